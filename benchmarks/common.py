@@ -1,0 +1,57 @@
+"""Timing, memory and tables for the benchmarks."""
+
+import importlib
+import math
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, with floats to three significant figures."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("| " + " | ".join(cells) + " |")
+    print(flush=True)
+
+
+def best_time(function: Callable[[], object], repeats: int = 3) -> float:
+    """Return the least wall time of several calls, in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_memory(setup: str, code: str) -> tuple[float, float]:
+    """Run `code` in a new process (Linux); return its seconds and peak GB above `setup`."""
+    script = f"""
+import re, time
+{setup}
+def _memory(field):
+    return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
+_before, _start = _memory("VmRSS"), time.perf_counter()
+{code}
+print(time.perf_counter() - _start, (_memory("VmHWM") - _before) / 1e9)
+"""
+    output = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
+    seconds, gigabytes = map(float, output.stdout.split()[-2:])
+    return seconds, gigabytes
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    logarithms = [math.log(value) for value in values]
+    return math.exp(sum(logarithms) / len(logarithms))
+
+
+def optional(name: str) -> ModuleType | None:
+    """Import a peer, or return None so that the table can report it as missing."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        return None

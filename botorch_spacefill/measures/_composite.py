@@ -1,0 +1,207 @@
+"""Products and mixtures of measures."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from torch import Tensor
+
+from .._utils.inputs import TensorLike
+from .._utils.random import resolve_seed
+from ._base import MASS_TOLERANCE, Measure
+from ._discrete import DiscreteMeasure, as_weights, choose, weighted_moments
+from ._uniform import UniformMeasure
+
+
+class ProductMeasure(Measure):
+    """Independent groups of inputs side by side: ``mu_1 x mu_2 x ...``.
+
+    Args:
+        factors: Measures, ``2 x d`` bounds or torch distributions, each of total mass one. A
+            plain number is a point mass: it holds that input fixed.
+
+    Example:
+        >>> from botorch_spacefill import ProductMeasure
+        >>> measure = ProductMeasure(2.0, [[0], [1]], torch.distributions.Beta(1.0, 3.0))
+        >>> measure.sample(1024, seed=0).mean(0).round(decimals=3)
+        tensor([2.0000, 0.5000, 0.2500], dtype=torch.float64)
+    """
+
+    factors: Any  # A ModuleList of measures.
+
+    def __init__(self, *factors: Any) -> None:
+        super().__init__()
+        self.factors = _as_measures(
+            [DiscreteMeasure([[f]]) if isinstance(f, int | float) else f for f in factors], "factor"
+        )
+        for position, factor in enumerate(self.factors):
+            if abs(factor.mass - 1) > MASS_TOLERANCE:
+                raise InputDataError(
+                    f"Factor {position} has total mass {factor.mass:g}. Make its weights sum to "
+                    "one, and scale the whole product with a MixtureMeasure."
+                )
+        self.dim = sum(factor.dim for factor in self.factors)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return _widest_dtype(self.factors)
+
+    def _spans(self) -> Iterator[tuple[Measure, slice]]:
+        ends = accumulate(factor.dim for factor in self.factors)
+        return ((f, slice(end - f.dim, end)) for f, end in zip(self.factors, ends, strict=True))
+
+    def _quantile(self, u: Tensor) -> Tensor:
+        points = u.reshape(len(u), self.dim)
+        columns = [factor._quantile(points[:, span]) for factor, span in self._spans()]
+        return torch.cat(columns, 1).reshape(u.shape)
+
+    def _signed(self) -> bool:
+        return any(factor._signed() for factor in self.factors)
+
+    def _box(self) -> Tensor:
+        return torch.cat([factor._box() for factor in self.factors], 1)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        means, covariances = zip(*(factor._moments() for factor in self.factors), strict=True)
+        return torch.cat(means), torch.block_diag(*covariances)
+
+    def _freedom(self) -> int:
+        return sum(factor._freedom() for factor in self.factors)
+
+    def _simplify(self) -> Measure:
+        factors = [factor._simplify() for factor in self.factors]
+        if len(factors) == 1:
+            return factors[0]
+        if all(isinstance(factor, UniformMeasure) for factor in factors):
+            return UniformMeasure(self._box().to(self.dtype))
+        return self if factors == list(self.factors) else ProductMeasure(*factors)
+
+    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
+        parts = [factor._simplify()._enumerate(limit) for factor in self.factors]
+        if None in parts or math.prod(len(part.points) for part in parts) > limit:
+            return None
+        ranges = [torch.arange(len(part.points), device=self.device) for part in parts]
+        rows = torch.cartesian_prod(*ranges).reshape(-1, len(parts)).T
+        return DiscreteMeasure(
+            torch.cat([part.points[row] for part, row in zip(parts, rows, strict=True)], 1),
+            torch.stack([part.weights[row] for part, row in zip(parts, rows, strict=True)]).prod(0),
+        )
+
+    def _blocks(self) -> list[list[int]]:
+        return [
+            [span.start + column for column in block]
+            for factor, span in self._spans()
+            for block in factor._blocks()
+        ]
+
+    def _select(self, columns: list[int]) -> Measure:
+        if columns != sorted(columns):
+            return super()._select(columns)
+        kept = []
+        for factor, span in self._spans():
+            if inside := [c - span.start for c in columns if span.start <= c < span.stop]:
+                kept.append(factor._marginal(inside))
+        return kept[0] if len(kept) == 1 else ProductMeasure(*kept)
+
+    def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
+        return ProductMeasure(*(f._affine(scale[span], shift[span]) for f, span in self._spans()))
+
+
+class MixtureMeasure(Measure):
+    """The measure ``sum_i weights[i] * components[i]``.
+
+    Args:
+        components: Measures, ``2 x d`` bounds or torch distributions, all of one dimension.
+        weights: One weight for each. They may be negative and are not normalised, so the
+            energy of a difference of two measures is their squared MMD.
+
+    Example:
+        >>> from botorch_spacefill import MixtureMeasure
+        >>> measure = MixtureMeasure([[[0], [1]], [[3], [4]]], [0.75, 0.25])
+        >>> int((measure.sample(64, seed=0) > 2).sum())
+        16
+    """
+
+    components: Any  # A ModuleList of measures.
+    weights: Tensor
+
+    def __init__(self, components: Sequence[Any], weights: TensorLike) -> None:
+        super().__init__()
+        self.components = _as_measures(components, "component")
+        dimensions = [component.dim for component in self.components]
+        if len(set(dimensions)) > 1:
+            raise BotorchTensorDimensionError(
+                f"The components must have one dimension, but have dimensions {dimensions}."
+            )
+        self.dim = dimensions[0]
+        weights = as_weights(weights, len(dimensions), "component")
+        self.register_buffer("weights", weights.to(self.components[0].device))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return _widest_dtype(self.components)
+
+    @property
+    def mass(self) -> float:
+        return float(self._masses().detach().sum())
+
+    def discretize(self, n: int, seed: int = 0) -> DiscreteMeasure:
+        # Component by component, which is exact in the weights and allows signed ones.
+        each, seed = math.ceil(self._count(n, least=1) / len(self.weights)), resolve_seed(seed)
+        return self._join([c.discretize(each, seed + i) for i, c in enumerate(self.components)])
+
+    def _join(self, parts: list[DiscreteMeasure]) -> DiscreteMeasure:
+        weights = [weight * part.weights for weight, part in zip(self.weights, parts, strict=True)]
+        return DiscreteMeasure(torch.cat([part.points for part in parts]), torch.cat(weights))
+
+    def _masses(self) -> Tensor:
+        weights = self.weights.double()
+        return weights * weights.new_tensor([component.mass for component in self.components])
+
+    def _quantile(self, u: Tensor) -> Tensor:
+        points = u.reshape(len(u), self.dim).clone()
+        chosen, points[:, 0] = choose(self._masses(), points[:, 0])
+        for index in chosen.unique().tolist():
+            points[chosen == index] = self.components[index]._quantile(points[chosen == index])
+        return points.reshape(u.shape)
+
+    def _signed(self) -> bool:
+        return bool((self.weights < 0).any()) or any(c._signed() for c in self.components)
+
+    def _box(self) -> Tensor:
+        ends = torch.cat([component._box() for component in self.components])
+        return torch.stack([ends.amin(0), ends.amax(0)])
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        means, covariances = zip(*(c._moments() for c in self.components), strict=True)
+        masses = self._masses()
+        mean, between = weighted_moments(torch.stack(means), masses)
+        return mean, between + torch.stack(covariances, -1) @ masses / masses.sum()
+
+    def _freedom(self) -> int:
+        return min(component._freedom() for component in self.components)
+
+    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
+        parts = [component._simplify()._enumerate(limit) for component in self.components]
+        return None if None in parts else self._join(parts)
+
+    def _select(self, columns: list[int]) -> Measure:
+        return MixtureMeasure([c._marginal(columns) for c in self.components], self.weights)
+
+    def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
+        return MixtureMeasure([c._affine(scale, shift) for c in self.components], self.weights)
+
+
+def _as_measures(values: Sequence[Any], each: str) -> torch.nn.ModuleList:
+    from ._convert import as_measure
+
+    if len(values) == 0:
+        raise InputDataError(f"At least one {each} is needed.")
+    return torch.nn.ModuleList(as_measure(value) for value in values)
+
+
+def _widest_dtype(measures: Sequence[Measure]) -> torch.dtype:
+    return max((measure.dtype for measure in measures), key=lambda dtype: dtype.itemsize)

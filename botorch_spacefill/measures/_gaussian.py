@@ -1,0 +1,104 @@
+"""The normal law."""
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from .._utils.inputs import MAX_DIMENSION, TensorLike, as_tensor, check_size
+from ._base import Measure
+from ._discrete import DiscreteMeasure
+
+
+class GaussianMeasure(Measure):
+    """The normal law ``N(mean, covariance)``.
+
+    Args:
+        mean: The ``d`` means.
+        covariance: ``d`` variances (not standard deviations), or a positive semidefinite
+            ``d x d`` matrix. A column of zero variance is held fixed.
+
+    Example:
+        >>> from botorch_spacefill import GaussianMeasure
+        >>> GaussianMeasure([0, 5], [1, 4]).sample(4096, seed=0).std(0).round(decimals=2)
+        tensor([1., 2.], dtype=torch.float64)
+    """
+
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, mean: TensorLike, covariance: TensorLike) -> None:
+        super().__init__()
+        mean = torch.atleast_1d(as_tensor(mean, "mean"))
+        covariance = torch.atleast_1d(as_tensor(covariance, "covariance")).to(mean.device)
+        d = self.dim = mean.shape[-1]
+        if mean.ndim != 1 or d == 0 or covariance.shape not in ((d,), (d, d)):
+            raise BotorchTensorDimensionError(
+                "mean must have shape d and covariance shape d or d x d, but they have shapes "
+                f"{tuple(mean.shape)} and {tuple(covariance.shape)}."
+            )
+        check_size("The dimension of mean", d, MAX_DIMENSION)
+        self.register_buffer("mean", mean.clone())
+        self.register_buffer("covariance", covariance.clone())
+        if (self._variances() < 0).any():
+            raise InputDataError("covariance holds a negative variance. Variances must be >= 0.")
+        if covariance.ndim == 2:
+            correlation = self._correlation().detach()
+            # Loose enough for a matrix that was rounded to float32 at some point.
+            asymmetry = (correlation - correlation.T).abs().max()
+            if asymmetry > 1e-5 or torch.linalg.eigvalsh(correlation)[0] < -1e-5:
+                raise InputDataError("covariance must be symmetric and positive semidefinite.")
+
+    def _variances(self) -> Tensor:
+        covariance = self.covariance.double()
+        return covariance if covariance.ndim == 1 else covariance.diagonal()
+
+    def _correlation(self) -> Tensor:
+        deviations = torch.where(self._variances() > 0, self._variances(), 1.0).sqrt()
+        return self._moments()[1] / deviations / deviations[:, None]
+
+    def _root(self) -> Tensor:
+        """Return a matrix R with R R' = covariance, which may be singular."""
+        root, failed = torch.linalg.cholesky_ex(self._moments()[1])
+        if not failed:
+            return root
+        values, vectors = torch.linalg.eigh(self._correlation())
+        return self._variances().sqrt()[:, None] * vectors * (values * (values > 1e-14)).sqrt()
+
+    def _quantile(self, u: Tensor) -> Tensor:
+        normal = torch.special.ndtri(u)
+        if self.covariance.ndim == 1 or self.dim == 1:
+            return self.mean + normal * self._variances().sqrt()
+        return self.mean + normal @ self._root().T
+
+    def _box(self) -> Tensor:
+        return torch.where(self._variances() > 0, super()._box(), self.mean)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        covariance = self.covariance.double()
+        if covariance.ndim == 1:
+            return self.mean.double(), covariance.diag()
+        return self.mean.double(), (covariance + covariance.T) / 2
+
+    def _freedom(self) -> int:
+        if self.covariance.ndim == 1:
+            return int((self.covariance > 0).sum())
+        return int(torch.linalg.matrix_rank(self._correlation(), hermitian=True))
+
+    def _simplify(self) -> Measure:
+        return self if self.covariance.any() else DiscreteMeasure(self.mean[None])
+
+    def _blocks(self) -> list[list[int]]:
+        if self.covariance.ndim == 1:
+            return [[column] for column in range(self.dim)]
+        count, labels = connected_components((self.covariance != 0).cpu().numpy())
+        return [(labels == label).nonzero()[0].tolist() for label in range(count)]
+
+    def _select(self, columns: list[int]) -> Measure:
+        rows = self.covariance[columns]
+        return GaussianMeasure(self.mean[columns], rows if rows.ndim == 1 else rows[:, columns])
+
+    def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
+        scale = scale.double()
+        squares = scale**2 if self.covariance.ndim == 1 else scale * scale[:, None]
+        return GaussianMeasure(self.mean * scale + shift, self.covariance * squares)

@@ -1,0 +1,88 @@
+"""The checked inputs of an algorithm that chooses among candidates."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from .._utils.inputs import TensorLike, as_points, check_size
+from ..measures import DiscreteMeasure, Measure
+from ._design import Design
+
+if TYPE_CHECKING:
+    from ..embedding._expand import Form
+
+MAX_ELEMENTS = 2**27
+DEFAULT_COUNT = 4096
+CANDIDATES_PER_POINT = 16
+
+
+class Candidates(NamedTuple):
+    """A baseline and the candidates, stacked, and what the result should look like."""
+
+    points: Tensor  # (given + N) x d, float64; may be the caller's own tensor.
+    given: int
+    dtype: torch.dtype
+    indexed: bool  # Whether the caller knows the rows, and so can use indices into them.
+
+    def design(
+        self, indices: Tensor, weights: Tensor, trace: Tensor, gap: float | None = None
+    ) -> Design:
+        points, weights, trace = (
+            value.to(self.dtype) for value in (self.points[self.given + indices], weights, trace)
+        )
+        return Design(points, weights, indices if self.indexed else None, trace, gap)
+
+    def empty_design(self) -> Design:
+        nothing = self.points.new_empty(0)
+        return self.design(nothing.long(), nothing, nothing.clone())
+
+
+def default_count(n: int) -> int:
+    """Return how many candidates to draw for n points: a power of two, as Sobol' prefers."""
+    return max(DEFAULT_COUNT, 1 << (CANDIDATES_PER_POINT * n - 1).bit_length())
+
+
+def gather_candidates(
+    measure: Measure,
+    n: int,
+    candidates: TensorLike | None,
+    X_baseline: TensorLike | None,
+    seed: int | None,
+    *,
+    repeats: bool = False,
+    most: int = MAX_ELEMENTS,
+) -> Candidates:
+    """Check or draw the candidates for n points; there may be `most`, with the baseline."""
+    d = measure.dim
+    baseline = None if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d).detach()
+    given = 0 if baseline is None else len(baseline)
+    most = min(most, MAX_ELEMENTS // d)
+    indexed = candidates is not None or isinstance(measure, DiscreteMeasure)
+    if candidates is not None:
+        points = as_points(candidates, "candidates", dim=d).detach()
+    elif isinstance(simple := measure._simplify(), DiscreteMeasure):
+        points = simple.points.detach().to(measure.dtype)
+    else:
+        count = max(min(default_count(n + given), most - given), n)
+        check_size("The number of candidates and baseline points", count + given, most)
+        points = measure.sample(count, seed).detach()
+    check_size("The number of candidates and baseline points", len(points) + given, most)
+    if n > len(points) and not (repeats and len(points)):
+        raise ValueError(
+            f"n is {n:,}, more than the {len(points):,} candidates. "
+            "Ask for fewer points or give more candidates."
+        )
+    stacked = points.double()
+    if baseline is not None:
+        stacked = torch.cat([baseline.to(stacked), stacked])
+    return Candidates(stacked, given, points.dtype, indexed)
+
+
+def check_unbatched(form: "Form", routine: str) -> None:
+    if form.batch_shape:
+        raise UnsupportedError(
+            f"{routine} makes one design, but the kernel has batch shape "
+            f"{tuple(form.batch_shape)}. Call it with one member of the batch at a time."
+        )

@@ -1,0 +1,79 @@
+"""The greedy loop shared by herding, sequential quadrature and coffee-house ordering."""
+
+import math
+from typing import Literal, Protocol
+
+import torch
+from torch import Tensor
+
+from .._utils.progress import progress
+
+
+class Rule(Protocol):
+    """The running state of a greedy algorithm over N points."""
+
+    def scores(self) -> Tensor:
+        """Return N scores, least for the best and +inf for the barred. The loop overwrites them."""
+
+    def add(self, index: int) -> float:
+        """Take a point, and return the criterion that results."""
+
+
+def greedy(
+    rule: Rule,
+    points: Tensor,
+    n: int,
+    label: str,
+    *,
+    given: int = 0,
+    distinct: Literal["points", "rows", None] = "points",
+) -> tuple[Tensor, Tensor]:
+    """Take the first `given` of the points (a baseline), then n times the best of the others.
+
+    `distinct` says what may not come twice: a point's coordinates, or only its row. Returns the
+    n rows, counted from the end of the baseline, and the criterion after each.
+    """
+    barred = torch.empty(len(points), dtype=torch.long, device=points.device)
+    count = 0  # Barring by index costs O(n) a step, where a mask would cost O(N).
+    seen: set[tuple[float, ...]] = set()
+
+    def choose() -> int:
+        nonlocal count
+        scores = rule.scores()
+        scores.index_fill_(0, barred[:count], math.inf)
+        while True:
+            least, index = argmin(scores)
+            if not least < math.inf:
+                raise ValueError(
+                    f"{label} ran out of candidates after {len(indices)} of {n} points: the rest "
+                    "repeat a chosen or baseline point (or, under a singular product kernel, one "
+                    "of its coordinates). Ask for fewer points or give more distinct candidates."
+                )
+            if distinct != "points" or tuple(points[index].tolist()) not in seen:
+                return index
+            # Copies are rare, so they are sought only once one of them has won.
+            copies = ((points == points[index]).all(-1) & (scores < math.inf)).nonzero()[:, 0]
+            scores[copies] = math.inf
+            barred[count : count + len(copies)] = copies
+            count += len(copies)
+
+    indices: list[int] = []
+    trace: list[float] = []
+    for step in progress(range(given + n if n else 0), label):
+        index = step if step < given else choose()
+        criterion = rule.add(index)
+        if distinct == "points":
+            seen.add(tuple(points[index].tolist()))
+        if distinct or step < given:
+            barred[count] = index
+            count += 1
+        if step >= given:
+            indices.append(index - given)
+            trace.append(criterion)
+    return barred.new_tensor(indices), points.new_tensor(trace)
+
+
+def argmin(values: Tensor) -> tuple[float, int]:
+    """Return the least value and its first position."""
+    least, index = values.min(0)
+    return least.item(), int(index)

@@ -1,0 +1,200 @@
+"""The any-time design, on any space."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from botorch.exceptions import InputDataError
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_size
+from .._utils.progress import progress
+from .._utils.random import resolve_seed
+from ..measures._convert import MeasureLike
+from ._charts import Chart
+from ._cube_sequence import next_points
+from ._levels import balance, even_columns
+from ._pool import Pool, candidate_count, first_distinct, keys
+from ._selection import Interaction, Selection, energy_distance
+from ._target import MAX_POINTS, Target
+
+_REMEDY = "Ask for fewer, or call reset() to start again."
+_STATE = ("version", "seed", "lengthscales", "baseline", "observed", "drawn", "cube")
+
+
+class DesignEngine:
+    """A design that can stop at any size: each point is the best addition to those before it.
+
+    ``draw(13)`` then ``draw(7)`` gives the rows of ``draw(20)``, n need not be known in advance,
+    and no point comes twice. If n is known, ``draw_design`` does better. The arguments and the
+    limits, which here apply to all the points so far, are those of ``draw_design``.
+
+    Levels are kept balanced, to within one, in the columns of a ``DesignSpace`` that constraints
+    leave about equal room; in other columns they follow the volume of the region.
+
+    Args:
+        space: ``2 x d`` bounds, a ``DesignSpace``, a probability measure or a torch distribution.
+        X_baseline: ``m x d`` points already taken. Unlike observed ones, they outlast ``reset``.
+        kernel: A GPyTorch kernel whose present lengthscales say which inputs matter.
+        seed: Fixes the sequence. By default one is drawn from torch's global generator.
+
+    Example:
+        >>> from botorch_spacefill import DesignEngine
+        >>> engine = DesignEngine([[0, 0], [1, 1]], seed=0)
+        >>> X = torch.cat([engine.draw(13), engine.draw(7)])
+        >>> torch.equal(X, engine.reset().draw(20))
+        True
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        space: MeasureLike,
+        *,
+        X_baseline: TensorLike | None = None,
+        kernel: Kernel | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self._target = Target(space, kernel)
+        self._baseline = self._target.read(X_baseline, "X_baseline")
+        self._seed = resolve_seed(seed)
+        self._candidates: tuple[int, Pool, Interaction] | None = None
+        self._target.check_count(len(self._baseline), self._chart is not None)
+        self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_candidates": None, "_running": None}  # Both can be rebuilt.
+
+    @property
+    def _chart(self) -> Chart | None:
+        # The cube's sequence would neither balance levels nor know categories.
+        space = self._target.space
+        return self._target.chart if space is None or space._is_box else None
+
+    def _points(self) -> Tensor:
+        return torch.cat([self._baseline, self._observed, self._drawn])
+
+    def reset(self) -> "DesignEngine":
+        """Forget what was drawn and observed, so that the sequence starts again. Returns self."""
+        self._observed = self._drawn = self._baseline[:0]
+        # The drawn points before they were mapped and rounded, which loses digits.
+        self._cube = self._baseline.new_empty(0, 0 if self._chart is None else self._chart.dim)
+        self._running: tuple[tuple[int, int], Selection] | None = None
+        return self
+
+    def observe(self, X: TensorLike) -> "DesignEngine":
+        """Count ``m x d`` points taken elsewhere; rows already known are ignored. Returns self."""
+        X, known = self._target.read(as_points(X, dim=self._target.dim), "X"), self._points()
+        X = X[first_distinct(X, set(keys(known)))]
+        self._target.check_count(len(known) + len(X), self._chart is not None)
+        if len(X):
+            self._observed, self._running = torch.cat([self._observed, X]), None
+        return self
+
+    @torch.no_grad()
+    def draw(self, n: int = 1) -> Tensor:
+        """Return the next ``n x d`` points, in the dtype and on the device of the space.
+
+        Raises:
+            ValueError: If fewer than n distinct points are left. The engine is then unchanged.
+        """
+        n = as_count(n, most=MAX_POINTS)
+        self._target.check_count(len(self._points()) + n, self._chart is not None)
+        before = self._drawn, self._cube
+        try:
+            if self._chart is not None:
+                self._extend_on_cube(self._chart, n)
+            else:
+                self._extend_by_candidates(n)
+        except BaseException:
+            (self._drawn, self._cube), self._running = before, None
+            raise
+        return self._drawn[len(before[0]) :].to(self._target.dtype, copy=True)
+
+    def _extend_on_cube(self, chart: Chart, n: int) -> None:
+        target, seen = self._target, set(keys(self._points()))
+        old = chart.to_cube(torch.cat([self._baseline, self._observed]))
+        known, found, skipped = len(seen), 0, 0
+        while found < n:
+            if skipped > 64 + 4 * found:
+                raise target.too_few(n, found, known, _REMEDY)
+            existing = torch.cat([old, self._cube])
+            unit = next_points(existing, n - found, self._seed, scales=chart.scales)
+            # Row by row, because vectorised arithmetic may round a row according to its position.
+            X = target.round(torch.cat([chart.from_cube(row) for row in unit.split(1)]))
+            X = X[first_distinct(X, seen)]  # Rounding can merge points.
+            self._drawn, self._cube = torch.cat([self._drawn, X]), torch.cat([self._cube, unit])
+            found, skipped = found + len(X), skipped + len(unit) - len(X)
+
+    def _extend_by_candidates(self, n: int) -> None:
+        space, known = self._target.space, len(self._points())
+        for step in progress(range(n), "Extending the design"):
+            selection = self._selection()
+            pool = selection.pool
+            whole = self._target.listing is not None and len(pool.points) < candidate_count(known)
+            if selection.available < (n - step if whole else 1):
+                raise self._target.too_few(n, step + selection.available, known, _REMEDY)
+            scores = selection.scores(selection.size + 1, penalty=100.0)
+            # Start from one of the best few, so that each seed has a sequence of its own.
+            if not len(self._drawn):
+                few = scores.topk(max(selection.available // 16, 1), largest=False).values[-1]
+                scores = (scores > few + 1e-9 * selection.unit).double()
+            point = pool.points[scores.argmin()][None]
+            if space is not None and selection.levels:
+                point = balance(space, point, self._points(), selection.levels)
+            self._drawn = torch.cat([self._drawn, point])
+            selection.add(point[0], pool.encode(point)[0])
+            selection.barred[(pool.points == point).all(1)] = torch.inf
+
+    def _selection(self) -> Selection:
+        """Return the running sums. They depend on the points so far, not on the calls made."""
+        old = torch.cat([self._baseline, self._observed])
+        count = candidate_count(len(old) + len(self._drawn) + 1)
+        horizon = max(16, 1 << len(self._drawn).bit_length())
+        if self._running is None or self._running[0] != (count, horizon):
+            if self._candidates is None or self._candidates[0] != count:
+                pool = self._target.pool(count // 8, self._seed)
+                self._candidates = count, pool, energy_distance(pool)
+            (_, pool, kernel), space = self._candidates, self._target.space
+            levels = None if space is None else even_columns(space, pool.points)
+            selection = Selection(pool, kernel, levels)
+            selection.add_baseline(old, horizon)
+            selection.bar(self._drawn)
+            for point in self._drawn:
+                selection.add(point, pool.encode(point[None])[0])
+            self._running = (count, horizon), selection
+        return self._running[1]
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that the sequence depends on besides the space, as tensors and numbers."""
+        tensors = self._target.lengthscales, self._baseline, self._observed, self._drawn, self._cube
+        copies = (None if tensor is None else tensor.clone() for tensor in tensors)
+        return dict(zip(_STATE, (1, self._seed, *copies), strict=True))
+
+    @torch.no_grad()
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Resume from the state of an engine on the same space, whatever this one's arguments."""
+        if not isinstance(state, Mapping) or state.get("version") != 1:
+            version = state.get("version") if isinstance(state, Mapping) else None
+            raise InputDataError(
+                f"This release reads DesignEngine states of version 1, but got version {version!r}."
+            )
+        if missing := [name for name in _STATE if name not in state]:
+            raise InputDataError(f"The state lacks {missing}. Pass one from state_dict().")
+        target, seed = self._target, resolve_seed(as_count(state["seed"], "The state's seed"))
+        baseline, observed, drawn = (
+            target.read(state[name], f"The state's {name}") for name in _STATE[3:6]
+        )
+        cube, lengthscales = as_tensor(state["cube"], "The state's cube"), state["lengthscales"]
+        if lengthscales is not None:
+            lengthscales = as_tensor(lengthscales, "The state's lengthscales").double().clone()
+        if cube.shape[1:] != self._cube.shape[1:] or (
+            lengthscales is not None and lengthscales.shape != (target.dim,)
+        ):
+            raise InputDataError("The state comes from an engine on another kind of space.")
+        check_size("The number of rows of the state's cube", len(cube), 10 * MAX_POINTS)
+        target.use(lengthscales)
+        self._baseline, self._observed, self._drawn = baseline, observed, drawn
+        self._seed, self._cube = seed, cube.to(baseline, copy=True)
+        self._candidates = self._running = None

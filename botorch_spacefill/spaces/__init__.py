@@ -1,0 +1,5 @@
+"""Spaces with constraints, levels, categories and log scales."""
+
+from ._space import DesignSpace
+
+__all__ = ["DesignSpace"]

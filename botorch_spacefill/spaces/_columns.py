@@ -1,0 +1,195 @@
+"""The range, scale and levels of each column of a space, before constraints couple them."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from botorch.exceptions import InputDataError
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._utils.inputs import as_count, as_tensor, check_size
+
+Array: TypeAlias = NDArray[Any]
+
+MAX_LEVELS = 1_000_000
+MAX_CATEGORIES = 2_000
+FAR = 1e6  # In box widths. Anything farther counts as this far, so that squares stay finite.
+
+
+class Columns:
+    """Independent columns, in float64, with every value rounded to the dtype of the bounds.
+
+    `lower` and `upper` shrink as levels, fixed features and constraints narrow a column, while
+    `declared` keeps the bounds that unit coordinates refer to.
+    """
+
+    def __init__(
+        self, bounds: Tensor, discrete_dims: Any, cat_dims: Any, log_dims: Any, fixed_features: Any
+    ) -> None:
+        self.declared = bounds.cpu().double().numpy().copy()
+        self.lower, self.upper = self.declared.copy()
+        self.dim = len(self.lower)
+        self.log, self.categorical = np.zeros((2, self.dim), dtype=bool)
+        self.levels: dict[int, Array] = {}
+        self.weights: dict[int, Array] = {}
+        self._read_logs(log_dims)
+        self._read_levels(discrete_dims, "discrete_dims", bounds.dtype)
+        self._read_levels(cat_dims, "cat_dims", bounds.dtype)
+        categories = sum(len(self.levels[column]) for column in self.categorical.nonzero()[0])
+        check_size("The number of categories", categories, MAX_CATEGORIES)
+        for column, value in self._items(fixed_features, "fixed_features", "its value"):
+            if value is None:  # BoTorch's spelling of "not fixed".
+                continue
+            values = self._values(value, f"fixed_features[{column}]", column, bounds.dtype)
+            if len(values) != 1 or values[0] not in self.levels.get(column, values):
+                raise InputDataError(
+                    f"fixed_features[{column}] must be one number, and one of the column's levels "
+                    f"if it has any, but is {value!r}."
+                )
+            self.narrow(column, values[0], values[0])
+
+    def index(self, column: Any, name: str) -> int:
+        """Return a column's position; negative ones count from the end."""
+        column = as_count(column, f"A column in {name}", least=-(2**63))
+        if not -self.dim <= column < self.dim:
+            raise InputDataError(f"{name} names column {column}, but bounds has {self.dim}.")
+        return column % self.dim
+
+    def _items(self, mapping: Any, name: str, what: str) -> list[tuple[int, Any]]:
+        if mapping is None:
+            return []
+        if not isinstance(mapping, Mapping):
+            raise InputDataError(f"{name} must be a dict from a column's index to {what}.")
+        items = [(self.index(column, name), value) for column, value in mapping.items()]
+        if len(dict(items)) < len(items):
+            raise InputDataError(f"{name} names a column twice.")
+        return items
+
+    def _values(self, values: Any, name: str, column: int, dtype: torch.dtype) -> Array:
+        values = np.unique(as_tensor(values, name).detach().to(dtype).cpu().double().numpy())
+        lower, upper = self.declared[:, column]
+        if len(values) and not lower <= values[0] <= values[-1] <= upper:
+            raise InputDataError(
+                f"{name} lies outside the column's bounds [{lower}, {upper}]. Widen the bounds."
+            )
+        return values
+
+    def _read_logs(self, log_dims: Any) -> None:
+        if log_dims is not None and not np.iterable(log_dims):
+            raise InputDataError("log_dims must be a list of column indices.")
+        for column in () if log_dims is None else log_dims:
+            column = self.index(column, "log_dims")
+            if not self.lower[column] > self.upper[column] * 1e-300 >= 0:
+                raise InputDataError(
+                    f"Column {column} is on a log scale, so its lower bound must be positive (and "
+                    f"at least 1e-300 of the upper), but it is {self.lower[column]:g}."
+                )
+            self.log[column] = True
+
+    def _read_levels(self, mapping: Any, name: str, dtype: torch.dtype) -> None:
+        for column, values in self._items(mapping, name, "its allowed values"):
+            label = f"{name}[{column}]"
+            self.categorical[column] = name == "cat_dims"
+            if column in self.levels or (self.categorical & self.log)[column]:
+                raise InputDataError(
+                    f"Column {column} is in cat_dims, so it cannot be in discrete_dims or log_dims."
+                )
+            if isinstance(values, range | list | tuple):
+                check_size(f"The number of levels in {label}", len(values), MAX_LEVELS)
+            levels = self._values(values, label, column, dtype)
+            check_size(f"The number of levels in {label}", len(levels), MAX_LEVELS)
+            if not len(levels):
+                raise InputDataError(f"{label} is empty. List at least one allowed value.")
+            # On a log scale a level stands for the stretch of logarithms that is nearest to it.
+            stretched = self.log[column] and len(levels) > 1
+            self.weights[column] = np.gradient(np.log(levels)) if stretched else levels * 0 + 1
+            self.levels[column] = levels
+            self.narrow(column, levels[0], levels[-1])
+
+    def narrow(self, column: int, lower: float, upper: float) -> bool:
+        """Confine a column to a part of its range; return whether anything is left."""
+        if column in self.levels:
+            kept = (self.levels[column] >= lower) & (self.levels[column] <= upper)
+            if not kept.any():
+                return False
+            self.levels[column] = self.levels[column][kept]
+            self.weights[column] = self.weights[column][kept] / self.weights[column][kept].sum()
+            lower, upper = self.levels[column][[0, -1]]
+        self.lower[column], self.upper[column] = lower, upper
+        return lower <= upper
+
+    @property
+    def varying(self) -> Array:
+        return self.upper > self.lower
+
+    @property
+    def discrete(self) -> Array:
+        """Which columns vary among levels or categories."""
+        return self.varying & np.isin(np.arange(self.dim), list(self.levels))
+
+    @property
+    def continuous(self) -> Array:
+        return self.varying & ~self.discrete
+
+    def nearest(self, column: int, values: Array) -> Array:
+        """Return the position of the level closest to each value."""
+        levels = self.levels[column]
+        return np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, values)
+
+    def snap(self, X: Array) -> Array:
+        """Return the closest points within the ranges and on the levels."""
+        X = X.clip(self.lower, self.upper)
+        for column, levels in self.levels.items():
+            X[:, column] = levels[self.nearest(column, X[:, column])]
+        return X
+
+    def to_unit(self, X: Array, lower: Array, upper: Array) -> Array:
+        """Map a box to the unit cube, taking logarithms where asked."""
+        with np.errstate(over="ignore"):
+            offsets = X - lower
+            offsets[:, self.log] = np.log((X[:, self.log] / lower[self.log]).clip(1e-300))
+            widths = self._widths(lower, upper)
+            return (offsets / np.where(widths > 0, widths, np.inf)).clip(-FAR, FAR)
+
+    def from_unit(self, unit: Array, lower: Array, upper: Array) -> Array:
+        offsets = unit * self._widths(lower, upper)
+        X = lower + offsets
+        X[:, self.log] = lower[self.log] * np.exp(offsets[:, self.log])
+        return X
+
+    def _widths(self, lower: Array, upper: Array) -> Array:
+        widths = upper - lower
+        widths[self.log] = np.log1p(widths[self.log] / lower[self.log])
+        return widths
+
+    def quantile(self, u: Array) -> Array:
+        """Map `n x d` uniform points to the columns' own laws."""
+        X = self.from_unit(u, self.lower, self.upper).clip(self.lower, self.upper)
+        for column, levels in self.levels.items():
+            ends = self.weights[column].cumsum()[:-1]
+            X[:, column] = levels[np.searchsorted(ends, u[:, column])]
+        return X
+
+    def probability(self, X: Array) -> Array:
+        """Invert `quantile`, sending a level to the middle of its share."""
+        u = self.to_unit(X, self.lower, self.upper)
+        for column, weights in self.weights.items():
+            u[:, column] = (weights.cumsum() - weights / 2)[self.nearest(column, X[:, column])]
+        return u
+
+    def encode(self, X: Array) -> Array:
+        """Return unit coordinates for the ordered columns, then indicators for the categories."""
+        parts = [self.to_unit(X, *self.declared)[:, self.varying & ~self.categorical]]
+        for column in (self.varying & self.categorical).nonzero()[0]:
+            chosen = self.nearest(column, X[:, column])
+            parts.append((chosen[:, None] == np.arange(len(self.levels[column]))) * 0.5**0.5)
+        return np.concatenate(parts, 1)
+
+    def sources(self) -> Array:
+        """Return the column that each coordinate of `encode` comes from."""
+        parts = [(self.varying & ~self.categorical).nonzero()[0]]
+        for column in (self.varying & self.categorical).nonzero()[0]:
+            parts.append(np.full(len(self.levels[column]), column))
+        return np.concatenate(parts)

@@ -1,0 +1,169 @@
+"""Constraints in BoTorch's formats: reading them, testing them and narrowing columns by them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions import InputDataError, UnsupportedError
+from botorch.exceptions.errors import InfeasibilityError
+from torch import Tensor
+
+from .._utils.inputs import as_tensor, check_size
+from .._utils.progress import progress
+from ._columns import Array, Columns
+
+MAX_CONSTRAINTS = 2_000
+_INTER_POINT = (
+    "couples several points of a batch, but a design space is a set of single points. "
+    "Pass only intra-point constraints."
+)
+
+
+def empty_region(cause: str) -> InfeasibilityError:
+    return InfeasibilityError(
+        f"The feasible region is empty: {cause}. Loosen the constraints or widen the bounds, and "
+        "check their signs: an inequality means sum(coefficients * x[indices]) >= rhs."
+    )
+
+
+class LinearConstraints:
+    """The rows of `matrix @ x >= rhs`. An equality is two opposite rows, marked in `equal`."""
+
+    def __init__(self, columns: Columns, inequalities: Any, equalities: Any, eps: float) -> None:
+        rows, self.names, equal = [], [], []
+        for name, constraints, signs in (
+            ("inequality_constraints", inequalities, (1,)),
+            ("equality_constraints", equalities, (1, -1)),
+        ):
+            for position, constraint in enumerate(_as_list(constraints, name)):
+                row = _read_linear(constraint, f"{name}[{position}]", columns)
+                rows += [sign * row for sign in signs]
+                self.names += [f"{name}[{position}]"] * len(signs)
+                equal += [len(signs) == 2] * len(signs)
+        table = np.reshape(rows, (-1, columns.dim + 1))
+        self.matrix, self.rhs, self.equal = table[:, :-1], table[:, -1], np.array(equal, bool)
+        self.eps = eps + 8 * np.finfo(float).eps  # Rounding the point, and then the sum.
+
+    def tolerance(self, X: Array, columns: Columns) -> Array:
+        """Return how far rounding alone can put each of `n x d` points outside each row."""
+        sizes = self.eps * abs(X) + 1e-13 * (columns.upper - columns.lower)
+        return sizes @ abs(self.matrix).T + self.eps * abs(self.rhs)
+
+    def narrow(self, columns: Columns) -> None:
+        """Shrink each column to what each row leaves it, and drop the rows that then always hold.
+
+        This scales tiny regions before any linear programme sees them, and pins columns exactly.
+        """
+        for _ in range(30):
+            if not any([self._narrow_by(row, columns) for row in range(len(self.rhs))]):  # noqa: C419
+                break
+        worst = np.where(self.matrix > 0, columns.lower, columns.upper)
+        terms = self.matrix * worst
+        kept = terms.sum(1) < self.rhs - self.eps * (abs(terms).sum(1) + abs(self.rhs))
+        self.matrix, self.rhs, self.equal = self.matrix[kept], self.rhs[kept], self.equal[kept]
+        self.names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
+
+    def _narrow_by(self, row: int, columns: Columns) -> bool:
+        (used,) = self.matrix[row].nonzero()
+        coefficients, rhs = self.matrix[row, used], self.rhs[row]
+        lower, upper = columns.lower[used], columns.upper[used]
+        best = coefficients * np.where(coefficients > 0, upper, lower)
+        if best.sum() < rhs - self.eps * (abs(best).sum() + abs(rhs)):
+            raise empty_region(
+                f"{self.names[row]} cannot hold, given the bounds, levels and other constraints"
+            )
+        # Each column must reach this limit even when all the others do their best.
+        limits = (rhs - _sum_of_others(best)) / coefficients + 0.0
+        errors = self.eps * (abs(rhs) + _sum_of_others(abs(best))) / abs(coefficients)
+        cuts = np.where(coefficients > 0, limits - lower, upper - limits)
+        changed = (cuts > errors) & (upper > lower)
+        for i in changed.nonzero()[0]:
+            limit = limits[i]
+            if used[i] in columns.levels:
+                limit -= np.sign(coefficients[i]) * errors[i]
+            elif cuts[i] > upper[i] - lower[i] - errors[i]:
+                limit = upper[i] if coefficients[i] > 0 else lower[i]
+            limit = min(max(limit, lower[i]), upper[i])
+            columns.narrow(
+                used[i], *((limit, upper[i]) if coefficients[i] > 0 else (lower[i], limit))
+            )
+        return bool(changed.any())
+
+
+def _sum_of_others(terms: Array) -> Array:
+    """Leave each term out in turn, without the cancellation of subtracting it from the total."""
+    before = np.concatenate([[0.0], terms.cumsum()])[:-1]
+    return before + np.concatenate([terms[::-1].cumsum()[::-1], [0.0]])[1:]
+
+
+def _as_list(constraints: Any, name: str) -> list[Any] | tuple[Any, ...]:
+    if constraints is not None and not isinstance(constraints, list | tuple):
+        raise InputDataError(f"{name} must be a list of tuples, as in botorch.optim.")
+    check_size(f"The number of {name}", len(constraints or ()), MAX_CONSTRAINTS)
+    return constraints or ()
+
+
+def _read_linear(constraint: Any, name: str, columns: Columns) -> Array:
+    """Return the d coefficients, followed by the right-hand side."""
+    if not isinstance(constraint, list | tuple) or len(constraint) != 3:
+        raise InputDataError(f"{name} must be a tuple (indices, coefficients, rhs).")
+    indices, coefficients, rhs = (as_tensor(part, name).detach() for part in constraint)
+    if indices.ndim == 2:
+        raise UnsupportedError(f"{name} has two-dimensional indices, so it {_INTER_POINT}")
+    if indices.ndim != 1 or coefficients.shape != indices.shape or rhs.numel() != 1:
+        raise InputDataError(f"{name} needs one coefficient for each index, and one number as rhs.")
+    row = np.append(np.zeros(columns.dim), rhs.item())
+    for index, coefficient in zip(indices.tolist(), coefficients.tolist(), strict=True):
+        row[columns.index(index, name)] += coefficient
+    return row
+
+
+class NonlinearConstraint:
+    """A function of one point that must not be negative, evaluated on many points at once."""
+
+    def __init__(self, constraint: Any, name: str) -> None:
+        if not (
+            isinstance(constraint, list | tuple)
+            and len(constraint) == 2
+            and callable(constraint[0])
+        ):
+            raise InputDataError(f"{name} must be a tuple (callable, True), as in botorch.optim.")
+        if not constraint[1]:
+            raise UnsupportedError(f"{name} is marked inter-point (False), so it {_INTER_POINT}")
+        self.function: Callable[[Tensor], Any] = constraint[0]
+        self.name, self.vectorised = name, True
+
+    @torch.no_grad()
+    def __call__(self, X: Tensor) -> Array:
+        """Return the value at each row, with -inf for NaN."""
+        values = None
+        if self.vectorised and len(X):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # Of operations that vmap runs slowly.
+                    values = torch.vmap(self.function)(X.clone())
+            except Exception:  # Branches, .item() or NumPy. A real fault raises again below.
+                self.vectorised = False
+        if values is None:
+            results = [self.function(x) for x in progress(X.clone().unbind(), "Testing points")]
+            if any(result is None for result in results):
+                raise InputDataError(f"{self.name} returned None. It must return a number.")
+            values = torch.tensor(
+                np.array([r.tolist() if isinstance(r, Tensor) else r for r in results])
+            )
+        if values.numel() != len(X) or values.dtype == torch.bool:
+            raise InputDataError(
+                f"{self.name} must return one number for a point of shape (d,), which is at least "
+                "zero if the point is feasible; not several numbers, nor True or False."
+            )
+        return values.reshape(-1).double().nan_to_num(-torch.inf).cpu().numpy()
+
+
+def read_nonlinear(constraints: Any) -> list[NonlinearConstraint]:
+    name = "nonlinear_inequality_constraints"
+    return [
+        NonlinearConstraint(constraint, f"{name}[{position}]")
+        for position, constraint in enumerate(_as_list(constraints, name))
+    ]

@@ -1,0 +1,267 @@
+"""The uniform measure on a feasible set."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions
+
+from .._utils.inputs import TensorLike, as_bounds
+from .._utils.random import sobol
+from ..measures import DiscreteMeasure, Measure, ProductMeasure, UniformMeasure
+from ..measures._convert import as_measure
+from ._chains import Chains, unsampleable
+from ._columns import Array, Columns
+from ._constraints import LinearConstraints, empty_region, read_nonlinear
+from ._polytope import MAX_LISTED, Polytope
+
+Linear = Sequence[tuple[TensorLike, TensorLike, float]]
+
+_TRIAL = 4096
+_LEAST_ACCEPTANCE = 1 / 64
+
+
+class DesignSpace(Measure):
+    """A box with levels, categories, log scales and constraints; as a measure, uniform on it.
+
+    Before the constraints, the columns are independent: continuous ones are uniform, in the
+    logarithm if log-scaled, and levels are equally likely. Log-scaled levels are weighted by
+    their spacing in the logarithm, so 8, 16, 32 are still equally likely while the integers up
+    to 1000 are close to log-uniform. The space is that law given the constraints. A level whose
+    slice of the region has no volume, while others have some, never occurs.
+
+    The formats are those of ``botorch.optim``. Constraints are in raw units and apply to each
+    point. Points are sampled by rejection or from a list where that is practical, and otherwise
+    by Markov chains, whose law is approximate. Integrals are exact or by quadrature if no
+    constraint couples columns, or if the space is finite, and are otherwise sampled.
+
+    Limits: 10,000 columns, of which constraints may couple 256 (a nonlinear one couples all
+    that vary); 2,000 constraints of each kind; 1,000,000 levels a column; 2,000 categories.
+
+    Args:
+        bounds: ``2 x d`` lower and upper bounds. Points take their dtype and device.
+        discrete_dims: The allowed values of each integer or ordinal column, by its index.
+        cat_dims: The numeric codes of each column of unordered categories, by its index.
+        log_dims: The indices of the columns on a log scale.
+        fixed_features: The value of each fixed column, by its index.
+        inequality_constraints: Tuples ``(indices, coefficients, rhs)``, each meaning
+            ``sum(coefficients * x[indices]) >= rhs``.
+        equality_constraints: The same with ``==``.
+        nonlinear_inequality_constraints: Tuples ``(function, True)``, each meaning
+            ``function(x) >= 0`` for a point of shape ``d``; NaN counts as infeasible. A function
+            that ``torch.vmap`` accepts is evaluated on many points at once.
+
+    Raises:
+        InfeasibilityError: If the linear constraints leave nothing. What only a search can show
+            (nonlinear constraints, levels that do not add up) is raised when points are drawn.
+
+    Example:
+        >>> from botorch_spacefill import DesignSpace
+        >>> space = DesignSpace(
+        ...     [[0, 0, 0, 1], [1, 1, 1, 4]],
+        ...     discrete_dims={3: [1, 2, 4]},
+        ...     equality_constraints=[([0, 1, 2], [1, 1, 1], 1.0)],
+        ... )
+        >>> X = space.sample(100, seed=0)
+        >>> bool((X[:, :3].sum(1) - 1).abs().max() < 1e-12), X[:, 3].unique().tolist()
+        (True, [1.0, 2.0, 4.0])
+    """
+
+    bounds: Tensor
+
+    def __init__(
+        self,
+        bounds: TensorLike,
+        *,
+        discrete_dims: Mapping[int, Sequence[float]] | None = None,
+        cat_dims: Mapping[int, Sequence[float]] | None = None,
+        log_dims: Sequence[int] | None = None,
+        fixed_features: Mapping[int, float] | None = None,
+        inequality_constraints: Linear | None = None,
+        equality_constraints: Linear | None = None,
+        nonlinear_inequality_constraints: Sequence[tuple[Callable[[Tensor], Any], bool]]
+        | None = None,
+    ) -> None:
+        super().__init__()
+        bounds = as_bounds(bounds).detach().clone()
+        # Not in the state_dict: loading other bounds would not move the levels and constraints.
+        self.register_buffer("bounds", bounds, persistent=False)
+        self.dim = bounds.shape[1]
+        self._columns = columns = Columns(bounds, discrete_dims, cat_dims, log_dims, fixed_features)
+        self._nonlinear = read_nonlinear(nonlinear_inequality_constraints)
+        self._given_dtype = bounds.dtype
+        self._linear = LinearConstraints(
+            columns, inequality_constraints, equality_constraints, torch.finfo(bounds.dtype).eps
+        )
+        self._linear.narrow(columns)
+        self._coupled = columns.varying & (self._linear.matrix.any(0) | bool(self._nonlinear))
+        self._polytope = None
+        if self._nonlinear or len(self._linear.rhs):
+            self._polytope = Polytope(columns, self._linear, self._coupled.nonzero()[0])
+
+    @property
+    def _is_box(self) -> bool:
+        return self._polytope is None and not self._columns.discrete.any()
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
+
+    def _encode(self, X: Tensor) -> Tensor:
+        """Return coordinates in which Euclidean distance is fair, for any `n x d` points."""
+        return self._tensor(self._columns.encode(_array(X)))
+
+    def _round(self, X: Array) -> Array:
+        """Return the values that a caller will see."""
+        return X.astype(np.float32).astype(float) if self.dtype == torch.float32 else X
+
+    def _feasible(self, X: Tensor, strict: bool = False) -> Tensor:
+        """Test points, to rounding; if `strict`, without it wherever a constraint leaves room."""
+        points = self._round(_array(X))
+        feasible = (points == self._round(self._columns.snap(points))).all(1)
+        feasible[feasible] = self._satisfied(points[feasible], strict)
+        return self._tensor(feasible)
+
+    def _satisfied(self, X: Array, strict: bool = True) -> Array:
+        linear = self._linear
+        # A float64 space may since have been cast to float32.
+        tolerance = linear.tolerance(X, self._columns) * max(
+            1.0, 2 * torch.finfo(self.dtype).eps / linear.eps * (self.dtype != self._given_dtype)
+        )
+        if strict and self._polytope is not None:
+            tolerance[:, self._polytope.strict] = 0.0
+        satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
+        if self._nonlinear:
+            satisfied[satisfied] = (self._nonlinear_values(X[satisfied]) >= 0).all(0)
+        return satisfied
+
+    def _nonlinear_values(self, X: Array) -> Array:
+        # The functions may close over tensors of the dtype that the bounds came in.
+        points = self._tensor(self._round(X)).to(self._given_dtype)
+        return np.stack([constraint(points) for constraint in self._nonlinear])
+
+    @cached_property
+    def _listing(self) -> tuple[Array, Array] | None:
+        """Every feasible setting of the coupled columns and its probability, if they are few."""
+        if self._polytope is None or (z := self._polytope.enumerate()) is None:
+            return None
+        X = self._polytope.points(z)
+        X = X[self._satisfied(self._round(X))]
+        if not len(X):
+            raise empty_region("no combination of the levels meets the constraints")
+        weights = np.ones(len(X))
+        for column in self._polytope.kept:
+            weights *= self._columns.weights[column][self._columns.nearest(column, X[:, column])]
+        return X, weights / weights.sum()
+
+    def _sample(self, n: int, seed: int) -> Tensor:
+        columns, u = self._columns, sobol(n, self.dim, seed).numpy()
+        X = columns.quantile(u)
+        if self._listing is not None:
+            listed, weights = self._listing
+            chosen = np.searchsorted(weights.cumsum()[:-1], u[:, self._coupled.argmax()])
+            X[:, self._coupled] = listed[chosen][:, self._coupled]
+        elif self._polytope is not None:
+            filled, barren, batches = 0, 0, self._batches(self._polytope, seed)
+            while filled < n:
+                batch = next(batches)[: n - filled]
+                X[filled : filled + len(batch)] = batch
+                filled, barren = filled + len(batch), 0 if len(batch) else barren + 1
+                if barren > 4:
+                    raise unsampleable(f"the constraints once points are rounded to {self.dtype}")
+        return self._tensor(self._round(X))
+
+    def _batches(self, polytope: Polytope, seed: int) -> Iterator[Array]:
+        """Yield feasible points: by rejection while that pays, and from chains otherwise."""
+        columns = self._columns
+
+        def propose(size: int, offset: int) -> Array:
+            return columns.quantile(sobol(size, self.dim, seed + offset).numpy())
+
+        def complete(z: Array, X: Array) -> Array:
+            X = self._round(np.where(self._coupled, polytope.points(z), X))
+            return X[self._satisfied(X)]
+
+        # A log-scaled pivot has a density of its own, which rejection would not see.
+        for batch in () if columns.log[polytope.pivots].any() else count():
+            X = propose(_TRIAL << min(batch, 2), batch)
+            z = polytope.coordinates(X)
+            inside = polytope.contains(z)
+            accepted = complete(z[:, inside], X[inside])
+            if batch == 0 and len(accepted) < _LEAST_ACCEPTANCE * len(X):
+                break
+            yield accepted
+        nonlinear = self._nonlinear_values if self._nonlinear else None
+        # A function that takes one point at a time makes every chain dear.
+        size = (
+            1024 if all(c.vectorised for c in self._nonlinear) else max(256, 4 * len(polytope.kept))
+        )
+        start = polytope.coordinates(propose(size, 0))
+        chains = Chains(polytope, start, nonlinear, np.random.default_rng(seed))
+        for batch in count(1):
+            points = complete(chains.advance(2 if nonlinear else 3), propose(size, batch))
+            if polytope.freedom and 0 < len(np.unique(points, axis=0)) < len(points) / 8:
+                raise unsampleable("the constraints, beyond a few isolated ones")
+            yield points
+
+    def _box(self) -> Tensor:
+        return self._tensor(self._round(np.stack([self._columns.lower, self._columns.upper])))
+
+    def _freedom(self) -> int:
+        pivots = 0 if self._polytope is None else len(self._polytope.pivots)
+        return int(self._columns.continuous.sum()) - pivots
+
+    def _enumerate(self, limit: int = MAX_LISTED) -> DiscreteMeasure | None:
+        columns = self._columns
+        if self._freedom() or (self._polytope is not None and self._listing is None):
+            return None
+        X, weights = self._listing or (columns.lower[None], np.ones(1))
+        free = (columns.varying & ~self._coupled).nonzero()[0]
+        if len(X) * math.prod(len(columns.levels[column]) for column in free) > limit:
+            return None
+        for column in free:
+            levels = columns.levels[column]
+            X = X.repeat(len(levels), 0)
+            X[:, column] = np.tile(levels, len(weights))
+            weights = np.outer(weights, columns.weights[column]).ravel()
+        return DiscreteMeasure(self._tensor(self._round(X)), self._tensor(weights))
+
+    def _simplify(self) -> Measure:
+        if self._is_box and not (self._columns.log & self._columns.varying).any():
+            return UniformMeasure(self._box().to(self.dtype))._simplify()
+        if self._polytope is None:
+            return ProductMeasure(*map(self._line, range(self.dim)))._simplify()
+        if self._listing is None:
+            return self
+        # The listed columns make one factor, if no free column stands between them.
+        (coupled,) = self._coupled.nonzero()
+        span = range(coupled[0], coupled[-1] + 1) if len(coupled) else range(self.dim)
+        if (self._columns.varying & ~self._coupled)[span].any():
+            whole = self._enumerate()
+            return self if whole is None else whole.to(self.dtype)
+        listed, weights = map(self._tensor, self._listing)
+        return ProductMeasure(
+            *map(self._line, range(span.start)),
+            DiscreteMeasure(listed[:, span].to(self.dtype), weights),
+            *map(self._line, range(span.stop, self.dim)),
+        )._simplify()
+
+    def _line(self, column: int) -> Measure:
+        """Return the law of a column that no constraint couples."""
+        columns, ends = self._columns, self._box()[:, [column]].to(self.dtype)
+        if column in columns.levels:
+            levels = self._tensor(columns.levels[column]).to(self.dtype)
+            return DiscreteMeasure(levels[:, None], self._tensor(columns.weights[column]))
+        if not columns.log[column] or ends[0] == ends[1]:
+            return UniformMeasure(ends)._simplify()
+        exponent = distributions.Uniform(*ends[:, 0].double().log())
+        return as_measure(
+            distributions.TransformedDistribution(exponent, distributions.ExpTransform())
+        )
+
+
+def _array(X: Tensor) -> Array:
+    return X.detach().cpu().double().numpy()

@@ -13,6 +13,7 @@ from torch import Tensor
 TensorLike: TypeAlias = Any
 
 MAX_DIMENSION = 10_000
+MAX_ENTRIES = 2**29
 
 
 def as_tensor(value: TensorLike, name: str) -> Tensor:
@@ -20,8 +21,12 @@ def as_tensor(value: TensorLike, name: str) -> Tensor:
 
     Lists and integers become float64 whatever the default dtype; half precision becomes float32.
     """
+    if isinstance(value, np.ndarray):
+        check_size(f"The number of entries of {name}", value.size, MAX_ENTRIES)
     if not isinstance(value, Tensor):
         value = _convert(value, name)
+    # An expanded view costs its maker nothing, but the checks below would copy it.
+    check_size(f"The number of entries of {name}", value.numel(), MAX_ENTRIES)
     if value.is_complex():
         raise InputDataError(f"{name} must be real, but it holds complex numbers.")
     if value.dtype not in (torch.float32, torch.float64):

@@ -9,13 +9,12 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from .._utils.inputs import as_count, check_size
+from .._utils.inputs import MAX_ENTRIES, as_count, check_size
 from .._utils.random import resolve_seed, sobol
 
 if TYPE_CHECKING:
     from ._discrete import DiscreteMeasure
 
-MAX_SAMPLE_ENTRIES = 2**29
 MASS_TOLERANCE = 1e-5  # Wide enough for weights that were normalised in float32.
 
 
@@ -71,7 +70,7 @@ class Measure(torch.nn.Module):
 
     def _count(self, n: int, least: int) -> int:
         n = as_count(n, least=least)
-        check_size("n times the dimension", n * self.dim, MAX_SAMPLE_ENTRIES, "Ask for fewer.")
+        check_size("n times the dimension", n * self.dim, MAX_ENTRIES, "Ask for fewer.")
         return n
 
     def __getstate__(self) -> dict[str, Any]:

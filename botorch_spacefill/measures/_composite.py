@@ -99,6 +99,8 @@ class ProductMeasure(Measure):
 
     def _select(self, columns: list[int]) -> Measure:
         if columns != sorted(columns):
+            if all(len(set(block) & set(columns)) <= 1 for block in self._blocks()):
+                return ProductMeasure(*(self._marginal([column]) for column in columns))
             return super()._select(columns)
         kept = []
         for factor, span in self._spans():

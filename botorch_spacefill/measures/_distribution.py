@@ -10,6 +10,7 @@ import torch
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
 from torch.distributions import Distribution, Transform, TransformedDistribution
+from torch.distributions.transforms import _InverseTransform
 
 from ._base import Measure
 
@@ -56,7 +57,7 @@ class Line(SampledDistribution):
             with manual_seed(0):
                 quartiles = distribution.sample((255,)).quantile(levels)
         first, median, third = quartiles.tolist()
-        return *_support(distribution), median, third - first
+        return *_support(distribution, levels), median, third - first
 
     def _nodes(self, cuts: Tensor, level: int, singular: bool = False) -> tuple[Tensor, Tensor]:
         """Return a tanh-sinh rule of step 2^-level on each piece between the `... x k` cuts.
@@ -68,10 +69,12 @@ class Line(SampledDistribution):
         distribution = self._distribution()
         lower, upper, centre, spread = self._landmarks(distribution)
         cuts = (cuts - self.shift) / self.scale
-        fixed = cuts.new_tensor([end for end in (lower, centre, upper) if math.isfinite(end)])
-        ends = torch.cat([cuts.clamp(lower, upper), fixed.expand(*cuts.shape[:-1], -1)], -1)
+        # The cut in the bulk steps aside, since a piece of no length would hide a gradient.
+        bulk = centre + (cuts[..., :1] == centre).double() * spread / 8
+        limits = [torch.full_like(bulk, end) for end in (lower, upper) if math.isfinite(end)]
+        ends = torch.cat([cuts.clamp(lower, upper), bulk.clamp(lower, upper), *limits], -1)
         ends = ends.sort(-1).values[..., None]
-        pole = _pole(distribution, lower, upper, spread)
+        pole = _pole(distribution, lower, upper, spread, cuts)
 
         reach = 5 if singular or pole is not None else 3.25  # To 1e-101 or 1e-18 of the ends.
         t = torch.arange(-reach, reach, 2.0**-level, dtype=cuts.dtype, device=cuts.device)
@@ -90,13 +93,14 @@ class Line(SampledDistribution):
         # Nodes that round onto an end of the support are moved just inside it.
         inside = math.nextafter(lower, upper) + 1e-300, math.nextafter(upper, lower) - 1e-300
         z = (anchors + steps).clamp(*inside)
+        offsets = anchors - cuts[..., :1, None] + steps
         with torch.no_grad():
-            usable = (distribution.log_prob(z).abs() < 700) & (lengths > 0)
+            usable = (distribution.log_prob(z).abs() < 700) & ((offsets != 0) | (not singular))
         density = distribution.log_prob(torch.where(usable, z, centre)).exp()
         weights = torch.where(usable, density * lengths * slope, 0.0).flatten(-2)
         # Unused nodes go to a spot where any integrand is finite.
-        spare = centre + spread / math.pi - cuts[..., :1]
-        offsets = torch.where(usable, anchors - cuts[..., :1, None] + steps, spare[..., None])
+        spare = torch.full_like(bulk, spread / 8)
+        offsets = torch.where(usable, offsets, spare[..., None])
         rest = (1 - weights.sum(-1, keepdim=True)) * (pole is not None)
         last = spare if pole is None else pole - cuts[..., :1]
         offsets = torch.cat([offsets.flatten(-2), last], -1)
@@ -125,7 +129,9 @@ class Line(SampledDistribution):
         return origin + offsets, weights
 
     def _box(self) -> Tensor:
-        ends = self.scale.new_tensor(_support(self._distribution()), dtype=torch.float64)
+        ends = self.scale.new_tensor(
+            _support(self._distribution(), self.scale), dtype=torch.float64
+        )
         return (ends * self.scale + self.shift).sort().values[:, None]
 
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -154,30 +160,33 @@ def map_tensors(value: Any, function: Callable[[str, Tensor], Tensor], name: str
     result = copy.copy(value)
     for key, item in vars(value).items():
         # A transform refers to its inverse weakly, but an inverse owns its transform.
-        if key != "_inv" or isinstance(item, Transform):
+        if key != "_inv" or isinstance(value, _InverseTransform):
             vars(result)[key] = map_tensors(item, function, f"{name}_{key.lstrip('_')}")
     if isinstance(result, Distribution):
         result._validate_args = False
     return result
 
 
-def _support(distribution: Any) -> tuple[float, float]:
+def _support(distribution: Any, like: Tensor) -> tuple[float, float]:
     if type(distribution) is TransformedDistribution:
         # Its declared support is the whole range of its last transform, often too wide.
-        ends = torch.tensor(_support(distribution.base_dist), dtype=torch.float64)
+        ends = like.new_tensor(_support(distribution.base_dist, like), dtype=torch.float64)
         for transform in distribution.transforms:
             ends = transform(ends)
         return min(ends.tolist()), max(ends.tolist())
     lower = getattr(distribution.support, "lower_bound", -math.inf)
     upper = getattr(distribution.support, "upper_bound", math.inf)
-    return tuple(torch.as_tensor(end, dtype=torch.float64).item() for end in (lower, upper))  # type: ignore[return-value]
+    with torch.no_grad():
+        return float(lower), float(upper)
 
 
-def _pole(distribution: Any, lower: float, upper: float, spread: float) -> float | None:
+def _pole(
+    distribution: Any, lower: float, upper: float, spread: float, like: Tensor
+) -> float | None:
     """Return an end at which the density is unbounded; the upper one is the harder to resolve."""
     for end, inward in ((upper, -spread), (lower, spread)):
         if math.isfinite(end):
-            probes = torch.tensor([end + 1e-10 * inward, end + 1e-6 * inward], dtype=torch.float64)
+            probes = like.new_tensor([end + 1e-10 * inward, end + 1e-6 * inward])
             near, far = distribution.log_prob(probes).tolist()
             if near > far + 1e-3:
                 return end

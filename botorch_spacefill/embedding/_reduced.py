@@ -1,0 +1,58 @@
+"""The reduced kernel (eq. K_mu) as an atom, and the kernels that are special cases of it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..measures import DiscreteMeasure, Measure
+from ._atoms import Rule
+from ._embedding import Embedding
+from ._registry import Nested
+from ._rules import plan_form
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced(Nested):
+    embedding: Embedding
+
+    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
+        points = self.pick(X)
+        return self.embedding.reduced(points, points if Y is X else self.pick(Y))
+
+    def paired(self, X: Tensor, Y: Tensor) -> Tensor:
+        left, right = (self.embedding.potential(self.pick(Z)) for Z in (X, Y))
+        return super().paired(X, Y) - (left - self.embedding.energy()[..., None] + right)
+
+    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+        # K_mu under nu is K under nu - nu(X) mu (theorem P:Energy-RK), term by term.
+        embedding = self.embedding
+        direct = plan_form(self.form, measure, other, depth)
+        first = plan_form(self.form, measure, embedding.measure, depth)
+        second = other and plan_form(self.form, other, embedding.measure, depth)
+        mass = 1 if other is None else other.mass
+
+        def evaluate(X: Tensor | None) -> Tensor:
+            own = second.evaluate(None) if second else embedding._potential.evaluate(X)
+            centred = own - mass * embedding.energy()[..., None]
+            return direct.evaluate(X) - mass * first.evaluate(None) - measure.mass * centred
+
+        return Rule(evaluate, direct.quadrature or first.quadrature)
+
+
+class Anchored(Nested):
+    """K(x, y) - K(x, 0) - K(0, y), for K(0, 0) = 0: K reduced by a point mass at the origin."""
+
+    def _side(self, X: Tensor) -> Tensor:
+        return super().paired(X, torch.zeros_like(X))
+
+    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
+        return super().gram(X, Y) - (self._side(X)[..., :, None] + self._side(Y)[..., None, :])
+
+    def paired(self, X: Tensor, Y: Tensor) -> Tensor:
+        return super().paired(X, Y) - (self._side(X) + self._side(Y))
+
+    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+        origin = torch.zeros(1, measure.dim, dtype=torch.float64, device=measure.device)
+        reduced = Reduced(self.columns, self.form, Embedding(self.form, DiscreteMeasure(origin)))
+        return reduced.inner_rule(measure, other, depth)

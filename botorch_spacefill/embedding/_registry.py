@@ -1,0 +1,120 @@
+"""Rules that users supply for their own kernels or measures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..measures import Measure
+from ._atoms import Atom, Rule
+from ._form import Form
+from ._rules import plan_form
+
+RULES: dict[type, dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]]] = {}
+
+
+def register_embedding(
+    kernel_type: type[Kernel],
+    measure_type: type[Measure],
+    *,
+    potential: Callable[[Tensor, Any, Any], Tensor],
+    energy: Callable[[Any, Any], Tensor],
+) -> None:
+    """Supply closed forms for a kernel class under a class of measures.
+
+    The rule then serves the kernel everywhere: scaled, in sums, in products over other columns,
+    and under mixtures. It takes precedence over built-in rules and earlier registrations.
+
+    Args:
+        kernel_type: The exact class of the kernel; subclasses are not covered.
+        measure_type: A class of measures.
+        potential: Maps ``(X, kernel, measure)`` to ``batch x n`` potentials. The float64 points
+            and the measure hold only the kernel's active columns.
+        energy: Maps ``(kernel, measure)`` to the energy, with the kernel's batch shape.
+
+    Example:
+        >>> from gpytorch.kernels import PolynomialKernel
+        >>> from botorch_spacefill import GaussianMeasure, energy, register_embedding
+        >>> class Affine(PolynomialKernel):
+        ...     def __init__(self):
+        ...         super().__init__(power=1)
+        >>> register_embedding(
+        ...     Affine,
+        ...     GaussianMeasure,
+        ...     potential=lambda X, kernel, measure: X @ measure.mean + kernel.offset,
+        ...     energy=lambda kernel, measure: measure.mean @ measure.mean + kernel.offset[0],
+        ... )
+        >>> round(energy(Affine(), GaussianMeasure([1, 2], [1, 1])).item(), 4)
+        5.6931
+    """
+    for given, base in ((kernel_type, Kernel), (measure_type, Measure)):
+        if not (isinstance(given, type) and issubclass(given, base)):
+            raise TypeError(f"Expected a subclass of {base.__name__}, but got {given!r}.")
+    if not (callable(potential) and callable(energy)):
+        raise TypeError("potential and energy must both be functions.")
+    RULES.setdefault(kernel_type, {})[measure_type] = (potential, energy)
+
+
+@dataclass(frozen=True, eq=False)
+class Nested(Atom):
+    """An atom built on a whole kernel, which numbers the atom's columns from zero."""
+
+    form: Form
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.form.batch_shape
+
+    @property
+    def singular(self) -> bool:
+        return self.form.singular
+
+    def lengthscales(self) -> Tensor | None:
+        return self.form.lengthscales()
+
+    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
+        return self.form.gram(self.pick(X), self.pick(Y))
+
+    def paired(self, X: Tensor, Y: Tensor) -> Tensor:
+        return self.form.paired(self.pick(X), self.pick(Y))
+
+    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+        inner = measure._marginal(self.columns)._simplify()
+        if other is None:
+            rule = self.inner_rule(inner, None, depth)
+            return rule._replace(evaluate=lambda X: rule.evaluate(self.pick(X)))
+        return self.inner_rule(
+            inner, inner if other is measure else other._marginal(self.columns), depth
+        )
+
+    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Registered(Nested):
+    kernel: Kernel
+
+    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+        rules = RULES[type(self.kernel)]
+        kind = next((kind for kind in type(measure).__mro__ if kind in rules), None)
+        if kind is None or other not in (None, measure):
+            return plan_form(self.form, measure, other, depth)
+        potential, energy = rules[kind]
+
+        def evaluate(X: Tensor | None) -> Tensor:
+            if X is None:
+                return energy(self.kernel, measure).double().reshape(*self.batch_shape, 1)
+            values = potential(X, self.kernel, measure).double()
+            if values.shape[-1:] != X.shape[-2:-1]:
+                raise BotorchTensorDimensionError(
+                    f"The registered potential must return one value per point, but gave shape "
+                    f"{tuple(values.shape)} for points of shape {tuple(X.shape)}."
+                )
+            return values
+
+        return Rule(evaluate)

@@ -1,13 +1,21 @@
 """Best linear unbiased prediction: the algebra behind quadrature rules, the BLUE and the IMSPE."""
 
 import torch
-from botorch.exceptions import InputDataError
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from linear_operator.utils.errors import NotPSDError
 from scipy.optimize import nnls
 from torch import Tensor
 
-from .inputs import TensorLike, as_tensor
+from .inputs import TensorLike, as_tensor, check_size
 from .linalg import cholesky
+
+MAX_POINTS = 10_000
+MAX_ENTRIES = 2**27
+
+_INDEFINITE = (
+    "The kernel is not positive definite on these points. One that is only conditionally so, such "
+    "as DistanceKernel, needs a measure to integrate against and a trend with a constant."
+)
 
 
 class Kriging:
@@ -35,6 +43,8 @@ class Kriging:
         warn: bool = True,
     ) -> None:
         n = gram.shape[-1]
+        if not (gram.isfinite().all() and trend.isfinite().all()):
+            raise InputDataError("The kernel or the trend overflows at these points. Rescale them.")
         noise = gram.new_zeros(n) if noise is None else noise
         active = torch.ones_like(noise, dtype=torch.bool) if active is None else active
         self.gram, self.trend, self.noise, self.active = gram, trend, noise, active
@@ -50,7 +60,10 @@ class Kriging:
         self._trend = self._rows * trend * self._columns
         self._inverse = torch.linalg.pinv(self._trend, rtol=1e-12)
         restricted = self._project(self._project(self._gram).mT)
-        self._factor = cholesky(restricted + self._trend @ self._inverse, warn=warn)
+        try:
+            self._factor = cholesky(restricted + self._trend @ self._inverse, warn=warn)
+        except NotPSDError:
+            raise NotPSDError(_INDEFINITE) from None
 
     def _project(self, columns: Tensor) -> Tensor:
         return columns - self._trend @ (self._inverse @ columns)
@@ -136,6 +149,20 @@ def as_noise(noise: TensorLike, X: Tensor) -> Tensor:
     return noise.expand(*noise.shape[:-1], n)
 
 
+def check_problem(X: Tensor, noise: Tensor, kernel_batch: torch.Size) -> None:
+    """Refuse batch shapes that do not broadcast, and Gram matrices that are too large."""
+    try:
+        batch = torch.broadcast_shapes(X.shape[:-2], noise.shape[:-1], kernel_batch)
+    except RuntimeError:
+        raise BotorchTensorDimensionError(
+            f"The batch shapes of X {tuple(X.shape[:-2])}, noise {tuple(noise.shape[:-1])} and the "
+            f"kernel {tuple(kernel_batch)} do not broadcast."
+        ) from None
+    n = X.shape[-2]
+    check_size("The number of points", n, MAX_POINTS, "Use a subset.")
+    check_size("The batch size times n * n", batch.numel() * n * n, MAX_ENTRIES, "Split the batch.")
+
+
 def repeats(X: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return which nodes are no copy of an earlier one, and `batch x n x n` which are equal.
 
@@ -147,14 +174,18 @@ def repeats(X: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return ~same.tril(-1).any(-1), same
 
 
-def semidefinite(covariance: Tensor, size: Tensor) -> Tensor:
-    """Remove negative eigenvalues due to rounding in terms whose diagonal has the given size."""
+def semidefinite(covariance: Tensor, size: Tensor, transform: Tensor | None = None) -> Tensor:
+    """Return ``T V T'`` without the negative eigenvalues that rounding gave `batch x k x k` V.
+
+    `size` is the diagonal's magnitude before its terms cancelled.
+    """
+    if not covariance.isfinite().all():
+        raise InputDataError("The variance overflows float64. Rescale the kernel or the points.")
     root = torch.where(size > 0, size, 1.0).detach().sqrt()[..., None]
     values, vectors = torch.linalg.eigh(covariance.detach() / root / root.mT)
     if (values < -1e-6).any():
-        raise NotPSDError(
-            "The variance is negative, so the kernel is not positive definite here. One that is "
-            'only conditionally so, such as DistanceKernel, needs trend="constant" and a measure.'
-        )
+        raise NotPSDError(_INDEFINITE)
     factor = root * vectors * values.clamp_min(0).sqrt()[..., None, :]
+    if transform is not None:
+        factor, covariance = transform @ factor, transform @ covariance @ transform.T
     return factor @ factor.mT + (covariance - covariance.detach())

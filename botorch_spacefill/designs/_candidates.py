@@ -1,17 +1,15 @@
 """The checked inputs of an algorithm that chooses among candidates."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
+from ..embedding._form import Form
 from ..measures import DiscreteMeasure, Measure
 from ._design import Design
-
-if TYPE_CHECKING:
-    from ..embedding._expand import Form
 
 MAX_ELEMENTS = 2**27
 DEFAULT_COUNT = 4096
@@ -60,12 +58,12 @@ def gather_candidates(
     given = 0 if baseline is None else len(baseline)
     most = min(most, MAX_ELEMENTS // d)
     indexed = candidates is not None or isinstance(measure, DiscreteMeasure)
+    count = max(min(default_count(n + given), most - given), n)
     if candidates is not None:
         points = as_points(candidates, "candidates", dim=d).detach()
-    elif isinstance(simple := measure._simplify(), DiscreteMeasure):
-        points = simple.points.detach().to(measure.dtype)
+    elif (finite := measure._simplify()._enumerate(count)) is not None:
+        points = finite.points.detach().to(measure.dtype)
     else:
-        count = max(min(default_count(n + given), most - given), n)
         check_size("The number of candidates and baseline points", count + given, most)
         points = measure.sample(count, seed).detach()
     check_size("The number of candidates and baseline points", len(points) + given, most)
@@ -80,7 +78,7 @@ def gather_candidates(
     return Candidates(stacked, given, points.dtype, indexed)
 
 
-def check_unbatched(form: "Form", routine: str) -> None:
+def check_unbatched(form: Form, routine: str) -> None:
     if form.batch_shape:
         raise UnsupportedError(
             f"{routine} makes one design, but the kernel has batch shape "

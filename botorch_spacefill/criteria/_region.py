@@ -1,0 +1,61 @@
+"""A space, seen in the coordinates in which its distances are measured."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..measures import UniformMeasure
+from ..measures._convert import MeasureLike, as_measure
+from ..spaces import DesignSpace
+
+
+class Region:
+    """Distances are in raw units, or if `scaled` in shares of each column's range.
+
+    Either way, two different categories are 1 apart. Everything is float64 and detached.
+    """
+
+    def __init__(self, space: MeasureLike, *, scaled: bool) -> None:
+        given = as_measure(space)
+        self.space = given if isinstance(given, DesignSpace) else None
+        self.measure, self.scaled = given._simplify(), scaled
+        self.bounds = given._box().detach()
+        self.bounded = bool(self.bounds.isfinite().all())
+        self.is_box = self.space._is_box if self.space else isinstance(given, UniformMeasure)
+
+    def encode(self, X: Tensor) -> Tensor:
+        """Map `n x d` points to `n x e` coordinates, with e at least 1."""
+        X = X.detach().to(self.bounds)
+        if self.space is None:
+            origin, unit = self._frame
+            Z = ((X - origin) / unit)[:, unit > 0] if self.scaled else X
+        elif self.scaled:
+            Z = self.space._encode(X)
+        else:
+            columns = self.space._columns
+            indicators = self.space._encode(X)[:, columns.categorical[columns.sources()]]
+            Z = torch.cat([X[:, ~columns.categorical], indicators], dim=1)
+        return Z if Z.shape[1] else X.new_zeros(len(X), 1)
+
+    @cached_property
+    def _frame(self) -> tuple[Tensor, Tensor]:
+        """Each column's lower bound and width; or, if unbounded, those of its middle half."""
+        ends = self.bounds
+        if not self.bounded:
+            sample = self.measure._sample(1024, 0).detach()
+            quartiles = sample.quantile(sample.new_tensor([0.25, 0.75]), dim=0)
+            ends = torch.where(ends.isfinite().all(0), ends, quartiles)
+        return ends[0], ends[1] - ends[0]
+
+    @cached_property
+    def support(self) -> tuple[Tensor, bool]:
+        """Raw points that stand for the space, and whether they are all of it."""
+        whole = self.measure._enumerate(2**17)
+        if whole is None:
+            return self.measure._sample(sample_size(self.measure.dim), 0).detach(), False
+        return whole.points.detach()[whole.weights != 0], True
+
+
+def sample_size(d: int) -> int:
+    return min(2**14, 2**23 // d)

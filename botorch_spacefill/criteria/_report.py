@@ -1,0 +1,176 @@
+"""A table of a design's scores beside those of the usual alternative."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.progress import progress
+from .._utils.random import resolve_seed
+from ..kernels import DiscrepancyKernel, DistanceKernel
+from ..measures import DiscreteMeasure, GaussianMeasure
+from ..measures._convert import MeasureLike
+from ._covering import is_exact, widest_gap
+from ._mmd import squared_mmd
+from ._region import Region
+from ._separation import packing_radius
+
+MAX_POINTS = 20_000
+MAX_ENTRIES = 2_000_000
+REFERENCES = 5
+
+_SAMPLE = 4096
+_DISCREPANCY_DIMENSION = 1000  # Its terms grow as 1.5 ** d, and soon overflow.
+
+
+@dataclass(frozen=True, repr=False)
+class DesignReport:
+    """The result of ``design_report``, which prints as a table.
+
+    Attributes:
+        scores: The design's scores, by name.
+        reference: The median of each score over five reference designs of the same size.
+        reference_name: ``"Sobol'"`` or ``"random"``.
+        estimated: The names of the scores that come from a sample or a search.
+    """
+
+    scores: dict[str, float]
+    reference: dict[str, float]
+    reference_name: str
+    estimated: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [f"{'':<22}{'design':>11}{self.reference_name:>11}{'ratio':>8}  better if"]
+        for name, score in self.scores.items():
+            reference = self.reference[name]
+            label = name + (" *" if name in self.estimated else "")
+            ratio = f"{score / reference:.2f}" if reference else "-"
+            better = "higher" if name == "packing radius" else "lower"
+            lines.append(f"{label:<22}{score:>#11.4g}{reference:>#11.4g}{ratio:>8}  {better}")
+        return "\n".join(lines + ["* estimated"] * bool(self.estimated))
+
+
+def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) -> DesignReport:
+    """Score a design beside Sobol' points; or, given constraints or a pool, beside random ones.
+
+    The scores are free of units: each column is first mapped to [0, 1], after the logarithm if it
+    has a log scale, and two different categories are 1 apart. An unbounded column is divided by
+    its interquartile range. The scores are:
+
+    - ``covering radius``, unless the space is unbounded;
+    - ``packing radius``, given two points or more;
+    - ``discrepancy``, on a box of up to 1,000 columns: the centred L2 discrepancy, not squared;
+    - ``axis gap``, on a box: the covering radius of each column, averaged over the columns;
+    - ``energy distance``, off a box: ``2 E|x - y| - E|x - x'| - E|y - y'|`` for design points x
+      and 4,096 sampled points y.
+
+    Args:
+        X: ``n x d`` points, with n from 1 to 20,000 and ``n * d`` at most 2e6.
+        space: ``2 x d`` bounds, a ``DesignSpace`` or a probability measure.
+        seed: Fixes the reference designs. With None it is drawn from torch's global generator.
+
+    Returns:
+        A ``DesignReport``.
+
+    Example:
+        >>> from botorch_spacefill import design_report
+        >>> report = design_report([[1.0], [3.0], [5.0], [7.0]], [[0.0], [8.0]])
+        >>> report.scores["covering radius"], report.reference_name
+        (0.125, "Sobol'")
+    """
+    scorer = Scorer(space, seed)
+    X = scorer.check(X)
+    names = [name for name in scorer.names if len(X) > 1 or name != "packing radius"]
+    rows = {name: scorer.compare(name, X) for name in progress(names, "Design report")}
+    return DesignReport(
+        {name: row[0].item() for name, row in rows.items()},
+        {name: row[1:].median().item() for name, row in rows.items()},
+        scorer.reference_name,
+        tuple(name for name in names if scorer.is_estimated(name)),
+    )
+
+
+class Scorer:
+    """The scores that suit a space, and the reference designs to compare them with."""
+
+    def __init__(self, space: MeasureLike, seed: int | None) -> None:
+        self.region = region = Region(space, scaled=True)
+        self.measure = measure = region.measure
+        measure._check_probability("Scoring a design")
+        self.seed = resolve_seed(seed)
+        self.names = ["covering radius"] * region.bounded + ["packing radius"]
+        proper_box = region.is_box and not isinstance(measure, DiscreteMeasure)
+        self.names += ["discrepancy"] * (proper_box and measure.dim <= _DISCREPANCY_DIMENSION)
+        self.names += ["axis gap" if proper_box else "energy distance"]
+        # Sobol' points map to these through inverse distribution functions.
+        mapped = isinstance(measure, GaussianMeasure) or measure._lines() is not None
+        sobol = mapped and not isinstance(measure, DiscreteMeasure)
+        self.reference_name = "Sobol'" if sobol else "random"
+        self._pool: DiscreteMeasure | None = None
+
+    def check(self, X: TensorLike) -> Tensor:
+        X = as_points(X, dim=self.measure.dim, least=1)
+        check_size("The number of points", len(X), MAX_POINTS, "Score a subset.")
+        check_size("n * d", X.numel(), MAX_ENTRIES, "Score a subset of the points.")
+        return X
+
+    def is_estimated(self, name: str) -> bool:
+        if name == "energy distance":
+            return self._listed is None
+        return name == "covering radius" and not is_exact(self.region)
+
+    def compare(self, name: str, X: Tensor) -> Tensor:
+        """Return a score of X, then of each reference design of the same size."""
+        Z = torch.stack([self.region.encode(one) for one in (X, *self._references(len(X)))])
+        if name == "covering radius":
+            return Z.new_tensor([widest_gap(one, self.region) for one in Z])
+        if name == "packing radius":
+            return packing_radius(Z)
+        if name == "energy distance":
+            target = self._listed or DiscreteMeasure(self._sample)
+            target = DiscreteMeasure(self.region.encode(target.points), target.weights.detach())
+            return squared_mmd(Z, DistanceKernel(), target)
+        lower, upper = self.region.encode(self.region.bounds)
+        unit = (Z - lower) / (upper - lower)
+        return _axis_gap(unit) if name == "axis gap" else _discrepancy(unit)
+
+    @cached_property
+    def _listed(self) -> DiscreteMeasure | None:
+        whole = self.measure._enumerate(_SAMPLE)
+        if whole is None or len(whole.points) > _SAMPLE:
+            return None
+        return DiscreteMeasure(whole.points, whole.weights / whole.weights.sum())
+
+    @cached_property
+    def _sample(self) -> Tensor:
+        return self.measure._sample(_SAMPLE, 1)
+
+    def _references(self, n: int) -> list[Tensor]:
+        # Hashed, lest a design drawn with the same small seed meet itself as a reference.
+        seeds = np.random.SeedSequence(self.seed).generate_state(REFERENCES).tolist()
+        if self.reference_name != "random":
+            return [self.measure._sample(n, seed) for seed in seeds]
+        if self._pool is None or (len(self._pool.points) < 4 * n and self.measure._freedom()):
+            self._pool = self.measure.discretize(max(_SAMPLE, 4 * n), seeds[0])
+        shares = self._pool.weights.detach().cpu().numpy()
+        repeats = n > np.count_nonzero(shares)
+        draws = (np.random.default_rng(seed).choice for seed in seeds)
+        return [self._pool.points[d(len(shares), n, repeats, shares / shares.sum())] for d in draws]
+
+
+def _axis_gap(unit: Tensor) -> Tensor:
+    """Return the mean over columns of the greatest distance from [0, 1] to the column's values."""
+    ordered = unit.sort(-2).values
+    # A value serves the stretch between the midpoints on either side of it.
+    cuts = ((ordered[:, 1:] + ordered[:, :-1]) / 2).clamp(0, 1)
+    cuts = torch.cat([torch.zeros_like(unit[:, :1]), cuts, torch.ones_like(unit[:, :1])], dim=1)
+    reach = torch.maximum(ordered - cuts[:, :-1], cuts[:, 1:] - ordered)
+    return torch.where(cuts[:, 1:] > cuts[:, :-1], reach, 0.0).amax(1).mean(-1)
+
+
+def _discrepancy(unit: Tensor) -> Tensor:
+    cube = unit.new_tensor([[0.0], [1.0]]).expand(2, unit.shape[-1])
+    return squared_mmd(unit, DiscrepancyKernel("centered"), cube).sqrt()

@@ -2,10 +2,18 @@
 
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.random import sobol
+from ._cube_anneal import anneal
+from ._cube_covering import sampled_radii, shrink_covering
+from ._cube_kernels import Array, Kernels, column_rates, fixed_points, novelty, thin
 from ._cube_sequence import next_points
+
+_FINALISTS = 24
+Q = [0.8]
 
 
 def cube_design(
@@ -18,8 +26,33 @@ def cube_design(
     objective: Literal["balanced", "covering"] = "balanced",
     device: torch.device | None = None,
 ) -> Tensor:
-    """Return an `n x d` Latin hypercube in float64."""
-    if baseline is None:
-        baseline = torch.empty(0, d, dtype=torch.float64, device=device)
-    points = next_points(baseline, n, seed, scales=scales)
-    return (points.argsort(0).argsort(0).double() + 0.5) / max(n, 1)
+    """Return `n x d` float64 points in the unit cube, in random order. Nothing is checked.
+
+    Without a baseline, each column of the balanced design holds the centres of n equal strata.
+    With one (`m x d`, possibly outside the cube), the values come from the any-time design: strata
+    cannot say how many new points belong beside a cluster. `scales` are relative lengthscales.
+    """
+    rng, rates = np.random.default_rng(seed), column_rates(scales, d)
+    if baseline is None or len(baseline) == 0:
+        fixed = np.empty((0, d))
+        # Large designs get few sweeps, so it pays to start from a low discrepancy.
+        points = (sobol(n, d, seed).numpy().argsort(0).argsort(0) + 0.5) / max(n, 1)
+    else:
+        fixed, device = fixed_points(baseline), device or baseline.device
+        points = next_points(baseline, n, seed, scales=scales).cpu().numpy()
+    if n > 1 and d > 1:
+        points = _rearrange(points, fixed, rates, rng)
+    if n and objective == "covering":
+        points = shrink_covering(points, fixed, rates, rng)
+    return torch.tensor(rng.permutation(points), dtype=torch.float64, device=device)
+
+
+def _rearrange(start: Array, fixed: Array, rates: Array, rng: np.random.Generator) -> Array:
+    """Anneal the energies, then let the covering radius decide among the best designs."""
+    counted = thin(novelty(fixed, rates), len(start), rates)
+    kernels = Kernels(rates, len(start) + int(counted.sum()))
+    designs, losses = anneal(start, np.concatenate([fixed[counted], fixed[~counted]]), kernels, rng)
+    # Equal losses mark copies and mirror images.
+    finalists = np.unique(losses.round(9), return_index=True)[1][:_FINALISTS]
+    radii = sampled_radii(designs[finalists], fixed, rates, rng)
+    return designs[finalists[np.argmin(losses[finalists] + Q[0] * np.log(radii))]]

@@ -104,11 +104,9 @@ class Embedding:
             raise BotorchTensorDimensionError(
                 f"The measures differ in dimension: {self.measure.dim} and {other.dim}."
             )
-        other = (
-            Embedding(self.form, other, self._size, warn=False).measure
-            if (self.method == "sampled")
-            else other._simplify()
-        )
+        other = other._simplify()
+        if self.method == "sampled":  # The same stand-in as in the energy of `other` alone.
+            other = Embedding(self.form, other, self._size, warn=False).measure
         try:
             return self._finite(self._plan(other))
         except NoRule:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
+from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from botorch.models.kernels.categorical import CategoricalKernel
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
+from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ._atoms import Opaque
@@ -72,12 +73,11 @@ def _built_in(kernel: Any, columns: Columns) -> list[Term]:
 
 def rates_of(kernel: Kernel) -> Tensor:
     """Return the `batch x 1 x (d or 1)` inverse lengthscales."""
-    rates = 1 / kernel.lengthscale.double()
-    if not (rates.isfinite() & (rates > 0)).all():
-        raise InputDataError(
-            f"The lengthscale of {type(kernel).__name__} must be positive and finite."
-        )
-    return rates
+    lengthscale = kernel.lengthscale.double()
+    if lengthscale.isnan().any():
+        raise NanError(f"The lengthscale of {type(kernel).__name__} is NaN. Refit or reset it.")
+    # A fit's line search may try lengthscales that underflow to zero, and must survive them.
+    return 1 / lengthscale.clamp(1e-60, 1e60)
 
 
 def read_gaussian(kernel: Any, columns: Columns) -> list[Term]:

@@ -75,7 +75,7 @@ def integrate_line(
             terms = (weights * (values - values[..., -1:]))[..., :-1]
             change = (terms[..., ::2] - terms[..., 1::2]).sum(-1).abs().max()
             size = (weights * values).abs().sum(-1).max()
-        if change <= 1e-9 * size:
+        if change <= 1e-8 * size:
             break
     else:
         if not change <= 1e-6 * size:

@@ -104,15 +104,15 @@ def _step(shape: float) -> float:
     return (13 + 2.2 * max(shape, 0)) ** -0.5
 
 
-def _gamma_rule(shape: Tensor | float, device: torch.device) -> tuple[Tensor, Tensor]:
+def _gamma_rule(value: Tensor | float, device: torch.device) -> tuple[Tensor, Tensor]:
     """Return nodes and weights for Gamma(shape, shape), for `batch x 1` shapes."""
-    shape = torch.atleast_1d(torch.as_tensor(shape, dtype=torch.float64, device=device))
+    shape = torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64, device=device))
     with torch.no_grad():
         depth = 36 / shape  # The density of log u falls by exp(-36) within these ends.
         first = -(depth + (2 * depth).sqrt()).clamp_max(75)
         last = (depth + (2 * depth).sqrt()).log1p()
         spans = zip((last - first).flatten().tolist(), shape.flatten().tolist(), strict=True)
-        count = max(math.ceil(span / _step(value)) for span, value in spans)
+        count = max(math.ceil(span / _step(each)) for span, each in spans)
         step = (last - first) / count
         logarithms = first + step * torch.arange(count + 1, device=shape.device)
     weights = (shape * (logarithms - logarithms.expm1())).exp()

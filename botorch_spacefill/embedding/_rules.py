@@ -101,7 +101,8 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     gaussians = all(isinstance(atom, Radial | Gaussian) for atom in atoms)
     if radial and gaussians and (_same_box(measure, other) or _normal(measure, other)):
         return _mix(radial, atoms, measure, other, depth)
-    return line_rule(atoms, measure, other, other and _choose(atoms, other, None, depth))
+    inner = None if other is None else _choose(atoms, other, None, depth)
+    return line_rule(atoms, measure, other, inner)
 
 
 def _connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
@@ -243,11 +244,11 @@ def _mix(
             evaluate=lambda X: block(X) if X is None else in_blocks(block, X, cost)
         )
 
-    rule = build(None, 8)
+    rule = build(None, 2)
     if not isinstance(radial, RadialPower):
         return rule
     # Its nodes depend on how far the points lie; and other laws have longer tails than a normal.
-    deviations = 1000 if rule.quadrature else 8
+    deviations = 300 if rule.quadrature else 2
     return rule._replace(evaluate=lambda X: build(X, deviations).evaluate(X))
 
 
@@ -263,9 +264,10 @@ def _geometry(
     for part in filter(None, _marginals(sorted(columns), measure, other)):
         (mean, covariance), box = part._moments(), part._box()
         spread = covariance.diagonal().abs().sqrt().nan_to_num(1e6, 1e6)
-        ends.append(
-            torch.where(box.isinf(), mean.nan_to_num() + box.sign() * deviations * spread, box)
-        )
+        # Distances concentrate as the variance spreads over more independent columns.
+        share = (covariance.abs().sum(1).max() / covariance.trace().abs()).nan_to_num(1)
+        far = mean.nan_to_num() + box.sign() * deviations * spread * (0.25 + 2 * share).sqrt()
+        ends.append(torch.where(box.isinf(), far, box))
         spreads.append(spread[spread > 0])
         freedom = max(freedom, part._freedom())
     if X is not None:

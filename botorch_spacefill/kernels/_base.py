@@ -17,6 +17,7 @@ from ..embedding import energy, potential
 from ..embedding._embedding import Embedding
 from ..embedding._expand import READERS, Columns, expand
 from ..embedding._form import Term
+from ..embedding._moments import Detrended, Functions, MomentEmbedding
 from ..embedding._reduced import Reduced
 from ..measures._base import MASS_TOLERANCE
 from ..measures._convert import MeasureLike, as_measure
@@ -96,6 +97,27 @@ class EmbeddedKernel(Kernel):
 READERS[EmbeddedKernel.forward] = lambda kernel, columns: kernel._terms(columns)
 
 
+class FixedKernel(EmbeddedKernel):
+    """A kernel with nothing to fit, which still reports a dtype and a device."""
+
+    _marker: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.register_buffer("_marker", torch.empty(0), persistent=False)
+
+    @property
+    def device(self) -> torch.device:
+        return self._marker.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        dtypes = {tensor.dtype for tensor in (self._marker, *self.parameters())}
+        if len(dtypes) > 1:
+            raise RuntimeError(f"The kernel's parameters have multiple dtypes: {dtypes}.")
+        return self._marker.dtype
+
+
 def as_parameter(value: Any, name: str, upper: float = math.inf) -> float:
     """Return a fixed parameter, which must lie strictly between 0 and `upper`."""
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -116,6 +138,8 @@ class ReducedKernel(EmbeddedKernel):
     Args:
         kernel: Any single-output GPyTorch kernel; conditionally positive definite is enough.
         measure: A measure of total mass one, which is copied.
+        functions: ``"linear"``, or a callable as in :func:`quadrature_rule`, removes the GP's whole
+            projection on those functions (eq. tildeK2). The integrals of that kernel are sampled.
 
     Example:
         >>> from botorch_spacefill import ProductMaternKernel, ReducedKernel
@@ -125,7 +149,14 @@ class ReducedKernel(EmbeddedKernel):
         True
     """
 
-    def __init__(self, kernel: Kernel, measure: MeasureLike, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        measure: MeasureLike,
+        *,
+        functions: Functions = "constant",
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         self.measure = copy.deepcopy(as_measure(measure))
         if abs(self.measure.mass - 1) > MASS_TOLERANCE:
@@ -133,11 +164,15 @@ class ReducedKernel(EmbeddedKernel):
                 f"The measure must have total mass one, but has {self.measure.mass:g}. "
                 "Normalize its weights."
             )
-        Embedding(kernel, self.measure)  # Refuse or warn now, rather than in the middle of a fit.
-        self.base_kernel = kernel
+        # Refuse or warn now, rather than in the middle of a fit.
+        MomentEmbedding(kernel, self.measure, functions)
+        self.base_kernel, self.functions = kernel, functions
 
     def _terms(self, columns: Columns) -> list[Term]:
         check_dimension(self, len(columns), self.measure.dim)
+        if self.functions != "constant":
+            moments = MomentEmbedding(self.base_kernel, self.measure, self.functions, warn=False)
+            return [Term((Detrended(columns, moments),))]
         embedding = Embedding(self.base_kernel, self.measure, warn=False)
         return [Term((Reduced(columns, embedding.form, embedding),))]
 

@@ -8,10 +8,10 @@ from ..embedding._expand import Columns
 from ..embedding._form import Form, Term
 from ..embedding._radial import RadialPower
 from ..embedding._reduced import Anchored
-from ._base import EmbeddedKernel, as_parameter, spans
+from ._base import FixedKernel, as_parameter, spans
 
 
-class DistanceKernel(EmbeddedKernel):
+class DistanceKernel(FixedKernel):
     """The kernel ``-||x - y||^s``, which is only conditionally positive definite.
 
     For ``s = 1`` its squared MMD is the energy distance. It serves designs and quadrature rules
@@ -52,7 +52,7 @@ class DistanceInducedKernel(DistanceKernel):
         return [Term((Anchored(columns, form),))]
 
 
-class RieszKernel(EmbeddedKernel):
+class RieszKernel(FixedKernel):
     """The singular kernel ``||x - y||^-s``, or the product of ``|x_j - y_j|^-s``.
 
     Its diagonal is infinite. Herding, potentials and :func:`physical_energy` do without it; other
@@ -79,7 +79,7 @@ class RieszKernel(EmbeddedKernel):
         return [Term(tuple(RadialPower(c, 1.0, -self.s) for c in spans(columns, self.product)))]
 
 
-class LogarithmicKernel(EmbeddedKernel):
+class LogarithmicKernel(FixedKernel):
     """The singular kernel ``-log ||x - y||``, or the product of ``-log |x_j - y_j|``.
 
     The radial kernel is conditionally positive definite. The product is positive definite only

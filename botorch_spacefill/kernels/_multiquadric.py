@@ -7,10 +7,10 @@ from ..embedding._expand import Columns
 from ..embedding._form import Term
 from ..embedding._radial import RationalQuadratic
 from ..embedding._stationary import Power
-from ._base import EmbeddedKernel, as_parameter, spans
+from ._base import FixedKernel, as_parameter, spans
 
 
-class MultiquadricKernel(EmbeddedKernel):
+class MultiquadricKernel(FixedKernel):
     """The generalized multiquadric ``(||x - y||^2 + epsilon)^(-s / 2)`` (eq. Kes).
 
     As a product over the columns it is the projection kernel. It tends to :class:`RieszKernel` as
@@ -47,7 +47,7 @@ class MultiquadricKernel(EmbeddedKernel):
         return [Term(atoms, self.epsilon**degree)]
 
 
-class ShiftedInverseKernel(EmbeddedKernel):
+class ShiftedInverseKernel(FixedKernel):
     """The product kernel ``prod_j (|x_j - y_j| + epsilon)^-s``.
 
     Args:

@@ -9,7 +9,7 @@ from .._utils.inputs import check_option
 from ..embedding._expand import Columns, terms_of
 from ..embedding._factors import Piecewise
 from ..embedding._form import Term, multiply
-from ._base import EmbeddedKernel, as_parameter, check_dimension
+from ._base import EmbeddedKernel, FixedKernel, as_parameter, check_dimension
 
 _DISCREPANCIES: dict[str, dict[str, Any]] = {
     "centered": {"constant": 1, "slope": 1 / 2, "fold": 1 / 2},
@@ -48,7 +48,7 @@ class TensorProductKernel(EmbeddedKernel):
         return multiply(*(terms_of(f, (c,)) for f, c in zip(self.factors, columns, strict=True)))
 
 
-class TriangularKernel(EmbeddedKernel):
+class TriangularKernel(FixedKernel):
     """The product kernel ``prod_j (1 - theta |x_j - y_j|)``, which is not clipped at zero.
 
     Args:
@@ -70,7 +70,7 @@ class TriangularKernel(EmbeddedKernel):
         return [Term((Piecewise(columns, (), 1, self.theta),))]
 
 
-class DiscrepancyKernel(EmbeddedKernel):
+class DiscrepancyKernel(FixedKernel):
     """The product kernel whose squared MMD on the unit cube is a squared L2 discrepancy.
 
     With ``r = |x - y|`` and ``c = |x - 1/2| + |y - 1/2|``, each factor is::

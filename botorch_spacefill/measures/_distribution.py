@@ -41,6 +41,7 @@ class Line(SampledDistribution):
 
     scale: Tensor
     shift: Tensor
+    _known: tuple[Any, Any] = (None, None)
 
     def __init__(self, distribution: Distribution, scale: Any = 1.0, shift: Any = 0.0) -> None:
         super().__init__(distribution)
@@ -48,8 +49,11 @@ class Line(SampledDistribution):
             value = torch.as_tensor(value, dtype=torch.float64, device=self.device)
             self.register_buffer(name, value.reshape(()).clone())
 
-    def _landmarks(self, distribution: Any) -> tuple[float, float, float, float]:
-        """Return the ends of z's support, a point in its bulk and its spread."""
+    def _landmarks(self, distribution: Any) -> tuple[float, float, float, float, float | None]:
+        """Return the ends of z's support, a point in its bulk, its spread and any pole."""
+        key = [buffer.tolist() for buffer in self.buffers()]  # Loading a state changes them.
+        if self._known[0] == key:
+            return self._known[1]
         levels = self.scale.new_tensor([0.25, 0.5, 0.75], dtype=torch.float64)
         try:
             quartiles = distribution.icdf(levels)
@@ -57,7 +61,9 @@ class Line(SampledDistribution):
             with manual_seed(0):
                 quartiles = distribution.sample((255,)).quantile(levels)
         first, median, third = quartiles.tolist()
-        return *_support(distribution, levels), median, third - first
+        ends, spread = _support(distribution, levels), third - first
+        self._known = key, (*ends, median, spread, _pole(distribution, *ends, spread, levels))
+        return self._known[1]
 
     def _nodes(self, cuts: Tensor, level: int, singular: bool = False) -> tuple[Tensor, Tensor]:
         """Return a tanh-sinh rule of step 2^-level on each piece between the `... x k` cuts.
@@ -67,14 +73,13 @@ class Line(SampledDistribution):
         final node carries whatever mass floating point cannot resolve at a pole of the density.
         """
         distribution = self._distribution()
-        lower, upper, centre, spread = self._landmarks(distribution)
+        lower, upper, centre, spread, pole = self._landmarks(distribution)
         cuts = (cuts - self.shift) / self.scale
         # The cut in the bulk steps aside, since a piece of no length would hide a gradient.
         bulk = centre + (cuts[..., :1] == centre).double() * spread / 8
         limits = [torch.full_like(bulk, end) for end in (lower, upper) if math.isfinite(end)]
         ends = torch.cat([cuts.clamp(lower, upper), bulk.clamp(lower, upper), *limits], -1)
         ends = ends.sort(-1).values[..., None]
-        pole = _pole(distribution, lower, upper, spread, cuts)
 
         reach = 5 if singular or pole is not None else 3.25  # To 1e-101 or 1e-18 of the ends.
         t = torch.arange(-reach, reach, 2.0**-level, dtype=cuts.dtype, device=cuts.device)
@@ -99,7 +104,7 @@ class Line(SampledDistribution):
         density = distribution.log_prob(torch.where(usable, z, centre)).exp()
         weights = torch.where(usable, density * lengths * slope, 0.0).flatten(-2)
         # Unused nodes go to a spot where any integrand is finite.
-        spare = torch.full_like(bulk, spread / 8)
+        spare = bulk.clamp(lower, upper) - cuts[..., :1]
         offsets = torch.where(usable, offsets, spare[..., None])
         rest = (1 - weights.sum(-1, keepdim=True)) * (pole is not None)
         last = spare if pole is None else pole - cuts[..., :1]
@@ -123,7 +128,7 @@ class Line(SampledDistribution):
             return u.new_tensor(values).clamp(*self._box().detach())
 
     def _rule(self, level: int) -> tuple[Tensor, Tensor]:
-        lower, _, centre, _ = self._landmarks(self._distribution())
+        lower, _, centre, *_ = self._landmarks(self._distribution())
         origin = self.shift.double()[None] + self.scale * (lower if lower == 0 else centre)
         offsets, weights = self._nodes(origin, level)
         return origin + offsets, weights
@@ -149,6 +154,11 @@ class Line(SampledDistribution):
         return Line(self._distribution(), self.scale * scale, self.shift * scale + shift)
 
 
+class _Inverse(_InverseTransform):
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)  # Torch's own would lose the transform when copied.
+
+
 def map_tensors(value: Any, function: Callable[[str, Tensor], Tensor], name: str = "of") -> Any:
     """Copy a distribution with `function(name, tensor)` for each floating-point tensor in it."""
     if isinstance(value, Tensor):
@@ -157,10 +167,11 @@ def map_tensors(value: Any, function: Callable[[str, Tensor], Tensor], name: str
         return [map_tensors(item, function, f"{name}_{i}") for i, item in enumerate(value)]
     if not isinstance(value, Distribution | Transform):
         return value
+    if isinstance(value, _InverseTransform):
+        return _Inverse(map_tensors(value.inv, function, name))
     result = copy.copy(value)
     for key, item in vars(value).items():
-        # A transform refers to its inverse weakly, but an inverse owns its transform.
-        if key != "_inv" or isinstance(value, _InverseTransform):
+        if key != "_inv":  # Only a cache.
             vars(result)[key] = map_tensors(item, function, f"{name}_{key.lstrip('_')}")
     if isinstance(result, Distribution):
         result._validate_args = False

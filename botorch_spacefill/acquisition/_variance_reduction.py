@@ -1,0 +1,185 @@
+"""The acquisition function of sequential Bayesian quadrature."""
+
+from typing import Any
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
+from ..measures._convert import MeasureLike, as_measure
+from ..quadrature._integrate import condition
+from ..quadrature._model import Process, read_model
+from ..quadrature._model_posterior import IntegralPosterior
+
+MAX_BATCH = 1000
+
+
+class qIntegralVarianceReduction(AcquisitionFunction):
+    """The share of the variance of a model's integral that observing q points would remove.
+
+    With c the posterior covariances between the integral I and the values at the points, and C
+    those among the values::
+
+        value = c' (C + noise)^-1 c / Var(I)
+
+    It lies in [0, 1] whatever the scale of the outcomes. Pending points count as part of the
+    batch. Variances are added over outputs and averaged over the members of an ensemble before
+    the ratio is taken. The model is read once, at construction, as `integrate` reads it. The
+    limits are q = 1,000 and 10,000 observed and pending points.
+
+    Args:
+        model: Any model that `integrate` accepts.
+        measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
+        X_pending: `p x d` points that have been chosen but not yet observed.
+        output_weights: m weights w, for the integral of ``sum_j w_j f_j`` with each output in
+            its raw units. By default all are 1, so that outputs of a large scale dominate.
+        noise: The noise variance of a new observation in raw units, one or m values. By default
+            it is the mean over the training points, as in `posterior(observation_noise=True)`.
+        unknown_mean: As in `integrate`.
+        num_samples: As in `integrate`.
+
+    Example:
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_spacefill import qIntegralVarianceReduction
+        >>> X = torch.tensor([[0.0], [0.1], [0.2]], dtype=torch.float64)
+        >>> acquisition = qIntegralVarianceReduction(SingleTaskGP(X, X.sin()), [[0.0], [1.0]])
+        >>> near, far = acquisition(torch.tensor([[[0.15]], [[0.7]]], dtype=torch.float64))
+        >>> bool(near < 0.1 < 0.7 < far)
+        True
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        measure: MeasureLike,
+        *,
+        X_pending: TensorLike | None = None,
+        output_weights: TensorLike | None = None,
+        noise: TensorLike | None = None,
+        unknown_mean: bool = False,
+        num_samples: int | None = None,
+    ) -> None:
+        super().__init__(model)
+        measure = as_measure(measure)
+        self._dim = measure.dim
+        self._terms: list[_Term] = []
+        with torch.no_grad():
+            processes = read_model(model)
+            sizes = [process.num_outputs for process in processes]
+            weights = _per_output(
+                1.0 if output_weights is None else output_weights, "output_weights", sizes
+            )
+            noises = _per_output(0.0 if noise is None else noise, "noise", sizes)
+            if not torch.cat(weights).any() or (torch.cat(noises) < 0).any():
+                raise InputDataError("output_weights must not all be zero, nor noise negative.")
+            largest = torch.cat(weights).abs().max()
+            for process, weight, given in zip(processes, weights, noises, strict=True):
+                if weight.any():
+                    _, scale = process.outcome_scaling()
+                    posterior, new_noise = condition(process, measure, unknown_mean, num_samples)
+                    if noise is not None:
+                        new_noise = (given.to(scale).squeeze(0) / scale**2).unsqueeze(-1)
+                    weight = ((weight / largest).to(scale).squeeze(0) * scale) ** 2
+                    self._terms.append(_Term(process, posterior, new_noise, weight))
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
+        """Replace the `p x d` pending points."""
+        if X_pending is not None:
+            X_pending = as_points(X_pending, "X_pending", dim=self._dim)
+        super().set_X_pending(X_pending)
+        self._condition_on_pending()
+
+    @torch.no_grad()
+    def _condition_on_pending(self) -> None:
+        for term in self._terms:
+            term.condition(self.X_pending)
+        self._conditioned_on = self.X_pending
+
+    @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d` points to `batch` shares."""
+        X = as_points(X, dim=self._dim, batched=True)
+        check_size("q", X.shape[-2], MAX_BATCH)
+        if self.X_pending is not self._conditioned_on:  # Assigned without the setter.
+            self._condition_on_pending()
+        removed = sum(term.removed(X) for term in self._terms)
+        variance = torch.as_tensor(sum(term.variance for term in self._terms))
+        return (removed / torch.where(variance > 0, variance, 1.0)).clamp(0, 1).to(X.dtype)
+
+
+class _Term:
+    """One process's part of the variance, in raw units and summed over its outputs."""
+
+    def __init__(
+        self, process: Process, posterior: IntegralPosterior, noise: Tensor, weight: Tensor
+    ) -> None:
+        self.process, self.posterior, self.noise, self.weight = process, posterior, noise, weight
+        self.variance = self._total(posterior.variance)
+
+    def condition(self, X_pending: Tensor | None) -> None:
+        self.pending = self.posterior
+        if X_pending is not None and len(X_pending):
+            self.pending = self.posterior.extend(self._transform(X_pending), self.noise)
+
+    def removed(self, X: Tensor) -> Tensor:
+        drop = self.pending.reduction(self._transform(X), self.noise)
+        return self._total(self.posterior.variance - self.pending.variance + drop)
+
+    def _transform(self, X: Tensor) -> Tensor:
+        Z = self.process.transform(X.unsqueeze(-3) if self.process.is_ensemble else X)
+        return as_tensor(Z, "X, after the model's input transform,")
+
+    def _total(self, variances: Tensor) -> Tensor:
+        total = self.process.by_output(self.weight * variances).sum(-1)
+        return total.mean(-1) if self.process.is_ensemble else total
+
+
+def _per_output(values: TensorLike, name: str, sizes: list[int]) -> tuple[Tensor, ...]:
+    """Check one value or one for each output, and split them among the processes."""
+    values, m = as_tensor(values, name).double(), sum(sizes)
+    if values.shape not in ((), (m,)):
+        raise BotorchTensorDimensionError(
+            f"{name} needs one value for each of the model's {m} output(s), but has shape "
+            f"{tuple(values.shape)}."
+        )
+    return values.expand(m).split(sizes)
+
+
+@acqf_input_constructor(qIntegralVarianceReduction)
+def _construct_inputs(
+    model: Model,
+    bounds: list[tuple[float, float]] | Tensor | None = None,
+    measure: MeasureLike | None = None,
+    X_pending: Tensor | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    output_weights: TensorLike | None = None,
+    noise: TensorLike | None = None,
+    unknown_mean: bool = False,
+    num_samples: int | None = None,
+) -> dict[str, Any]:
+    """Default to the uniform measure on `bounds`: d pairs as Ax gives them, or a `2 x d` tensor."""
+    if measure is None:
+        if bounds is None:
+            raise ValueError("qIntegralVarianceReduction needs a `measure` or `bounds`.")
+        measure = bounds if isinstance(bounds, Tensor) else as_points(bounds, "bounds").mT
+    if posterior_transform is not None:
+        scalarized = isinstance(posterior_transform, ScalarizedPosteriorTransform)
+        if not scalarized or output_weights is not None:
+            raise UnsupportedError("Pass a ScalarizedPosteriorTransform or output_weights alone.")
+        output_weights = posterior_transform.weights
+    return {
+        "model": model,
+        "measure": measure,
+        "X_pending": X_pending,
+        "output_weights": output_weights,
+        "noise": noise,
+        "unknown_mean": unknown_mean,
+        "num_samples": num_samples,
+    }

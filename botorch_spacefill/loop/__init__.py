@@ -1,0 +1,6 @@
+"""Sequential Bayesian quadrature of a function, in one call or by ask and tell."""
+
+from ._bayes_quad import bayes_quad
+from ._loop import QuadratureLoop
+
+__all__ = ["QuadratureLoop", "bayes_quad"]

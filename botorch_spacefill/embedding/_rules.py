@@ -23,7 +23,6 @@ from ._line import as_line, line_rule
 from ._radial import Geometry, Radial, RadialPower
 from ._stationary import Gaussian
 
-_MOST_POINTS = 2**14  # A finite product measure is listed point by point up to this size.
 
 
 def plan_form(form: Form, measure: Measure, other: Measure | None, depth: int) -> Rule:
@@ -84,8 +83,10 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
                 lambda X, rules=rules: reduce(mul, (rule.evaluate(X) for rule in rules)),  # type: ignore[misc]
                 any(rule.quadrature for rule in rules),
             )
+    # A finite product is listed point by point, unless that is long and a mixture can split it.
+    mixes = all(isinstance(atom, Factors | Radial) and not atom.singular for atom in atoms)
     for this, that in zip(measures, (other, measure), strict=False):
-        if (listed := this._enumerate(_MOST_POINTS)) is not None:
+        if (listed := this._enumerate(2**9 if mixes else 2**14)) is not None:
             return _sum_points(atoms, listed, that, depth)
 
     _check_convergence(atoms, measures)
@@ -190,7 +191,7 @@ def _closed_form(atom: Factors, measure: Any, other: Any) -> Rule | None:
         def block(X: Tensor) -> Tensor:
             return function(X.mT.contiguous()[..., None]).prod(-3)[..., 0]
 
-        cost = atom.batch_shape.numel() * measure.dim
+        cost = 6 * atom.batch_shape.numel() * measure.dim  # Six temporaries are alive at once.
         return Rule(lambda X: in_blocks(block, X, cost))
 
     if "interval" in atom.closed and _same_box(measure, other):

@@ -111,6 +111,26 @@ class Matern(Stationary):
     def profile(self, r: Tensor) -> Tensor:
         return matern(self.parameters[0] * r, self.order)
 
+    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
+        (rates,) = self.parameters
+        tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (X, Y, rates))
+        if tracked or X.shape[-2] * Y.shape[-2] < 2**13:
+            return super().gram(X, Y)
+        # As `product`, but in place: on large matrices, allocation costs more than arithmetic.
+        batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2], self.batch_shape)
+        x, y = self.pick(X).expand(*batch, -1, -1), self.pick(Y).mT.contiguous()
+        result = X.new_ones(*batch, X.shape[-2], Y.shape[-2])
+        a, total = X.new_zeros(2, *result.shape)
+        for j in range(len(self.columns)):
+            torch.sub(x[..., j, None], y[..., j, None, :], out=a)
+            total -= a.abs_().mul_(rates[..., j, :, :]).clamp_max_(1e4)
+            if self.order:
+                result.addcmul_(result, a if self.order == 1 else a.addcmul_(a, a, value=1 / 3))
+            if j % 16 == 15:
+                result *= total.exp_()
+                total.zero_()
+        return result.mul_(total.exp_())
+
     def product(self, x: Tensor, y: Tensor) -> Tensor:
         # One exponential serves all the columns. The cap keeps 16 polynomials from overflowing.
         a = ((x - y).abs() * self.parameters[0]).clamp_max(1e4)

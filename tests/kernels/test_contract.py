@@ -196,3 +196,16 @@ def sized_suite(factory):
 for _name, _factory in KERNELS.items():
     _suite = sized_suite if _name in ("tensor", "reduced") else gpytorch_suite
     globals()[f"TestGPyTorch {_name}"] = _suite(_factory)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("lengthscale", [1e-9, 6.0])
+def test_large_product_matern_matrices_match_stock_factors(nu, lengthscale):
+    X = torch.rand(2, 100, 40, dtype=torch.float64)
+    factor = kernels.MaternKernel(nu).double()
+    factor.lengthscale = tensor(lengthscale)
+    expected = dense(factor, *[X.mT[..., None]] * 2).prod(1) if lengthscale > 1 else torch.eye(100)
+    for tracked in (False, True):
+        with torch.set_grad_enabled(tracked):
+            values = dense(sf.ProductMaternKernel(nu, lengthscale=lengthscale), X, X)
+        assert_close(values, expected.expand(2, -1, -1), rtol=1e-6)

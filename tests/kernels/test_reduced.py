@@ -3,7 +3,7 @@ import torch
 from botorch.exceptions import InputDataError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from gpytorch import kernels, priors
+from gpytorch import constraints, kernels, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from hypothesis import given
 from hypothesis import strategies as st
@@ -54,7 +54,12 @@ def test_its_energy_is_that_of_the_difference(base, weights, seed):
 def test_it_trains_in_a_model_whose_mean_is_then_the_integral():
     X = sf.UniformMeasure(cube(2)).sample(32, seed=0)
     Y = (3 * X[:, :1]).sin() + X[:, 1:] ** 2
-    base = sf.ProductMaternKernel(2.5, 2, lengthscale_prior=priors.GammaPrior(3.0, 2.0))
+    base = sf.ProductMaternKernel(
+        2.5,
+        2,
+        lengthscale_prior=priors.GammaPrior(3.0, 2.0),
+        lengthscale_constraint=constraints.GreaterThan(0.025),
+    )
     measure = sf.UniformMeasure(cube(2).float())
     model = SingleTaskGP(X, Y, covar_module=base.reduced(measure), outcome_transform=None)
     before = dense(model.covar_module, X, X)

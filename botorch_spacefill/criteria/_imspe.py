@@ -77,12 +77,12 @@ class PredictionError:
         assert self.split is not None
         diagonal, products = product_integrals(*self.split, X)
         potential = Embedding(self.form, self.measure).potential(X)[..., None]
-        half = (potential - shift / 2) @ shift.mT
         factor = system.whiten(torch.eye(X.shape[-2]).to(X))
-        inverse = factor.mT @ factor
-        own = (weights * (shift - 2 * potential)).sum((-2, -1))
-        value = diagonal + own - (inverse * (products - half - half.mT)).sum((-2, -1))
-        size = diagonal.abs() + own.abs() + (inverse * products).norm(dim=(-2, -1))
+        terms = factor.mT @ factor * products
+        rest = shift - 2 * potential
+        own = (weights * rest - system.whiten(shift) * system.whiten(rest)).sum((-2, -1))
+        value = diagonal + own - terms.sum((-2, -1))
+        size = diagonal.abs() + own.abs() + torch.linalg.matrix_norm(terms)
         return value, 4 * _EPSILON * size.detach()
 
 
@@ -109,7 +109,7 @@ def imspe(
         X: ``batch x n x d`` points, with n at most 4096. The time grows as ``n^3 d``.
         kernel: Any bounded GPyTorch kernel. Its batch shape broadcasts with that of ``X``.
         measure: A probability measure, ``2 x d`` bounds or a torch distribution.
-        trend: ``"constant"`` for an unknown mean, or None for a known one, which drops the last term.
+        trend: ``"constant"`` for an unknown mean, or None for a known one (no last term).
         noise: The variance of the observations' noise: one number, or ``batch x n``.
 
     Returns:

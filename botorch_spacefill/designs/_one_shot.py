@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
@@ -94,7 +95,7 @@ def projection_design(
     n: int,
     *,
     criterion: str = "maxpro",
-    s: float = 2.0,
+    s: float | None = None,
     epsilon: float | None = None,
     tolerance: float = 1e-3,
     max_steps: int = 1000,
@@ -115,7 +116,8 @@ def projection_design(
         bounds: ``2 x d`` bounds. Columns of zero width are held fixed.
         n: The number of points.
         criterion: ``"maxpro"`` or ``"mmd"``.
-        s: The exponent, positive.
+        s: The exponent, positive. By default it is 2, or for ``"mmd"`` ``min(2, 4 / d)``, since a
+            nearly diagonal kernel would draw the points to the centre.
         epsilon: The softening: by default 0 for ``"maxpro"`` and 0.01 for ``"mmd"``.
         tolerance: Stop when ten steps add less than this share of the gain so far.
         max_steps: Stop after this many steps, with an ``OptimizationWarning``.
@@ -133,14 +135,15 @@ def projection_design(
     """
     check_option("criterion", criterion, ("maxpro", "mmd"))
     inside = criterion == "mmd"
-    s = _as_parameter(s, "s", positive=True)
     epsilon = _as_parameter(0.01 * inside if epsilon is None else epsilon, "epsilon", inside)
     problem = _BoxProblem(bounds, n, "projection_design", tolerance, max_steps, seed)
-    n, d = problem.start.shape
+    n, d = problem.shape
     check_size("n * n * d", n * n * d, MAX_PROJECTION_ELEMENTS, "Use draw_design for more points.")
+    default = 4 / max(d, 2) if inside else 2.0
+    s = _as_parameter(default if s is None else s, "s", positive=True)
     if n < 2:
         return problem.trivial()
-    unit = torch.tensor([[0.0], [1.0]]).to(problem.start)
+    unit = torch.tensor([[0.0], [1.0]]).to(problem.box)
     line = Embedding(MultiquadricKernel(s, epsilon), UniformMeasure(unit)) if inside else None
 
     def log_potentials(U: Tensor) -> Tensor | None:
@@ -158,8 +161,13 @@ def projection_design(
         # Relative to the diagonal, which in many dimensions would hide the rest in its rounding.
         return (terms[0].exp() - terms[1].exp() + terms[2].exp()).clamp_min(1e-15 - 1).log1p() / d
 
-    start = (problem.start.argsort(0).argsort(0).double() + 0.5) / n
-    start = swap_within_columns(start, s, epsilon, log_potentials(start))
+    def swapped(index: int) -> Tensor:
+        U = (problem.start(index).argsort(0).argsort(0).double() + 0.5) / n
+        return swap_within_columns(U, s, epsilon, log_potentials(U))
+
+    # Small designs have local minima of very unequal quality, and are cheap to restart.
+    restarts = min(max(2**16 // (n * n * d), 1), 16)
+    start = min(map(swapped, range(restarts)), key=lambda U: float(objective(U)))
     design = problem.solve(objective, start, start.new_full((d,), 1 / n))
     return replace(design, trace=(design.trace + lead / d).exp().to(design.points.dtype))
 
@@ -201,7 +209,7 @@ def fekete_points(
     """
     s = _as_parameter(s, "s", positive=False)
     problem = _BoxProblem(bounds, n, "fekete_points", tolerance, max_steps, seed)
-    n, d = problem.start.shape
+    n, d = problem.shape
     if n < 2:
         return problem.trivial()
     longest = problem.widths.max()
@@ -215,7 +223,7 @@ def fekete_points(
         energy = physical_energy(U * shape / closest, s)
         return (energy.log() / s if s else energy) - closest.log()
 
-    design = problem.solve(objective, problem.start, n ** (-1 / d) * torch.ones_like(shape))
+    design = problem.solve(objective, problem.start(), n ** (-1 / d) * torch.ones_like(shape))
     trace = design.trace - longest.log()
     return replace(design, trace=(trace.exp() if s else trace).to(design.points.dtype))
 
@@ -234,22 +242,27 @@ class _BoxProblem:
     ) -> None:
         measure = as_measure(bounds)
         self.box, self.dtype, self.routine = measure._box().detach(), measure.dtype, routine
-        if not isinstance(measure, UniformMeasure) and not isinstance(
-            measure._simplify(), UniformMeasure
-        ):
+        if not any(isinstance(form, UniformMeasure) for form in (measure, measure._simplify())):
             raise UnsupportedError(
                 f"{routine} works on a plain box, which this {type(measure).__name__} is not. "
                 "Pass 2 x d bounds, or use draw_design."
             )
         n = as_count(n)
         check_pairs(n, measure.dim)
-        self.tolerance = as_tolerance(tolerance)
-        self.max_steps = as_count(max_steps, "max_steps", most=MAX_STEPS)
+        self.options: dict[str, Any] = {
+            "tolerance": as_tolerance(tolerance),
+            "max_steps": as_count(max_steps, "max_steps", most=MAX_STEPS),
+        }
         self.free = self.box[1] > self.box[0]
         self.widths = (self.box[1] - self.box[0])[self.free]
         if n > 1 and not self.free.any():
             raise InputDataError(f"The bounds hold one point, but n is {n}. Widen them.")
-        self.start = sobol(n, measure.dim, resolve_seed(seed), self.box.device)[:, self.free]
+        self.shape, self.seed = (n, len(self.widths)), resolve_seed(seed)
+
+    def start(self, index: int = 0) -> Tensor:
+        return sobol(self.shape[0], len(self.free), self.seed + index * 2**63, self.box.device)[
+            :, self.free
+        ]
 
     def _design(self, U: Tensor, trace: Tensor) -> Design:
         points = self.box[0].repeat(len(U), 1)
@@ -258,12 +271,15 @@ class _BoxProblem:
         return Design(points, points.new_full((len(U),), 1 / max(len(U), 1)), None, trace)
 
     def trivial(self) -> Design:
-        return self._design(torch.full_like(self.start, 0.5), self.box.new_empty(0).to(self.dtype))
+        return self._design(
+            torch.full_like(self.start(), 0.5), self.box.new_empty(0).to(self.dtype)
+        )
 
     def solve(self, objective: Callable[[Tensor], Tensor], start: Tensor, gaps: Tensor) -> Design:
         cube = torch.stack([torch.zeros_like(gaps), torch.ones_like(gaps)])
-        options = {"max_steps": self.max_steps, "tolerance": self.tolerance}
-        return self._design(*minimize_points(objective, start, cube, gaps, self.routine, **options))
+        return self._design(
+            *minimize_points(objective, start, cube, gaps, self.routine, **self.options)
+        )
 
 
 def _as_parameter(value: float, name: str, positive: bool) -> float:

@@ -32,7 +32,8 @@ def swap_within_columns(
         gain = 0.0
         for j in range(d):
             own = column_logs(j)
-            top = pairs.max()  # The unit of all terms, so that none overflows.
+            # The unit of all terms, so that none overflows.
+            top = pairs.max() if log_potentials is None else pairs.max().maximum(logs.sum(1).max())
             pairs -= own
             pull = 2 * n * (logs.sum(1) - logs[:, j] - top).exp()
             pull = torch.zeros_like(pull) if log_potentials is None else pull

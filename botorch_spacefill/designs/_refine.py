@@ -125,7 +125,7 @@ def _separate(X: Tensor, baseline: Tensor, boxes: Tensor, spacing: Tensor) -> Te
     """Nudge copies apart: they have one gradient, and would travel together."""
     nodes = torch.cat([baseline, X])
     first = repeats(nodes, nodes.new_zeros(len(nodes)))[0][len(baseline) :, None]
-    nudges = spacing * (sobol(*X.shape, 0, X.device) - 0.5) / 10
+    nudges = spacing * (sobol(len(X), X.shape[1], 0, X.device) - 0.5) / 10
     nudges = torch.where((X + nudges).clamp(*boxes) == X + nudges, nudges, -nudges)
     return torch.where(first, X, (X + nudges).clamp(*boxes))
 

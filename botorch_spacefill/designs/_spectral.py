@@ -37,9 +37,9 @@ class SpectralModel:
     The eigenpairs are numerical. A product of 1-D kernels under a product measure is decomposed
     column by column, on 256 nodes each (or a discrete column's own, up to 4096), and the
     reduction is applied to the ``max(1024, 4 size)`` leading products. Anything else is decomposed
-    whole, on 2048 nodes, with a warning. Off the nodes, and off the measure's support, the functions
-    are the canonical extensions ``integral of K~(x, y) phi_k(y) dmu(y) / L_k``. The model keeps a
-    copy of the kernel, and is differentiable in the points only.
+    whole, on 2048 nodes, with a warning. Off the nodes, and off the measure's support, the
+    functions are the canonical extensions ``integral of K~(x, y) phi_k(y) dmu(y) / L_k``. The
+    model keeps a copy of the kernel, and is differentiable in the points only. d is at most 100.
 
     Args:
         kernel: An unbatched, bounded kernel, positive definite at least conditionally.

@@ -99,7 +99,7 @@ class TensorBasis:
         return (products - self.means) @ self.coefficients, energy - 2 * potential
 
     def variance_parts(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``Var E[f | x_j]`` and ``E Var[f | x_-j]`` by factor, for f = phi' coefficients."""
+        """Return ``Var E[f | x_j]`` and ``E Var[f | x_-j]`` by factor, for these coefficients."""
         weights = self.coefficients @ coefficients
         mean, square = weights @ self.means, weights @ weights
         first, total = [], []
@@ -139,8 +139,8 @@ def spectral_basis(kernel: Kernel, measure: Measure, count: int) -> tuple[Form, 
     basis = TensorBasis(factors, max(_PRODUCTS, 4 * count))
     if len(basis.eigenvalues) < count:
         raise ValueError(
-            f"size is {count + 1}, but only {len(basis.eigenvalues)} eigenvalues lie above rounding "
-            f"level. Lower size to {len(basis.eigenvalues) + 1}, or use a rougher kernel."
+            f"size is {count + 1}, but only {len(basis.eigenvalues)} eigenvalues lie above "
+            f"rounding. Lower size to {len(basis.eigenvalues) + 1}, or use a rougher kernel."
         )
     basis.truncate(count)
     return form, basis

@@ -80,14 +80,15 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
         fixed = line._box()[:, 0]
     kinks = sorted({kink for k in kernels for atom in k.terms[0].atoms for kink in atom.kinks})
     cuts = torch.cat([cuts, cuts.new_tensor(kinks).expand(*cuts.shape[:-1], -1)], -1)
-    # The integrand is continuous, so moving a cut changes nothing and needs no gradient.
-    cuts = cuts.detach().clamp(fixed[0], fixed[-1])
-    edges = torch.cat([fixed.expand(*cuts.shape[:-1], -1), cuts], -1)
-    widest = edges.detach().sort().values.diff().max()
+    lower, upper = fixed[[0, -1], None].expand(*cuts.shape[:-1], 2, 1).unbind(-2)
+    cuts, inner = cuts.clamp(lower, upper), fixed[1:-1].expand(*cuts.shape[:-1], -1)
+    widest = torch.cat([lower, inner, cuts, upper], -1).detach().sort().values.diff().max()
     depth = max(_depth(kernel, fixed[0], widest) for kernel in kernels)
     offsets = widest * 0.5 ** torch.arange(1, depth + 1).to(widest)
     graded = (cuts[..., None] + torch.cat([-offsets, offsets])).flatten(-2)
-    nodes, weights = _panels(torch.cat([edges, graded.clamp(fixed[0], fixed[-1])], -1).sort()[0])
+    # The integrand is continuous, so moving an inner edge changes nothing and needs no gradient.
+    inner = torch.cat([inner, cuts, graded.clamp(lower, upper)], -1).detach().sort().values
+    nodes, weights = _panels(torch.cat([lower, inner, upper], -1))
     if isinstance(line, GaussianMeasure):
         density = (-(((nodes - mean) / deviation) ** 2) / 2).exp() / math.sqrt(2 * math.pi)
         return nodes, weights * density / deviation

@@ -1,6 +1,7 @@
 """Potentials and energies weighted by known functions r, for several integrals (S:BQ-several)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from .._utils.inputs import as_tensor, check_size
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
+from ._atoms import Atom
 from ._embedding import DEFAULT_SAMPLES, Embedding
 from ._expand import expand
 from ._form import Form
@@ -206,3 +208,25 @@ class MomentEmbedding:
         left = self._shift(X)
         right = left if Y is X else self._shift(Y)
         return self.form.paired(X, Y) - (left * self.basis(Y) + self.basis(X) * right).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Detrended(Atom):
+    """The kernel reduced by several functions (eq. tildeK2), as an atom."""
+
+    moments: MomentEmbedding
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.moments.form.batch_shape
+
+    def lengthscales(self) -> Tensor | None:
+        return self.moments.form.lengthscales()
+
+    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
+        points = self.pick(X)
+        return self.moments.reduced(points, points if Y is X else self.pick(Y))
+
+    def paired(self, X: Tensor, Y: Tensor) -> Tensor:
+        points = self.pick(X)
+        return self.moments.reduced_paired(points, points if Y is X else self.pick(Y))

@@ -18,7 +18,7 @@ def product_integrals(
     terms: Sequence[Tensorised], lines: Sequence[Measure], X: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the integrals of K(x, x), and of K(x, a) K(x, b) for a and b in `batch x n x d` X."""
-    pairs = list(product(range(len(terms)), repeat=2))
+    pairs = list(product(range(len(terms)), range(len(terms))))
     one = X.new_ones(())
     diagonals = [term.scale(one, 0) for term, _ in terms]
     products = [(diagonals[s] * diagonals[t])[..., None, None] for s, t in pairs]

@@ -48,7 +48,7 @@ def quadrature_rule(
     """Return the Bayesian quadrature weights on given nodes, and the variance they leave.
 
     For f a Gaussian process with this kernel plus an unknown trend, ``y @ weights`` is the
-    posterior mean of the integral of f. With ``P`` the potentials at the nodes and ``E`` the energy,
+    posterior mean of the integral of f. With ``P`` the nodes' potentials and ``E`` the energy,
     the weights minimise, among those that integrate the trend exactly::
 
         variance = w' (K + noise) w - 2 w' P + E
@@ -87,15 +87,15 @@ def quadrature_rule(
     measure = as_measure(measure)
     X = as_points(X, dim=measure.dim, batched=True, least=int(trend is not None))
     form, noise = _prepare(X, kernel, noise, "quadrature_rule")
-    several = functions is not None
-    moments = MomentEmbedding(form, measure, functions if several else "constant", trend=trend)
+    integrands = "constant" if functions is None else functions
+    moments = MomentEmbedding(form, measure, integrands, trend=trend)
     system, shares = _system(X, form, moments.trend(X), noise)
     potential, energy = moments.potential(X), moments.energy()
     solve = system.nonnegative_weights if nonnegative else system.weights
     weights = solve(potential, moments.trend_moments)
     variance = _variance(system, weights, potential, energy, moments.transform)
     weights = shares @ weights @ moments.transform.T
-    if not several:
+    if functions is None:
         weights, variance = weights[..., 0], variance[..., 0, 0]
     return _result(weights, variance, X.dtype)
 

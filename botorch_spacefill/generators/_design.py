@@ -138,7 +138,9 @@ def _choose(
 ) -> Tensor:
     selection = Selection(pool, kernel, levels)
     selection.add_baseline(baseline, n)
-    X = pool.points[selection.choose(n)]
+    X = pool.points[
+        selection.choose(n, sweeps=16 if space is not None and space._freedom() else 60)
+    ]
     return balance(space, X, baseline, levels) if space is not None and levels else X
 
 

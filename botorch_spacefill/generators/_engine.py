@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
@@ -16,7 +17,7 @@ from ._charts import Chart
 from ._cube_sequence import next_points
 from ._levels import balance, even_columns
 from ._pool import Pool, candidate_count, first_distinct, keys
-from ._selection import Interaction, Selection, energy_distance
+from ._selection import HEAVY, Interaction, Selection, energy_distance
 from ._target import MAX_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."
@@ -135,17 +136,17 @@ class DesignEngine:
             whole = self._target.listing is not None and len(pool.points) < candidate_count(known)
             if selection.available < (n - step if whole else 1):
                 raise self._target.too_few(n, step + selection.available, known, _REMEDY)
-            scores = selection.scores(selection.size + 1, penalty=100.0)
+            scores = selection.scores(selection.size + 1, HEAVY) + selection.barred
             # Start from one of the best few, so that each seed has a sequence of its own.
             if not len(self._drawn):
-                few = scores.topk(max(selection.available // 16, 1), largest=False).values[-1]
-                scores = (scores > few + 1e-9 * selection.unit).double()
-            point = pool.points[scores.argmin()][None]
+                few = np.sort(scores)[selection.available // 64]
+                scores = scores > few + 1e-9 * selection.unit
+            point = pool.points[[scores.argmin()]]
             if space is not None and selection.levels:
                 point = balance(space, point, self._points(), selection.levels)
             self._drawn = torch.cat([self._drawn, point])
             selection.add(point[0], pool.encode(point)[0])
-            selection.barred[(pool.points == point).all(1)] = torch.inf
+            selection.bar((pool.points == point).all(1))
 
     def _selection(self) -> Selection:
         """Return the running sums. They depend on the points so far, not on the calls made."""
@@ -160,7 +161,7 @@ class DesignEngine:
             levels = None if space is None else even_columns(space, pool.points)
             selection = Selection(pool, kernel, levels)
             selection.add_baseline(old, horizon)
-            selection.bar(self._drawn)
+            selection.bar(pool.among(self._drawn, exactly=True))
             for point in self._drawn:
                 selection.add(point, pool.encode(point[None])[0])
             self._running = (count, horizon), selection

@@ -88,7 +88,7 @@ class Pool:
             found.append(block[first_distinct(points[block], seen)])
             if len(seen) >= count:
                 break
-        self.rows, self.encode = torch.cat(found)[:count], encode
+        self.rows, self.encode, self.rng = torch.cat(found)[:count], encode, rng
         self.points = points[self.rows].double()
         self.features = encode(self.points)
 
@@ -102,10 +102,10 @@ class Pool:
                 chosen = torch.searchsorted(weights.cumsum(0)[:-1], marks)
         self.reference, self.weights = encode(points[chosen].double()), shares / shares.sum()
 
-    def among(self, X: Tensor) -> Tensor:
-        """Return which candidates are rows of X, which may have passed through float32."""
+    def among(self, X: Tensor, exactly: bool = False) -> Tensor:
+        """Return which candidates are rows of X, which may have been through float32 unless `exactly`."""
         exact, taken = keys(self.points), set(keys(X))
-        loose = taken.difference(exact)
+        loose = set() if exactly else taken.difference(exact)
         pairs = zip(exact, keys(self.points.float()) if loose else exact, strict=True)
         found = [key in taken or rounded in loose for key, rounded in pairs]
         return torch.tensor(found, device=self.points.device)

@@ -1,15 +1,20 @@
 """Choose the candidates of least MMD to a pool: greedily, and then by swaps."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._utils.progress import progress
+from ..spaces._columns import Array
 from ._pool import Pool
 
-SWAP_WORK = 3e8  # Kernel values to spend on swaps, unless one sweep takes more.
+SWAP_WORK = 250_000_000  # Scores to spend on swaps, unless one sweep takes more.
+CACHED = 2**23  # Kernel values to keep.
+LIGHT, HEAVY = 0.02, 100.0  # Penalties for sharing a level, in units of the mean potential.
 
 
 class Interaction(NamedTuple):
@@ -40,77 +45,102 @@ class Selection:
     """The running sums of a design, from which the best candidate to add follows in O(N).
 
     With m points in all, adding x changes m^2 / 2 times the squared MMD by
-    ``sum_i K(x, x_i) + K(x, x) / 2 - m P(x)``.
+    ``sum_i K(x, x_i) + K(x, x) / 2 - m P(x)``. The sums are NumPy arrays, since the loop over
+    them is short enough for torch's overhead to dominate.
 
     Args:
         pool: The candidates.
         kernel: How they interact.
         levels: Columns in which a value should be used no more often than the others.
-        penalty: What each earlier use of a candidate's levels adds to its score.
     """
 
     def __init__(self, pool: Pool, kernel: Interaction, levels: list[int] | None = None) -> None:
-        self.pool, self.kernel, self.levels = pool, kernel, levels or []
-        self.values = pool.points[:, self.levels].T.contiguous()
-        self.sums, self.uses = kernel.diagonal / 2, torch.zeros_like(kernel.diagonal)
-        self.barred = torch.zeros_like(self.sums)
-        self.size = 0.0
-        self.unit = float(kernel.potential.abs().mean())
+        self.pool, self.row, self.levels = pool, kernel.row, levels or []
+        self.values = pool.points[:, self.levels].T.contiguous().cpu().numpy()
+        self.potential = kernel.potential.cpu().numpy()
+        self.sums = kernel.diagonal.cpu().numpy() / 2
+        self.uses, self.barred = np.zeros((2, len(self.sums)))
+        self.size, self.unit = 0.0, float(abs(self.potential).mean())
 
-    def add(self, point: Tensor, features: Tensor, weight: float = 1.0, uses: int = 1) -> None:
-        self.sums.add_(self.kernel.row(features), alpha=weight)
+    def _terms(self, point: Tensor, features: Tensor) -> tuple[Array, Array]:
+        """Return a point's kernel row, and how many levels it shares with each candidate."""
+        shared = self.values == point[self.levels, None].cpu().numpy()
+        return self.row(features).cpu().numpy(), shared.sum(0, dtype=np.int16)
+
+    def add(self, point: Tensor, features: Tensor, weight: float = 1.0) -> None:
+        row, shared = self._terms(point, features)
+        self.sums += weight * row
+        self.uses += shared
         self.size += weight
-        if self.levels:
-            self.uses.add_((self.values == point[self.levels, None]).sum(0), alpha=uses)
 
     def add_baseline(self, X: Tensor, n: int) -> None:
         """Count old points, beside n new ones."""
-        self.bar(X)
+        self.bar(self.pool.among(X))
         weights = self.pool.baseline_weights(X, n).tolist()
         for point, features, weight in zip(X, self.pool.encode(X), weights, strict=True):
             self.add(point, features, weight)
 
-    def bar(self, X: Tensor) -> None:
-        self.barred[self.pool.among(X)] = torch.inf
+    def bar(self, which: Tensor) -> None:
+        self.barred[which.cpu().numpy()] = np.inf
 
     @property
     def available(self) -> int:
         return int((self.barred == 0).sum())
 
-    def scores(self, size: float, penalty: float) -> Tensor:
-        """Return the cost of each candidate, for a design that will have the given size."""
-        scores = torch.add(self.sums, self.kernel.potential, alpha=-size).add_(self.barred)
-        return scores.add_(self.uses, alpha=penalty * self.unit) if self.levels else scores
+    def scores(self, size: float, penalty: float) -> Array:
+        """Return each candidate's cost in a design of that size, barred or not."""
+        return self.sums - size * self.potential + penalty * self.unit * self.uses
 
-    def _take(self, index: int, sign: int = 1) -> int:
-        self.add(self.pool.points[index], self.pool.features[index], sign, sign)
-        self.barred[index] = torch.inf if sign > 0 else 0.0
-        return index
-
-    def choose(self, n: int) -> Tensor:
-        """Return the positions of n candidates, no one of which is better replaced."""
-        size, chosen = self.size + n, []
-        # A light penalty first lets the points find their places; a heavy one then evens levels.
-        penalties = [0.02, 0.06, 0.2, 1.0, 100.0] if self.levels else [0.0]
+    def choose(self, n: int, sweeps: int) -> Tensor:
+        """Return the positions of n candidates, after about so many sweeps of swaps at most."""
+        count, pool = len(self.sums), self.pool
+        terms = lru_cache(CACHED // count)(lambda i: self._terms(pool.points[i], pool.features[i]))
+        chosen = np.empty(n, dtype=np.int64)
         for step in progress(range(n), "Choosing points"):
             # A random first point gives each seed a design of its own; the swaps put it right.
-            scores = self.scores(self.size + 1, penalties[0]) if step else self.barred
-            chosen.append(self._take(int(scores.argmin())))
-        sweeps = int(min(max(SWAP_WORK / (2 * n * len(self.sums)), 1), 40))
-        if self.available:
-            for penalty in penalties[-max(sweeps, 2) :]:
-                for _ in progress(range(max(sweeps // len(penalties), 1)), "Swapping points"):
-                    if not self._sweep(chosen, size, penalty):
-                        break
-        return torch.tensor(chosen, dtype=torch.long, device=self.sums.device)
+            scores = self.scores(self.size + 1, LIGHT) + self.barred if step else self.barred
+            chosen[step] = scores.argmin()
+            row, shared = terms(chosen[step])
+            self.sums, self.uses, self.size = self.sums + row, self.uses + shared, self.size + 1
+            self.barred[chosen[step]] = np.inf
 
-    def _sweep(self, chosen: list[int], size: float, penalty: float) -> bool:
-        changed = False
+        sweeps = min(sweeps, SWAP_WORK // (n * (count + 4096)))
+        if self.available > 2 and sweeps >= 16:
+            # Annealing: Gumbel noise turns taking the best into a draw from a Gibbs law, at a
+            # temperature set by how far apart the best few replacements of a point lie.
+            best = np.sort(self.scores(self.size, LIGHT) + self.barred - terms(chosen[-1])[0])
+            noise = (best[min(9, self.available - 1)] - best[0]) * pool.rng.gumbel(size=2 * count)
+            for share in progress(np.linspace(0, 1, sweeps), "Swapping points"):
+                # A light penalty lets the points find their places; a heavy one evens the levels.
+                self._sweep(chosen, terms, LIGHT * 30**share, (0.7 - 0.55 * share) * noise)
+        for _ in progress(range(min(max(sweeps, 1), 12)), "Swapping points"):
+            if not (self.available and self._sweep(chosen, terms, HEAVY)):
+                break
+        return torch.from_numpy(chosen).to(pool.points.device)
+
+    def _sweep(
+        self,
+        chosen: Array,
+        terms: Callable[[int], tuple[Array, Array]],
+        penalty: float,
+        noise: Array | None = None,
+    ) -> bool:
+        """Take out each point in turn and put in the best; return whether any changed."""
+        scores, count, changed = self.scores(self.size, penalty), len(self.sums), False
+        price = penalty * self.unit
         for position, old in enumerate(chosen):
-            self._take(old, -1)
-            scores = self.scores(size, penalty)
-            least, new = scores.min(0)
-            better = bool(least < scores[old] - 1e-9 * self.unit)
-            chosen[position] = self._take(int(new) if better else old)
-            changed |= better
+            row, shared = terms(old)
+            trial = scores - (row + price * shared if self.levels else row)
+            if noise is not None:
+                trial -= noise[self.pool.rng.integers(count) :][:count]
+            staying = trial[old]
+            trial += self.barred
+            if trial[new := trial.argmin()] < staying - 1e-9 * self.unit:
+                row, shared = terms(new)[0] - row, terms(new)[1] - shared
+                self.sums += row
+                scores += row
+                if self.levels:
+                    self.uses += shared
+                    scores += price * shared
+                chosen[position], self.barred[[old, new]], changed = new, (0.0, np.inf), True
         return changed

@@ -78,13 +78,18 @@ def select_subset(
     interaction = energy_distance(candidates) if kernel is None else _read(kernel, candidates)
     selection = Selection(candidates, interaction)
     selection.add_baseline(baseline, n)
-    return candidates.rows[selection.choose(n)]
+    return candidates.rows[selection.choose(n, sweeps=150)]
 
 
 def _read(kernel: Kernel, pool: Pool) -> Interaction:
     form = expand(kernel, pool.points.shape[1])
     form.require_bounded("select_subset")
     check_unbatched(form, "select_subset")
-    blocks = progress(pool.features.split(1024), "Reading the pool")
-    potential = torch.cat([form.apply(block, pool.reference, pool.weights) for block in blocks])
-    return Interaction(kernel_rows(form, pool.features), form.diagonal(pool.features), potential)
+    rows, potential = kernel_rows(form, pool.features), pool.features.new_zeros(len(pool.features))
+    if form.stationary() is None:
+        blocks = progress(pool.features.split(512), "Reading the pool")
+        potential = torch.cat([form.apply(block, pool.reference, pool.weights) for block in blocks])
+    else:  # These kernels have tuned rows, which beat blocks of the Gram matrix.
+        for point in progress(pool.reference.unbind(), "Reading the pool"):
+            rows.add_to(potential, point, 1 / len(pool.reference))
+    return Interaction(rows, form.diagonal(pool.features), potential)

@@ -142,6 +142,8 @@ class Chains:
         for direction in self.rng.permutation(directions)[:slides]:
             if direction.any():
                 self._slide(direction)
+        if self.violation is not None and freedom:
+            self._leap()
         for position in range(freedom, count):
             self._hop([position], slopes)
             if count - freedom > 1:  # Two columns at once can keep a sum.
@@ -197,14 +199,22 @@ class Chains:
         freedom = polytope.freedom
         following = self.rng.random(self.count) < 0.5
         proposal[:freedom] += slopes @ (proposal - self.z)[freedom:] * following
-        slack = self.limits[:, None] - polytope.matrix @ proposal
         # Sitting out at random keeps a binary coordinate from flipping in step with the sweeps.
-        log_ratio[(slack < 0).any(0) | (self.rng.random(self.count) < 0.1)] = -np.inf
-        accepted = self._accept(proposal, log_ratio)
-        self.z, self.slack = (
-            np.where(accepted, proposal, self.z),
-            np.where(accepted, slack, self.slack),
-        )
+        log_ratio[self.rng.random(self.count) < 0.1] = -np.inf
+        self._jump(proposal, log_ratio)
+
+    def _leap(self) -> None:
+        """Shift each chain by the difference of two others, which can cross to another island."""
+        freedom, proposal = self.polytope.freedom, self.z.copy()
+        first, second = self.rng.integers(self.count, size=(2, self.count))
+        proposal[:freedom] += self.z[:freedom, first] - self.z[:freedom, second]
+        self._jump(proposal, np.zeros(self.count))
+
+    def _jump(self, proposal: Array, log_ratio: Array) -> None:
+        slack = self.limits[:, None] - self.polytope.matrix @ proposal
+        accepted = self._accept(proposal, np.where((slack < 0).any(0), -np.inf, log_ratio))
+        self.z = np.where(accepted, proposal, self.z)
+        self.slack = np.where(accepted, slack, self.slack)
 
     def _accept(self, proposal: Array, log_ratio: Array | None) -> Array:
         """Apply the Metropolis rule for the log scales, then the nonlinear constraints."""

@@ -1,0 +1,96 @@
+# %% [markdown]
+# # Constrained and mixed spaces
+#
+# Sobol' points fill a box. Once a constraint cuts the box down, or an input is an integer,
+# rejecting or rounding them loses their evenness. A `DesignSpace` describes the real region, in
+# the formats of `botorch.optim`, and `draw_design` fills that.
+
+# %%
+import os
+
+import matplotlib.pyplot as plt
+import torch
+
+from botorch_spacefill import DesignSpace, design_report, draw_design, select_subset
+
+n = 9 if os.environ.get("SMOKE_TEST") else 24
+figure, axes = plt.subplots(2, 2, figsize=(9, 8), layout="constrained")
+(first, second), (third, fourth) = axes
+
+# %% [markdown]
+# ## A mixture
+#
+# Three fractions sum to one, and the first may not exceed 0.7. An inequality reads
+# `sum(coefficients * x[indices]) >= rhs`. The report compares the design with random feasible
+# points.
+
+# %%
+mixture = DesignSpace(
+    [[0, 0, 0], [1, 1, 1]],
+    equality_constraints=[([0, 1, 2], [1, 1, 1], 1.0)],
+    inequality_constraints=[([0], [-1], -0.7)],
+)
+X = draw_design(mixture, n, seed=0)
+print(design_report(X, mixture))
+
+corners = torch.tensor([[0.5, 0.75**0.5], [0, 0], [1, 0]], dtype=torch.float64)
+first.scatter(*(mixture.sample(4096, seed=1) @ corners).T, s=6, color="0.88")
+first.scatter(*(X @ corners).T)
+first.set(title="A mixture with a capped part", aspect="equal")
+first.set_axis_off()
+
+# %% [markdown]
+# ## A curved region, with points already run
+#
+# A nonlinear constraint is feasible where it is at least zero, and needs no starting points.
+# Given `X_baseline`, the new points go where the old ones are not.
+
+# %%
+curved = DesignSpace(
+    [[0.5, 0.5], [3, 3]],
+    nonlinear_inequality_constraints=[(lambda x: 2 - x[0] * x[1], True)],
+)
+old = draw_design([[0.5, 0.5], [1.2, 1.2]], 6, seed=0)
+new = draw_design(curved, n, X_baseline=old, seed=0)
+
+second.scatter(*curved.sample(4096, seed=1).T, s=6, color="0.88")
+second.scatter(*old.T, marker="x", color="black", label="already run")
+second.scatter(*new.T, label="new")
+second.set(title="x1 x2 ≤ 2", xlabel="x1", ylabel="x2", aspect="equal")
+second.legend()
+
+# %% [markdown]
+# ## A log scale, an integer and a category
+#
+# Each decade of the learning rate gets the same number of points, and so does each level.
+
+# %%
+training = DesignSpace(
+    [[1e-5, 1, 0], [1e-1, 4, 2]],
+    log_dims=[0],
+    discrete_dims={1: [1, 2, 3, 4]},
+    cat_dims={2: [0, 1, 2]},
+)
+X = draw_design(training, n, seed=0)
+
+for code, (name, marker) in enumerate([("SGD", "o"), ("Adam", "s"), ("RMSprop", "^")]):
+    third.scatter(*X[X[:, 2] == code, :2].T, marker=marker, label=name)
+third.set(title="Mixed inputs", xscale="log", xlabel="learning rate", ylabel="layers")
+third.set(yticks=[1, 2, 3, 4], ylim=(0.6, 4.9))
+third.legend(ncols=3, loc="upper center")
+
+# %% [markdown]
+# ## A library of candidates
+#
+# When only listed rows can be run, `select_subset` returns the indices of those that represent
+# the list best. The units of the columns do not matter.
+
+# %%
+z = torch.randn(3000, 2, generator=torch.Generator().manual_seed(0))
+pool = torch.stack([300 + 60 * z[:, 0], 2 + 0.4 * z[:, 0] ** 2 + 0.4 * z[:, 1]], dim=1)
+rows = select_subset(pool, n, seed=0)
+
+fourth.scatter(*pool.T, s=6, color="0.88")
+fourth.scatter(*pool[rows].T)
+fourth.set(title=f"{n} of {len(pool):,} candidates", xlabel="molar mass", ylabel="log P")
+figure.savefig("constrained_spaces.png", dpi=120)

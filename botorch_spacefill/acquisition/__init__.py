@@ -1,6 +1,7 @@
 """BoTorch acquisition functions."""
 
-from ._herding import qKernelHerding, qVertexDirection
+from ._herding import qKernelHerding
 from ._variance_reduction import qIntegralVarianceReduction
+from ._vertex_direction import qVertexDirection
 
 __all__ = ["qIntegralVarianceReduction", "qKernelHerding", "qVertexDirection"]

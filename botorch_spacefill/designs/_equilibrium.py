@@ -18,6 +18,8 @@ from ._vertex_exchange import Quadratic
 
 MAX_CANDIDATES = 10_000
 BLOCK_ELEMENTS = 2**20
+LEAST_ROUND = 200
+MOST_EXACT = 400  # On a larger support, dropping the negative weights beats an active-set solver.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,7 +27,7 @@ class EquilibriumMeasure(Design):
     """A :class:`Design` of least energy, with the certificate that it is so.
 
     A probability measure is optimal if and only if ``potential >= energy`` at every candidate, and
-    a signed one if and only if ``potential == energy``. The ``gap`` is twice the greatest violation.
+    a signed one if and only if ``potential == energy``. The ``gap`` is twice the worst violation.
 
     Attributes:
         energy: ``sum_ij w_i w_j K(x_i, x_j)``.
@@ -89,7 +91,7 @@ def equilibrium_measure(
     least, greatest = map(float, gram.aminmax())
     allowed = max(tolerance * (greatest - least), 1e-14 * max(greatest, -least))
     if signed:
-        weights, steps = _signed_weights(gram), gram.new_empty(0)
+        weights, steps = _solve(gram), gram.new_empty(0)
     else:
         weights, steps = _probability_weights(gram, allowed, max_steps)
     potential = gram @ weights
@@ -127,10 +129,11 @@ def _gram(form: Form, points: Tensor) -> Tensor:
     return gram
 
 
-def _signed_weights(gram: Tensor) -> Tensor:
+def _solve(gram: Tensor, nonnegative: bool = False) -> Tensor:
     """Return the weights of sum one and least energy. The certificate exposes any jitter."""
     ones = gram.new_ones(len(gram), 1)
-    return Kriging(gram, ones, warn=False).weights(0 * ones, ones[:1])[:, 0]
+    system = Kriging(gram, ones, warn=False)
+    return (system.nonnegative_weights if nonnegative else system.weights)(0 * ones, ones[:1])[:, 0]
 
 
 def _gap(gram: Tensor, weights: Tensor) -> float:
@@ -140,23 +143,27 @@ def _gap(gram: Tensor, weights: Tensor) -> float:
 
 def _probability_weights(gram: Tensor, allowed: float, max_steps: int) -> tuple[Tensor, Tensor]:
     """Return the non-negative weights of least energy (P:ET-P), and the energies on the way."""
-    weights = _signed_weights(gram)
-    if weights.min() >= 0 and _gap(gram, weights) <= allowed:
-        return weights, gram.new_empty(0)
-    first, zeros = int(gram.diagonal().argmin()), torch.zeros_like(weights)
-    start = zeros.clone()
-    start[first] = 1.0
-    weights, trace, gap = exchange(
-        Quadratic(gram.__getitem__, gram[first], zeros, 0.0),
-        start,
-        "equilibrium_measure",
-        max_steps=max_steps,
-        absolute=allowed,
-        warn=False,
-    )
+    weights, traces = _solve(gram), [gram.new_empty(0)]
+    zeros = torch.zeros_like(weights)
+    if weights.min() < 0:
+        weights = zeros.index_fill(0, gram.diagonal().argmin(), 1.0)
     # Exchanges find the support long before its weights, which a linear system gives at once.
+    while max_steps and _gap(gram, weights) > allowed:
+        steps = min(max(2 * int(weights.count_nonzero()), LEAST_ROUND), max_steps)
+        objective = Quadratic(gram.__getitem__, gram @ weights, zeros, 0.0)
+        weights, trace, _ = exchange(
+            objective, weights, "equilibrium_measure", max_steps=steps, absolute=allowed, warn=False
+        )
+        traces.append(trace[1:])
+        max_steps -= steps
+        weights = _settle(gram, weights)
+    return weights, torch.cat(traces)
+
+
+def _settle(gram: Tensor, weights: Tensor) -> Tensor:
+    """Return weights of no more energy, solved for on as much of the support as stays positive."""
     support = weights.nonzero()[:, 0]
-    while (solved := _signed_weights(gram[support[:, None], support])).min() < 0:
+    while (solved := _solve(gram[support[:, None], support], len(support) <= MOST_EXACT)).min() < 0:
         support = support[solved > 0]
-    exact = zeros.index_copy(0, support, solved)
-    return (exact if _gap(gram, exact) < gap else weights), trace
+    settled = torch.zeros_like(weights).index_copy(0, support, solved)
+    return min(settled, weights, key=lambda shares: float(shares @ gram @ shares))

@@ -1,9 +1,11 @@
 """The greedy loop shared by herding, sequential quadrature and coffee-house ordering."""
 
 import math
+from contextlib import nullcontext
 from typing import Literal, Protocol
 
 import torch
+from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._utils.progress import progress
@@ -27,29 +29,43 @@ def greedy(
     *,
     given: int = 0,
     distinct: Literal["points", "rows", None] = "points",
+    inference: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Take the first `given` of the points (a baseline), then n times the best of the others.
 
     `distinct` says what may not come twice: a point's coordinates, or only its row. Returns the
-    n rows, counted from the end of the baseline, and the criterion after each.
+    n rows, counted from the end of the baseline, and the criterion after each. `inference` saves a
+    tenth of the time, for rules that use no autograd and call no user's kernel, which may cache.
     """
     barred = torch.empty(len(points), dtype=torch.long, device=points.device)
     count = 0  # Barring by index costs O(n) a step, where a mask would cost O(N).
     seen: set[tuple[float, ...]] = set()
+
+    def is_new(index: int) -> bool:
+        """Note a point's coordinates, and return whether they are seen for the first time."""
+        before = len(seen)
+        seen.add(tuple(points[index].tolist()))
+        return len(seen) > before
 
     def choose() -> int:
         nonlocal count
         scores = rule.scores()
         scores.index_fill_(0, barred[:count], math.inf)
         while True:
-            least, index = argmin(scores)
-            if not least < math.inf:
+            best = scores.min(0)
+            least, index = best.values.item(), int(best.indices)
+            if math.isnan(least):
+                raise InputDataError(
+                    f"The criterion of {label} is NaN: the kernel or its potential overflows at "
+                    "some candidate or baseline point. Remove such points, or rescale the inputs."
+                )
+            if least == math.inf:
                 raise ValueError(
                     f"{label} ran out of candidates after {len(indices)} of {n} points: the rest "
                     "repeat a chosen or baseline point (or, under a singular product kernel, one "
                     "of its coordinates). Ask for fewer points or give more distinct candidates."
                 )
-            if distinct != "points" or tuple(points[index].tolist()) not in seen:
+            if distinct != "points" or is_new(index):
                 return index
             # Copies are rare, so they are sought only once one of them has won.
             copies = ((points == points[index]).all(-1) & (scores < math.inf)).nonzero()[:, 0]
@@ -59,21 +75,16 @@ def greedy(
 
     indices: list[int] = []
     trace: list[float] = []
-    for step in progress(range(given + n if n else 0), label):
-        index = step if step < given else choose()
-        criterion = rule.add(index)
-        if distinct == "points":
-            seen.add(tuple(points[index].tolist()))
-        if distinct or step < given:
-            barred[count] = index
-            count += 1
-        if step >= given:
-            indices.append(index - given)
-            trace.append(criterion)
+    with torch.inference_mode() if inference else nullcontext():
+        for step in progress(range(given + n if n else 0), label):
+            index = step if step < given else choose()
+            criterion = rule.add(index)
+            if distinct == "points" and step < given:
+                is_new(index)
+            if distinct or step < given:
+                barred[count] = index
+                count += 1
+            if step >= given:
+                indices.append(index - given)
+                trace.append(criterion)
     return barred.new_tensor(indices), points.new_tensor(trace)
-
-
-def argmin(values: Tensor) -> tuple[float, int]:
-    """Return the least value and its first position."""
-    least, index = values.min(0)
-    return least.item(), int(index)

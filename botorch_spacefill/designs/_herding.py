@@ -47,7 +47,8 @@ def herding(
         n: The number of new points.
         candidates: ``N x d`` points to choose from. By default, the atoms of a discrete measure, or
             else at least 4096 quasi-random samples and 16 for each point, within the limit.
-        X_baseline: ``m x d`` existing points, which start with equal weights. They may lie anywhere.
+        X_baseline: ``m x d`` existing points, which start with equal weights. They may lie
+            anywhere.
         step: With k points so far, the baseline included: ``"uniform"`` is ``1 / (k + 1)``, which
             keeps the weights equal; ``"frank-wolfe"`` is ``2 / (k + 3)``; ``"dunn-harshbarger"``
             follows ``a_(k+1) = a_k - a_k^2 / 2`` from ``a_0 = 1``; ``"optimal"`` minimises the
@@ -62,7 +63,8 @@ def herding(
 
     Returns:
         A design whose trace is the squared MMD, baseline included, after each new point. For a
-        singular kernel the infinite terms ``K(x_i, x_i)`` are left out, so it may be negative.
+        singular kernel the infinite terms ``K(x_i, x_i)`` are left out, so it may be
+        negative; it is infinite if the kernel is so between two baseline points.
 
     Example:
         >>> from botorch_spacefill import ProductMaternKernel, herding
@@ -89,7 +91,13 @@ def herding(
         else Herding(embedding, pool.points, pool.given, step, rule)
     )
     indices, trace = greedy(
-        state, pool.points, n, "herding", given=pool.given, distinct=None if repeats else "points"
+        state,
+        pool.points,
+        n,
+        "herding",
+        given=pool.given,
+        distinct=None if repeats else "points",
+        inference=not polish and embedding.form.stationary() is not None,
     )
     weights = trace.new_tensor(state.masses[pool.given :]) / state.total
     design = pool.design(indices, weights, trace)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..embedding._embedding import Embedding
+from ..embedding._rows import kernel_rows
 from ..measures import DiscreteMeasure, Measure
 from ._candidates import Candidates
 from ._optimize import cast_within, minimize_points, support_boxes, typical_spacing
-from ._rows import kernel_rows
 
 POLISH_STEPS = 20
 STEPS = ("uniform", "frank-wolfe", "dunn-harshbarger", "optimal")
@@ -48,13 +48,15 @@ class Herding:
     ) -> None:
         self.embedding, self.points, self.given = embedding, points, given
         self.step, self.rule, self.singular = step, rule, embedding.form.singular
-        self.potential, self.target_energy = potential_and_energy(embedding, points, given)
-        # A singular kernel's infinite diagonal is left out of the criterion.
-        self.diagonal = (
-            points.new_zeros(len(points)) if self.singular else embedding.diagonal(points)
-        )
+        potential, self.target_energy = potential_and_energy(embedding, points, given)
+        # At each point: the sum of mass times K(taken, .), P and K(x, x). One read gets all three.
+        self.table = points.new_zeros(3, len(points))
+        self.sums, self.potential, self.diagonal = self.table
+        self.potential.copy_(potential)
+        if not self.singular:  # An infinite diagonal is left out of the criterion.
+            constant = embedding.form.stationary() is not None
+            self.diagonal.copy_(embedding.diagonal(points[:1] if constant else points))
         self.rows = kernel_rows(embedding.form, points)
-        self.sums = torch.zeros_like(self.potential)  # Of mass times K(point, .).
         self.work = torch.empty_like(self.potential)
         self.masses: list[float] = []
         self.total = 0.0
@@ -88,23 +90,22 @@ class Herding:
         return self._score(self.sums, self.potential, self.diagonal, self.work)
 
     def add(self, index: int) -> float:
-        values = self.sums[index], self.potential[index], self.diagonal[index]
-        return self._move_to(self.points[index], *values)
+        return self._move_to(self.points[index], self.table.select(1, index))
 
-    def _move_to(self, point: Tensor, sums: Tensor, potential: Tensor, diagonal: Tensor) -> float:
+    def _move_to(self, point: Tensor, values: Tensor) -> float:
         step = self._preset_step()
         if step is None:
-            step = float(optimal_step(*self._parabola(sums, potential, diagonal)))
-        rest = 1 - step
+            step = float(optimal_step(*self._parabola(*values)))
+        rest, (sums, potential, diagonal) = 1 - step, values.tolist()
         if rest == 0:
-            self.energy, self.overlap = float(diagonal), float(potential)
+            self.energy, self.overlap = diagonal, potential
             self.masses = [0.0] * len(self.masses)
             self.sums.zero_()
             self.total, mass = 0.0, 1.0
         else:
-            self.energy = rest * (rest * self.energy + 2 * step * float(sums) / self.total)
-            self.energy += step**2 * float(diagonal)
-            self.overlap = rest * self.overlap + step * float(potential)
+            self.energy = rest * (rest * self.energy + 2 * step * sums / self.total)
+            self.energy += step**2 * diagonal
+            self.overlap = rest * self.overlap + step * potential
             mass = 1.0 if self.step == "uniform" else self.total * step / rest
         if mass > 0:
             self.rows.add_to(self.sums, point, mass)
@@ -158,6 +159,6 @@ class PolishedHerding(Herding):
         if not self.repeats:  # Searches from different starts can end in the same corner.
             X = start if (self.design == X).all(-1).any() else X
             self.reached |= (self.points == X).all(-1)
-        criterion = self._move_to(X[0], *self._values(X))
+        criterion = self._move_to(X[0], torch.stack(self._values(X)))
         self.design = torch.cat([self.design, X])
         return criterion

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, as_points, check_option, check_size
 from ..embedding._moments import Functions, MomentEmbedding
+from ..embedding._rows import kernel_rows
 from ..measures._convert import MeasureLike, as_measure
 from ._candidates import check_unbatched, gather_candidates
 from ._design import Design
 from ._greedy import greedy
-from ._rows import kernel_rows
 
 MAX_POINTS = 8192
 MAX_FACTOR_ELEMENTS = 2**28
@@ -100,6 +100,11 @@ class SequentialQuadrature:
         scales = torch.linalg.qr(self.units, mode="r").R.diagonal() / self.root.diagonal()
         return float(scales.abs().log().mean().mul(2).exp())
 
+    def nugget_share(self, weights: Tensor) -> float:
+        """Return the part of the first integral's variance that is due to the nugget."""
+        variance = self._solve(self.units[:1].T).square().sum()
+        return self.nugget * float(weights.square().sum() / variance)
+
     def weights(self) -> Tensor:
         """Return the weights of the first integral at the points taken (Ibn2)."""
         coefficients = torch.cholesky_solve(self.units[:1].T, self.root, upper=True)
@@ -131,8 +136,9 @@ def sequential_quadrature(
     infinite, and both criteria take the point that most raises the determinant of the information.
 
     With m baseline points and N candidates it takes O((m + n)^2 N) time and O((m + n) N) memory:
-    ``m + n`` is at most 8192 and ``(m + n) N`` at most 2^28. A nugget of about 1e-14 of the kernel's
-    scale is added, with a warning if the variance falls that low. The result carries no gradient.
+    ``m + n`` is at most 8192 and ``(m + n) N`` at most 2^28. A nugget of about 1e-14 of the
+    kernel's scale is added, with a warning if the variance falls that low. The result carries no
+    gradient.
 
     Args:
         kernel: An unbatched, bounded kernel, positive definite at least conditionally.
@@ -177,14 +183,15 @@ def sequential_quadrature(
     if state.unknown.shape[1]:
         raise InputDataError(
             f"{pool.given + n} points from these candidates do not determine a trend of "
-            f"{len(state.root)} functions. Ask for more points, or give candidates that span the space."
+            f"{len(state.root)} functions. Ask for more points, or give candidates that span "
+            "the space."
         )
     weights = state.weights()
-    # The nugget's share of the first integral's variance.
-    if state.nugget * weights.square().sum() > 0.1 * state._solve(state.units[:1].T).square().sum():
+    # A plunge at the last step is no such case: the rule has just become exact.
+    if state.nugget_share(weights) > 0.1 and n > 1 and trace[-2] < 1e3 * trace[-1]:
         warnings.warn(
             "The variance fell to rounding level, so the last points were chosen by rounding. "
-            "Fewer points do as well; to spread more, use a rougher kernel or a shorter lengthscale.",
+            "Fewer points do as well; to spread more, use a rougher or shorter-range kernel.",
             NumericsWarning,
             stacklevel=3,
         )

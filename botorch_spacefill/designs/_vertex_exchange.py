@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, as_tensor
 from ..embedding._embedding import Embedding
+from ..embedding._rows import kernel_rows
 from ..measures._convert import MeasureLike, as_measure
 from ._candidates import check_unbatched, gather_candidates
 from ._design import Design
 from ._exchange import MAX_STEPS, as_tolerance, exchange
 from ._herding_rule import potential_and_energy
-from ._rows import kernel_rows
 
 CACHED_ELEMENTS = 2**24
 

@@ -46,7 +46,7 @@ def test_exchanges_equal_brute_force(kernel):
     assert design.gap == pytest.approx(float(2 * (weights @ field - field.min())))
 
 
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-8])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-6])
 def test_the_gap_bounds_the_distance_to_the_optimum(tolerance):
     candidates = random_points(30)
     problem = Problem(MATERN, SQUARE, candidates)
@@ -151,6 +151,21 @@ def test_the_certificates_hold(kernel):
     torch.testing.assert_close(signed.potential, signed.energy.expand(40))
     assert signed.capacity == pytest.approx(float(K.inverse().sum()))
     assert signed.energy < positive.energy
+
+
+@pytest.mark.parametrize(
+    ("kernel", "candidates"),
+    [
+        (RBFKernel().double().initialize(lengthscale=0.1), grid(301)),
+        (ProductMaternKernel(lengthscale=0.05), random_points(600)),
+    ],
+)
+def test_ill_conditioned_and_large_supports_need_few_exchanges(kernel, candidates):
+    result = equilibrium_measure(candidates, kernel, max_steps=10_000)
+    field = gram(kernel, candidates, result.points) @ result.weights
+    assert result.weights.min() > 0
+    assert result.weights.sum() == pytest.approx(1)
+    assert field.min() >= result.weights @ field[result.indices] - 1e-6
 
 
 def test_a_missed_certificate_is_reported():

@@ -27,7 +27,9 @@ GREEDY = pytest.mark.parametrize("method", [herding, sequential_quadrature])
 CALLS = {
     "herding": lambda X: herding(KERNEL, SQUARE, 2, candidates=X, step="optimal", rule="mmd"),
     "polish": lambda X: herding(KERNEL, SQUARE, 1, candidates=X, polish=True),
-    "baseline": lambda X: herding(KERNEL, SQUARE, 2, candidates=random_points(9, seed=1), X_baseline=X),
+    "baseline": lambda X: herding(
+        KERNEL, SQUARE, 2, candidates=random_points(9, seed=1), X_baseline=X
+    ),
     "sequential": lambda X: sequential_quadrature(KERNEL, SQUARE, 2, candidates=X),
     "exchange": lambda X: vertex_exchange(KERNEL, SQUARE, candidates=X, tolerance=1e-2),
     "equilibrium": lambda X: equilibrium_measure(X, KERNEL),

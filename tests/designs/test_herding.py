@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataError, UnsupportedError
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
 from scipy.optimize import minimize_scalar
 
@@ -182,6 +182,20 @@ def test_copies_and_baseline_points_are_never_chosen():
     assert sorted(design.points.flatten().tolist()) == [0.0, 0.1, 0.3, 0.5]
     with pytest.raises(ValueError, match="ran out of candidates after 4 of 5"):
         herding(MATERN, LINE, 5, candidates=pool, X_baseline=[[0.9]])
+
+
+def test_a_distant_baseline_point_costs_no_accuracy():
+    near, far = (
+        herding(MATERN, SQUARE, 15, candidates=random_points(200), X_baseline=[[x, 0.0]])
+        for x in (100.0, 1e15)
+    )
+    assert torch.equal(near.indices, far.indices)
+    torch.testing.assert_close(near.trace, far.trace, rtol=0, atol=1e-13)
+
+
+def test_overflow_is_named():
+    with pytest.raises(InputDataError, match="overflow"):
+        herding(DistanceKernel(1.5), LINE, 3, candidates=[[0.0], [1e308], [-1e308], [0.5]])
 
 
 def test_repeats_reproduce_the_weights_of_a_discrete_measure():

@@ -131,6 +131,7 @@ def test_past_rounding_level_it_warns_and_still_integrates(lengthscale):
         assert design.weights @ design.points[:, 0].sin() == pytest.approx(1 - np.cos(1), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("error::botorch.exceptions.warnings.NumericsWarning")
 def test_taking_every_atom_of_a_measure_recovers_its_weights():
     measure = DiscreteMeasure(random_points(5), [0.1, 0.2, 0.3, 0.15, 0.25])
     design = sequential_quadrature(MATERN, measure, 5)

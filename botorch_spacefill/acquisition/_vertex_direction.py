@@ -1,0 +1,146 @@
+"""The directional derivative of the squared MMD as an acquisition function."""
+
+from typing import Any
+
+import torch
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.exceptions import InputDataError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._utils.inputs import TensorLike
+from ..designs._candidates import check_unbatched
+from ..designs._herding_rule import optimal_step
+from ..embedding._embedding import Embedding
+from ..measures import DiscreteMeasure
+from ..measures._base import MASS_TOLERANCE
+from ..measures._convert import MeasureLike
+from ..quadrature._model import snapshot
+from ._scaled import MAX_BATCH, MAX_POINTS, ScaledAcquisition, measure_or_box
+
+
+class qVertexDirection(ScaledAcquisition):
+    """How fast the squared MMD of a weighted design falls as mass moves towards a point.
+
+    With ``g(x) = sum_i w_i K(x, x_i) - P(x)``, the value is minus the directional derivative::
+
+        -F(x) = 2 (sum_i w_i g(x_i) - g(x))
+
+    over a positive scale: the mean absolute deviation of F over the measure. Pending points, and
+    then the q points in their order, each join the design by the optimal step, as in
+    ``herding(step="optimal")``. The joint value is the sum of ``-F`` along the way, so a point
+    gains nothing by repeating the one before. :meth:`step` returns the design that results.
+
+    Hyperparameters are copied at construction. The design may have 100,000 points, at a cost
+    quadratic in their number. There may be 1024 pending ones, and q is at most 1024.
+
+    Args:
+        kernel: An unbatched, bounded kernel.
+        measure: The target: a probability measure, or ``2 x d`` bounds.
+        current: The design, whose weights sum to one and may be negative.
+        X_pending: Points chosen but not yet in ``current``, one in each row.
+
+    Example:
+        >>> from botorch_spacefill import DiscreteMeasure, DistanceKernel, qVertexDirection
+        >>> acquisition = qVertexDirection(DistanceKernel(), [[0], [1]], DiscreteMeasure([[0.0]]))
+        >>> grid = torch.linspace(0, 1, 11, dtype=torch.float64)[:, None]
+        >>> best = grid[acquisition(grid[:, None]).argmax()]
+        >>> best.item(), acquisition.step(best[None]).weights.round(decimals=6).tolist()
+        (1.0, [0.5, 0.5])
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        measure: MeasureLike,
+        current: DiscreteMeasure,
+        *,
+        X_pending: TensorLike | None = None,
+    ) -> None:
+        super().__init__(None, measure)
+        if not isinstance(current, DiscreteMeasure):
+            raise TypeError(
+                f"current must be a DiscreteMeasure, not {type(current).__name__}. "
+                "Pass DiscreteMeasure(points, weights)."
+            )
+        if abs(current.mass - 1) > MASS_TOLERANCE:
+            raise InputDataError(f"The weights of current must sum to one, not {current.mass:g}.")
+        points = self._points(current.points, "current", MAX_POINTS).double()
+        self._dtype = current.dtype
+        with torch.no_grad():
+            self._embedding = Embedding(snapshot(kernel), self.measure)
+            check_unbatched(self._embedding.form, "qVertexDirection")
+            self._embedding.form.require_bounded("qVertexDirection")
+            self._current = points, current.weights.to(points) / current.mass
+        self.set_X_pending(X_pending)
+
+    def _set_design(self, points: Tensor, weights: Tensor) -> None:
+        self._design = points, weights
+        self._energy = weights.dot(self._embedding.form.apply(points, points, weights))
+        self._overlap = weights.dot(self._embedding.potential(points))
+
+    def _take_pending(self, pending: Tensor) -> None:
+        self._set_design(*self._current)
+        if len(pending):
+            self._set_design(*self._moved(pending))
+
+    def _walk(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return -F and the step at each of `... x q x d` points in turn (Dir-der, ma_n)."""
+        field = self._embedding.form.apply(X, *self._design)
+        potential, gram = self._embedding.potential(X), self._embedding.gram(X, X)
+        energy, overlap = self._energy, self._overlap
+        descents, steps = [], []
+        for j in range(X.shape[-2]):
+            descent = energy - overlap + potential[..., j] - field[..., j]
+            curvature = energy - 2 * field[..., j] + gram[..., j, j]
+            step = optimal_step(descent, curvature)
+            energy = energy + step * (2 * (field[..., j] - energy) + step * curvature)
+            overlap = overlap.lerp(potential[..., j], step)
+            field = field.lerp(gram[..., j, :], step[..., None])
+            descents.append(descent)
+            steps.append(step)
+        return 2 * torch.stack(descents, -1), torch.stack(steps, -1)
+
+    def _moved(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        points, weights = self._design
+        for step in self._walk(X)[1]:
+            weights = torch.cat([(1 - step) * weights, step[None]])
+        return torch.cat([points, X]), weights
+
+    def _values(self, X: Tensor) -> Tensor:
+        return self._walk(X)[0].sum(-1)
+
+    @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """Return ``batch`` values for ``batch x q x d`` points."""
+        return (self._evaluate(X) / self._scale).to(X.dtype)
+
+    @torch.no_grad()
+    def step(self, X: TensorLike) -> DiscreteMeasure:
+        """Return the design after optimal steps to the pending points, then to ``q x d`` points.
+
+        Its rows are those of ``current``, the pending points and ``X``, and its last weight is the
+        last step. The acquisition function does not change.
+        """
+        X = self._points(X, "X", MAX_BATCH).double()
+        points, weights = self._moved(X) if len(X) else self._design
+        return DiscreteMeasure(points.to(self._dtype), weights.to(self._dtype))
+
+
+@acqf_input_constructor(qVertexDirection)
+def _construct_vertex_inputs(
+    kernel: Kernel,
+    current: DiscreteMeasure,
+    model: Model | None = None,
+    bounds: list[tuple[float, float]] | None = None,
+    X_pending: Tensor | None = None,
+    measure: MeasureLike | None = None,
+) -> dict[str, Any]:
+    return {
+        "kernel": kernel,
+        "measure": measure_or_box(measure, bounds),
+        "current": current,
+        "X_pending": X_pending,
+    }

@@ -1,0 +1,121 @@
+"""Rows of a kernel matrix over a fixed set of points: the inner loop of every greedy method."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._form import Form
+
+# Small enough for the work space to stay in cache, large enough to hide the cost of a torch call.
+BLOCK_ELEMENTS = 2**18
+# Past this, a product of Matérn polynomials may overflow.
+MAX_LOG_POLYNOMIAL = 600.0
+# Past this, scaled coordinates, or their expanded squares, are rounded by more than 1e-12.
+MAX_MAGNITUDE = 4_000.0
+
+
+class Rows:
+    """Gives ``K(x, points)`` for one x at a time, in O(Nd) time and memory. No autograd."""
+
+    count: int
+
+    def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
+        """Add `weight` times the row of a d-vector to the N-vector `total`."""
+        raise NotImplementedError
+
+    def __call__(self, point: Tensor) -> Tensor:
+        """Return the row of a d-vector."""
+        row = point.new_zeros(self.count)
+        self.add_to(row, point, 1.0)
+        return row
+
+
+class _GramRows(Rows):
+    """Any kernel, through its Gram matrix."""
+
+    def __init__(self, form: Form, points: Tensor) -> None:
+        self.form, self.points, self.count = form, points, len(points)
+
+    def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
+        size = max(BLOCK_ELEMENTS // len(point), 1)
+        for block, part in zip(self.points.split(size), total.split(size), strict=True):
+            part.add_(self.form.gram(point[None], block)[0], alpha=weight)
+
+
+class _StationaryRows(Rows):
+    """Works in place on `d x N` coordinates, centred and scaled once and for all."""
+
+    def __init__(self, columns: Tensor, center: Tensor, rates: Tensor, scale: float) -> None:
+        self.count = columns.shape[1]
+        self.center, self.rates, self.scale = center, rates, scale
+        # Centring first keeps the differences exact for points far from the origin.
+        self.columns = columns.sub_(center[:, None]).mul_(rates[:, None])
+
+
+class _MaternRows(_StationaryRows):
+    """A product of polynomials times one exponential, block by block."""
+
+    def __init__(
+        self, columns: Tensor, center: Tensor, rates: Tensor, scale: float, order: int
+    ) -> None:
+        # For b = a / sqrt(3), 1 + a + a^2 / 3 = (b + sqrt(3) / 2)^2 + 1 / 4: a pass fewer.
+        stretch = math.sqrt(3) if order == 2 else 1.0
+        super().__init__(columns, center, rates / stretch, scale)
+        self.order, self.quarter = order, columns.new_tensor(0.25)
+        self.decay = columns.new_tensor(-stretch / math.log(2))
+        self.offset = columns.new_tensor(math.sqrt(3) / 2 if order == 2 else 1.0)
+        d, count = columns.shape
+        size = math.ceil(count / math.ceil(count * d / BLOCK_ELEMENTS))
+        space = columns.new_empty(d + 2, size)
+        self.blocks = [
+            (block, *space[:, : block.shape[1]].split([d, 1, 1]))
+            for block in columns.split(size, 1)
+        ]
+        self.sizes = [block.shape[1] for block, *_ in self.blocks]
+
+    def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
+        column = (point - self.center).mul_(self.rates).unsqueeze(1)
+        parts = total.unsqueeze(0).split_with_sizes(self.sizes, 1)
+        for (columns, distances, decay, product), part in zip(self.blocks, parts, strict=True):
+            torch.sub(columns, column, out=distances).abs_()
+            torch.sum(distances, 0, keepdim=True, out=decay).mul_(self.decay).exp2_()
+            if self.order == 0:
+                part.add_(decay, alpha=weight * self.scale)
+                continue
+            distances.add_(self.offset)
+            if self.order == 2:
+                torch.addcmul(self.quarter, distances, distances, out=distances)
+            torch.prod(distances, 0, keepdim=True, out=product)
+            part.addcmul_(product, decay, value=weight * self.scale)
+
+
+class _GaussianRows(_StationaryRows):
+    """The expanded square: one matrix-vector product and one exponential."""
+
+    def __init__(self, columns: Tensor, center: Tensor, rates: Tensor, scale: float) -> None:
+        super().__init__(columns, center, rates / math.sqrt(math.log(2)), scale)
+        self.norms = columns.square().sum(0)
+        self.work = torch.empty_like(self.norms)
+
+    def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
+        point = (point - self.center).mul_(self.rates)
+        torch.addmv(self.norms, self.columns.T, point, beta=-1, alpha=2, out=self.work)
+        total.add_(self.work.sub_(point.dot(point)).exp2_(), alpha=weight * self.scale)
+
+
+def kernel_rows(form: Form, points: Tensor) -> Rows:
+    """Return the quickest rows that are accurate for this kernel on `N x d` float64 points."""
+    stationary = form.stationary()
+    if stationary is None or len(points) == 0:
+        return _GramRows(form, points)
+    (family, order), rates, scale = stationary
+    columns = points.T.clone(memory_format=torch.contiguous_format)
+    lower, upper = columns.amin(1), columns.amax(1)
+    center, reach = lower / 2 + upper / 2, (upper - lower) * rates
+    bounded = order * reach.log1p().sum() < MAX_LOG_POLYNOMIAL
+    if family == "matern" and bounded and reach.max() / 2 < MAX_MAGNITUDE:
+        return _MaternRows(columns, center, rates, float(scale), order)
+    if family == "gaussian" and (reach / 2).square().sum() < MAX_MAGNITUDE:
+        return _GaussianRows(columns, center, rates, float(scale))
+    return _GramRows(form, points)

@@ -8,8 +8,8 @@ from .._utils.inputs import TensorLike, as_count, as_points, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from ..designs._candidates import check_unbatched
-from ..designs._rows import kernel_rows
 from ..embedding._expand import expand
+from ..embedding._rows import kernel_rows
 from ._pool import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
 from ._selection import Interaction, Selection, energy_distance
 from ._target import MAX_CANDIDATE_DIMENSION, TooFewPointsError

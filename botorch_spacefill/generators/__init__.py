@@ -2,6 +2,7 @@
 
 from ._design import draw_design
 from ._engine import DesignEngine
+from ._samples import draw_spacefill_samples
 from ._subset import select_subset
 
-__all__ = ["DesignEngine", "draw_design", "select_subset"]
+__all__ = ["DesignEngine", "draw_design", "draw_spacefill_samples", "select_subset"]

@@ -12,11 +12,11 @@ from ._cube_swaps import Block, match
 _BLOCK_SIZE = 128
 _STEP_COST = 7000  # The overhead of a step, in units of the cost of one pair of points.
 _ROUNDS = 24
-W = [0.5, 0.02, 0.4, -0.24]
+_RADIAL_WEIGHT = 0.24
 
 
 def anneal(
-    start: Array, fixed: Array, kernels: Kernels, rng: np.random.Generator
+    start: Array, fixed: Array, kernels: Kernels, effort: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the start and each chain's best design at each temperature, and their losses.
 
@@ -25,7 +25,7 @@ def anneal(
     """
     n, d = start.shape
     total, dimension = n + len(fixed), max(kernels.dimension, 2)
-    chains, sweeps = _budget(n, total, d)
+    chains, sweeps = _budget(n, total, d, effort)
     rounds = min(sweeps, _ROUNDS)
     steps = sweeps // rounds * d
     # A short run cannot recover from melting, so it starts cooler.
@@ -34,8 +34,8 @@ def anneal(
     share = min(0.06 * dimension, 0.5)
     # Varied radii pay only when there are points enough to learn curvature, and columns enough
     # for the radii to bunch.
-    radial = W[3] / (1 + (3.3 * dimension / kernels.mass) ** 4) / (1 + (3.3 / dimension) ** 4)
-    weights = np.array([W[0], W[1], W[2], radial])
+    taper = (1 + (3.3 * dimension / kernels.mass) ** 4) * (1 + (3.3 / dimension) ** 4)
+    weights = np.array([0.5, 0.02, 0.4, -_RADIAL_WEIGHT / taper])
 
     points = np.concatenate([start, fixed]).T.copy()
     energies = np.tile(total_energies(points, n, kernels), (chains, 1))
@@ -66,14 +66,14 @@ def total_energies(columns: Array, n: int, kernels: Kernels) -> Array:
     return energies
 
 
-def _budget(n: int, total: int, d: int) -> tuple[int, int]:
+def _budget(n: int, total: int, d: int, effort: float) -> tuple[int, int]:
     """Return the numbers of chains and of sweeps over all columns.
 
     The work, in pairs of points visited, rises quickly to about a second's worth, where designs
     stop gaining much, and from there more slowly than the cost of one sweep.
     """
     sweep = n * total * d
-    work = 2.2e7 * sweep / (sweep + 1500) + 800 * sweep**0.7
+    work = effort * (2.2e7 * sweep / (sweep + 1500) + 800 * sweep**0.7)
     chains = int(np.clip(min(_STEP_COST, work / (500 * d)) // (n * total), 1, 16))
     overhead = _STEP_COST * d * np.ceil(n / _BLOCK_SIZE)
     return chains, max(1, int(work / (chains * sweep + overhead)))

@@ -1,5 +1,7 @@
 """Move points to shrink the covering radius of the unit cube, with columns scaled by `rates`."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
@@ -11,8 +13,19 @@ from ._cube_kernels import Array, spacing
 _EXACT_DIMENSION = 3
 
 
+class Holes(NamedTuple):
+    """The places in a box that are locally farthest from a design."""
+
+    centres: Array  # v x d
+    squared: Array  # v: the squared distance to the design
+    owners: NDArray[np.intp]  # v x (d + 1): the points around each; greater indices are walls
+    slopes: Array  # v x (d + 1) x d: the gradient of `squared` in those points
+
+
 def shrink_covering(start: Array, fixed: Array, rates: Array, rng: np.random.Generator) -> Array:
     """Return points near a local minimum of the covering radius, together with the fixed ones."""
+    if len(rates) == 1 and not len(fixed):
+        return start  # The centres of equal strata are optimal.
     if len(rates) <= _EXACT_DIMENSION:
         return _search_exactly(start, fixed, rates, rng)
     designs = np.stack([start, _relax(start, fixed, rates, rng)])
@@ -59,7 +72,7 @@ def _relax(start: Array, fixed: Array, rates: Array, rng: np.random.Generator) -
 
 
 def _search_exactly(start: Array, fixed: Array, rates: Array, rng: np.random.Generator) -> Array:
-    """Descend from the start and from shaken copies of the best design, then polish the best."""
+    """Descend from the start, from grids and from shaken copies of the best; polish the best."""
     n, d = start.shape
     # Points farther than the diameter serve nothing, and would cost the hull its precision.
     fixed = (fixed - 0.5) * rates
@@ -70,17 +83,41 @@ def _search_exactly(start: Array, fixed: Array, rates: Array, rng: np.random.Gen
     def descend(points: Array, sharpnesses: tuple[int, ...]) -> tuple[float, Array]:
         for sharpness in sharpnesses:
             points = _descend(points, fixed, half, unit, sharpness)
-        return holes(np.concatenate([points, fixed]), half)[0].max(), points
+        return holes(np.concatenate([points, fixed]), half).squared.max(), points
 
     best = descend((start - 0.5) * rates, (20, 80))
-    trials = min(2 * n, 4000 // ((n + len(fixed) + 60) * max(d - 1, 1) ** 2))
+    trials = min(8 + 4 * n, 4000 // ((n + len(fixed) + 60) * max(d - 1, 1) ** 2))
     for trial in progress(range(trials), "Covering"):
-        shaken = best[1] + unit * (0.25, 0.6)[trial % 2] * rng.standard_normal((n, d))
+        if trial < trials / 2 * (1 - len(fixed) / n):
+            points, shake = _staggered(n, rates, rng), 0.05
+        elif trial % 2:
+            points, shake = best[1], 0.4
+        else:
+            # No gradient brings a point that is of little use to the widest hole.
+            points, shake = best[1].copy(), 0.05
+            found = holes(np.concatenate([points, fixed]), half)
+            points[rng.integers(n)] = found.centres[found.squared.argmax()]
+        points = points + shake * unit * rng.standard_normal((n, d))
         # Reflection, since clipping would stack points in the corners.
-        shaken = half * np.arcsin(np.sin(shaken / half * np.pi / 2)) * 2 / np.pi
-        best = min(best, descend(shaken, (5, 20, 80)), key=lambda result: result[0])
+        points = half * np.arcsin(np.sin(points / half * np.pi / 2)) * 2 / np.pi
+        best = min(best, descend(points, (10, 80)), key=lambda result: result[0])
     best = min(best, descend(best[1], (300, 1500)), key=lambda result: result[0])
     return (best[1] / rates + 0.5).clip(0, 1)
+
+
+def _staggered(n: int, rates: Array, rng: np.random.Generator) -> Array:
+    """Return n points of a body-centred grid, the pattern of the best coverings up to d = 3."""
+    shapes = []
+    for _ in range(4):
+        stretch = rates * rng.uniform(1, 2, len(rates))
+        shape = np.ones(len(rates), int)
+        while ((shape + 1) // 2).prod() + (shape // 2).prod() < n:
+            shape[(shape / stretch).argmin()] += 1
+        shapes.append(shape)
+    shape = min(shapes, key=np.prod)
+    cells = np.indices(tuple(shape)).reshape(len(shape), -1).T
+    cells = rng.permutation(cells[np.ptp(cells % 2, axis=1) == 0])[:n]
+    return ((cells + 0.5) / shape - 0.5) * rates
 
 
 def _descend(points: Array, fixed: Array, half: Array, unit: float, sharpness: float) -> Array:
@@ -90,7 +127,7 @@ def _descend(points: Array, fixed: Array, half: Array, unit: float, sharpness: f
 
     def soft_maximum(variables: Array) -> tuple[float, Array]:
         design = np.concatenate([step * variables.reshape(n, d), fixed])
-        squared, owners, slopes = holes(design, half)
+        _, squared, owners, slopes = holes(design, half)
         shares = np.exp(sharpness * (squared - squared.max()) / unit**2)
         gradient = np.zeros((len(design) + 2 * d + 1, d))
         np.add.at(gradient, owners, slopes * (shares / shares.sum())[:, None, None])
@@ -104,15 +141,11 @@ def _descend(points: Array, fixed: Array, half: Array, unit: float, sharpness: f
     return step * result.x.reshape(n, d)
 
 
-def holes(points: Array, half: Array) -> tuple[Array, NDArray[np.intp], Array]:
+def holes(points: Array, half: Array) -> Holes:
     """Return the vertices of the Voronoi cells within `[-half, half]`, with their derivatives.
 
     They are the vertices (y, t) of the polytope `t >= 2 x.y - |x|^2` for all points x, cut by the
     walls, and `|y|^2 - t` is the squared distance to the design.
-
-    Returns:
-        The v squared distances; the `v x (d + 1)` constraints that meet at each vertex, where
-        indices past the points are walls; and each distance's gradient in those points.
     """
     n, d = points.shape
     # The origin of t is raised into the polytope, so that each constraint reads row.(y, t) <= 1.
@@ -134,4 +167,4 @@ def holes(points: Array, half: Array) -> tuple[Array, NDArray[np.intp], Array]:
     multipliers = np.linalg.solve(matrices, ascent[..., None])
     padded = np.concatenate([points, np.zeros((2 * d + 1, d))])
     slopes = -2 * multipliers * normals[owners, d, None] * (padded[owners] - y[:, None])
-    return (y**2).sum(1) - vertices[:, d] - lift, owners, slopes
+    return Holes(y, (y**2).sum(1) - vertices[:, d] - lift, owners, slopes)

@@ -21,9 +21,6 @@ from torch import Tensor
 
 Array: TypeAlias = NDArray[np.float64]
 
-# Each Gaussian is exp(-sharpness * (distance / spacing)^2).
-SHARPNESS = np.array([16.0, 1.0])
-
 
 def column_rates(scales: Tensor | None, d: int) -> Array:
     """Return inverse lengthscales, scaled to a maximum of 1 and kept away from 0."""
@@ -81,11 +78,14 @@ def thin(novelties: Array, new: int, rates: Array) -> NDArray[np.bool_]:
 
 
 class Kernels:
-    """The energies of a design in which `mass` points count, with columns scaled by `rates`."""
+    """The energies of a design in which `mass` points count, with columns scaled by `rates`.
 
-    def __init__(self, rates: Array, mass: int) -> None:
+    Each of the two Gaussians is `exp(-sharpness * (distance / spacing)^2)`.
+    """
+
+    def __init__(self, rates: Array, mass: int, sharpness: tuple[float, float] = (16, 1)) -> None:
         self.rates, self.mass, self.dimension = rates, mass, float(rates.sum())
-        self.exponents = -SHARPNESS / spacing(mass, rates) ** 2
+        self.exponents = -np.array(sharpness) / spacing(mass, rates) ** 2
         self.widths = rates * np.sqrt(-self.exponents[1])
         # Past about a hundred columns the unweighted discrepancy sees only its own diagonal,
         # and past a few thousand it overflows.

@@ -8,8 +8,6 @@ from torch import Tensor
 from .._utils.progress import progress
 from ._cube_kernels import Array, Kernels, column_rates, fixed_points, novelty, thin
 
-R = dict(near=0.05, slope=0.005, wide=1.5, gap=1.5, first=0.7)
-
 
 def next_points(existing: Tensor, n: int, seed: int, *, scales: Tensor | None = None) -> Tensor:
     """Return the n points that follow the `m x d` rows of `existing`, in float64.
@@ -25,7 +23,7 @@ def next_points(existing: Tensor, n: int, seed: int, *, scales: Tensor | None = 
     for row in progress(range(m, m + n), "Extending the design"):
         rng = np.random.default_rng([seed, row])
         if row == 0:
-            points[row] = 0.5 + R["first"] * (rng.random(d) - 0.5)
+            points[row] = 0.5 + 0.7 * (rng.random(d) - 0.5)
         else:
             points[row] = _best_addition(points[:row], thin(novelties[:row], 1, rates), rates, rng)
         novelties[row] = novelty(points[: row + 1], rates, row)[0]
@@ -37,7 +35,8 @@ def _best_addition(
 ) -> Array:
     """Minimise what one more point adds to the energies, by coordinate descent from many starts."""
     m, d = points.shape
-    kernels, columns = Kernels(rates, int(counted.sum()) + 1), points.T.copy()
+    # One point cannot rearrange its neighbours, so a softer repulsion and finer holes suit it.
+    kernels, columns = Kernels(rates, int(counted.sum()) + 1, (8, 2)), points.T.copy()
     size = int(np.clip(400 / np.sqrt(m), 8, 24))  # Of both the starts and each column's levels.
     levels, room = _levels(points[counted], size, rng)
     singles = np.stack([kernels.singles(k, levels[k]) for k in range(d)])
@@ -57,9 +56,10 @@ def _best_addition(
 
     # The two discrepancies are measured against their spread over the random starts.
     spread = (others.sum(2).T + products @ single_weights.T).std(0)
-    weights = np.array([1, 0, R["wide"]]) / np.maximum(spread, 1e-100)
-    repulsion = R["near"] + R["slope"] * min(kernels.dimension, 100)
-    bonus = R["gap"] / np.sqrt(kernels.dimension) * room
+    weights = np.array([1, 0, 1.8]) / np.maximum(spread, 1e-100)
+    repulsion = 0.13 + 0.01 * min(kernels.dimension, 100)
+    # Favouring wide gaps in each column keeps the one-dimensional projections even.
+    bonus = 1.2 / np.sqrt(kernels.dimension) * room
     for k in [*range(d)] * (2 if d <= 32 else 1):
         factors[0], gaps = kernels.pairs(k, levels[k], columns[k])
         kernels.gaussians(gaps, factors[1:])

@@ -1,0 +1,83 @@
+"""A quick stand-in for BoTorch's `draw_sobol_samples`."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._utils.inputs import MAX_DIMENSION, TensorLike, as_bounds, as_count, check_size
+from .._utils.random import resolve_seed
+from ._cube import cube_design, latin_sobol
+from ._cube_kernels import Array
+from ._cube_lattice import lattice, suits_lattice
+
+MAX_SAMPLES = 2**20
+MAX_ENTRIES = 50_000_000
+
+
+def draw_spacefill_samples(
+    bounds: TensorLike,
+    n: int,
+    q: int,
+    batch_shape: Iterable[int] | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """Draw n well-spread q-batches from a box, quickly, in the shapes of ``draw_sobol_samples``.
+
+    The result is a Latin hypercube in ``q * d`` dimensions: briefly annealed up to a few hundred
+    points, and beyond that a searched lattice, or stratified Sobol' points if ``q * d`` is large
+    for n. Use it for raw samples, as in
+    ``optimize_acqf(..., generator=lambda n, q, seed: draw_spacefill_samples(bounds, n, q,
+    seed=seed))``. For points that are costly to evaluate, ``draw_design`` searches longer. Values
+    lie near the centres of their strata, so averages over them are not exactly unbiased.
+
+    Limits: n up to 1,048,576, ``q * d`` up to 10,000, and 5e7 numbers in all.
+
+    Args:
+        bounds: ``2 x d`` lower and upper bounds.
+        n: The number of q-batches.
+        q: The number of points in each.
+        batch_shape: The shape of a batch of designs. Each is the same design with its rows and
+            columns shuffled, reflected and slightly shifted.
+        seed: Fixes the result and leaves the global random state alone. By default one is drawn
+            from torch's global generator.
+
+    Returns:
+        An ``n x batch_shape x q x d`` tensor, in the dtype and on the device of ``bounds``.
+
+    Example:
+        >>> from botorch_spacefill import draw_spacefill_samples
+        >>> X = draw_spacefill_samples([[0, 0, 0], [1, 1, 4]], n=2048, q=2, seed=0)
+        >>> X.shape, X[:, 0, 2].floor().long().bincount()
+        (torch.Size([2048, 2, 3]), tensor([512, 512, 512, 512]))
+    """
+    bounds = as_bounds(bounds).detach()
+    n, q, d = as_count(n, most=MAX_SAMPLES), as_count(q, "q", least=1), bounds.shape[1]
+    if batch_shape is not None and not isinstance(batch_shape, Iterable):
+        raise TypeError(f"batch_shape must be a sequence of sizes, but is {batch_shape!r}.")
+    sizes = () if batch_shape is None else batch_shape
+    batch = [as_count(size, "Each size in batch_shape", most=MAX_ENTRIES) for size in sizes]
+    copies, columns, seed = math.prod(batch), q * d, resolve_seed(seed)
+    check_size("q * d", columns, MAX_DIMENSION, "Use a smaller q.")
+    check_size("The size of the result", n * copies * columns, MAX_ENTRIES, "Ask for fewer.")
+    if n * copies == 0:
+        return bounds.new_empty(n, *batch, q, d)
+
+    rng = np.random.default_rng(seed)
+    design = _quick_design(n, columns, seed, rng) - 0.5
+    rows, order = (rng.permuted(np.tile(np.arange(k), (copies, 1)), axis=1) for k in (n, columns))
+    unit = design[rows.T[:, :, None], order]
+    unit *= rng.choice([-1.0, 1.0], (copies, columns))
+    # The shift keeps copies, and the points of a q-batch, from coinciding.
+    unit += 0.5 + rng.uniform(-0.1, 0.1, (copies, columns)) / n
+    lower, upper = bounds.double()
+    X = lower + torch.from_numpy(unit).to(lower).reshape(n, *batch, q, d) * (upper - lower)
+    return X.to(bounds).clamp(bounds[0], bounds[1])
+
+
+def _quick_design(n: int, d: int, seed: int, rng: np.random.Generator) -> Array:
+    if (n * n + 7000) * d <= 1e6:  # A few sweeps fit into a tenth of the usual budget.
+        return cube_design(n, d, seed, device=torch.device("cpu"), effort=0.1).numpy()
+    return lattice(n, d, rng) if suits_lattice(n, d) else latin_sobol(n, d, seed)

@@ -1,0 +1,58 @@
+"""The any-time design on the unit cube."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import pdist
+from scipy.stats import qmc
+
+from botorch_spacefill import covering_radius
+from botorch_spacefill.generators._cube_sequence import next_points
+
+
+def draw(n, d, seed=0, **options):
+    return next_points(torch.empty(0, d, dtype=torch.float64), n, seed, **options)
+
+
+@given(st.integers(1, 4), st.integers(0, 5), st.integers(0, 8), st.integers(0, 2**63 - 1))
+def test_resuming_from_the_points_gives_the_same_sequence(d, old, first, seed):
+    existing = torch.from_numpy(np.random.default_rng(seed).uniform(-0.2, 1.2, (old, d)))
+    whole, head = next_points(existing, 8, seed), next_points(existing, first, seed)
+    tail = next_points(torch.cat([existing, head]), 8 - first, seed)
+    assert torch.equal(whole, torch.cat([head, tail]))
+    assert whole.min() > 0 and whole.max() < 1 and pdist(whole).min() > 0
+
+
+@pytest.mark.parametrize("n", [13, 20, 29])
+def test_prefixes_beat_sobol(n):
+    def scores(X):
+        return covering_radius(X, [[0, 0, 0], [1, 1, 1]]).item(), 1 / pdist(X).min()
+
+    ours = np.median([scores(draw(n, 3, seed)) for seed in range(5)], 0)
+    sobol = np.median([scores(qmc.Sobol(3, rng=seed).random(32)[:n]) for seed in range(15)], 0)
+    assert (ours < sobol).all()
+
+
+@pytest.mark.parametrize(("n", "d"), [(40, 1), (60, 5), (25, 60)])
+def test_projections_stay_even(n, d):
+    X = draw(n, d)
+    assert X.sort(0).values.diff(dim=0).amax(0).mean() < 2.5 / n
+    assert X.std(0).mean().item() == pytest.approx(12**-0.5, rel=0.1)
+
+
+def test_short_lengthscales_get_the_spacing():
+    scaled = draw(30, 6, scales=torch.tensor([1.0, 1.0] + [torch.inf] * 4))
+    assert pdist(scaled[:, :2]).min() > max(0.07, 1.3 * pdist(draw(30, 6)[:, :2]).min())
+
+
+def test_remote_points_are_ignored_and_near_ones_repel():
+    remote = torch.full((20, 2), 1e9, dtype=torch.float64)
+    assert (next_points(remote, 12, 0).mean(0) - 0.5).abs().max() < 0.08
+    wall = torch.tensor([[1.001, y / 30] for y in range(31)], dtype=torch.float64)
+    rightmost = [
+        np.mean([next_points(old, 12, seed)[:, 0].max() for seed in range(5)])
+        for old in (wall, remote)
+    ]
+    assert rightmost[0] < rightmost[1]

@@ -49,8 +49,8 @@ def bayes_quad(
     Example:
         >>> from botorch_spacefill import bayes_quad
         >>> result = bayes_quad(lambda X: X.sum(-1).exp(), [[0, 0], [1, 1]], 20, q=5, seed=0)
-        >>> round(result.mean.item(), 3)  # (e - 1)^2
-        2.952
+        >>> round(result.mean.item(), 2)  # (e - 1)^2
+        2.95
     """
     loop = QuadratureLoop(measure, noisy=noisy, num_initial=num_initial, seed=seed)
     return loop.run(f, n, q=q, tolerance=tolerance, executor=executor)

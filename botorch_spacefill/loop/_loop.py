@@ -2,8 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from typing import Any
 
@@ -25,6 +26,13 @@ MAX_EVALUATIONS = 2000
 MAX_INPUTS = 100
 REFIT_GROWTH = 1.25
 _TENSORS = ("X", "Y", "pending", "failed", "design", "history")
+
+
+@contextmanager
+def _detached() -> Iterator[None]:
+    """Keep no graph, yet make tensors that a fit can differentiate, whatever the caller's mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 class QuadratureLoop:
@@ -105,6 +113,7 @@ class QuadratureLoop:
     def _taken(self) -> Tensor:
         return torch.cat([self._X, self._failed, self._pending])
 
+    @_detached()
     def ask(self, q: int = 1) -> Tensor:
         """Return `q x d` new points, which stay pending until they are told."""
         q = as_count(q, "q", most=MAX_EVALUATIONS)
@@ -129,10 +138,12 @@ class QuadratureLoop:
         barred = self._failed if self._noisy else torch.cat([self._taken(), *chosen])
         return self._domain.unused(barred)
 
+    @_detached()
     def _room(self) -> int:
         room = len(self._candidates())
         return MAX_EVALUATIONS if room and self._noisy else room
 
+    @_detached()
     def _draw_design(self, budget: int, q: int) -> None:
         size = self._num_initial
         if size is None:
@@ -156,6 +167,7 @@ class QuadratureLoop:
             message = f"{failures} value(s) are NaN or infinite, so their points are in X_failed."
             warnings.warn(message, InputDataWarning, stacklevel=2)
 
+    @_detached()
     def _record(self, X: Tensor, Y: TensorLike) -> int:
         X, Y = X.double(), as_values(Y, len(X)).to(X.device)
         told, asked = self._domain.encode(X), self._domain.encode(self._pending)
@@ -198,6 +210,7 @@ class QuadratureLoop:
     def _as_history(self, rows: Tensor) -> History:
         return History(rows[:, 0].long(), self._copy(rows[:, 1]), self._copy(rows[:, 2]))
 
+    @_detached()
     def result(self) -> QuadratureResult:
         """Fit to all the values told, and return the estimate. Later points do not depend on it."""
         if not len(self._Y):
@@ -270,6 +283,7 @@ class QuadratureLoop:
                 "shrink the measure's support; resuming leaves the points in `X_failed` out."
             )
 
+    @_detached()
     def _within(self, tolerance: float) -> bool:
         """Return whether the interval is narrow enough, confirming it with a fresh fit."""
         if self._design is None or len(self._design):
@@ -281,6 +295,9 @@ class QuadratureLoop:
             if upper - lower > 2 * tolerance:
                 return False
         return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_running": {}}  # Jobs cannot be copied; their points stay pending.
 
     def state_dict(self) -> dict[str, Any]:
         """Return everything but the measure, as tensors and plain values for `torch.save`."""

@@ -1,0 +1,223 @@
+"""Ask and tell, saved states, executors, and evaluations that must not be lost."""
+
+import io
+import math
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from botorch.exceptions import (
+    BotorchError,
+    BotorchTensorDimensionError,
+    InputDataError,
+    InputDataWarning,
+)
+from torch.testing import assert_close
+
+from botorch_spacefill import DiscreteMeasure, QuadratureLoop, bayes_quad, draw_design
+
+UNIT = [[0.0], [1.0]]
+EXACT = math.sin(3) / 3
+
+
+def wave(X):
+    return (3 * X[:, 0]).cos()
+
+
+def started(steps=2):
+    loop = QuadratureLoop(UNIT, num_initial=3, seed=0)
+    for _ in range(steps):
+        X = loop.ask(2)
+        loop.tell(X, wave(X))
+    return loop
+
+
+def test_starts_from_the_design_around_earlier_points():
+    loop = QuadratureLoop(UNIT, num_initial=5, seed=3)
+    loop.tell([[0.1], [0.2]], np.array([[1.0], [2.0]]))
+    assert torch.equal(loop.ask(3), draw_design(UNIT, 3, X_baseline=loop.X, seed=3))
+
+
+def test_pending_points_repel_and_may_return_rounded_in_any_order():
+    loop = started()
+    X = torch.cat([loop.ask(2), loop.ask(0), loop.ask(1)])
+    assert torch.equal(loop.X_pending, X) and len(X.unique()) == 3
+    assert torch.equal(X[:2], started().ask(3)[:2])
+    loop.tell(X[[2, 0]].float(), wave(X[[2, 0]]).tolist())
+    assert torch.equal(loop.X_pending, X[1:2]) and len(loop.X) == len(loop.Y) == 6
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3])
+def test_a_saved_loop_continues_as_the_original_does(steps):
+    loop, restored, file = started(steps), QuadratureLoop(UNIT), io.BytesIO()
+    loop.ask(1)
+    torch.save(loop.state_dict(), file)
+    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    if steps:
+        loop.result()  # Looking must change nothing.
+    copies = (loop, restored, pickle.loads(pickle.dumps(loop)))
+    first, *others = (each.run(wave, 9, q=3) for each in copies)
+    for other in others:
+        assert_close((other.X, other.history), (first.X, first.history), rtol=0, atol=0)
+
+
+def test_the_first_stored_format_opens():
+    path = Path(__file__).parents[1] / "fixtures" / "quadrature_loop_v1.pt"
+    state, loop = torch.load(path, weights_only=True), QuadratureLoop(UNIT)
+    loop.load_state_dict(state)
+    assert (len(loop.X), len(loop.X_pending), len(loop.X_failed)) == (6, 1, 1)
+    assert loop.state_dict().keys() == state.keys()
+    assert loop.run(wave, 12).mean.item() == pytest.approx(EXACT, abs=1e-5)
+    with pytest.raises(ValueError, match="version"):
+        loop.load_state_dict({**state, "version": 2})
+    with pytest.raises(ValueError, match="measure"):
+        QuadratureLoop([[0], [2]]).load_state_dict(state)
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt, SystemExit])
+def test_an_exception_carries_the_finished_evaluations(failure):
+    seen = []
+
+    def fragile(X):
+        if len(seen) == 6:
+            raise failure
+        seen.append(X.clone())
+        X.zero_()  # It may even overwrite its argument.
+        return wave(seen[-1])
+
+    with pytest.raises(failure) as caught:
+        bayes_quad(fragile, UNIT, 8, seed=0)
+    loop = caught.value.loop
+    assert torch.equal(loop.X, torch.cat(seen)) and torch.equal(loop.Y, wave(loop.X))
+    assert torch.equal(loop.run(wave, 8).X, bayes_quad(wave, UNIT, 8, seed=0).X)
+
+
+def test_nan_costs_only_its_own_point():
+    def holed(X):
+        return torch.where(torch.arange(len(X)) == 1, math.nan, wave(X))
+
+    with pytest.raises(InputDataError, match="NaN") as caught:
+        bayes_quad(holed, UNIT, 10, q=5, seed=0)
+    loop = caught.value.loop
+    assert (len(loop.X), len(loop.X_failed), len(loop.X_pending)) == (4, 1, 0)
+    result = loop.run(wave, 10, q=5)
+    assert len(result.X) == 9 and not torch.isin(loop.X_failed, result.X).any()
+    with pytest.warns(InputDataWarning, match="X_failed"):
+        loop.tell([[0.25], [0.75]], [math.inf, 1.0])
+    assert (len(loop.X), len(loop.X_failed)) == (10, 2)
+
+
+def test_a_failed_fit_or_a_wrong_shape_loses_nothing():
+    with pytest.raises(InputDataError, match="overflows") as caught:
+        bayes_quad(lambda X: 1e300 * wave(X), UNIT, 8, seed=0)
+    assert torch.equal(caught.value.loop.Y, 1e300 * wave(caught.value.loop.X))
+    assert len(caught.value.loop.Y) == 4
+    with pytest.raises(BotorchTensorDimensionError, match="one value") as caught:
+        bayes_quad(lambda X: X.repeat(1, 2), UNIT, 8, seed=0)
+    assert torch.equal(caught.value.output[:, :1], caught.value.loop.X_pending)
+
+
+def test_a_batch_runs_at_once_and_one_failure_spares_the_rest():
+    barrier = threading.Barrier(4, timeout=30)
+
+    def together(X):
+        if barrier.wait() == 0:
+            raise OSError("The solver diverged.")
+        return wave(X).item()
+
+    with ThreadPoolExecutor(4) as pool, pytest.raises(OSError, match="diverged") as caught:
+        bayes_quad(together, UNIT, 8, q=4, executor=pool, seed=0)
+    assert (len(caught.value.loop.X), len(caught.value.loop.X_pending)) == (3, 1)
+
+
+def test_a_job_that_outlives_an_interrupt_is_collected():
+    calls, begun, release = [], threading.Event(), threading.Event()
+
+    def slow(X):
+        calls.append(X)
+        if len(calls) == 2:
+            begun.set()
+            release.wait(30)
+        return wave(X)
+
+    class Interrupted(ThreadPoolExecutor):
+        """Ctrl-C arrives with one job done, one running and one queued."""
+
+        submitted = 0
+
+        def submit(self, *arguments):
+            self.submitted += 1
+            if self.submitted == 4:
+                begun.wait(30)
+                raise KeyboardInterrupt
+            return super().submit(*arguments)
+
+    with Interrupted(1) as pool:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            bayes_quad(slow, UNIT, 4, q=4, executor=pool, seed=0)
+        loop = caught.value.loop
+        assert len(loop.X) == 1 and len(pickle.loads(pickle.dumps(loop)).X_pending) == 3
+        release.set()
+    assert len(loop.run(slow, 4, q=4).X) == len(calls) == 4
+
+
+def test_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            **options,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+
+        def remote(X):
+            distributed.get_worker()  # Raises anywhere but on a worker.
+            return (3 * X[:, 0]).cos()
+
+        executor = client.get_executor(pure=False)
+        result = bayes_quad(remote, UNIT, 8, q=4, executor=executor, seed=0)
+        with pytest.raises(ZeroDivisionError) as caught:
+            bayes_quad(lambda X: 1 / int(X < 0.5), UNIT, 4, q=4, executor=executor, seed=0)
+    assert torch.equal(result.X, bayes_quad(wave, UNIT, 8, q=4, seed=0).X)
+    assert result.mean.item() == pytest.approx(EXACT, abs=1e-4)
+    assert caught.value.loop.Y.tolist() == [1.0, 1.0]
+
+
+def test_many_and_repeated_points():
+    loop, X = QuadratureLoop(UNIT, seed=0), torch.linspace(0, 1, 225).double().repeat(2)[:, None]
+    loop.tell(X, wave(X))
+    assert loop.result().mean.item() == pytest.approx(EXACT, abs=1e-7)
+
+
+def test_bad_input_changes_nothing():
+    loop = started()
+    before = loop.state_dict()
+    for X, Y in (
+        ([[math.nan]], [1]),
+        ([[0, 0]], [1]),
+        ([[0]], [1, 2]),
+        ([[0]], ["a"]),
+        ([[0]], None),
+    ):
+        with pytest.raises(BotorchError):
+            loop.tell(X, Y)
+    for call in (
+        lambda: loop.ask(10**9),
+        lambda: loop.ask(-1),
+        lambda: loop.tell(torch.zeros(2001, 1), torch.zeros(2001)),
+        lambda: loop.result().interval(95),
+        QuadratureLoop(UNIT).result,
+        lambda: QuadratureLoop(DiscreteMeasure([[0.0], [1.0]])).ask(3),
+    ):
+        with pytest.raises(ValueError):
+            call()
+    loop.tell([], [])
+    assert_close(loop.state_dict(), before)

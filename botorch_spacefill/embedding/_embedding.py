@@ -8,6 +8,7 @@ import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
+from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, as_points
@@ -86,8 +87,12 @@ class Embedding:
         values = self._potential.evaluate(points).expand(*batch[extra:], points.shape[-2])
         if extra:
             values = values.unflatten(-1, (batch[:extra].numel(), X.shape[-2])).movedim(-2, 0)
-        if self.form.singular and values.isnan().any():
+        if values.isnan().any():
             self.form.require_bounded("The potential at a point that has mass")
+            raise NanError(
+                f"The potential of {self.form.name} overflows float64. Bring the points, the "
+                "measure and the hyperparameters to comparable scales."
+            )
         return values.reshape(shape).contiguous()
 
     def energy(self) -> Tensor:

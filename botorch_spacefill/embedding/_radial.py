@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from ._atoms import Atom, distances
@@ -146,7 +147,12 @@ class RadialPower(Radial):
         (reach, grain, freedom), a = geometry(), -self.exponent / 2
         step, decay = _step(a), freedom / 2 - a
         span = 4 + 2 * math.log(max(reach / grain, 1)) + min(33 / decay, 64)
-        count = math.ceil(min(span, 600 / max(a, 1)) / step)
+        if span * max(a, 1) > 700:
+            raise InputDataError(
+                "The integrals of this power of the distance overflow float64. Lower s, or "
+                "bring the points and the widths of the measure to comparable scales."
+            )
+        count = math.ceil(span / step)
         t = (step * torch.arange(count + 1, dtype=torch.float64, device=device)).exp()
         weights = t**a
         # Beyond the last node a Gaussian's integral falls as t^(-freedom / 2): a geometric series.

@@ -17,12 +17,12 @@ from torch import Tensor
 from .._utils.blocks import in_blocks
 from ..measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, UniformMeasure
 from ._atoms import Atom, NoRule, Rule, take
-from ._factors import Factors, per_column
+from ._factors import Factors
 from ._form import Form, Term
 from ._line import as_line, line_rule
-from ._radial import Geometry, Radial, RadialPower
+from ._mixing import mix
+from ._radial import Radial, RadialPower
 from ._stationary import Gaussian
-
 
 
 def plan_form(form: Form, measure: Measure, other: Measure | None, depth: int) -> Rule:
@@ -94,14 +94,14 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     factor = first.line() if lines and alone and isinstance(first, Radial) else None
     if factor and (rule := _closed_form(factor, measure, other)):
         return rule
-    radial = next((atom for atom in atoms if isinstance(atom, Radial)), None)
-    if radial and not lines:
-        return _mix(radial, atoms, measure, other, depth)
+    radials = [atom for atom in atoms if isinstance(atom, Radial)]
+    gaussians = all(isinstance(atom, Radial | Gaussian) for atom in atoms)
+    exact = gaussians and (_same_box(measure, other) or _normal(measure, other))
+    if 1 <= len(radials) <= 2 and (exact or not lines):  # Each costs a factor of 100.
+        rest = [atom for atom in atoms if atom is not radials[0]]
+        return mix(radials[0], rest, measure, other, depth, plan)
     if not lines:
         raise NoRule
-    gaussians = all(isinstance(atom, Radial | Gaussian) for atom in atoms)
-    if radial and gaussians and (_same_box(measure, other) or _normal(measure, other)):
-        return _mix(radial, atoms, measure, other, depth)
     inner = None if other is None else _choose(atoms, other, None, depth)
     return line_rule(atoms, measure, other, inner)
 
@@ -117,10 +117,10 @@ def _connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
 
 
 def _merge_gaussians(atoms: list[Atom]) -> list[Atom]:
-    """Gaussians that share columns multiply into one, with the squared rates added."""
+    """Gaussians multiply into one, with the squared rates added."""
     gaussians = [atom for atom in atoms if isinstance(atom, Gaussian)]
     columns = sorted({column for atom in gaussians for column in atom.columns})
-    if len(columns) == sum(len(atom.columns) for atom in gaussians):
+    if len(gaussians) < 2:
         return atoms
     squares = []
     for atom in gaussians:
@@ -215,64 +215,3 @@ def _closed_form(atom: Factors, measure: Any, other: Any) -> Rule | None:
             )
         )
     return None
-
-
-def _mix(
-    radial: Radial, atoms: list[Atom], measure: Measure, other: Measure | None, depth: int
-) -> Rule:
-    """Replace a radial atom by a batch of Gaussians, and sum over that batch."""
-    rest = [atom for atom in atoms if atom is not radial]
-
-    def build(X: Tensor | None, deviations: float) -> Rule:
-        def geometry() -> Geometry:
-            return _geometry(radial.columns, X, measure, other, deviations)
-
-        rates, weights, offset = radial.mixture(geometry, measure.device)
-        padding = (slice(None), *[None] * (depth + 1 - rates.ndim), ..., None)
-        rates, weights = rates.movedim(-1, 0)[padding], weights.movedim(-1, 0)[padding]
-        nodes = Gaussian(
-            radial.columns, (per_column(rates[..., None] * radial.rates, len(radial.columns)),)
-        )
-        rule = plan([nodes, *rest], measure, other, depth + 1)
-        level = plan(rest, measure, other, depth) if isinstance(offset, Tensor) else None
-
-        def block(X: Tensor | None) -> Tensor:
-            total = (weights * rule.evaluate(X)).sum(0)
-            return total if level is None else total + offset * level.evaluate(X)
-
-        cost = nodes.batch_shape.numel() * measure.dim
-        return rule._replace(
-            evaluate=lambda X: block(X) if X is None else in_blocks(block, X, cost)
-        )
-
-    rule = build(None, 2)
-    if not isinstance(radial, RadialPower):
-        return rule
-    # Its nodes depend on how far the points lie; and other laws have longer tails than a normal.
-    deviations = 300 if rule.quadrature else 2
-    return rule._replace(evaluate=lambda X: build(X, deviations).evaluate(X))
-
-
-@torch.no_grad()
-def _geometry(
-    columns: Sequence[int],
-    X: Tensor | None,
-    measure: Measure,
-    other: Measure | None,
-    deviations: float,
-) -> Geometry:
-    ends, spreads, freedom = [], [], 0
-    for part in filter(None, _marginals(sorted(columns), measure, other)):
-        (mean, covariance), box = part._moments(), part._box()
-        spread = covariance.diagonal().abs().sqrt().nan_to_num(1e6, 1e6)
-        # Distances concentrate as the variance spreads over more independent columns.
-        share = (covariance.abs().sum(1).max() / covariance.trace().abs()).nan_to_num(1)
-        far = mean.nan_to_num() + box.sign() * deviations * spread * (0.25 + 2 * share).sqrt()
-        ends.append(torch.where(box.isinf(), far, box))
-        spreads.append(spread[spread > 0])
-        freedom = max(freedom, part._freedom())
-    if X is not None:
-        ends.append(take(X, sorted(columns)).flatten(0, -2))
-    lower, upper = torch.cat(ends).aminmax(dim=0)
-    reach = float((upper - lower).norm()) or 1.0
-    return Geometry(reach, min(torch.cat(spreads).tolist(), default=reach), freedom)

@@ -337,3 +337,22 @@ def test_refusals_name_the_cause(kernel, measure, error, message):
 def test_bad_points_are_refused(X, message):
     with pytest.raises((InputDataError, BotorchTensorDimensionError, ValueError), match=message):
         sf.potential(X, kernels.RBFKernel(batch_shape=BATCH), BOX)
+
+
+def test_a_distant_point_costs_the_others_no_accuracy():
+    X = [[1e9, 0.5], [0.5, 0.5], [1e4, 0.5], [0.0, 0.0]]
+    corner = (2**0.5 + np.arcsinh(1)) / 3
+    expected = [1e9 - 0.5, corner / 2, 9999.5 + 1 / (24 * 9999.5), corner]
+    assert_close(-sf.DistanceKernel().potential(X, cube(2)), expected)
+
+
+def test_gaussian_factors_merge_under_a_correlated_law():
+    law = sf.GaussianMeasure([0, 1], [[1, 0.5], [0.5, 2]])
+    factors = sf.TensorProductKernel(stock(kernels.RBFKernel, 0.7), stock(kernels.RBFKernel, 1.3))
+    assert_close(factors.energy(law), sf.energy(stock(kernels.RBFKernel, [0.7, 1.3]), law))
+
+
+@pytest.mark.parametrize("kernel", [kernels.RBFKernel(), sf.DistanceKernel(), sf.RieszKernel()])
+def test_overflow_is_refused(kernel):
+    with pytest.raises((InputDataError, RuntimeError), match="overflow"):
+        sf.potential([[1e200, 0.0]], kernel, cube(2))

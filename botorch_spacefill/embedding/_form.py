@@ -93,8 +93,10 @@ class Form:
 
         def part(tile: Tensor, shares: Tensor) -> Tensor:
             return in_blocks(
-                lambda block: (self.gram(block, tile) @ shares[..., None])[..., 0],
+                lambda block, Y, shares: (self.gram(block, Y) @ shares[..., None])[..., 0],
                 X,
+                tile,
+                shares,
                 cost=batch * tile.shape[-2],
                 retained=len(tiles) * self.dim,
             )

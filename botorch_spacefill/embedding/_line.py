@@ -47,7 +47,7 @@ def line_rule(
 
     if other is None or inner is None:
         cost = 256 * torch.broadcast_shapes(*(atom.batch_shape for atom in atoms)).numel()
-        return Rule(lambda X: in_blocks(potential, X, cost, retained=32), quadrature=True)
+        return Rule(lambda X: in_blocks(potential, X, cost=cost, retained=32), quadrature=True)
 
     def energy(_: None) -> Tensor:
         ends = other._box().flatten() if other is not measure else line.shift.new_empty(0)

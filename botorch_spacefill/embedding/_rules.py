@@ -192,7 +192,7 @@ def _closed_form(atom: Factors, measure: Any, other: Any) -> Rule | None:
             return function(X.mT.contiguous()[..., None]).prod(-3)[..., 0]
 
         cost = 6 * atom.batch_shape.numel() * measure.dim  # Six temporaries are alive at once.
-        return Rule(lambda X: in_blocks(block, X, cost))
+        return Rule(lambda X: in_blocks(block, X, cost=cost))
 
     if "interval" in atom.closed and _same_box(measure, other):
         lower, upper = measure._box()[..., None, None]

@@ -286,13 +286,13 @@ def test_units_do_not_matter(kind, width, origin):
 def test_blocks_give_the_same_values_and_gradients():
     kernel = sf.RadialMaternKernel(lengthscale=0.4)
     X = torch.rand(3000, 3, dtype=torch.float64, requires_grad=True)
-    measure = sf.DiscreteMeasure(torch.rand(1500, 3, dtype=torch.float64))
-    blocked = kernel.potential(X, measure).sum()
-    whole = kernel(X, measure.points).to_dense().mean(1).sum()
-    inputs = [X, kernel.raw_lengthscale]
+    Y, shares = X[:1500] ** 2, torch.rand(3000, dtype=torch.float64)
+    blocked = kernel.potential(X, sf.DiscreteMeasure(Y)) @ shares
+    whole = kernel(X, Y).to_dense().mean(1) @ shares
+    inputs = [X, Y, kernel.raw_lengthscale]
     assert_close(blocked, whole)
     for ours, theirs in zip(
-        *(torch.autograd.grad(v, inputs) for v in (blocked, whole)), strict=True
+        *(torch.autograd.grad(v, inputs, retain_graph=True) for v in (blocked, whole)), strict=True
     ):
         assert_close(ours, theirs, atol=1e-13)
 
@@ -356,3 +356,20 @@ def test_gaussian_factors_merge_under_a_correlated_law():
 def test_overflow_is_refused(kernel):
     with pytest.raises((InputDataError, RuntimeError), match="overflow"):
         sf.potential([[1e200, 0.0]], kernel, cube(2))
+
+
+def test_recomputed_blocks_nest(monkeypatch):
+    base = sf.RadialMaternKernel(lengthscale=0.4)
+    kernel = kernels.ScaleKernel(base.reduced(cube(2))).double()
+    X = torch.rand(5, 2, dtype=torch.float64, requires_grad=True)
+    measure = sf.ProductMeasure(cube(1), sf.DiscreteMeasure([[0.2], [0.7]]))
+
+    def gradients():
+        total = sf.potential(X, kernel, measure).square().sum() + sf.energy(kernel, ATOMS)
+        return torch.autograd.grad(total, [X, *kernel.parameters()])
+
+    expected = gradients()
+    monkeypatch.setattr("botorch_spacefill._utils.blocks.BLOCK", 4)
+    monkeypatch.setattr("botorch_spacefill._utils.blocks.LARGEST_GRAPH", 0)
+    for ours, theirs in zip(gradients(), expected, strict=True):
+        assert_close(ours, theirs, rtol=1e-10, atol=1e-14)

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from typing import Literal, Protocol
 
 import torch
-from botorch.exceptions import InputDataError
+from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from .._utils.progress import progress
@@ -55,7 +55,7 @@ def greedy(
             best = scores.min(0)
             least, index = best.values.item(), int(best.indices)
             if math.isnan(least):
-                raise InputDataError(
+                raise NanError(
                     f"The criterion of {label} is NaN: the kernel or its potential overflows at "
                     "some candidate or baseline point. Remove such points, or rescale the inputs."
                 )

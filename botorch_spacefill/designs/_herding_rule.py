@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..embedding._embedding import Embedding
-from ..embedding._rows import kernel_rows
+from ..embedding._rows import Rows, kernel_rows
 from ..measures import DiscreteMeasure, Measure
 from ._candidates import Candidates
 from ._optimize import cast_within, minimize_points, support_boxes, typical_spacing
@@ -23,17 +23,19 @@ def optimal_step(descent: Tensor, curvature: Tensor) -> Tensor:
     return torch.where(curved, descent / torch.where(curved, curvature, 1.0), 0.0).clamp(0, 1)
 
 
-def potential_and_energy(embedding: Embedding, points: Tensor, given: int) -> tuple[Tensor, float]:
-    """Return the potential at a baseline and candidates, and the energy."""
-    potential, measure = embedding.potential(points), embedding.measure
-    if (
+def potential_and_energy(embedding: Embedding, rows: Rows, given: int) -> tuple[Tensor, float]:
+    """Return the potential at the points of `rows`, a baseline and candidates, and the energy."""
+    points, measure = rows.points, embedding.measure
+    if not (
         isinstance(measure, DiscreteMeasure)
         and not embedding.form.singular
         and torch.equal(measure.points.to(points), points[given:])
     ):
-        # Choosing from the measure's own atoms: this saves a second pass over all pairs.
-        return potential, float(measure.weights.to(points).dot(potential[given:]))
-    return potential, float(embedding.energy())
+        return embedding.potential(points), float(embedding.energy())
+    # Choosing among the measure's own atoms, one pass over all pairs gives both.
+    weights = torch.nn.functional.pad(measure.weights.to(points), (given, 0))
+    potential = rows.field(weights)
+    return potential, float(weights.dot(potential))
 
 
 class Herding:
@@ -48,7 +50,8 @@ class Herding:
     ) -> None:
         self.embedding, self.points, self.given = embedding, points, given
         self.step, self.rule, self.singular = step, rule, embedding.form.singular
-        potential, self.target_energy = potential_and_energy(embedding, points, given)
+        self.rows = kernel_rows(embedding.form, points)
+        potential, self.target_energy = potential_and_energy(embedding, self.rows, given)
         # At each point: the sum of mass times K(taken, .), P and K(x, x). One read gets all three.
         self.table = points.new_zeros(3, len(points))
         self.sums, self.potential, self.diagonal = self.table
@@ -56,7 +59,6 @@ class Herding:
         if not self.singular:  # An infinite diagonal is left out of the criterion.
             constant = embedding.form.stationary() is not None
             self.diagonal.copy_(embedding.diagonal(points[:1] if constant else points))
-        self.rows = kernel_rows(embedding.form, points)
         self.work = torch.empty_like(self.potential)
         self.masses: list[float] = []
         self.total = 0.0

@@ -94,15 +94,15 @@ def vertex_exchange(
     pool = gather_candidates(measure, 1, candidates, None, seed)
     points = pool.points
     start = None if weights is None else _starting_weights(weights, points)
-    potential, energy = potential_and_energy(embedding, points, 0)
+    rows = kernel_rows(embedding.form, points)
+    potential, energy = potential_and_energy(embedding, rows, 0)
     alone = embedding.diagonal(points) - 2 * potential + energy
     if start is None:
         start = torch.zeros_like(alone)
         start[alone.argmin()] = 1.0
-    rows, support = kernel_rows(embedding.form, points), start > 0
     # The same few points trade mass again and again.
     row = lru_cache(CACHED_ELEMENTS // len(points))(lambda index: rows(points[index]))
-    field = embedding.form.apply(points, points[support], start[support])
+    field = embedding.form.apply(points, points[start > 0], start[start > 0])
     rounding = 1e-14 * float(potential.abs().max())
     result, trace, gap = exchange(
         Quadratic(row, field, potential, energy),

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._utils.progress import progress
 from ._form import Form
 
 # Small enough for the work space to stay in cache, large enough to hide the cost of a torch call.
@@ -13,12 +14,14 @@ BLOCK_ELEMENTS = 2**18
 MAX_LOG_POLYNOMIAL = 600.0
 # Past this, scaled coordinates, or their expanded squares, are rounded by more than 1e-12.
 MAX_MAGNITUDE = 4_000.0
+TILE = 320
 
 
 class Rows:
     """Gives ``K(x, points)`` for one x at a time, in O(Nd) time and memory. No autograd."""
 
-    count: int
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
 
     def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
         """Add `weight` times the row of a d-vector to the N-vector `total`."""
@@ -26,28 +29,44 @@ class Rows:
 
     def __call__(self, point: Tensor) -> Tensor:
         """Return the row of a d-vector."""
-        row = point.new_zeros(self.count)
+        row = point.new_zeros(len(self.points))
         self.add_to(row, point, 1.0)
         return row
+
+    def field(self, weights: Tensor) -> Tensor:
+        """Return ``K(points, points) @ weights``."""
+        total = torch.zeros_like(weights)
+        support = weights.nonzero()[:, 0]
+        for index, weight in progress(
+            zip(support.tolist(), weights[support].tolist(), strict=True), "potential", len(support)
+        ):
+            self.add_to(total, self.points[index], weight)
+        return total
 
 
 class _GramRows(Rows):
     """Any kernel, through its Gram matrix."""
 
     def __init__(self, form: Form, points: Tensor) -> None:
-        self.form, self.points, self.count = form, points, len(points)
+        super().__init__(points)
+        self.form = form
 
     def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
         size = max(BLOCK_ELEMENTS // len(point), 1)
         for block, part in zip(self.points.split(size), total.split(size), strict=True):
             part.add_(self.form.gram(point[None], block)[0], alpha=weight)
 
+    def field(self, weights: Tensor) -> Tensor:
+        return self.form.apply(self.points, self.points[weights != 0], weights[weights != 0])
+
 
 class _StationaryRows(Rows):
     """Works in place on `d x N` coordinates, centred and scaled once and for all."""
 
-    def __init__(self, columns: Tensor, center: Tensor, rates: Tensor, scale: float) -> None:
-        self.count = columns.shape[1]
+    def __init__(
+        self, points: Tensor, columns: Tensor, center: Tensor, rates: Tensor, scale: float
+    ) -> None:
+        super().__init__(points)
         self.center, self.rates, self.scale = center, rates, scale
         # Centring first keeps the differences exact for points far from the origin.
         self.columns = columns.sub_(center[:, None]).mul_(rates[:, None])
@@ -57,11 +76,17 @@ class _MaternRows(_StationaryRows):
     """A product of polynomials times one exponential, block by block."""
 
     def __init__(
-        self, columns: Tensor, center: Tensor, rates: Tensor, scale: float, order: int
+        self,
+        points: Tensor,
+        columns: Tensor,
+        center: Tensor,
+        rates: Tensor,
+        scale: float,
+        order: int,
     ) -> None:
         # For b = a / sqrt(3), 1 + a + a^2 / 3 = (b + sqrt(3) / 2)^2 + 1 / 4: a pass fewer.
         stretch = math.sqrt(3) if order == 2 else 1.0
-        super().__init__(columns, center, rates / stretch, scale)
+        super().__init__(points, columns, center, rates / stretch, scale)
         self.order, self.quarter = order, columns.new_tensor(0.25)
         self.decay = columns.new_tensor(-stretch / math.log(2))
         self.offset = columns.new_tensor(math.sqrt(3) / 2 if order == 2 else 1.0)
@@ -93,8 +118,10 @@ class _MaternRows(_StationaryRows):
 class _GaussianRows(_StationaryRows):
     """The expanded square: one matrix-vector product and one exponential."""
 
-    def __init__(self, columns: Tensor, center: Tensor, rates: Tensor, scale: float) -> None:
-        super().__init__(columns, center, rates / math.sqrt(math.log(2)), scale)
+    def __init__(
+        self, points: Tensor, columns: Tensor, center: Tensor, rates: Tensor, scale: float
+    ) -> None:
+        super().__init__(points, columns, center, rates / math.sqrt(math.log(2)), scale)
         self.norms = columns.square().sum(0)
         self.work = torch.empty_like(self.norms)
 
@@ -102,6 +129,28 @@ class _GaussianRows(_StationaryRows):
         point = (point - self.center).mul_(self.rates)
         torch.addmv(self.norms, self.columns.T, point, beta=-1, alpha=2, out=self.work)
         total.add_(self.work.sub_(point.dot(point)).exp2_(), alpha=weight * self.scale)
+
+    def field(self, weights: Tensor) -> Tensor:
+        # With two more coordinates, one matrix product gives a whole tile of exponents.
+        norms, total = self.norms[None], torch.zeros_like(weights)
+        left = torch.cat([2 * self.columns, -norms, torch.ones_like(norms)]).T
+        right = torch.cat([self.columns, torch.ones_like(norms), -norms])
+        tiles = list(
+            zip(
+                left.split(TILE),
+                right.split(TILE, 1),
+                weights.split(TILE),
+                total.split(TILE),
+                strict=True,
+            )
+        )
+        for i, (rows, _, row_weights, row_total) in enumerate(progress(tiles, "potential")):
+            for j, (_, columns, column_weights, column_total) in enumerate(tiles[: i + 1]):
+                tile = (rows @ columns).exp2_()
+                row_total.addmv_(tile, column_weights)
+                if j < i:
+                    column_total.addmv_(tile.T, row_weights)
+        return total.mul_(self.scale)
 
 
 def kernel_rows(form: Form, points: Tensor) -> Rows:
@@ -115,7 +164,7 @@ def kernel_rows(form: Form, points: Tensor) -> Rows:
     center, reach = lower / 2 + upper / 2, (upper - lower) * rates
     bounded = order * reach.log1p().sum() < MAX_LOG_POLYNOMIAL
     if family == "matern" and bounded and reach.max() / 2 < MAX_MAGNITUDE:
-        return _MaternRows(columns, center, rates, float(scale), order)
+        return _MaternRows(points, columns, center, rates, float(scale), order)
     if family == "gaussian" and (reach / 2).square().sum() < MAX_MAGNITUDE:
-        return _GaussianRows(columns, center, rates, float(scale))
+        return _GaussianRows(points, columns, center, rates, float(scale))
     return _GramRows(form, points)

@@ -2,8 +2,9 @@ import math
 
 import pytest
 import torch
-from botorch.exceptions import InputDataError, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
+from linear_operator.utils.errors import NanError
 from scipy.optimize import minimize_scalar
 
 from botorch_spacefill import (
@@ -194,7 +195,7 @@ def test_a_distant_baseline_point_costs_no_accuracy():
 
 
 def test_overflow_is_named():
-    with pytest.raises(InputDataError, match="overflow"):
+    with pytest.raises(NanError, match="overflow"):
         herding(DistanceKernel(1.5), LINE, 3, candidates=[[0.0], [1e308], [-1e308], [0.5]])
 
 
@@ -203,6 +204,17 @@ def test_repeats_reproduce_the_weights_of_a_discrete_measure():
     design = herding(MATERN, measure, 100, repeats=True)
     assert design.indices.bincount().tolist() == [50, 20, 30]
     assert design.trace[-1] < 1e-14
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_pool_as_the_measure_equals_brute_force(name):
+    points, weights = random_points(43), random_points(40, 1, seed=1)[:, 0]
+    measure = DiscreteMeasure(points[3:], weights / weights.sum())
+    design = herding(KERNELS[name], measure, 8, X_baseline=points[:3])
+    problem = Problem(KERNELS[name], measure, points)
+    indices, _, trace = brute_force(problem, 8, 3, "uniform", "direction", False)
+    assert design.indices.tolist() == indices
+    torch.testing.assert_close(design.trace, trace, rtol=0, atol=1e-11)
 
 
 def test_a_baseline_continues_the_design():

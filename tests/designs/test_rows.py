@@ -50,6 +50,21 @@ def test_rows_equal_the_formula(family, count, d, lengthscale, shift, tuned):
         torch.testing.assert_close(total, 1 + expected / 2, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("family", [1.5, "rbf"])
+@pytest.mark.parametrize("lengthscale", [0.3, 1e-5])
+@torch.no_grad()
+def test_the_field_is_the_gram_matrix_times_the_weights(family, lengthscale):
+    points, weights = (
+        random_points(700),
+        random_points(700, 1, seed=1)[:, 0].round(decimals=1) - 0.5,
+    )
+    base = make(family, points.new_full((2,), lengthscale))
+    kernel = ScaleKernel(base).double()
+    expected = kernel.outputscale * direct(family, (points[:, None] - points) / base.lengthscale)
+    field = kernel_rows(expand(kernel, 2), points).field(weights)
+    torch.testing.assert_close(field, expected @ weights, rtol=0, atol=1e-11)
+
+
 @pytest.mark.parametrize(
     "kernel",
     [

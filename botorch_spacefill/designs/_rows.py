@@ -1,1 +1,0 @@
-from ..embedding._rows import kernel_rows as kernel_rows

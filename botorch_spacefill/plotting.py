@@ -5,7 +5,7 @@ Labels are shown as typed: ``$`` starts no formula, and a leading underscore hid
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from .criteria._region import Region
 from .criteria._report import MAX_POINTS, Scorer
 from .designs._design import Design
 from .embedding._embedding import Embedding
+from .loop._result import QuadratureResult
 from .measures._convert import MeasureLike
 from .measures._discrete import as_weights
 
@@ -29,11 +30,8 @@ with needs_extra("plot", "matplotlib", "matplotlib"):
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.collections import PathCollection, PolyCollection
+    from matplotlib.collections import PolyCollection
     from matplotlib.ticker import MaxNLocator
-
-if TYPE_CHECKING:
-    from .loop import QuadratureResult
 
 __all__ = ["plot_design", "plot_pairs", "plot_potential_gap", "plot_quadrature", "plot_scores"]
 
@@ -79,9 +77,9 @@ def plot_design(
     names, ax = _names(labels, X, 2), _axes(ax)
     ax.set_box_aspect(1)
     if not region.is_box:
-        cloud = _array(region.measure.discretize(4096).points)
-        ax.scatter(*cloud.T, s=6, color="0.8", linewidths=0, zorder=0, rasterized=True)
-    colour = _scatter(ax, points, weights).get_edgecolor()[0][:3]
+        x, y = _array(region.measure.discretize(4096).points).T
+        ax.scatter(x, y, s=6, color="0.8", linewidths=0, zorder=0, rasterized=True)
+    colour = _scatter(ax, points, weights)[:3]
     if circles and len(points):
         style: dict[str, Any] = {"facecolors": [(*colour, 0.1)], "edgecolors": [(*colour, 0.4)]}
         ax.add_collection(PolyCollection(_rings(points, region), lw=0.6, **style), autolim=False)
@@ -121,8 +119,7 @@ def plot_pairs(
     _check_dimension("plot_pairs", d, 1, MAX_PAIRS_DIMENSION)
     points, names = _read(X, None, d)[0], _names(labels, X, d)
     if axes is None:
-        size = 1.2 + 1.4 * d
-        axes = pyplot.subplots(d, d, figsize=(size, size), squeeze=False, layout="constrained")[1]
+        axes = pyplot.subplots(d, d, figsize=(1.2 + 1.4 * d,) * 2, layout="constrained")[1]
     axes = np.atleast_2d(axes)
     if axes.shape != (d, d):
         raise ValueError(f"axes must be a {d} x {d} array, but has shape {axes.shape}.")
@@ -133,10 +130,10 @@ def plot_pairs(
             continue
         _frame(ax, region, points, column, row if row > column else None)
         if row > column:
-            ax.plot(values[:, column], values[:, row], "o", markersize=3)
+            ax.plot(values[:, column], values[:, row], "o", markersize=3, clip_on=False)
         else:
             edges = _spread(ax.xaxis, 11, _array(region.bounds[:, column]))
-            ax.stairs(np.histogram(values[:, column], edges)[0], edges, linewidth=1.5)
+            ax.stairs(np.histogram(values[:, column], edges)[0], edges, lw=1.5, clip_on=False)
             ax.set_yticks([])
         bottom, left = row == d - 1, column == 0 < row
         ax.tick_params(which="both", labelbottom=bottom, labelleft=left, labelsize="small")
@@ -244,8 +241,7 @@ def plot_scores(
         sizes = np.geomspace(min(2, len(points)), len(points), 12).round().tolist()
     most = MAX_POINTS if points is None else len(points)
     sizes = sorted({as_count(n, "A size", least=1, most=most) for n in sizes})
-    if not sizes:
-        raise ValueError("sizes is empty. Give at least one.")
+    as_count(len(sizes), "The number of sizes", least=1)
 
     def design(n: int) -> Tensor:
         drawn = X(n) if points is None else points[:n]  # type: ignore[operator]
@@ -260,14 +256,14 @@ def plot_scores(
     _add_to_legend(ax, ax.plot(sizes, rows[:, 0], "o-", markersize=4)[0], label)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
-    if rows.min() > 0:
+    if rows.max() > 20 * rows.min() > 0:
         ax.set_yscale("log")
     _label(ax, "number of points", score + " (estimated)" * scorer.is_estimated(score))
     return ax
 
 
 def plot_quadrature(
-    result: "QuadratureResult",
+    result: QuadratureResult,
     *,
     truth: float | None = None,
     level: float = 0.95,
@@ -290,16 +286,14 @@ def plot_quadrature(
         >>> plot_quadrature(result, truth=1.71828).get_ylabel()
         'integral'
     """
-    if not hasattr(result, "history"):
+    if not isinstance(result, QuadratureResult):
         raise TypeError(f"result must come from bayes_quad, but is a {type(result).__name__}.")
-    history = result.history
-    n, (lower, upper) = _array(history.n), map(_array, history.interval(level))
+    n, (lower, upper) = _array(result.history.n), map(_array, result.history.interval(level))
     truth = None if truth is None else as_tensor(truth, "truth").item()
     ax = _axes(ax)
-    (line,) = ax.plot(n, _array(history.mean), "o-", markersize=4)
+    (line,) = ax.plot(n, _array(result.history.mean), "o-", markersize=4)
     band = ax.fill_between(n, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-    if len(n) == 1:  # A band needs two sizes to have any width.
-        ax.vlines(n, lower, upper, color=line.get_color(), alpha=0.2, linewidth=10)
+    ax.vlines(n, lower, upper, color=line.get_color(), alpha=0.3)  # A lone size has no band.
     _add_to_legend(ax, line, label)
     _add_to_legend(ax, band, f"{100 * level:g}% credible band")
     if truth is not None:
@@ -357,17 +351,15 @@ def _add_to_legend(ax: Axes, artist: Artist, label: str) -> None:
         text.set(text=words, **_PLAIN)
 
 
-def _scatter(ax: Axes, points: Tensor, weights: Tensor | None, **style: Any) -> PathCollection:
+def _scatter(ax: Axes, points: Tensor, weights: Tensor | None, color: str | None = None) -> Any:
+    """Draw markers whose areas are the weights, and return their colour."""
     shares = np.ones(len(points)) if weights is None else _array(weights)
-    largest = np.abs(shares).max(initial=1e-300)
+    largest, (x, y) = np.abs(shares).max(initial=1e-300), _array(points).T
     areas = (20 if np.all(shares == largest) else 90) * np.abs(shares) / largest
-    markers = ax.scatter(*_array(points).T, s=areas, zorder=3, clip_on=False, **style)
-    if len(points):
-        colour = markers.get_facecolor()[0]
-        markers.set(
-            edgecolor=colour, facecolor=[colour if w >= 0 else (1, 1, 1, 1) for w in shares]
-        )
-    return markers
+    markers = ax.scatter(x, y, areas, color=color, zorder=3, clip_on=False)
+    colour = markers.get_facecolor()[0]
+    markers.set(edgecolor=colour, facecolor=[colour if w >= 0 else (1, 1, 1, 1) for w in shares])
+    return colour
 
 
 def _frame(ax: Axes, region: Region, points: Tensor, *columns: int | None) -> None:
@@ -380,9 +372,8 @@ def _frame(ax: Axes, region: Region, points: Tensor, *columns: int | None) -> No
         if column is not None:
             if region.space is not None and region.space._columns.log[column]:
                 ax.set(**{f"{name}scale": "log"})
-            axis = getattr(ax, f"{name}axis")
-            values = shown[:, column]
-            if getattr(ax, f"get_autoscale{name}_on")() is False:  # Keep what is drawn in view.
+            axis, values = getattr(ax, f"{name}axis"), shown[:, column]
+            if not getattr(ax, f"get_autoscale{name}_on")():  # Keep what is drawn in view.
                 values = np.append(values, axis.get_view_interval())
             limits = axis.get_major_locator().nonsingular(values.min(), values.max())
             ax.set(**{f"{name}lim": limits})

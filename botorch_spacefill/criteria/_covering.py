@@ -90,6 +90,7 @@ def widest_gap(Z: Tensor, region: Region) -> float:
     if region.is_box:
         probes = _box_probes(len(widths), Z.device) * widths
         starts = probes[_gaps(probes, Z).topk(_CLIMBERS).indices]
+        starts = torch.cat([starts, _flip(starts[: 2**15 // len(widths)], Z, widths)])
         return unit * _largest_gap(torch.cat([starts, _climb(starts, Z, widths)]), Z)
     points, complete = region.support
     if region.space is not None and not complete:
@@ -121,6 +122,26 @@ def _largest_gap(probes: Tensor, X: Tensor) -> float:
     return max(torch.cdist(b, X, compute_mode=mode).amin(-1).max().item() for b in blocks)
 
 
+def _flip(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
+    """Walk from corner to neighbouring corner while that widens the gap.
+
+    In many dimensions nearly every corner is a local maximum, which no gradient leaves.
+    """
+    corners = torch.where(points > widths / 2, widths, 0.0)
+    walking = torch.arange(len(corners), device=X.device)
+    for _ in progress(range(4 * _STEPS), "Covering radius"):
+        here = corners[walking]
+        distances, nearest = torch.cdist(here, X).topk(min(len(X), 32), largest=False)
+        changes = (widths - 2 * here)[:, None] * (widths - 2 * X[nearest])
+        best, column = (distances[..., None].square() + changes).amin(1).max(-1)
+        better = best > distances[:, 0].square()
+        walking, column = walking[better], column[better]
+        if not len(walking):
+            break
+        corners[walking, column] = widths[column] - corners[walking, column]
+    return corners
+
+
 def _climb(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
     """Move points uphill on a soft minimum of squared distances, which hardens as steps shrink."""
     scale = _gaps(points, X).max()
@@ -137,10 +158,10 @@ def _climb(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
 
 
 def _evolve(sample: Tensor, space: DesignSpace, gaps: Callable[[Tensor], Tensor]) -> Tensor:
-    """Breed feasible points that are far from the design, by differential evolution.
+    """Breed feasible points that are far from the design, by stepping away from one another.
 
-    Steps along the differences of feasible points keep every equality, and shrink with the
-    population as it gathers in a corner, whatever the corner's shape.
+    Such steps keep every equality, and shrink with the population as it gathers in a corner,
+    whatever the corner's shape.
     """
     generator = torch.Generator(sample.device).manual_seed(0)
     continuous = torch.as_tensor(space._columns.continuous, device=sample.device)
@@ -148,11 +169,9 @@ def _evolve(sample: Tensor, space: DesignSpace, gaps: Callable[[Tensor], Tensor]
     best, order = gaps(sample).topk(2 * _CLIMBERS)
     points = sample[order]
     for _ in progress(range(_STEPS), "Covering radius"):
-        u = torch.rand(
-            4, 4 * len(points), generator=generator, device=sample.device, dtype=best.dtype
-        )
-        parent, towards, away = points[(u[:3] * len(points)).long()]
-        moved = (parent + u[3, :, None] * (towards - away)).clamp(lower, upper)
+        u = sample.new_empty(3, 4 * len(points)).uniform_(generator=generator)
+        parent, other = points[(u[:2] * len(points)).long()]
+        moved = (parent + u[2, :, None] * (parent - other)).clamp(lower, upper)
         trials = torch.where(continuous, moved, parent)
         trials = trials[space._feasible(trials)]
         best, order = torch.cat([best, gaps(trials)]).topk(len(points))

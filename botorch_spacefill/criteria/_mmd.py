@@ -6,13 +6,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
-from .._utils.progress import progress
 from ..embedding._embedding import Embedding
 from ..measures._convert import MeasureLike, as_measure
+from ._mmd_terms import sum_terms
 
 MAX_POINTS = 1_000_000
 
-_ROWS = 512
 # Past this share of its terms, a negative total is more than rounding or quadrature error.
 _TOLERANCE = 1e-6
 
@@ -28,7 +27,7 @@ def squared_mmd(
 
     It is the squared worst-case error of the rule ``sum_i w_i f(x_i)`` over the unit ball of the
     kernel's Hilbert space, and for ``DistanceKernel()`` it is the energy distance. The terms are
-    summed in float64, so the error is about 1e-15 of the kernel's scale; a total that rounds
+    summed in float64, so the error is that of rounding on the kernel's scale; a total that rounds
     below zero is returned as zero. Time is quadratic in n and memory linear, gradients included.
 
     Args:
@@ -38,7 +37,9 @@ def squared_mmd(
         weights: ``batch x n`` weights of any sign, used as given. The default is ``1 / n``.
 
     Returns:
-        A ``batch`` tensor, differentiable in the points, weights and hyperparameters.
+        A ``batch`` tensor, differentiable in the points, weights and hyperparameters. Second
+        derivatives are available while ``batch * n * n * d`` is at most 2^22, where n
+        includes the points of a discrete measure.
 
     Example:
         >>> from botorch_spacefill import DistanceKernel, squared_mmd
@@ -60,12 +61,10 @@ def squared_mmd(
             f"and the kernel {tuple(embedding.batch_shape)} do not broadcast."
         ) from None
 
-    points = X.double()
-    own = _self_energy(embedding, points, weights)
-    mutual = (weights * embedding.potential(points)).sum(-1)
-    energy = embedding.energy()
-    total = own - 2 * mutual + energy
-    if (total < -_TOLERANCE * (own.abs() + 2 * mutual.abs() + energy.abs())).any():
+    tensors = (*kernel.parameters(), *kernel.buffers(), *measure.buffers())
+    sources = list({id(tensor): tensor for tensor in tensors if tensor.requires_grad}.values())
+    total, size = sum_terms(embedding, X.double(), weights, sources)
+    if (total < -_TOLERANCE * size).any():
         raise InputDataError(
             f"The squared MMD is negative ({total.min():.3g}), so the kernel is not positive "
             "definite here. With a conditionally positive definite kernel such as DistanceKernel, "
@@ -88,14 +87,3 @@ def _as_weights(weights: TensorLike | None, X: Tensor) -> Tensor:
             f"but has shape {tuple(weights.shape)}."
         )
     return weights.to(X.device, torch.float64)
-
-
-def _self_energy(embedding: Embedding, X: Tensor, weights: Tensor) -> Tensor:
-    """Return ``w' K w`` from the blocks on and above the diagonal of K."""
-    total = X.new_zeros(())
-    for start in progress(range(0, X.shape[-2], _ROWS), "Squared MMD"):
-        rows = weights[..., start : start + _ROWS]
-        columns = torch.cat([rows, 2 * weights[..., start + _ROWS :]], dim=-1)
-        sums = embedding.form.apply(X[..., start : start + _ROWS, :], X[..., start:, :], columns)
-        total = total + (rows * sums).sum(-1)
-    return total

@@ -2,12 +2,16 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy.optimize import linprog
 from torch import Tensor
 
 from ..measures import UniformMeasure
 from ..measures._convert import MeasureLike, as_measure
 from ..spaces import DesignSpace
+
+_VERTICES = 64
 
 
 class Region:
@@ -52,10 +56,34 @@ class Region:
     def support(self) -> tuple[Tensor, bool]:
         """Raw points that stand for the space, and whether they are all of it."""
         whole = self.measure._enumerate(2**17)
-        if whole is None:
-            return self.measure._sample(sample_size(self.measure.dim), 0).detach(), False
-        return whole.points.detach()[whole.weights != 0], True
+        if whole is not None:
+            return whole.points.detach()[whole.weights != 0], True
+        sample = self.measure._sample(sample_size(self.measure.dim), 0).detach()
+        if self.space is not None and self.space._columns.continuous.any():
+            sample = torch.cat([sample, _vertices(self.space, sample[:_VERTICES])])
+        return sample, False
 
 
 def sample_size(d: int) -> int:
     return min(2**14, 2**23 // d)
+
+
+def _vertices(space: DesignSpace, starts: Tensor) -> Tensor:
+    """Push feasible points to vertices of the linear constraints, which no sample comes near."""
+    columns, linear = space._columns, space._linear
+    free, points = columns.continuous, starts.cpu().numpy().copy()
+    widths = (columns.upper - columns.lower)[free]
+    matrix = linear.matrix[:, free] * widths
+    norms = np.abs(matrix).max(1, keepdims=True).clip(1e-300)
+    random = np.random.default_rng(0).normal(size=(len(points), len(widths)))
+    # Half of the directions follow an axis, and so find the tips of a simplex.
+    random[: min(len(points) // 2, len(widths))] *= 1e-3
+    directions = random + np.eye(*random.shape)
+    for point, direction in zip(points, directions, strict=True):
+        room = (np.c_[columns.lower - point, columns.upper - point])[free] / widths[:, None]
+        slack = (linear.matrix @ point - linear.rhs).clip(0, norms[:, 0] * len(widths))
+        result = linprog(-direction, -matrix / norms, slack / norms[:, 0], bounds=room)
+        if result.success:
+            point[free] += (1 - 1e-9) * result.x * widths
+    vertices = starts.new_tensor(points)
+    return vertices[space._feasible(vertices)]

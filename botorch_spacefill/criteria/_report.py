@@ -62,10 +62,11 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
 
     - ``covering radius``, unless the space is unbounded;
     - ``packing radius``, given two points or more;
-    - ``discrepancy``, on a box of up to 1,000 columns: the centred L2 discrepancy, not squared;
+    - ``discrepancy``, on a box of up to 1,000 columns: the centred L2 discrepancy, not squared,
+      with any point outside moved to the boundary;
     - ``axis gap``, on a box: the covering radius of each column, averaged over the columns;
     - ``energy distance``, off a box: ``2 E|x - y| - E|x - x'| - E|y - y'|`` for design points x
-      and 4,096 sampled points y.
+      and points y of the space, 4,096 of them sampled unless it has no more.
 
     Args:
         X: ``n x d`` points, with n from 1 to 20,000 and ``n * d`` at most 2e6.
@@ -156,9 +157,9 @@ class Scorer:
         if self._pool is None or (len(self._pool.points) < 4 * n and self.measure._freedom()):
             self._pool = self.measure.discretize(max(_SAMPLE, 4 * n), seeds[0])
         shares = self._pool.weights.detach().cpu().numpy()
-        repeats = n > np.count_nonzero(shares)
-        draws = (np.random.default_rng(seed).choice for seed in seeds)
-        return [self._pool.points[d(len(shares), n, repeats, shares / shares.sum())] for d in draws]
+        repeats, shares = bool(n > np.count_nonzero(shares)), shares / shares.sum()
+        rows = [np.random.default_rng(s).choice(len(shares), n, repeats, shares) for s in seeds]
+        return [self._pool.points[chosen] for chosen in rows]
 
 
 def _axis_gap(unit: Tensor) -> Tensor:
@@ -173,4 +174,4 @@ def _axis_gap(unit: Tensor) -> Tensor:
 
 def _discrepancy(unit: Tensor) -> Tensor:
     cube = unit.new_tensor([[0.0], [1.0]]).expand(2, unit.shape[-1])
-    return squared_mmd(unit, DiscrepancyKernel("centered"), cube).sqrt()
+    return squared_mmd(unit.clamp(0, 1), DiscrepancyKernel("centered"), cube).sqrt()

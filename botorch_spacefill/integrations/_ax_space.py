@@ -1,0 +1,53 @@
+"""Read an Ax search space."""
+
+from ax.core.parameter import (
+    ChoiceParameter,
+    DerivedParameter,
+    FixedParameter,
+    Parameter,
+    ParameterType,
+    RangeParameter,
+)
+from ax.core.search_space import SearchSpace
+from ax.exceptions.core import UnsupportedError, UserInputError
+
+from ._named_space import Constraint, NamedSpace, Point
+from ._parameters import Choice, Range
+
+
+def read_search_space(search_space: SearchSpace, fixed: Point) -> NamedSpace:
+    """Return the part of a search space in which the parameters in `fixed` have those values."""
+    derived = {n: p for n, p in search_space.parameters.items() if isinstance(p, DerivedParameter)}
+    free = {n: p for n, p in search_space.parameters.items() if n not in derived}
+    columns = {name: _describe(parameter) for name, parameter in free.items()}
+    for name, value in fixed.items():
+        if name not in free:
+            raise UserInputError(f"Cannot fix {name!r}: the parameters to fix are {list(free)}.")
+        free[name].validate(value, raises=True)
+        columns[name] = Choice([free[name].cast(value)])
+
+    def finish(point: Point) -> Point:
+        point = {name: free[name].cast(value) for name, value in point.items()}
+        point |= {name: parameter.compute(point) for name, parameter in derived.items()}
+        return search_space._cast_parameterization(point) if search_space.is_hierarchical else point
+
+    constraints = [
+        Constraint(constraint.constraint_dict, constraint.bound, constraint.is_equality)
+        for constraint in search_space.parameter_constraints
+    ]
+    return NamedSpace(columns, constraints, finish)
+
+
+def _describe(parameter: Parameter) -> Choice | Range:
+    if isinstance(parameter, FixedParameter):
+        return Choice([parameter.value])
+    if isinstance(parameter, ChoiceParameter):
+        ordered = bool(parameter.is_ordered)
+        return Choice(parameter.values, ordered, ordered and bool(parameter.log_scale))
+    if isinstance(parameter, RangeParameter):
+        step = None if parameter.digits is None else float(f"1e{-parameter.digits}")
+        if parameter.parameter_type is ParameterType.INT:
+            step = 1
+        scales = parameter.log_scale, parameter.logit_scale
+        return Range(parameter.lower, parameter.upper, step, *scales)
+    raise UnsupportedError(f"Cannot design for {parameter.name!r}, a {type(parameter).__name__}.")

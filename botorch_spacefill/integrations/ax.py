@@ -1,0 +1,224 @@
+"""Start an Ax experiment with a space-filling design. Needs the extra ``ax``.
+
+Importing this module adds ``SpaceFillingNode`` to Ax's JSON registries, so import it before you
+load a saved client.
+"""
+
+from contextlib import suppress
+from typing import Any, Literal
+
+from .._utils.extras import needs_extra
+from .._utils.inputs import as_count, check_option
+from .._utils.random import resolve_seed
+from ..generators._target import TooFewPointsError
+from ._named_space import Point
+
+with needs_extra("ax", "ax", "ax-platform"):
+    from ax.api.client import Client
+    from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+    from ax.api.utils.structs import GenerationStrategyDispatchStruct
+    from ax.core.data import Data
+    from ax.core.experiment import Experiment
+    from ax.core.experiment_status import ExperimentStatus
+    from ax.core.generator_run import GeneratorRun
+    from ax.core.trial_status import TrialStatus
+    from ax.exceptions.core import SearchSpaceExhausted
+    from ax.generation_strategy.external_generation_node import ExternalGenerationNode
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generation_strategy.transition_criterion import MinTrials
+    from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+
+    from ._ax_space import read_search_space
+
+__all__ = ["SpaceFillingNode", "configure_design"]
+
+_LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)
+# Ax quotes this name when it cannot load a file, so the name says what to import.
+_STORED_TYPE = "botorch_spacefill.integrations.ax.SpaceFillingNode"
+
+
+def configure_design(
+    client: Client, n: int, *, method: Literal["fast", "quality"] = "fast", seed: int | None = None
+) -> None:
+    """Give an Ax client a space-filling design of n trials, followed by Ax's own BoTorch step.
+
+    Call it after ``configure_experiment``, in place of ``configure_generation_strategy``. The
+    design is drawn at once, so a search space that is empty or too small is refused here.
+    ``SpaceFillingNode`` has the rules for attached and failed trials.
+
+    Args:
+        client: The client. Any generation strategy that it has is replaced.
+        n: The number of initial trials, attached ones included.
+        method: The model of the BoTorch step, as in ``configure_generation_strategy``.
+        seed: Fixes the design. With None it is the client's ``random_seed`` if there is one, and
+            otherwise drawn from torch's global generator.
+
+    Example:
+        >>> from ax import Client, RangeParameterConfig
+        >>> from botorch_spacefill.integrations.ax import configure_design
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("depth", (1, 4), "int")])
+        >>> client.configure_optimization("-loss")
+        >>> configure_design(client, 4, seed=0)
+        >>> sorted(trial["depth"] for trial in client.get_next_trials(4).values())
+        [1, 2, 3, 4]
+    """
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be an ax.Client, but is a {type(client).__name__}.")
+    check_option("method", method, ("fast", "quality"))
+    model_only = GenerationStrategyDispatchStruct(
+        method=method, initialization_budget=0, initialize_with_center=False
+    )
+    stock = choose_generation_strategy(model_only)
+    node = SpaceFillingNode(
+        n, transition_to=stock.current_node_name, seed=client._random_seed if seed is None else seed
+    )
+    node._update_plan(client._experiment, {}, [])
+    nodes = [node, stock.current_node]
+    client.set_generation_strategy(
+        GenerationStrategy(name=f"{node.name}+{stock.name}", nodes=nodes)
+    )
+
+
+class SpaceFillingNode(ExternalGenerationNode):
+    """An Ax generation node that hands out a space-filling design.
+
+    It honours parameter types, log and logit scales, linear constraints, derived and dependent
+    parameters, and the ``fixed_parameters`` of ``get_next_trials``.
+
+    Attached trials count toward n, and the design fills the gaps that they leave. Failed and
+    abandoned trials do not count, and are replaced by points elsewhere. Past n, the node goes on
+    adding the best next point until it can hand over.
+
+    Args:
+        n: The number of initial trials, at least 1 and within the limits of ``draw_design``.
+        transition_to: The node that takes over once the experiment has n trials, half of them
+            completed with data, as in Ax's own strategies. With None, this node never ends.
+        seed: Fixes the design. With None it is drawn from torch's global generator.
+        name: The name of the node in the strategy.
+
+    Example:
+        >>> from ax.generation_strategy.generation_strategy import GenerationStrategy
+        >>> from botorch_spacefill.integrations.ax import SpaceFillingNode
+        >>> GenerationStrategy(nodes=[SpaceFillingNode(20, seed=0)]).current_node_name
+        'SpaceFilling'
+    """
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        transition_to: str | None = None,
+        seed: int | None = None,
+        name: str = "SpaceFilling",
+    ) -> None:
+        self._n = as_count(n, least=1)
+        self._transition_to = transition_to
+        self._seed = resolve_seed(seed)
+        super().__init__(
+            name=name,
+            suggested_experiment_status=ExperimentStatus.INITIALIZATION,
+            should_deduplicate=False,  # Ax would swap a repeat for a Sobol' point; we make none.
+            transition_criteria=[] if transition_to is None else _criteria(self._n, transition_to),
+        )
+        self._plan: list[Point] = []
+        self._planned_for: list[Any] = []
+        self._request: tuple[Experiment, Point] | None = None
+
+    def update_generator_state(self, experiment: Experiment, data: Data) -> None:
+        """Note the experiment. The design does not depend on the data."""
+        self._request = experiment, {}
+
+    def get_next_candidate(self, pending_parameters: list[Point]) -> Point:
+        """Return the parameters of the next trial, given those that await evaluation."""
+        if self._request is None:
+            raise RuntimeError("Call update_generator_state first, to name the experiment.")
+        experiment, fixed = self._request
+        # Fixed parameters may leave too few points for the whole design, but enough for one more.
+        with suppress(TooFewPointsError):
+            if untried := self._update_plan(experiment, fixed, pending_parameters):
+                return dict(untried[0])
+        space = read_search_space(experiment.search_space, fixed)
+        for skipped in ((), _LOST):  # Return to a failed point only when no other is left.
+            with suppress(TooFewPointsError):
+                taken = _taken(experiment, pending_parameters, skipped)
+                return space.extend(1, taken, self._seed)[0]
+        raise SearchSpaceExhausted("The search space has no untried point left.")
+
+    def _gen(self, experiment: Experiment, *args: Any, **options: Any) -> GeneratorRun:
+        # Ax's external node receives the fixed parameters here, and drops them.
+        features = options.get("fixed_features")
+        self._request = experiment, {} if features is None else dict(features.parameters)
+        try:
+            return super()._gen(experiment, *args, **options)
+        finally:
+            self._request = None
+
+    def _update_plan(
+        self, experiment: Experiment, fixed: Point, pending: list[Point]
+    ) -> list[Point]:
+        """Return the rest of the design, drawn anew if anything has happened outside it."""
+        space = read_search_space(experiment.search_space, fixed)
+        taken = _taken(experiment, pending)
+        keys = {space.key(point) for point in taken}
+        situation = [{name: list(p.bounds) for name, p in space.parameters.items()}, fixed]
+        foreign = keys - {space.key(point) for point in self._plan}
+        untried = [point for point in self._plan if space.key(point) not in keys]
+        unchanged = self._planned_for == [*situation, len(foreign)]
+        if untried and unchanged and experiment.search_space.check_membership(untried[0]):
+            return untried
+
+        started = sum(trial.status not in _LOST for trial in experiment.trials.values())
+        unattached = len(taken) - len(_taken(experiment, []))
+        missing = self._n - started - unattached
+        self._plan = space.design(missing, taken, self._seed) if missing > 0 else []
+        self._planned_for = [*situation, len(keys)]
+        return self._plan
+
+
+def _taken(
+    experiment: Experiment, pending: list[Point], skipped: tuple[TrialStatus, ...] = ()
+) -> list[Point]:
+    """Return the points of the trials, then those that Ax has yet to make trials of."""
+    trials = [trial for trial in experiment.trials.values() if trial.status not in skipped]
+    points = [arm.parameters for trial in trials for arm in trial.arms]
+    return points + [point for point in pending if point not in points]
+
+
+def _criteria(n: int, transition_to: str) -> list[MinTrials]:
+    started = MinTrials(n, transition_to, not_in_statuses=list(_LOST), use_all_trials_in_exp=True)
+    observed = MinTrials(
+        max(1, n // 2),
+        transition_to,
+        only_in_statuses=[TrialStatus.COMPLETED],
+        use_all_trials_in_exp=True,
+        count_only_trials_with_data=True,
+    )
+    return [started, observed]
+
+
+def _encode(node: SpaceFillingNode) -> dict[str, Any]:
+    # The plan is stored, not drawn again, so that a later release resumes the same design.
+    return {
+        "__type": _STORED_TYPE,
+        "version": 1,
+        "n": node._n,
+        "transition_to": node._transition_to,
+        "seed": node._seed,
+        "name": node.name,
+        "plan": node._plan,
+        "planned_for": node._planned_for,
+    }
+
+
+def _decode(version: int, **stored: Any) -> SpaceFillingNode:
+    if version != 1:
+        raise ValueError(f"The saved node has format {version}. Upgrade botorch_spacefill.")
+    plan, planned_for = stored.pop("plan"), stored.pop("planned_for")
+    node = SpaceFillingNode(**stored)
+    node._plan, node._planned_for = plan, planned_for
+    return node
+
+
+CORE_ENCODER_REGISTRY[SpaceFillingNode] = _encode
+CORE_DECODER_REGISTRY[_STORED_TYPE] = _decode

@@ -1,0 +1,124 @@
+from collections import Counter
+
+import optuna
+import pytest
+import torch
+from botorch.exceptions import UnsupportedError
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
+
+from botorch_spacefill import draw_design
+from botorch_spacefill.integrations.optuna import enqueue_design
+
+SQUARE = {"x": FloatDistribution(0, 1), "y": FloatDistribution(0, 1)}
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # Optuna's word for a bad value.
+
+
+def run(study, space, count):
+    """Run trials as a user's objective would, and return their parameters."""
+    for _ in range(count):
+        study.tell(study.ask(space), 0.0)
+    return [trial.params for trial in study.trials[-count:]]
+
+
+def test_the_design_comes_first_and_then_the_study_s_own_sampler():
+    study, plain = (optuna.create_study(sampler=optuna.samplers.RandomSampler(1)) for _ in range(2))
+    state = torch.get_rng_state()
+    enqueue_design(study, SQUARE, 7, seed=3)
+    assert torch.equal(state, torch.get_rng_state())
+    points = run(study, SQUARE, 9)
+    expected = draw_design([[0, 0], [1, 1]], 7, seed=3)
+    assert [[point["x"], point["y"]] for point in points[:7]] == expected.tolist()
+    assert points[7:] == run(plain, SQUARE, 2)
+
+
+def test_every_kind_of_distribution_through_a_database(tmp_path):
+    space = {
+        "rate": FloatDistribution(1e-6, 1e-2, log=True),
+        "dropout": FloatDistribution(0.1, 0.4, step=0.1),
+        "width": IntDistribution(16, 64, step=16),
+        "units": IntDistribution(1, 4096, log=True),
+        "huge": IntDistribution(0, 10**12, step=5),
+        "kind": CategoricalDistribution(["1", None, False, 2.5]),
+        "constant": FloatDistribution(2.0, 2.0),
+        "only": CategoricalDistribution(["one"]),
+    }
+    storage = f"sqlite:///{tmp_path}/study.db"
+    queued = enqueue_design(optuna.create_study(storage=storage, study_name="s"), space, 12, seed=0)
+    points = run(optuna.load_study(storage=storage, study_name="s"), space, 12)
+    assert points == queued
+    column = {name: [point[name] for point in queued] for name in space}
+    assert Counter(column["dropout"]) == dict.fromkeys([0.1, 0.2, 0.3, 0.4], 3)
+    assert Counter(column["width"]) == dict.fromkeys([16, 32, 48, 64], 3)
+    assert Counter(map(repr, column["kind"])) == dict.fromkeys(["'1'", "None", "False", "2.5"], 3)
+    assert {type(x) for name in ("width", "units", "huge") for x in column[name]} == {int}
+    assert 5 <= sum(rate < 1e-4 for rate in column["rate"]) <= 7
+    assert 5 <= sum(units < 64 for units in column["units"]) <= 8
+
+
+def test_new_points_keep_clear_of_finished_failed_and_waiting_trials():
+    space, study = {"k": IntDistribution(1, 6)}, optuna.create_study()
+    for k in (1, 2, 3):
+        study.enqueue_trial({"k": k})
+    study.tell(study.ask(space), 0.0)
+    study.tell(study.ask(space), state=optuna.trial.TrialState.FAIL)
+    study.enqueue_trial({"other": "parameter"})
+    assert sorted(point["k"] for point in enqueue_design(study, space, 3, seed=0)) == [4, 5, 6]
+    with pytest.raises(ValueError, match="distinct"):
+        enqueue_design(study, space, 1)
+    assert len(study.trials) == 7
+
+
+def test_the_design_fills_the_gaps_between_earlier_trials():
+    study = optuna.create_study()
+    for x, y in (0.4 * draw_design([[0, 0], [1, 1]], 6, seed=0)).tolist():
+        study.enqueue_trial({"x": x, "y": y})
+    study.enqueue_trial({"x": 0.2})
+    study.enqueue_trial({"x": "text", "y": float("nan")})
+    points = enqueue_design(study, SQUARE, 10, seed=0)
+    assert all(max(point.values()) > 0.4 for point in points)
+
+
+@st.composite
+def distributions(draw):
+    low, count = draw(st.integers(1, 50)), draw(st.sampled_from([0, 1, 6, 10**5]))
+    step = draw(st.sampled_from([1, 3]))
+    return draw(
+        st.sampled_from(
+            [
+                IntDistribution(-low, -low + count * step, step=step),
+                IntDistribution(low, low + count, log=True),
+                FloatDistribution(low / 100, (low + count * step) / 100, step=step / 100),
+                FloatDistribution(low * 1e-9, low * 1e-9 + count, log=True),
+                CategoricalDistribution([True, "True", None][: 1 + count]),
+            ]
+        )
+    )
+
+
+@settings(max_examples=12)
+@given(st.lists(distributions(), max_size=3), st.integers(0, 5))
+def test_optuna_accepts_every_queued_value(columns, n):
+    space = {f"x{j}": column for j, column in enumerate([IntDistribution(1, 5), *columns])}
+    study = optuna.create_study()
+    queued = enqueue_design(study, space, n, seed=0)
+    assert run(study, space, n) == queued and len(set(map(repr, queued))) == n
+
+
+@pytest.mark.parametrize(
+    ("space", "n", "error", "message"),
+    [
+        ({}, 3, ValueError, "at least one"),
+        ({"x": (0, 1)}, 3, UnsupportedError, "FloatDistribution"),
+        ({"x": FloatDistribution(0, float("inf"))}, 3, ValueError, "'x'.* finite"),
+        (SQUARE, -1, ValueError, "negative"),
+        (SQUARE, 10**9, ValueError, "limit"),
+    ],
+)
+def test_bad_input_is_refused_and_queues_nothing(space, n, error, message):
+    study = optuna.create_study()
+    with pytest.raises(error, match=message):
+        enqueue_design(study, space, n)
+    assert not study.trials

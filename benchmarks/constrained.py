@@ -30,7 +30,7 @@ def polytope(d, rng):
     sample = np.empty((0, d))
     while len(sample) < JUDGES:
         X = rng.random((100_000, d))
-        sample = np.concatenate([sample, X[(X @ normals.T >= limits).all(1)]])
+        sample = np.concatenate([sample, X[(limits <= X @ normals.T).all(1)]])
     rows = [
         (torch.arange(d), torch.tensor(normal), float(limit))
         for normal, limit in zip(normals, limits, strict=True)

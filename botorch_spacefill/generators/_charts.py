@@ -81,7 +81,7 @@ def _quantile_chart(measure: Measure, lengthscales: Tensor | None) -> Chart:
 
     def to_cube(X: Tensor) -> Tensor:
         # Bisect for both ends of the probabilities that give X: they differ at an atom.
-        low, high = torch.full((2, *X.shape), 0.5).to(X)
+        low, high = X.new_full((2, *X.shape), 0.5)
         for bit in range(2, 26 if len(X) else 0):
             below, above = measure._quantile(torch.cat([low, high])).chunk(2)
             low = low + 0.5**bit * (2 * (below < X) - 1).to(X)

@@ -9,36 +9,45 @@ from ._pool import Pool, first_distinct
 from ._selection import distances
 
 MOMENTUM = 0.85
+EVENNESS = 0.07  # The weight of the columns' own quantiles in a step.
 
 
 def polish(space: DesignSpace, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
     """Move the continuous columns by majorization-minimization, with momentum.
 
-    A point whose step would leave the space stays where it is for that round.
+    The energy distance alone lets projections fall into clumps, which wastes points when few
+    inputs matter. So the constrained columns also count on their own, and each coordinate is
+    drawn to the quantile of its rank. A point whose step would leave the space sits the round out.
     """
     columns, n = space._columns, len(X)
     sources = columns.sources()
     moving = space._tensor(columns.continuous[sources])
-    if not moving.any():
-        return X
-    projection = _tangents(pool.reference, moving)
     moved = sources[columns.continuous[sources]]
+    views = [torch.ones_like(moving)]
+    for view in (moving & space._tensor(space._coupled[sources]), moving):
+        if 1 < view.sum() < len(view):
+            views.append(view)
+            break
+    projection = _tangents(pool.reference, moving)
+    quantiles = pool.reference[:, moving].sort(0).values
     unit = columns.to_unit(X.cpu().numpy(), *columns.declared)
     features = pool.encode(torch.cat([X, baseline]))
     weights = torch.cat([X.new_ones(n), pool.baseline_weights(baseline, n)])
     weights /= weights.sum()
-    reference, squares = pool.reference, pool.reference.square().sum(1)
-    # Softening the distances keeps a point from sticking to the sample point it started on.
-    floor = 1e-4 * float(squares.mean()) + 1e-300
     velocity, result = X.new_zeros(n, len(moved)), X.clone()
-    for _ in progress(range(min(150, 2**28 // (n * len(reference)))), "Polishing the design"):
-        own = features[:n]
-        pull, stiffness = _pull(own, reference, squares, pool.weights, floor)
-        push, _ = _pull(own, features, features.square().sum(1), weights, floor)
-        velocity = MOMENTUM * velocity + ((pull - push) / stiffness)[:, moving] @ projection
-        trial = unit.copy()
+    rounds = min(120, 2**28 // (n * len(quantiles) * len(views)))
+    for _ in progress(range(rounds), "Polishing the design"):
+        step = torch.zeros_like(features[:n])
+        for view in views:
+            step[:, view] += _step(features[:, view], weights, n, pool.reference[:, view])
+        order = features[:, moving].argsort(dim=0, stable=True)
+        levels = (weights[order].cumsum(0) - weights[order] / 2).gather(0, order.argsort(0))[:n]
+        even = quantiles.gather(0, (levels * len(quantiles)).long())
+        step = step[:, moving] / len(views) + EVENNESS * (even - features[:n, moving])
+        velocity = MOMENTUM * velocity + step @ projection
+
+        trial, points = unit.copy(), X.clone()
         trial[:, moved] += (velocity / pool.stretch[moving]).cpu().numpy()
-        points = X.clone()
         raw = columns.from_unit(trial.clip(-1, 2), *columns.declared)
         points[:, moved] = space._tensor(space._round(raw[:, moved]))
         accepted = space._feasible(points, strict=True)
@@ -49,14 +58,20 @@ def polish(space: DesignSpace, pool: Pool, X: Tensor, baseline: Tensor) -> Tenso
     return result
 
 
-def _pull(
-    X: Tensor, Y: Tensor, squares: Tensor, weights: Tensor, floor: float
-) -> tuple[Tensor, Tensor]:
-    """Return the weighted sums over Y of (y - x) / |y - x| and of 1 / |y - x|."""
-    terms = torch.cat([Y * weights[:, None], weights[:, None]], 1)
-    blocks = X.split(max(2**17 // len(Y), 8))
-    sums = torch.cat([distances(b, Y, squares, floor).reciprocal_() @ terms for b in blocks])
-    return sums[:, :-1] - X * sums[:, -1:], sums[:, -1:]
+def _step(design: Tensor, weights: Tensor, n: int, sample: Tensor) -> Tensor:
+    """Return the step that minimises a quadratic bound on the energy distance, for n first rows."""
+    # Softening the distances keeps a point from sticking to the sample point it started on.
+    own, floor = design[:n], 1e-4 * float(sample.square().sum(1).mean()) + 1e-300
+
+    def pull(Y: Tensor, shares: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Return the weighted sums over Y of (y - x) / |y - x| and of 1 / |y - x|."""
+        terms, squares = torch.cat([Y, Y.new_ones(len(Y), 1)], 1) * shares, Y.square().sum(1)
+        blocks = own.split(max(2**16 // len(Y), 8))
+        sums = torch.cat([distances(b, Y, squares, floor).reciprocal_() @ terms for b in blocks])
+        return sums[:, :-1] - own * sums[:, -1:], sums[:, -1:]
+
+    attraction, stiffness = pull(sample, 1 / len(sample))
+    return (attraction - pull(design, weights[:, None])[0]) / stiffness
 
 
 def _tangents(sample: Tensor, moving: Tensor) -> Tensor:

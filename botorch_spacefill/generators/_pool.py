@@ -75,9 +75,10 @@ class Pool:
         seed: int,
         encode: Callable[[Tensor], Tensor],
     ) -> None:
-        rng, size = np.random.default_rng(seed), max(count, PAIRS // count)
-        uniform = weights is None or bool(weights.max() <= weights.min() * (1 + 1e-6))
-        if uniform:
+        rng = np.random.default_rng(seed)
+        if weights is not None and weights.max() <= weights.min() * (1 + 1e-6):
+            weights = None
+        if weights is None:
             order = torch.from_numpy(rng.permutation(len(points))).to(points.device)
         else:  # A race of exponential clocks is a weighted draw without replacement.
             clocks = torch.from_numpy(rng.exponential(size=len(points))).to(points.device)
@@ -92,9 +93,10 @@ class Pool:
         self.points = points[self.rows].double()
         self.features = encode(self.points)
 
+        size = max(count, PAIRS // max(count, 16 * self.features.shape[1]))
         chosen = order[:size]
         shares = self.points.new_ones(len(chosen))
-        if weights is not None and not uniform:
+        if weights is not None:
             if len(points) <= size:
                 shares = weights[chosen]
             else:
@@ -103,7 +105,7 @@ class Pool:
         self.reference, self.weights = encode(points[chosen].double()), shares / shares.sum()
 
     def among(self, X: Tensor, exactly: bool = False) -> Tensor:
-        """Return which candidates are rows of X, which may have been through float32 unless `exactly`."""
+        """Return which candidates are rows of X; unless `exactly`, X may be rounded to float32."""
         exact, taken = keys(self.points), set(keys(X))
         loose = set() if exactly else taken.difference(exact)
         pairs = zip(exact, keys(self.points.float()) if loose else exact, strict=True)

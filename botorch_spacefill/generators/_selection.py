@@ -135,7 +135,7 @@ class Selection:
                 trial -= noise[self.pool.rng.integers(count) :][:count]
             staying = trial[old]
             trial += self.barred
-            if trial[new := trial.argmin()] < staying - 1e-9 * self.unit:
+            if trial[new := int(trial.argmin())] < staying - 1e-9 * self.unit:
                 row, shared = terms(new)[0] - row, terms(new)[1] - shared
                 self.sums += row
                 scores += row

@@ -30,7 +30,7 @@ def select_subset(
 
     By default the MMD is the energy distance between standardised columns, so their units do
     not matter. No ``N x N`` matrix is formed. Of a large pool, a random 8,192 distinct rows (up to
-    32,768 for large n) are the candidates and a random 32,768 rows stand for the whole, so that
+    32,768 for large n) are the candidates and up to 32,768 random rows stand for the whole, so that
     beyond one pass over the pool the time does not grow with it.
 
     Limits: 10,000 rows, counting the baseline, from a pool of 2,000 columns and 2^29 entries.

@@ -18,6 +18,10 @@ MAX_CATEGORIES = 2_000
 FAR = 1e6  # In box widths. Anything farther counts as this far, so that squares stay finite.
 
 
+def positions(mask: Array) -> list[int]:
+    return mask.nonzero()[0].tolist()
+
+
 class Columns:
     """Independent columns, in float64, with every value rounded to the dtype of the bounds.
 
@@ -37,7 +41,7 @@ class Columns:
         self._read_logs(log_dims)
         self._read_levels(discrete_dims, "discrete_dims", bounds.dtype)
         self._read_levels(cat_dims, "cat_dims", bounds.dtype)
-        categories = sum(len(self.levels[column]) for column in self.categorical.nonzero()[0])
+        categories = sum(len(self.levels[column]) for column in positions(self.categorical))
         check_size("The number of categories", categories, MAX_CATEGORIES)
         for column, value in self._items(fixed_features, "fixed_features", "its value"):
             if value is None:  # BoTorch's spelling of "not fixed".
@@ -182,7 +186,7 @@ class Columns:
     def encode(self, X: Array) -> Array:
         """Return unit coordinates for the ordered columns, then indicators for the categories."""
         parts = [self.to_unit(X, *self.declared)[:, self.varying & ~self.categorical]]
-        for column in (self.varying & self.categorical).nonzero()[0]:
+        for column in positions(self.varying & self.categorical):
             chosen = self.nearest(column, X[:, column])
             parts.append((chosen[:, None] == np.arange(len(self.levels[column]))) * 0.5**0.5)
         return np.concatenate(parts, 1)
@@ -190,6 +194,6 @@ class Columns:
     def sources(self) -> Array:
         """Return the column that each coordinate of `encode` comes from."""
         parts = [(self.varying & ~self.categorical).nonzero()[0]]
-        for column in (self.varying & self.categorical).nonzero()[0]:
+        for column in positions(self.varying & self.categorical):
             parts.append(np.full(len(self.levels[column]), column))
         return np.concatenate(parts)

@@ -57,7 +57,7 @@ class LinearConstraints:
         This scales tiny regions before any linear programme sees them, and pins columns exactly.
         """
         for _ in range(30):
-            if not any([self._narrow_by(row, columns) for row in range(len(self.rhs))]):  # noqa: C419
+            if not sum(self._narrow_by(row, columns) for row in range(len(self.rhs))):
                 break
         worst = np.where(self.matrix > 0, columns.lower, columns.upper)
         terms = self.matrix * worst
@@ -150,7 +150,7 @@ class NonlinearConstraint:
             results = [self.function(x) for x in progress(X.clone().unbind(), "Testing points")]
             if any(result is None for result in results):
                 raise InputDataError(f"{self.name} returned None. It must return a number.")
-            values = torch.tensor(
+            values = torch.from_numpy(
                 np.array([r.tolist() if isinstance(r, Tensor) else r for r in results])
             )
         if values.numel() != len(X) or values.dtype == torch.bool:

@@ -13,6 +13,10 @@ MAX_LISTED = 2**17
 FLAT = 1e-10  # A region thinner than this share of its box is taken to have no thickness.
 
 
+def most_listed(dim: int) -> int:
+    return min(MAX_LISTED, 2**25 // dim)
+
+
 class Polytope:
     """The set `matrix @ z <= limits`, for the coupled columns of a space.
 
@@ -94,7 +98,7 @@ class Polytope:
             room = self.limits - rest.clip(None, 0).sum(1)
             for row in (~self.is_range & (self.matrix[:, position] != 0)).nonzero()[0]:
                 z = z[:, self.matrix[row, : position + 1] @ z <= room[row]]
-            if z.shape[1] > MAX_LISTED:
+            if z.shape[1] > most_listed(self.columns.dim):
                 return None
         return z
 

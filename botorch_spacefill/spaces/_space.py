@@ -15,9 +15,9 @@ from .._utils.random import sobol
 from ..measures import DiscreteMeasure, Measure, ProductMeasure, UniformMeasure
 from ..measures._convert import as_measure
 from ._chains import Chains, unsampleable
-from ._columns import Array, Columns
+from ._columns import Array, Columns, positions
 from ._constraints import LinearConstraints, empty_region, read_nonlinear
-from ._polytope import MAX_LISTED, Polytope
+from ._polytope import MAX_LISTED, Polytope, most_listed
 
 Linear = Sequence[tuple[TensorLike, TensorLike, float]]
 
@@ -127,10 +127,9 @@ class DesignSpace(Measure):
 
     def _satisfied(self, X: Array, strict: bool = True) -> Array:
         linear = self._linear
-        # A float64 space may since have been cast to float32.
-        tolerance = linear.tolerance(X, self._columns) * max(
-            1.0, 2 * torch.finfo(self.dtype).eps / linear.eps * (self.dtype != self._given_dtype)
-        )
+        tolerance = linear.tolerance(X, self._columns)
+        if torch.finfo(self.dtype).eps > linear.eps:  # The space has since been cast to float32.
+            tolerance += torch.finfo(self.dtype).eps * abs(X) @ abs(linear.matrix).T
         if strict and self._polytope is not None:
             tolerance[:, self._polytope.strict] = 0.0
         satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
@@ -219,8 +218,9 @@ class DesignSpace(Measure):
         if self._freedom() or (self._polytope is not None and self._listing is None):
             return None
         X, weights = self._listing or (columns.lower[None], np.ones(1))
-        free = (columns.varying & ~self._coupled).nonzero()[0]
-        if len(X) * math.prod(len(columns.levels[column]) for column in free) > limit:
+        free = positions(columns.varying & ~self._coupled)
+        size = len(X) * math.prod(len(columns.levels[column]) for column in free)
+        if size > min(limit, most_listed(self.dim)):
             return None
         for column in free:
             levels = columns.levels[column]

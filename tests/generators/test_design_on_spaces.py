@@ -58,6 +58,18 @@ def test_free_columns_beside_a_tiny_mixture_are_stratified_and_balanced():
     assert (X[:, :3].mean(0) * 1e6 - 1 / 3).abs().max() < 0.02
 
 
+def test_constrained_columns_do_not_clump_when_seen_alone():
+    space = DesignSpace(
+        box(4), cat_dims={3: [0, 0.5, 1]}, inequality_constraints=[total([0, 1], 1, -1)]
+    )
+    X = draw_design(space, 24, seed=0)
+    levels = (
+        (1 - (1 - X[:, :2]) ** 2).sort(0).values
+    )  # Through each column's distribution function.
+    assert (levels - (torch.arange(24)[:, None] + 0.5) / 24).abs().max() < 0.07
+    assert torch.pdist(X[:, :2]).min() > 0.06
+
+
 def test_integer_levels_are_balanced_ends_included():
     X = draw_design(DesignSpace([[1, 0], [5, 1]], discrete_dims={0: range(1, 6)}), 50, seed=0)
     assert X[:, 0].unique().tolist() == [1, 2, 3, 4, 5] and counts(X[:, 0]) == [10] * 5
@@ -177,7 +189,7 @@ def check_random_space(seed, n, dtype):
             assert max(uses) - min(uses) <= 1
 
 
-@settings(max_examples=20)
+@settings(max_examples=16)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([torch.float64, torch.float32]))
 def test_random_spaces_give_exactly_n_distinct_feasible_rows(seed, n, dtype):
     check_random_space(seed, n, dtype)

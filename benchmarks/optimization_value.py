@@ -1,4 +1,4 @@
-"""What the default design is worth to a GP and to a BO loop. About 20 minutes on one core."""
+"""What the default design is worth to a GP and to a BO loop. About 10 minutes on one core."""
 
 import argparse
 import functools
@@ -21,10 +21,12 @@ from botorch_spacefill.generators import _cube_anneal
 
 from .common import table
 from .objectives import FUNCTIONS, disguise
+from .quick_fit import quick_fit
 
 MULTIPLES = (2, 5, 10)  # Design sizes, in multiples of d.
 LOOP_MULTIPLE = 5
-STEPS = 8
+STEPS = 5
+REUSE = 5  # Seeds that share an optimised design, each under its own symmetry of the cube.
 METHODS = ("Sobol'", "optimised LHS", "draw_design")
 ABLATION = "draw_design without its radial term"
 
@@ -33,10 +35,16 @@ def cube(d):
     return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
 
 
-@functools.lru_cache(maxsize=16)
 def design(method, d, n, seed):
     if method == "Sobol'":
-        return draw_sobol_samples(cube(d), n, 1, seed=seed)[:, 0]
+        X = draw_sobol_samples(cube(d), n, 1, seed=seed)[:, 0]
+    else:
+        X = optimized_design(method, d, n, seed // REUSE)
+    return X[:, np.random.default_rng(seed).permutation(d)]
+
+
+@functools.cache
+def optimized_design(method, d, n, seed):
     if method == "optimised LHS":
         engine = stats.qmc.LatinHypercube(d, scramble=False, optimization="random-cd", rng=seed)
         return torch.from_numpy(engine.random(n))
@@ -47,9 +55,21 @@ def design(method, d, n, seed):
 
 
 def fit(X, y):
-    model = SingleTaskGP(X, -y[:, None])
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    return model
+    return quick_fit(SingleTaskGP(X, -y[:, None]))
+
+
+def fit_disagreements():
+    """Return the relative differences in RMSE between `fit` and BoTorch's own, by function."""
+    differences = []
+    for raw, bounds in FUNCTIONS.values():
+        d, generator = len(bounds[0]), torch.Generator().manual_seed(0)
+        function = disguise(raw, bounds, generator)
+        X, test_X = torch.rand(5 * d + 512, d, generator=generator).double().split([5 * d, 512])
+        stock = SingleTaskGP(X, -function(X)[:, None])
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
+        errors = [error(model, test_X, function(test_X)) for model in (fit(X, function(X)), stock)]
+        differences.append(abs(errors[0] / errors[1] - 1))
+    return differences
 
 
 @torch.no_grad()
@@ -66,7 +86,7 @@ def run_loop(function, X, model, seed):
         model = fit(X, y) if step else model
         sampler = SobolQMCNormalSampler(torch.Size([128]))
         acquisition = qLogExpectedImprovement(model, -y.min(), sampler)
-        options = {"num_restarts": 4, "raw_samples": 128, "options": {"maxiter": 25}}
+        options = {"num_restarts": 4, "raw_samples": 128, "options": {"maxiter": 20}}
         point, _ = optimize_acqf(
             acquisition, cube(X.shape[1]), 1, retry_on_optimization_warning=False, **options
         )
@@ -81,7 +101,7 @@ def least_value(function, starts):
     def on_columns(points):
         return function(torch.from_numpy(points.T.clip(0, 1))).numpy()
 
-    options = {"vectorized": True, "updating": "deferred", "polish": False, "maxiter": 150}
+    options = {"vectorized": True, "updating": "deferred", "polish": False, "maxiter": 60}
     found = optimize.differential_evolution(on_columns, bounds, tol=1e-8, rng=0, **options).x
 
     def with_gradient(point):
@@ -99,13 +119,12 @@ def trial(seed):
     for index, (name, (raw, bounds)) in enumerate(FUNCTIONS.items()):
         d, generator = len(bounds[0]), torch.Generator().manual_seed(100 * seed + index)
         function = disguise(raw, bounds, generator)
-        test_X = torch.rand(2048, d, dtype=torch.float64, generator=generator)
+        test_X = torch.rand(1024, d, dtype=torch.float64, generator=generator)
         test_y, best = function(test_X), []
         for multiple in MULTIPLES:
             diagnose = name == "Rosenbrock" and multiple == LOOP_MULTIPLE
             for method in METHODS + (ABLATION,) * diagnose:
                 X = design(method, d, multiple * d, seed)
-                torch.manual_seed(seed)
                 model = fit(X, function(X))
                 rmse = error(model, test_X, test_y)
                 if diagnose:
@@ -124,9 +143,12 @@ def trial(seed):
 
 
 def interval(ratios):
-    """Format the geometric mean of `seeds x ...` ratios, with a 95% t interval over the seeds."""
-    logs = np.log(ratios).reshape(len(ratios), -1).mean(1)
-    lower, upper = np.exp(stats.t.interval(0.95, len(logs) - 1, logs.mean(), stats.sem(logs)))
+    """Format the geometric mean of `seeds x functions x ...` ratios, with a 95% Welch interval."""
+    logs = np.log(ratios).reshape(*ratios.shape[:2], -1).mean(2)
+    variances = stats.sem(logs) ** 2
+    freedom = (len(logs) - 1) * variances.sum() ** 2 / (variances**2).sum()
+    scale = variances.sum() ** 0.5 / logs.shape[1]
+    lower, upper = np.exp(stats.t.interval(0.95, freedom, logs.mean(), scale))
     return f"{np.exp(logs.mean()):.2f} ({lower:.2f} to {upper:.2f})"
 
 
@@ -135,12 +157,16 @@ def report(trials):
     print(f"""### What a design is worth to a GP and to a BO loop
 
 Each of {len(FUNCTIONS)} functions is cut to a random 85% of each side of its box and reflected at
-random, with {len(trials)} paired seeds. RMSE is that of a default `SingleTaskGP` at 2,048 random
-points, for designs of 2d, 5d and 10d points. Regret is measured after {STEPS} qLogEI steps from
-{LOOP_MULTIPLE}d points, against a global search of the function, plus 0.001 of its standard
-deviation. The optimised Latin hypercube is SciPy's `random-cd`. Cells are geometric means of ratios
-with 95% intervals over the seeds; below 1 is better. The design's weights were chosen on most of
-these functions, with other seeds and cuts.""")
+random, with {len(trials)} paired seeds. RMSE is that of a default `SingleTaskGP` at 1,024 random
+points. Regret is measured after {STEPS} qLogEI steps from {LOOP_MULTIPLE}d points, against a global
+search of the function, plus 0.001 of its standard deviation. The optimised Latin hypercube (LHS) is
+SciPy's `random-cd`. Cells are geometric means of ratios, with 95% intervals for these functions;
+below 1 is better.
+
+The default's weights were chosen on most of these functions, with other seeds and cuts. To save
+time, each optimised design serves {REUSE} seeds with its columns shuffled, and the GPs are fitted
+by a NumPy version of `fit_gpytorch_mll`. On one data set per function, its RMSE differs from the
+original's by at most {max(fit_disagreements()):.2%}.""")
     sizes = [(f"RMSE, n = {k}d", errors[:, :, i], "") for i, k in enumerate(MULTIPLES)]
     totals = [("RMSE, all sizes", errors, "0.88"), ("Regret", regrets, "1.00")]
     table(
@@ -156,7 +182,7 @@ these functions, with other seeds and cuts.""")
         [
             [name, len(bounds[0])]
             + [
-                interval(v[:, i, ..., k] / v[:, i, ..., 0])
+                interval(v[:, i, None, ..., k] / v[:, i, None, ..., 0])
                 for v in (errors, regrets)
                 for k in (2, 1)
             ]
@@ -171,7 +197,7 @@ rewards varied distances from the centre. Below are means for 10-D Rosenbrock at
     table(
         ["Design", "Spread of squared radii", "Spread of values", "Lengthscale", "RMSE / Sobol'"],
         [
-            [method, *diagnosis[:, k, :3].mean(0), interval(ratios[:, k]) if k else "1"]
+            [method, *diagnosis[:, k, :3].mean(0), interval(ratios[:, k, None]) if k else "1"]
             for k, method in enumerate((*METHODS, ABLATION))
         ],
     )

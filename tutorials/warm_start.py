@@ -15,13 +15,13 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
-from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_spacefill import design_report, draw_design, draw_spacefill_samples
-from botorch_spacefill.plotting import plot_design
+from botorch_spacefill.plotting import plot_design, plot_scores
 
-n, steps, restarts = (8, 1, 2) if os.environ.get("SMOKE_TEST") else (30, 20, 8)
+quick = bool(os.environ.get("SMOKE_TEST"))
+n, steps, restarts, sizes = (6, 1, 2, [3, 4]) if quick else (30, 30, 8, [8, 15, 30, 60])
 function = Hartmann(dim=6, negate=True)
 bounds = function.bounds
 
@@ -31,8 +31,7 @@ bounds = function.bounds
 # The report sets each score beside the median of five Sobol' sets of the same size.
 
 # %%
-design = draw_design(bounds, n, seed=0)
-sobol = draw_sobol_samples(bounds, n, q=1, seed=0).squeeze(1)
+design = draw_design(bounds, n, seed=0)  # In place of draw_sobol_samples(bounds, n, 1).squeeze(1).
 print(design_report(design, bounds))
 
 # %% [markdown]
@@ -47,40 +46,43 @@ def raw_samples(n, q, seed):
     return draw_spacefill_samples(bounds, n, q, seed=seed)
 
 
-def optimize(X):
-    torch.manual_seed(0)
-    Y = function(X).unsqueeze(-1)
-    for _ in range(steps):
-        model = SingleTaskGP(X, Y, input_transform=Normalize(6, bounds=bounds))
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        acquisition = qLogExpectedImprovement(model, best_f=Y.max())
-        point, _ = optimize_acqf(
-            acquisition, bounds, q=1, num_restarts=restarts, raw_samples=512, generator=raw_samples
-        )
-        X, Y = torch.cat([X, point]), torch.cat([Y, function(point).unsqueeze(-1)])
-    return Y.squeeze(-1).cummax(0).values
-
-
-starts = {"draw_design": design, "Sobol'": sobol}
-best = {name: optimize(X) for name, X in starts.items()}
-for name, values in best.items():
-    print(f"Best value from {name}: {values[-1]:.3f} (the maximum is {function.optimal_value:.3f})")
+torch.manual_seed(0)
+X, Y = design, function(design).unsqueeze(-1)
+for _ in range(steps):
+    model = SingleTaskGP(X, Y, input_transform=Normalize(6, bounds=bounds))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    acquisition = qLogExpectedImprovement(model, best_f=Y.max())
+    point, _ = optimize_acqf(
+        acquisition, bounds, q=1, num_restarts=restarts, raw_samples=512, generator=raw_samples
+    )
+    X, Y = torch.cat([X, point]), torch.cat([Y, function(point).unsqueeze(-1)])
+print(f"Best value: {Y[:n].max():.3f} in the design and {Y.max():.3f} after the loop.")
+print(f"The maximum is {function.optimal_value:.3f}.")
 
 # %% [markdown]
 # ## The picture
 #
-# The first two panels show two of the six inputs. The last shows one run from each start, so it
-# says little about which is better: Hartmann's function has a second peak of height 3.2 that can
-# catch either. The benchmarks page compares the two over many functions and seeds.
+# How a single run ends is mostly luck, whatever its start: a second peak of height 3.2 catches
+# many. The benchmarks page compares starts over many functions and seeds.
 
 # %%
 figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
-for ax, (name, X) in zip(axes, starts.items(), strict=False):
-    plot_design(X[:, :2], bounds[:, :2], circles=False, ax=ax).set_title(name)
-    axes[2].step(range(1, n + steps + 1), best[name], where="post", label=name)
+plot_design(design[:, :2], bounds[:, :2], circles=False, ax=axes[0])
+axes[0].set_title("Two of the design's six inputs")
+plot_scores(
+    lambda size: draw_design(bounds, size, seed=0),
+    bounds,
+    score="packing radius",
+    sizes=sizes,
+    label="draw_design",
+    ax=axes[1],
+).set_title("Separation (higher is better)")
+evaluations = range(1, len(Y) + 1)
+axes[2].axvspan(0.5, n + 0.5, color="gray", alpha=0.1, label="initial design")
+axes[2].plot(evaluations, Y, ".")
+axes[2].step(evaluations, Y.cummax(0).values, where="post", label="best so far")
 axes[2].axhline(function.optimal_value, color="gray", linestyle=":", label="maximum")
-axes[2].axvspan(1, n, color="gray", alpha=0.1, label="initial design")
-axes[2].set(xlabel="evaluations", ylabel="best value so far", title="One run from each")
-axes[2].legend(loc="lower right")
+axes[2].set(xlabel="evaluation", ylabel="value", title="The loop")
+axes[2].legend(loc="center left")
 figure.savefig("warm_start.png", dpi=120)
 print("Saved warm_start.png")

@@ -6,19 +6,17 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_option, check_size
 from .._utils.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
-from .._utils.progress import progress
 from ..embedding._embedding import Embedding
 from ..embedding._expand import expand
 from ..embedding._form import Form
 from ..embedding._grids import split_rule, splittable, stand_in
-from ..embedding._products import product_integrals
+from ..embedding._products import product_integrals, sum_over_nodes
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 
 MAX_POINTS = 4096
 
 _NODES = 2**14
-_BLOCK = 2**18
 _EPSILON = torch.finfo(torch.float64).eps
 _MOST_ROUNDING = 1e-3  # Past this share of the value, averaging over nodes is more accurate.
 
@@ -60,16 +58,15 @@ class PredictionError:
             nodes = nodes[..., None]
         else:
             return self._from_products(system, X, weights, shift)
-        value = size = X.new_zeros(())
-        rows = max(_BLOCK // max(gram.shape[:-1].numel(), 1), 256)
-        blocks = zip(nodes.split(rows, -2), shares.split(rows, -1), strict=True)
-        for block, share in progress(blocks, "IMSPE", -(-nodes.shape[-2] // rows)):
+
+        def totals(block: Tensor, share: Tensor) -> Tensor:
             cross, diagonal = self.form.gram(X, block), self.form.diagonal(block)
             own = (weights * (shift - 2 * cross)).sum(-2)
             errors = diagonal + own - system.whiten(cross - shift).square().sum(-2)
-            value = value + (share * errors).sum(-1)
-            size = size + (share * (diagonal.abs() + own.abs())).detach().sum(-1)
-        return value, 4 * _EPSILON * size
+            return (share * torch.stack([errors, diagonal.abs() + own.abs()])).sum(-1)
+
+        value, size = sum_over_nodes(totals, nodes, shares, shift.numel() * X.shape[-1])
+        return value, 4 * _EPSILON * size.detach()
 
     def _from_products(
         self, system: Kriging, X: Tensor, weights: Tensor, shift: Tensor

@@ -75,10 +75,11 @@ def support_points(
         bounds = measure._box()
     else:  # Refuse a support that refinement cannot keep to before any work is done.
         support_boxes(measure, measure._sample(1, 0), "support_points")
-    kernel = DistanceKernel()
-    start = herding(kernel, measure, n, X_baseline=X_baseline, repeats=True, seed=seed)
+    # A sample is good enough for the start, and its potentials are cheap whatever the measure.
+    kernel, sample = DistanceKernel(), measure.discretize(max(1024, 4 * n), seed)
+    start = herding(kernel, sample, n, X_baseline=X_baseline, repeats=True, seed=seed)
     return refine(
-        start.points,
+        start.points.to(measure.dtype),
         kernel,
         measure,
         criterion="mmd",

@@ -103,6 +103,8 @@ def minimize_points(
     `tolerance` times the gain so far. Returns the points, and the value at the start and after
     each step.
     """
+    if torch.is_inference_mode_enabled():
+        raise UnsupportedError(f"{label} needs gradients. Use torch.no_grad(), not inference mode.")
     lower, upper = (end.expand_as(X) for end in bounds.detach())
     X = X.detach().clamp(lower, upper)
     free = (upper > lower) & (spacing > 0)
@@ -166,7 +168,7 @@ def minimize_points(
             f"{label} stopped short of its tolerance after {max_steps} steps, while the design "
             "was still improving. Raise max_steps or the tolerance.",
             OptimizationWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return place(moves), X.new_tensor(trace)
 

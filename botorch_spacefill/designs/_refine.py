@@ -112,7 +112,7 @@ def refine(
             NumericsWarning,
             stacklevel=3,
         )
-    weights = _weights(criterion, embedding.gram(nodes, nodes), embedding.potential(nodes), nodes)
+    weights = _weights(criterion, embedding, nodes, embedding.potential(nodes))
     return Design(points, weights[given:].to(X.dtype), None, trace.exp().to(X.dtype))
 
 
@@ -130,10 +130,11 @@ def _separate(X: Tensor, baseline: Tensor, boxes: Tensor, spacing: Tensor) -> Te
     return torch.where(first, X, (X + nudges).clamp(*boxes))
 
 
-def _weights(criterion: str, gram: Tensor, potential: Tensor, nodes: Tensor) -> Tensor:
+@torch.no_grad()
+def _weights(criterion: str, embedding: Embedding, nodes: Tensor, potential: Tensor) -> Tensor:
     if criterion == "mmd":
         return torch.full_like(potential, 1 / len(potential))
-    system = Kriging(gram, torch.ones_like(nodes[:, :1]), warn=False)
+    system = Kriging(embedding.gram(nodes, nodes), torch.ones_like(nodes[:, :1]), warn=False)
     return system.weights(potential[:, None], nodes.new_ones(1, 1))[:, 0]
 
 
@@ -147,12 +148,13 @@ def _criterion(
         error.settle(start, noise, warn=False)
         return lambda nodes: error(nodes, noise)
 
+    diagonal = embedding.diagonal(start).abs().max()
+
     def score(nodes: Tensor) -> tuple[Tensor, Tensor]:
-        gram, potential = embedding.gram(nodes, nodes), embedding.potential(nodes)
+        potential, energy = embedding.potential(nodes), embedding.energy()
         # The weights are optimal or constant, so the gradient need not pass through them.
-        weights = _weights(criterion, gram.detach(), potential.detach(), nodes.detach())
-        value = weights @ (gram @ weights - 2 * potential) + embedding.energy()
-        size = gram.detach().abs().max() * (1 + weights @ weights) + embedding.energy().abs()
-        return value, _EPSILON * size
+        weights = _weights(criterion, embedding, nodes, potential)
+        value = weights @ (embedding.form.apply(nodes, nodes, weights) - 2 * potential) + energy
+        return value, _EPSILON * (diagonal + energy.abs()) * (2 + weights @ weights)
 
     return score

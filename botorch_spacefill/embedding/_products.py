@@ -1,17 +1,21 @@
 """The integrals that the IMSPE of a tensor-product kernel needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from itertools import product
+from operator import add
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
+from .._utils.blocks import BLOCK
 from .._utils.progress import progress
 from ..measures import Measure
 from ._form import Form
 from ._grids import Tensorised, split_rule
 
-_BLOCK = 2**18
+_LARGEST_GRAPH = 2**21  # Past this, blocks are recomputed in the backward pass.
 
 
 def product_integrals(
@@ -27,7 +31,7 @@ def product_integrals(
         own, mixed = _line_integrals(kernels, line, X[..., j, None], pairs)
         diagonals = [a * b for a, b in zip(diagonals, own, strict=True)]
         products = [a * b for a, b in zip(products, mixed, strict=True)]
-    return torch.stack(torch.broadcast_tensors(*diagonals)).sum(0), sum(products[1:], products[0])
+    return reduce(add, diagonals), reduce(add, products)
 
 
 def _line_integrals(
@@ -35,10 +39,24 @@ def _line_integrals(
 ) -> tuple[list[Tensor], list[Tensor]]:
     nodes, weights = split_rule(line, x[..., 0], kernels)
     own = [(kernel.diagonal(nodes[..., None]) * weights).sum(-1) for kernel in kernels]
-    mixed = [x.new_zeros(())] * len(pairs)
-    size = max(_BLOCK // max(x.numel(), 1), 512)
-    for block, shares in zip(nodes.split(size, -1), weights.split(size, -1), strict=True):
-        rows = [kernel.gram(x, block[..., None]) for kernel in kernels]
-        for position, (s, t) in enumerate(pairs):
-            mixed[position] = mixed[position] + (rows[s] * shares[..., None, :]) @ rows[t].mT
-    return own, mixed
+
+    def products(block: Tensor, shares: Tensor) -> Tensor:
+        rows = [kernel.gram(x, block) for kernel in kernels]
+        return torch.stack([(rows[s] * shares[..., None, :]) @ rows[t].mT for s, t in pairs])
+
+    cost = torch.broadcast_shapes(x.shape[:-2], kernels[0].batch_shape).numel() * x.shape[-2]
+    return own, list(sum_over_nodes(products, nodes[..., None], weights, cost))
+
+
+def sum_over_nodes(
+    function: Callable[[Tensor, Tensor], Tensor], nodes: Tensor, weights: Tensor, cost: int
+) -> Tensor:
+    """Add up `function` of blocks of `... x m x d` nodes and their weights, in bounded memory.
+
+    `cost` is how many numbers it handles for each node.
+    """
+    size = max(BLOCK // max(cost, 1), 256)
+    blocks = list(zip(nodes.split(size, -2), weights.split(size, -1), strict=True))
+    if torch.is_grad_enabled() and cost * nodes.shape[-2] > _LARGEST_GRAPH:
+        function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    return reduce(add, (function(*block) for block in progress(blocks, "IMSPE")))

@@ -104,6 +104,17 @@ def test_units_do_not_matter(width, origin):
     torch.testing.assert_close(found, imspe(X, ProductMaternKernel(lengthscale=0.3), SQUARE))
 
 
+def test_gradients_survive_recomputation_in_blocks():
+    X, direction = points(450, 2).requires_grad_(), points(450, 2, seed=1) - 0.5
+    kernel = ProductMaternKernel(lengthscale=0.03)
+    (gradient,) = torch.autograd.grad(imspe(X, kernel, SQUARE), X)
+    with torch.no_grad():
+        ahead, behind = (imspe(X + step * direction, kernel, SQUARE) for step in (1e-6, -1e-6))
+    torch.testing.assert_close(
+        (gradient * direction).sum(), (ahead - behind) / 2e-6, rtol=1e-4, atol=0
+    )
+
+
 @pytest.mark.parametrize("d", [1, 2])
 def test_batches_and_gradients(d):
     X, scales, box = points(3, 1, 4, d).requires_grad_(), [0.1, 0.6], SQUARE[:, :d]

@@ -140,6 +140,11 @@ def test_stopping_short_and_rounding_are_announced():
         refine(points(30, 1), SquaredExponentialKernel(lengthscale=1.0), [[0], [1]])
 
 
+def test_inference_mode_is_refused_rather_than_leaving_the_points_in_place():
+    with torch.inference_mode(), pytest.raises(UnsupportedError, match="inference mode"):
+        refine(points(3, 2), matern(), SQUARE)
+
+
 def test_the_callers_objects_are_left_alone():
     X, kernel, state = points(4, 2).requires_grad_(), matern(), torch.get_rng_state()
     design = refine(X, kernel, SQUARE)

@@ -1,14 +1,22 @@
 """The squared maximum mean discrepancy between a design and a measure."""
 
+import math
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._utils.blocks import BLOCK, LARGEST_GRAPH, add_up, add_up_lazily
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
+from .._utils.progress import progress
 from ..embedding._embedding import Embedding
+from ..embedding._form import Form
+from ..embedding._rows import kernel_rows
+from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike, as_measure
-from ._mmd_terms import sum_terms
 
 MAX_POINTS = 1_000_000
 
@@ -38,8 +46,8 @@ def squared_mmd(
 
     Returns:
         A ``batch`` tensor, differentiable in the points, weights and hyperparameters. Second
-        derivatives are available while ``batch * n * n * d`` is at most 2^22, where n
-        includes the points of a discrete measure.
+        derivatives need ``batch * n * n * d`` to be at most 2^23, with n the larger of the sizes of
+        the design and of a discrete measure.
 
     Example:
         >>> from botorch_spacefill import DistanceKernel, squared_mmd
@@ -61,10 +69,15 @@ def squared_mmd(
             f"and the kernel {tuple(embedding.batch_shape)} do not broadcast."
         ) from None
 
-    tensors = (*kernel.parameters(), *kernel.buffers(), *measure.buffers())
-    sources = list({id(tensor): tensor for tensor in tensors if tensor.requires_grad}.values())
-    total, size = sum_terms(embedding, X.double(), weights, sources)
-    if (total < -_TOLERANCE * size).any():
+    points, target = X.double(), embedding.measure
+    own = _own_energy(embedding.form, points, weights)
+    mutual = (weights * embedding.potential(points)).sum(-1)
+    if isinstance(target, DiscreteMeasure):
+        energy = _own_energy(embedding.form, target.points.double(), target.weights.double())
+    else:
+        energy = embedding.energy()
+    total = own - 2 * mutual + energy
+    if (total < -_TOLERANCE * (own.abs() + 2 * mutual.abs() + energy.abs())).any():
         raise InputDataError(
             f"The squared MMD is negative ({total.min():.3g}), so the kernel is not positive "
             "definite here. With a conditionally positive definite kernel such as DistanceKernel, "
@@ -87,3 +100,26 @@ def _as_weights(weights: TensorLike | None, X: Tensor) -> Tensor:
             f"but has shape {tuple(weights.shape)}."
         )
     return weights.to(X.device, torch.float64)
+
+
+def _own_energy(form: Form, X: Tensor, weights: Tensor) -> Tensor:
+    """Return ``w' K w`` from the tiles on and below the diagonal of K."""
+    n, d = X.shape[-2:]
+    batch = max(torch.broadcast_shapes(X.shape[:-2], form.batch_shape).numel(), 1)
+    side = max(32, math.isqrt(BLOCK // batch))
+    spans = [slice(start, start + side) for start in range(0, max(n, 1), side)]
+    stationary = form.stationary() if X.ndim == 2 and weights.ndim == 1 and n > side else None
+
+    def pieces(X: Tensor, weights: Tensor) -> Iterator[tuple[Any, Tensor]]:
+        if stationary and stationary[0][0] == "gaussian" and not torch.is_grad_enabled():
+            yield ..., (weights @ kernel_rows(form, X).field(weights))[None]
+            return
+        for index, rows in enumerate(progress(spans, "Squared MMD")):
+            for columns in spans[: index + 1]:
+                tile = form.gram(X[..., rows, :], X[..., columns, :])
+                value = weights[..., None, rows] @ tile @ weights[..., columns, None]
+                yield ..., value[..., 0] * (1 if rows is columns else 2)
+
+    if batch * n * n * d <= LARGEST_GRAPH:
+        return add_up(pieces, 1, X, weights)[..., 0]
+    return add_up_lazily(pieces, 1, form.diagonal(X[..., :1, :].detach()), X, weights)[..., 0]

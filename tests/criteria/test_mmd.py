@@ -12,10 +12,9 @@ from botorch_spacefill import (
     DiscreteMeasure,
     DistanceKernel,
     ProductMaternKernel,
+    ReducedKernel,
     RieszKernel,
     SquaredExponentialKernel,
-    energy,
-    potential,
     squared_mmd,
 )
 
@@ -25,7 +24,7 @@ SQUARE = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
 def dense_mmd(X, weights, kernel, pool):
     points = torch.cat([X, pool])
     signed = torch.cat([weights, torch.full_like(pool[:, 0], -1 / len(pool))])
-    return signed @ kernel(points).to_dense() @ signed
+    return kernel(points).to_dense() @ signed @ signed
 
 
 @pytest.mark.parametrize("n", [1, 7, 400])
@@ -48,30 +47,21 @@ def test_value_and_gradients_match_the_dense_quadratic_form(n, nu):
     torch.testing.assert_close(value, expected, rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize("target", ["box", "pool"])
-@pytest.mark.parametrize("kind", ["stationary", "batched", "reduced"])
-def test_large_designs_are_summed_in_pieces_with_the_same_gradients(kind, target):
-    n = 920 if kind == "batched" else 2049
-    ends = torch.tensor([[0.0], [1.0]], dtype=torch.float64, requires_grad=True)
-    pool = torch.rand(300, 1, dtype=torch.float64, requires_grad=True)
-    kernel = ProductMaternKernel(0.5, batch_shape=torch.Size([5] * (kind == "batched"))).double()
-    kernel = kernel.reduced([[0.0], [2.0]]) if kind == "reduced" else kernel
-    X, weights = (
-        torch.rand(n, 1).double().requires_grad_(),
-        torch.randn(n).double().requires_grad_(),
-    )
-    inputs = [X, weights, ends if target == "box" else pool, *kernel.parameters()]
-
-    def measure():
-        return ends if target == "box" else DiscreteMeasure(pool)
-
-    value = squared_mmd(X, kernel, measure(), weights=weights)
-    mutual = potential(X, kernel, measure()) @ weights
-    expected = kernel(X).to_dense() @ weights @ weights - 2 * mutual + energy(kernel, measure())
-    torch.testing.assert_close(value, expected, rtol=1e-11, atol=0)
+@pytest.mark.parametrize("kind", ["gaussian", "batched", "reduced"])
+def test_large_designs_are_summed_in_tiles_with_the_same_gradients(kind):
+    d, batch = 40, torch.Size([2] * (kind == "batched"))
+    kernel = ScaleKernel(RBFKernel(), batch_shape=batch).double()
+    kernel.base_kernel.lengthscale = 3.0
+    kernel = ReducedKernel(kernel, [[0.0] * d, [2.0] * d]) if kind == "reduced" else kernel
+    X, pool = (torch.rand(n, d, dtype=torch.float64, requires_grad=True) for n in (470, 480))
+    weights = (torch.randn(470, dtype=torch.float64) / 470).requires_grad_()
+    inputs = [X, weights, pool, *kernel.parameters()]
+    value = squared_mmd(X, kernel, DiscreteMeasure(pool), weights=weights)
+    expected = dense_mmd(X, weights, kernel, pool)
+    torch.testing.assert_close(value, expected, rtol=0, atol=1e-13)
     shares = torch.rand_like(value)
     gradients = [torch.autograd.grad(total, inputs, shares) for total in (value, expected)]
-    torch.testing.assert_close(*gradients, rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(*gradients, rtol=0, atol=1e-12)
 
 
 def test_matches_scipy_s_discrepancy_and_energy_distance():

@@ -67,7 +67,10 @@ class Domain:
         if self.log_columns:
             steps["log"] = Log10(self.log_columns).to(sample.device)
             sample = steps["log"](sample)
-        low, high = sample.quantile(sample.new_tensor([0.01, 0.99]), dim=0)
+        levels = sample.new_tensor([0.01, 0.25, 0.75, 0.99])
+        low, first, third, high = sample.quantile(levels, dim=0)
+        fence = torch.where(third > first, 1.5 * (third - first), torch.inf)  # For heavy tails.
+        low, high = low.maximum(first - fence), high.minimum(third + fence)
         high = torch.where(high > low, high, low + low.abs().clamp_min(1))
         steps["normalize"] = Normalize(len(low), bounds=torch.stack([low, high]))
         return ChainedInputTransform(**steps).eval()
@@ -87,8 +90,9 @@ class Domain:
                 measure = push(self.measure, leaves(self.transform), self.transform, STAND_IN_SIZE)
             except NumericsWarning:
                 return None
-        large = isinstance(measure, DiscreteMeasure) and len(measure.points) > 2 * STAND_IN_SIZE
-        return None if large else measure
+        # The energy of a list of points is quadratic in its length.
+        lists = [part for part in measure.modules() if isinstance(part, DiscreteMeasure)]
+        return None if any(len(part.points) > 2 * STAND_IN_SIZE for part in lists) else measure
 
     def embed(self, kernel: Kernel) -> tuple[Embedding, bool]:
         """Embed the measure, or if need be a small sample of it; and say whether it is exact."""

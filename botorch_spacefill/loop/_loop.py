@@ -218,9 +218,11 @@ class QuadratureLoop:
         surrogate = self._surrogate(refit=True)
         history = self._as_history(self._extended_history(surrogate))
         if not surrogate.informative:
-            message = "All values are equal, so the variance assumes that f varies by their size."
             warnings.warn(
-                message + " If they are zero it assumes 1.", InputDataWarning, stacklevel=2
+                "All values are equal, so the variance assumes that f varies by their size (or by "
+                "1 if they are zero).",
+                InputDataWarning,
+                stacklevel=3,
             )
         mean, variance = history.mean[-1].clone(), history.variance[-1].clone()
         return QuadratureResult(

@@ -89,7 +89,9 @@ def integrate(
         mean = volume * (shift * measure.mass + scale * mean)
         variance = (volume * scale) ** 2 * posterior.variance
         pair = process.by_output(torch.stack(torch.broadcast_tensors(mean, variance)))
-        outputs += (pair.unsqueeze(-2) if ensemble > process.is_ensemble else pair).unbind(-1)
+        if ensemble and not process.is_ensemble:
+            pair = pair.unsqueeze(-2)
+        outputs += pair.unbind(-1)
 
     try:
         means, variances = (torch.broadcast_tensors(*part) for part in zip(*outputs, strict=True))

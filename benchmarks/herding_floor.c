@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#define TILE 64 /* Candidates are stored tile by tile, so memory is read in order. */
+#define TILE 256 /* Candidates handled at once. Coordinates are stored d x N. */
 
 static double *filled(size_t count, double scale) {
     double *values = aligned_alloc(64, count * sizeof(double));
@@ -18,9 +18,9 @@ static double *filled(size_t count, double scale) {
 }
 
 /* Add the kernel row of candidate `chosen` to `sums`, and return the next choice. */
-static size_t step(const double *restrict tiles, const double *restrict potential,
+static size_t step(const double *restrict points, const double *restrict potential,
                    double *restrict sums, size_t count, size_t d, size_t chosen, double taken) {
-    const double *point = tiles + chosen / TILE * TILE * d + chosen % TILE;
+    const double *point = points + chosen;
     double record = DBL_MAX;
     size_t winner = 0;
     for (size_t first = 0; first < count; first += TILE) {
@@ -28,7 +28,7 @@ static size_t step(const double *restrict tiles, const double *restrict potentia
         for (int i = 0; i < TILE; i++) exponent[i] = 0, product[i] = 1;
         for (size_t j = 0; j < d; j++)
             for (int i = 0; i < TILE; i++) {
-                double a = fabs(tiles[first * d + j * TILE + i] - point[j * TILE]);
+                double a = fabs(points[j * count + first + i] - point[j * count]);
                 exponent[i] -= a;
                 product[i] *= 1 + a;
             }
@@ -46,8 +46,8 @@ static size_t step(const double *restrict tiles, const double *restrict potentia
 int main(int argc, char **argv) {
     if (argc < 4) return 2;
     size_t count = atol(argv[1]) / TILE * TILE, d = atol(argv[2]), n = atol(argv[3]), chosen = 0;
-    double *tiles = filled(count * d, 2), *potential = filled(count, 0.1), *sums = filled(count, 0);
+    double *points = filled(count * d, 2), *potential = filled(count, 0.1), *sums = filled(count, 0);
     clock_t start = clock();
-    for (size_t k = 1; k < n; k++) chosen = step(tiles, potential, sums, count, d, chosen, k);
+    for (size_t k = 1; k < n; k++) chosen = step(points, potential, sums, count, d, chosen, k);
     printf("%f seconds, ending at %zu\n", (double)(clock() - start) / CLOCKS_PER_SEC, chosen);
 }

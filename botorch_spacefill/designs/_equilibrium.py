@@ -54,8 +54,9 @@ def equilibrium_measure(
 
     The signed measure solves a linear system; its weights are those of the best linear unbiased
     estimator of a constant mean. If none of them is negative it is also the best probability
-    measure, which vertex exchange finds otherwise. An ``OptimizationWarning`` says when the
-    certificate misses the tolerance, as it does where no signed measure of least energy exists.
+    measure, which is otherwise found by rounds of vertex exchange, each followed by a solve on the
+    support. An ``OptimizationWarning`` says when the certificate misses the tolerance, as it can
+    for the signed measure of a very smooth kernel, whose system needs jitter.
 
     A singular kernel gives every atom infinite energy, so each candidate then stands for the cell
     around it: ``K(x, x)`` is replaced by the kernel at ``1 / (2 pi)`` of the way to the nearest

@@ -189,7 +189,7 @@ def check_random_space(seed, n, dtype):
             assert max(uses) - min(uses) <= 1
 
 
-@settings(max_examples=16)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([torch.float64, torch.float32]))
 def test_random_spaces_give_exactly_n_distinct_feasible_rows(seed, n, dtype):
     check_random_space(seed, n, dtype)

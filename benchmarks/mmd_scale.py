@@ -12,6 +12,7 @@ torch.set_num_threads(1)
 torch.manual_seed(0)
 X = torch.rand({n}, {d}, dtype=torch.float64, requires_grad={gradient})
 bounds = [[0.0] * {d}, [1.0] * {d}]
+squared_mmd(X[:2], RBFKernel(), bounds)  # The first call finishes torch's lazy imports.
 """
 LARGE = 50_000
 ROWS = [

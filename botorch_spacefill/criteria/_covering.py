@@ -56,8 +56,8 @@ def covering_radius(X: TensorLike, space: MeasureLike) -> Tensor:
     check_size("n * d", n * d, MAX_ENTRIES, "Score a subset of the points.")
     if not region.bounded:
         raise InputDataError(
-            "The measure is unbounded, so the covering radius is infinite. Pass bounds instead, "
-            "or score the design with squared_mmd."
+            "The measure is unbounded or does not state its bounds, so it has no covering radius. "
+            "Pass bounds or a DesignSpace instead, or score the design with squared_mmd."
         )
     radii = X.new_tensor([widest_gap(region.encode(one), region) for one in X.reshape(-1, n, d)])
     if not radii.isfinite().all():

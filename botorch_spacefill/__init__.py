@@ -1,28 +1,140 @@
 """Space-filling designs and Bayesian quadrature for BoTorch and GPyTorch."""
 
-from importlib import import_module
-from importlib.util import find_spec
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
-_PARTS = (
-    "measures",
-    "embedding",
-    "kernels",
-    "spaces",
-    "criteria",
-    "quadrature",
-    "designs",
-    "generators",
-    "acquisition",
-    "loop",
+from .criteria import (
+    DesignReport,
+    covering_radius,
+    design_report,
+    imspe,
+    packing_radius,
+    physical_energy,
+    squared_mmd,
 )
+from .designs import (
+    Design,
+    EquilibriumMeasure,
+    SpectralModel,
+    coffee_house,
+    equilibrium_measure,
+    fekete_points,
+    herding,
+    projection_design,
+    refine,
+    sequential_quadrature,
+    support_points,
+    vertex_exchange,
+)
+from .embedding import embedding_method, energy, potential, register_embedding
+from .generators import DesignEngine, draw_design, draw_spacefill_samples, select_subset
+from .kernels import (
+    DiscrepancyKernel,
+    DistanceInducedKernel,
+    DistanceKernel,
+    EmbeddedKernel,
+    LogarithmicKernel,
+    MultiquadricKernel,
+    ProductMaternKernel,
+    RadialMaternKernel,
+    ReducedKernel,
+    RieszKernel,
+    ShiftedInverseKernel,
+    SquaredExponentialKernel,
+    TensorProductKernel,
+    TriangularKernel,
+)
+from .measures import (
+    DiscreteMeasure,
+    GaussianMeasure,
+    Measure,
+    MixtureMeasure,
+    ProductMeasure,
+    UniformMeasure,
+)
+from .quadrature import QuadratureRule, blue_rule, integrate, quadrature_rule
+from .spaces import DesignSpace
+
+if _typing.TYPE_CHECKING:
+    from .acquisition import qIntegralVarianceReduction, qKernelHerding, qVertexDirection
+    from .loop import QuadratureLoop, bayes_quad
+
+__all__ = [
+    "Design",
+    "DesignEngine",
+    "DesignReport",
+    "DesignSpace",
+    "DiscrepancyKernel",
+    "DiscreteMeasure",
+    "DistanceInducedKernel",
+    "DistanceKernel",
+    "EmbeddedKernel",
+    "EquilibriumMeasure",
+    "GaussianMeasure",
+    "LogarithmicKernel",
+    "Measure",
+    "MixtureMeasure",
+    "MultiquadricKernel",
+    "ProductMaternKernel",
+    "ProductMeasure",
+    "QuadratureLoop",
+    "QuadratureRule",
+    "RadialMaternKernel",
+    "ReducedKernel",
+    "RieszKernel",
+    "ShiftedInverseKernel",
+    "SpectralModel",
+    "SquaredExponentialKernel",
+    "TensorProductKernel",
+    "TriangularKernel",
+    "UniformMeasure",
+    "bayes_quad",
+    "blue_rule",
+    "coffee_house",
+    "covering_radius",
+    "design_report",
+    "draw_design",
+    "draw_spacefill_samples",
+    "embedding_method",
+    "energy",
+    "equilibrium_measure",
+    "fekete_points",
+    "herding",
+    "imspe",
+    "integrate",
+    "packing_radius",
+    "physical_energy",
+    "potential",
+    "projection_design",
+    "qIntegralVarianceReduction",
+    "qKernelHerding",
+    "qVertexDirection",
+    "quadrature_rule",
+    "refine",
+    "register_embedding",
+    "select_subset",
+    "sequential_quadrature",
+    "squared_mmd",
+    "support_points",
+    "vertex_exchange",
+]
+
+# These load on first use: BoTorch's optimisers and input constructors are slow to import.
+_LAZY = {
+    "qIntegralVarianceReduction": "acquisition",
+    "qKernelHerding": "acquisition",
+    "qVertexDirection": "acquisition",
+    "QuadratureLoop": "loop",
+    "bayes_quad": "loop",
+}
+
+if not _typing.TYPE_CHECKING:  # Otherwise type checkers would accept any misspelt name.
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
 
 
-def __getattr__(name: str) -> Any:
-    if not name.startswith("_") and name not in (*_PARTS, "plotting", "integrations"):
-        for part in _PARTS:
-            if find_spec(f"{__name__}.{part}") is not None:
-                module = import_module(f"{__name__}.{part}")
-                if name in getattr(module, "__all__", ()):
-                    return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

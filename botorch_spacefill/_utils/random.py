@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from .inputs import as_count
@@ -17,6 +16,8 @@ def resolve_seed(seed: int | None) -> int:
 
 def sobol(n: int, d: int, seed: int, device: torch.device | None = None) -> Tensor:
     """Return the first n points of a scrambled Sobol' sequence in (0, 1)^d, in float64."""
+    from scipy.stats import qmc  # Here, since it would triple the time to import the package.
+
     engine = qmc.Sobol(d, bits=30, seed=np.random.default_rng(seed))
     # SciPy asks for a power of two on the first draw only.
     engine.random(1)

@@ -9,7 +9,6 @@ from botorch.models.kernels.categorical import CategoricalKernel
 from gpytorch import kernels
 
 import botorch_spacefill as sf
-import botorch_spacefill.kernels
 
 PAGE = (Path(__file__).parents[2] / "docs" / "kernels.md").read_text(encoding="utf-8")
 SECTION = PAGE.split("## What is exact")[1].split("\n## ")[0]

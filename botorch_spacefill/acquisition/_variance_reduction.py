@@ -110,7 +110,7 @@ class qIntegralVarianceReduction(AcquisitionFunction):
         if self.X_pending is not self._conditioned_on:  # Assigned without the setter.
             self._condition_on_pending()
         removed = sum(term.removed(X) for term in self._terms)
-        variance = torch.as_tensor(sum(term.variance for term in self._terms))
+        variance = torch.as_tensor(sum(term.variance for term in self._terms), device=X.device)
         return (removed / torch.where(variance > 0, variance, 1.0)).clamp(0, 1).to(X.dtype)
 
 

@@ -74,7 +74,7 @@ class PredictionError:
         assert self.split is not None
         diagonal, products = product_integrals(*self.split, X)
         potential = Embedding(self.form, self.measure).potential(X)[..., None]
-        factor = system.whiten(torch.eye(X.shape[-2]).to(X))
+        factor = system.whiten(X.new_ones(X.shape[-2]).diag())
         terms = factor.mT @ factor * products
         rest = shift - 2 * potential
         own = (weights * rest - system.whiten(shift) * system.whiten(rest)).sum((-2, -1))

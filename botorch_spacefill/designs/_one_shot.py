@@ -144,7 +144,7 @@ def projection_design(
     s = _as_parameter(default if s is None else s, "s", positive=True)
     if n < 2:
         return problem.trivial()
-    unit = torch.tensor([[0.0], [1.0]]).to(problem.box)
+    unit = problem.box.new_tensor([[0.0], [1.0]])
     line = Embedding(MultiquadricKernel(s, epsilon), UniformMeasure(unit)) if inside else None
 
     def log_potentials(U: Tensor) -> Tensor | None:

@@ -1,5 +1,6 @@
 """Reorder the columns of a design under the projection kernel, which gradients cannot do."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,7 @@ def _improve_column(
     changes, partners = (half + half.T).min(1)
     total, gain = float((others * own).sum()), 0.0
     R, F, q, p = (part.cpu().numpy() for part in (others, own, pull, own_pull))
-    order = torch.arange(len(own)).numpy()
+    order = np.arange(len(own))
     for a in changes.argsort()[: int((changes < 0).sum())].tolist():
         b = int(partners[a])
         i, k = order[a], order[b]

@@ -55,7 +55,7 @@ class SequentialQuadrature:
         self.factor = points.new_zeros(size, len(points))
         self.whitened = points.new_zeros(size, k)  # The rows u' / sqrt(v) of the points taken.
         self.root = points.new_zeros(k, k)  # Upper triangular, with F = root' root.
-        self.unknown = torch.eye(k).to(points)  # Spans the trends that vanish on the points taken.
+        self.unknown = points.new_ones(k).diag()  # Spans the trends that vanish on the design.
         self.taken: list[int] = []
 
     def _solve(self, columns: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class SequentialQuadrature:
     def scores(self) -> Tensor:
         if self.unknown.shape[1]:  # The covariance is still infinite: this is the D-rule's limit.
             return -(self.unknown.T @ self.residuals).square().sum(0) / self.variances
-        inverse = self._solve(torch.eye(len(self.root)).to(self.root))
+        inverse = self._solve(self.root.new_ones(len(self.root)).diag())
         solved = inverse @ self.residuals
         trend_variances = solved.square().sum(0)
         if self.criterion == "determinant" or len(self.root) == 1:

@@ -117,7 +117,7 @@ class SpectralModel:
         scales, y = (variances + noise).rsqrt()[:, None], y.reshape(-1, 1)
         # Least squares by QR, since forming the information matrix would square its condition.
         Q, R = torch.linalg.qr(torch.cat([features * scales, self._prior.sqrt().diag()]))
-        inverse = torch.linalg.solve_triangular(R, torch.eye(len(R)).to(R), upper=True)
+        inverse = torch.linalg.solve_triangular(R, R.new_ones(len(R)).diag(), upper=True)
         mean = inverse @ (Q[: len(X)].T @ ((y - y[0]) * scales))[:, 0]
         return torch.cat([mean[:1] + y[0], mean[1:]]), inverse @ inverse.T
 

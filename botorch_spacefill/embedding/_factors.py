@@ -138,8 +138,10 @@ class Piecewise(Factors):
 
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         self._check(x, y)
-        sides = self._side((x - 0.5).abs(), x) + self._side((y - 0.5).abs(), y)
-        return self._combine((x - y).abs(), (x - y) ** 2, sides)
+        # As `_combine`, with the fewest passes over the whole matrix.
+        r, left = (x - y).abs(), self.constant + self._side((x - 0.5).abs(), x)
+        values = (left + self._side((y - 0.5).abs(), y)).sub_(r, alpha=self.slope)
+        return values.addcmul_(r, r, value=self.curvature) if self.curvature else values
 
     def interval_potential(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         self._check(x, lower, upper)

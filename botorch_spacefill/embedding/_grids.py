@@ -75,7 +75,7 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
         return line.points[:, 0].double(), line.weights.double()
     if isinstance(line, GaussianMeasure):
         mean, deviation = line.mean.double(), line._variances().sqrt()
-        fixed = mean + deviation * torch.linspace(-_DEVIATIONS, _DEVIATIONS, 13).to(mean)
+        fixed = mean + deviation * mean.new_tensor(np.linspace(-_DEVIATIONS, _DEVIATIONS, 13))
     else:
         fixed = line._box()[:, 0]
     kinks = sorted({kink for k in kernels for atom in k.terms[0].atoms for kink in atom.kinks})
@@ -84,7 +84,7 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
     cuts, inner = cuts.clamp(lower, upper), fixed[1:-1].expand(*cuts.shape[:-1], -1)
     widest = torch.cat([lower, inner, cuts, upper], -1).detach().sort().values.diff().max()
     depth = max(_depth(kernel, fixed[0], widest) for kernel in kernels)
-    offsets = widest * 0.5 ** torch.arange(1, depth + 1).to(widest)
+    offsets = widest * widest.new_tensor(0.5 ** np.arange(1, depth + 1))
     graded = (cuts[..., None] + torch.cat([-offsets, offsets])).flatten(-2)
     # The integrand is continuous, so moving an inner edge changes nothing and needs no gradient.
     inner = torch.cat([inner, cuts, graded.clamp(lower, upper)], -1).detach().sort().values
@@ -98,7 +98,7 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
 @torch.no_grad()
 def _depth(kernel: Form, origin: Tensor, width: Tensor) -> int:
     """Return how often to halve a panel at a kernel's centre, to integrate it and its square."""
-    ends = width * 0.5 ** torch.arange(_MAX_DEPTH, -1, -1).to(width)
+    ends = width * width.new_tensor(0.5 ** np.arange(_MAX_DEPTH, -1, -1))
     from_centre = torch.stack([torch.zeros_like(ends), ends], -1)
     nodes, weights = _panels(torch.cat([from_centre, ends.unfold(0, 2, 1)]))
     values = kernel.gram(origin.reshape(1, 1), origin + nodes.reshape(-1, 1))

@@ -35,6 +35,10 @@ class SampledDistribution(Measure):
         with manual_seed(seed):
             return self._distribution().sample((max(n, 1),)).reshape(-1, self.dim)[:n].double()
 
+    def _box(self) -> Tensor:
+        on_simplex = self.template.support is torch.distributions.constraints.simplex
+        return super()._box().clamp(0, 1) if on_simplex else super()._box()
+
 
 class Line(SampledDistribution):
     """The law of scale * z + shift, for a scalar z with a density. It integrates by quadrature."""

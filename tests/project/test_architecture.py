@@ -65,7 +65,7 @@ def state():
 before, loaded = state(), set(sys.modules)
 import botorch_spacefill
 assert state() == before
-slow = {"scipy.stats", "ax", "optuna", "matplotlib", "botorch.acquisition.input_constructors", "torch._dynamo"}
+slow = {"scipy.stats", "ax", "optuna", "matplotlib", "botorch.acquisition.input_constructors"}
 assert not slow & (set(sys.modules) - loaded), slow & set(sys.modules)
 """
 

@@ -1,4 +1,4 @@
-"""What the default design is worth to a GP and to a BO loop. About 10 minutes on one core."""
+"""What the default design is worth to a GP and to a BO loop. About 15 minutes on one core."""
 
 import argparse
 import functools
@@ -205,7 +205,7 @@ rewards varied distances from the centre. Below are means for 10-D Rosenbrock at
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=20)
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     report([trial(seed) for seed in range(parser.parse_args().seeds)])

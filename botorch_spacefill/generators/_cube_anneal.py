@@ -35,7 +35,9 @@ def anneal(
     # Varied radii pay only when there are points enough to learn curvature, and columns enough
     # for the radii to bunch.
     taper = (1 + (3.3 * dimension / kernels.mass) ** 4) * (1 + (3.3 / dimension) ** 4)
-    weights = np.array([0.5, 0.02, 0.4, -_RADIAL_WEIGHT / taper])
+    # Past a hundred columns they pay again, as only inner points shrink the covering radius.
+    radial = _RADIAL_WEIGHT * max(1 / taper, 0.08 * (1 - 100 / dimension))
+    weights = np.array([0.5, 0.02, 0.4, -radial])
 
     points = np.concatenate([start, fixed]).T.copy()
     energies = np.tile(total_energies(points, n, kernels), (chains, 1))

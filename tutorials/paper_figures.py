@@ -62,7 +62,8 @@ kernels = (
 for ax, kernel, count in zip(axes, kernels, (9, 101), strict=True):
     x = torch.linspace(0, 1, count, dtype=torch.float64)
     weights = sf.blue_rule(x[:, None], kernel).weights.detach()
-    ax.stem(x, weights.sign() * weights.abs().clamp_min(1).log10(), basefmt="0.7")
+    heights = weights.sign() * weights.abs().clamp_min(1).log10()
+    ax.stem(x.numpy(), heights.numpy(), basefmt="0.7")
     ax.set(xlabel="x", ylabel="sign(w) log10 max(|w|, 1)")
 figure.savefig("paper_blue_weights.png")
 

@@ -35,6 +35,11 @@ class DesignReport:
         reference: The median of each score over five reference designs of the same size.
         reference_name: ``"Sobol'"`` or ``"random"``.
         estimated: The names of the scores that come from a sample or a search.
+
+    Example:
+        >>> from botorch_spacefill import design_report
+        >>> design_report([[0.25], [0.75]], [[0.0], [1.0]]).scores["covering radius"]
+        0.25
     """
 
     scores: dict[str, float]

@@ -2,6 +2,8 @@
 
 import math
 import numbers
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +11,8 @@ from botorch.exceptions import InputDataError
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._utils.blocks import add_up, add_up_lazily
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.progress import progress
 
@@ -88,14 +90,16 @@ def physical_energy(X: TensorLike, s: float = 1.0) -> Tensor:
 
     n = X.shape[-2]
     step = max(1, _BLOCK // max(1, X.shape[:-1].numel()))
-    energy = scaled.new_zeros(())
-    for start in progress(range(0, n, step), "Physical energy"):
-        block = scaled[..., start : start + step, :], scaled[..., start:, :]
-        recompute = scaled.requires_grad and n > step
-        energy = energy + (
-            checkpoint(total, *block, use_reentrant=False) if recompute else total(*block)
-        )
-    energy = (energy / math.comb(n, 2)).to(X.dtype)
+
+    def pieces(points: Tensor) -> Iterator[tuple[Any, Tensor]]:
+        for start in progress(range(0, n, step), "Physical energy"):
+            yield (
+                ...,
+                total(points[..., start : start + step, :], points[..., start:, :])[..., None],
+            )
+
+    energy = add_up_lazily(pieces, 1, unit, scaled) if n > step else add_up(pieces, 1, scaled)
+    energy = (energy[..., 0] / math.comb(n, 2)).to(X.dtype)
     if not energy.isfinite().all():
         raise InputDataError(f"The energy overflows {X.dtype}. Lower s or scale the points up.")
     return energy
@@ -110,7 +114,7 @@ def _rescale(X: Tensor) -> tuple[Tensor, Tensor]:
     """Divide each design by a power of two, which is exact, so that its squares stay in range."""
     X = X.double()
     largest = X.detach().abs().amax(dim=(-2, -1))
-    unit = torch.ldexp(torch.ones_like(largest), torch.frexp(largest).exponent - 1)
+    unit = (torch.frexp(largest).exponent - 1).double().exp2()
     return X / unit[..., None, None], unit
 
 

@@ -34,6 +34,12 @@ class EquilibriumMeasure(Design):
         capacity: ``1 / energy``. It may be negative or infinite if the kernel is only
             conditionally positive definite.
         potential: ``sum_i w_i K(x, x_i)`` at each of the ``N`` candidates.
+
+    Example:
+        >>> from botorch_spacefill import DistanceKernel, equilibrium_measure
+        >>> result = equilibrium_measure([[0.0], [0.5], [1.0]], DistanceKernel())
+        >>> round(result.energy.item(), 6), round(result.potential.min().item(), 6)
+        (-0.5, -0.5)
     """
 
     energy: Tensor

@@ -52,6 +52,7 @@ def test_a_part_imports_only_from_the_parts_before_it():
 IMPORT = """
 import logging, pickle, random, sys, threading, warnings
 import botorch.models, gpytorch, numpy, torch
+import scipy.sparse, scipy.special, torch.utils.checkpoint  # These add filters of their own.
 
 def state():
     settings = vars(gpytorch.settings).values()

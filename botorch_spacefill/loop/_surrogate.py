@@ -33,9 +33,11 @@ class Surrogate:
         self._y = (Y - self._shift) / self._unit
         self._families: dict[int, Family] = {}
         self._posteriors: dict[int, tuple[IntegralPosterior, bool]] = {}
-        if fitted is None:  # The prior, which favours Matern 5/2.
-            parameters = self._family(2).centre.repeat(len(SMOOTHNESS), 1)
-            fitted = Fit(0, parameters, Y.new_tensor([100.0, 100.0, 0.0, 100.0]), 1.0)
+        if fitted is None:
+            # Matern 5/2 before any value. Equal values may hide a jump, so they get Matern 1/2.
+            index, losses = 0 if len(Y) else 2, Y.new_full((len(SMOOTHNESS),), 100.0)
+            losses[index] = 0.0
+            fitted = Fit(0, self._family(index).centre.repeat(len(SMOOTHNESS), 1), losses, 1.0)
         self.fit = fitted
 
     def refit(self) -> None:

@@ -38,7 +38,6 @@ _KNOWN_CLASSES = {
     "ModelListGPyTorchModel",
     "AbstractFullyBayesianSingleTaskGP",
     "EnsembleMapSaasSingleTaskGP",
-    "OrthogonalAdditiveGP",
 }
 
 

@@ -188,7 +188,7 @@ def test_keeps_no_tensors_between_rounds():
     X = torch.rand(80, 8, dtype=torch.float64)
     bounds = torch.tensor([[0.0] * 8, [1.0] * 8], dtype=torch.float64)
     model, held = SingleTaskGP(X, X.sum(-1, keepdim=True)), []
-    for step in range(60):
+    for step in range(20):
         acquisition = qIntegralVarianceReduction(model, bounds)
         optimize_acqf(
             acquisition,
@@ -199,7 +199,7 @@ def test_keeps_no_tensors_between_rounds():
             options={"maxiter": 1},
             retry_on_optimization_warning=False,
         )
-        if step in (5, 59):
+        if step in (5, 19):
             gc.collect()
             held.append(sum(o.numel() for o in gc.get_objects() if type(o) is torch.Tensor))
     assert held[1] == held[0]

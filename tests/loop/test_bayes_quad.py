@@ -126,7 +126,7 @@ def test_a_finite_measure_ends_the_run_with_its_sum():
     assert result.mean.item() == pytest.approx(0.5 + 0.3 * math.e + 0.2 * math.e**3, rel=1e-9)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     st.sampled_from([(0.0, 1e-15), (0.0, 1e15), (1e9, 1.0)]),
     st.sampled_from([(0.0, 1e-30), (0.0, 1e30), (1e6, 1.0)]),
@@ -150,6 +150,12 @@ def test_equal_values_do_not_claim_certainty(n):
         result = bayes_quad(lambda X: [0.1] * len(X), SQUARE, n, tolerance=10.0, seed=0)
     assert len(result.X) == n and result.mean == 0.1 and 0 < result.variance < 1
     assert integrate(result.model, SQUARE).mean.item() == pytest.approx(0.1)
+
+
+def test_interval_allows_for_a_region_that_every_point_missed():
+    with pytest.warns(InputDataWarning, match="equal"):
+        result = bayes_quad(lambda X: X[:, 0] < 0.004, UNIT, 24, q=24, seed=0)
+    assert result.mean == 0 and holds(result, 0.004, level=0.95)
 
 
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])

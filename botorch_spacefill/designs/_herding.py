@@ -12,6 +12,7 @@ from ._candidates import check_unbatched, gather_candidates
 from ._design import Design
 from ._greedy import greedy
 from ._herding_rule import RULES, STEPS, Herding, PolishedHerding
+from ._screening import screened_herding
 
 MAX_POINTS = 100_000
 
@@ -90,6 +91,9 @@ def herding(
         if polish
         else Herding(embedding, pool.points, pool.given, step, rule)
     )
+    if not polish and (screened := screened_herding(state, n, repeats)) is not None:
+        indices, trace = screened
+        return pool.design(indices, torch.full_like(trace, 1 / (pool.given + n)), trace)
     indices, trace = greedy(
         state,
         pool.points,

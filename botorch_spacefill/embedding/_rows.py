@@ -1,5 +1,6 @@
 """Rows of a kernel matrix over a fixed set of points: the inner loop of every greedy method."""
 
+import copy
 import math
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from .._utils.progress import progress
 from ._form import Form
+from ._stationary import matern
 
 # Small enough for the work space to stay in cache, large enough to hide the cost of a torch call.
 BLOCK_ELEMENTS = 2**18
@@ -72,7 +74,7 @@ class _StationaryRows(Rows):
         self.columns = columns.sub_(center[:, None]).mul_(rates[:, None])
 
 
-class _MaternRows(_StationaryRows):
+class MaternRows(_StationaryRows):
     """A product of polynomials times one exponential, block by block."""
 
     def __init__(
@@ -87,31 +89,54 @@ class _MaternRows(_StationaryRows):
         # For b = a / sqrt(3), 1 + a + a^2 / 3 = (b + sqrt(3) / 2)^2 + 1 / 4: a pass fewer.
         stretch = math.sqrt(3) if order == 2 else 1.0
         super().__init__(points, columns, center, rates / stretch, scale)
-        self.order, self.quarter = order, columns.new_tensor(0.25)
-        self.decay = columns.new_tensor(-stretch / math.log(2))
-        self.offset = columns.new_tensor(math.sqrt(3) / 2 if order == 2 else 1.0)
+        self.order, self.stretch = order, stretch
+        self._lay_out(columns)
+
+    def _lay_out(self, columns: Tensor) -> None:
+        self.columns, self.quarter = columns, columns.new_tensor(0.25)
+        self.decay = columns.new_tensor(-self.stretch / math.log(2))
+        self.offset = columns.new_tensor(math.sqrt(3) / 2 if self.order == 2 else 1.0)
         d, count = columns.shape
         size = math.ceil(count / math.ceil(count * d / BLOCK_ELEMENTS))
         space = columns.new_empty(d + 2, size)
         self.blocks = [
-            (block, *space[:, : block.shape[1]].split([d, 1, 1]))
+            (block, space[:d, : block.shape[1]], *space[d:, : block.shape[1]])
             for block in columns.split(size, 1)
         ]
         self.sizes = [block.shape[1] for block, *_ in self.blocks]
 
+    def single(self) -> "MaternRows":
+        """Return a float32 copy, for use through `add_column`."""
+        twin = copy.copy(self)
+        twin._lay_out(self.columns.float())
+        return twin
+
+    def among(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the small Gram matrix between two lists of the points' rows."""
+        left, right = (self.columns.index_select(1, rows) for rows in (first, second))
+        distances = (left[:, :, None] - right[:, None]).abs_().mul_(self.stretch)
+        return self.scale * matern(distances, self.order).prod(0)
+
+    def reach(self) -> float:
+        """Return a bound on the sum of the scaled distances between two of the points."""
+        return 2 * self.stretch * float(self.columns.amax(1).sum())
+
     def add_to(self, total: Tensor, point: Tensor, weight: float) -> None:
-        column = (point - self.center).mul_(self.rates).unsqueeze(1)
-        parts = total.unsqueeze(0).split_with_sizes(self.sizes, 1)
+        self.add_column(total, (point - self.center).mul_(self.rates).unsqueeze(1), weight)
+
+    def add_column(self, total: Tensor, column: Tensor, weight: float) -> None:
+        """As `add_to`, for a `d x 1` point in the coordinates of `columns`."""
+        parts = total.split_with_sizes(self.sizes) if len(self.sizes) > 1 else [total]
         for (columns, distances, decay, product), part in zip(self.blocks, parts, strict=True):
             torch.sub(columns, column, out=distances).abs_()
-            torch.sum(distances, 0, keepdim=True, out=decay).mul_(self.decay).exp2_()
+            torch.sum(distances, 0, out=decay).mul_(self.decay).exp2_()
             if self.order == 0:
                 part.add_(decay, alpha=weight * self.scale)
                 continue
             distances.add_(self.offset)
             if self.order == 2:
                 torch.addcmul(self.quarter, distances, distances, out=distances)
-            torch.prod(distances, 0, keepdim=True, out=product)
+            torch.prod(distances, 0, out=product)
             part.addcmul_(product, decay, value=weight * self.scale)
 
 
@@ -164,7 +189,7 @@ def kernel_rows(form: Form, points: Tensor) -> Rows:
     center, reach = lower / 2 + upper / 2, (upper - lower) * rates
     bounded = order * reach.log1p().sum() < MAX_LOG_POLYNOMIAL
     if family == "matern" and bounded and reach.max() / 2 < MAX_MAGNITUDE:
-        return _MaternRows(points, columns, center, rates, float(scale), order)
+        return MaternRows(points, columns, center, rates, float(scale), order)
     if family == "gaussian" and (reach / 2).square().sum() < MAX_MAGNITUDE:
         return _GaussianRows(points, columns, center, rates, float(scale))
     return _GramRows(form, points)

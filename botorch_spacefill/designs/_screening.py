@@ -1,6 +1,5 @@
 """Equal-weight Matérn herding at the speed of float32, with the choices of float64."""
 
-
 import torch
 from torch import Tensor
 

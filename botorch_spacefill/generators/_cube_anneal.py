@@ -36,7 +36,7 @@ def anneal(
     # for the radii to bunch.
     taper = (1 + (3.3 * dimension / kernels.mass) ** 4) * (1 + (3.3 / dimension) ** 4)
     # Past a hundred columns they pay again, as only inner points shrink the covering radius.
-    radial = _RADIAL_WEIGHT * max(1 / taper, 0.08 * (1 - 100 / dimension))
+    radial = _RADIAL_WEIGHT * max(1 / taper, 0.2 * (1 - 100 / dimension))
     weights = np.array([0.5, 0.02, 0.4, -radial])
 
     points = np.concatenate([start, fixed]).T.copy()

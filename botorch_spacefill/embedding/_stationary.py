@@ -137,6 +137,16 @@ class Matern(Stationary):
         decay = (-a.sum(-3)).exp()
         return _horner(MATERN_POLYNOMIALS[self.order], a).prod(-3) * decay if self.order else decay
 
+    def interval_potential(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        (rate,) = self.parameters
+        w, left, right = rate * (upper - lower), (lower - x) * rate, (x - upper) * rate
+        if not x.numel() or w.min() < 0.25 or max(left.max(), right.max()) > 0:
+            return super().interval_potential(x, lower, upper)
+        # Inside a long interval, the whole line less two tails does not cancel, and is quicker.
+        tail = [c * (-1) ** k for k, c in enumerate(_tail(MATERN_POLYNOMIALS[self.order]))]
+        tails = _horner(tail, left) * left.exp() + _horner(tail, right) * right.exp()
+        return (2 * tail[0] - tails) / w
+
     def segment(self, gap: Tensor, width: Tensor) -> Tensor:
         (rate,) = self.parameters
         g, w = rate * gap, rate * width

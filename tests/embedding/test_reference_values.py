@@ -44,6 +44,7 @@ def test_unit_interval(record):
         # Relative even in the far tails, where the values are as small as 1e-290.
         assert_close(values, record["P"], atol=1e-15 if "brownian" in record["kernel"] else 1e-300)
         assert_close(total, record["E"])
+        assert_close(sf.potential(X[:5], kernel, cube(1)), values[:5], atol=1e-15)  # All inside.
         gradients = torch.autograd.grad(values.sum() + total, [X, *kernel.parameters()])
         assert all(gradient.isfinite().all() for gradient in gradients)
 

@@ -10,7 +10,7 @@ shutil.copytree(HERE.parent / "tutorials", HERE / "tutorials")
 project = html_title = "botorch_spacefill"
 copyright = "2026, the botorch_spacefill contributors"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["conf.py"]
+exclude_patterns = ["conf.py", "picture.py"]
 html_theme = "furo"
 
 autodoc_default_options = {"members": True}

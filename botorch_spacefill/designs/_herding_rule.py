@@ -31,10 +31,7 @@ def potential_and_energy(embedding: Embedding, rows: Rows, given: int) -> tuple[
         and not embedding.form.singular
         and torch.equal(measure.points.to(points), points[given:])
     ):
-        # The closed forms are quickest in blocks whose many temporaries all stay in cache.
-        closed = embedding.method == "exact" and embedding.form.stationary() is not None
-        blocks = points.split(max(2**15 // points.shape[1], 1024)) if closed else [points]
-        return torch.cat([embedding.potential(X) for X in blocks]), float(embedding.energy())
+        return embedding.potential(points), float(embedding.energy())
     # Choosing among the measure's own atoms, one pass over all pairs gives both.
     weights = torch.nn.functional.pad(measure.weights.to(points), (given, 0))
     potential = rows.field(weights)

@@ -8,7 +8,7 @@ from ._greedy import greedy
 from ._herding_rule import Herding
 
 LEAST_ELEMENTS = 2**16  # Below this, the calls cost more than the arithmetic.
-MOST_POINTS = 2048  # The trace takes their whole Gram matrix.
+MOST_POINTS = 2048  # Past this, the rounding of the sums leaves too many ties.
 MOST_REACH = 80.0  # Of the summed scaled distances: float32 then neither overflows nor underflows.
 ROUNDING = 2.0**-24
 
@@ -85,8 +85,11 @@ def screened_herding(state: Herding, n: int, repeats: bool) -> tuple[Tensor, Ten
         )
     except _TooManyTies:
         return None
-    gram = state.embedding.gram(points[screen.taken], points[screen.taken])
-    counts = torch.arange(1, size + 1).to(points)
-    energies = (2 * gram.tril().sum(1) - gram.diagonal()).cumsum(0) / counts**2
+    X, counts = points[screen.taken], points.new_ones(size).cumsum(0)
+    earlier = torch.empty_like(counts)  # Each point's kernel sum over those before it.
+    for start in range(0, size, 128):
+        gram = state.embedding.gram(X[start : start + 128], X[: start + 128])
+        earlier[start : start + 128] = gram.tril_(start - 1).sum(1)
+    energies = (2 * earlier + rows.scale).cumsum(0) / counts**2
     trace = energies - 2 * state.potential[screen.taken].cumsum(0) / counts + state.target_energy
     return indices, trace[state.given :].clamp_min(0)

@@ -108,7 +108,8 @@ class Opaque(Atom):
 
     def _call(self, X: Tensor, Y: Tensor, diag: bool) -> Tensor:
         batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2], self.batch_shape)
-        X, Y = (self.pick(Z).expand(*batch, -1, -1) for Z in (X, Y))
+        same, X = Y is X, self.pick(X).expand(*batch, -1, -1)  # Some kernels test for identity.
+        Y = X if same else self.pick(Y).expand(*batch, -1, -1)
         module = _Forward(self.kernel)
         promoted = {
             name: tensor.double()

@@ -29,6 +29,11 @@ class Term(NamedTuple):
         return values if self.coefficient == 1 else self.coefficient * values
 
 
+def _double(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    points = X.double()
+    return points, points if Y is X else Y.double()
+
+
 def multiply(*sums: Sequence[Term]) -> list[Term]:
     """Multiply out sums of terms."""
     terms = [Term(())]
@@ -58,11 +63,11 @@ class Form:
             )
 
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
-        X, Y = X.double(), Y.double()
+        X, Y = _double(X, Y)
         return self._sum(lambda atom: atom.gram(X, Y), X, Y, (X.shape[-2], Y.shape[-2]))
 
     def paired(self, X: Tensor, Y: Tensor) -> Tensor:
-        X, Y = X.double(), Y.double()
+        X, Y = _double(X, Y)
         return self._sum(lambda atom: atom.paired(X, Y), X, Y, (X.shape[-2],))
 
     def diagonal(self, X: Tensor) -> Tensor:

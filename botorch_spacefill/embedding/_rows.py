@@ -35,14 +35,12 @@ class Rows:
         self.add_to(row, point, 1.0)
         return row
 
-    def field(self, weights: Tensor) -> Tensor:
-        """Return ``K(points, points) @ weights``."""
-        total = torch.zeros_like(weights)
-        support = weights.nonzero()[:, 0]
-        for index, weight in progress(
-            zip(support.tolist(), weights[support].tolist(), strict=True), "potential", len(support)
-        ):
-            self.add_to(total, self.points[index], weight)
+    def field(self, weights: Tensor, sources: Tensor | None = None) -> Tensor:
+        """Return ``K(points, sources) @ weights``; the sources are the points by default."""
+        total = self.points.new_zeros(len(self.points))
+        sources = (self.points if sources is None else sources)[weights != 0]
+        for index, weight in enumerate(progress(weights[weights != 0].tolist(), "potential")):
+            self.add_to(total, sources[index], weight)
         return total
 
 
@@ -58,8 +56,11 @@ class _GramRows(Rows):
         for block, part in zip(self.points.split(size), total.split(size), strict=True):
             part.add_(self.form.gram(point[None], block)[0], alpha=weight)
 
-    def field(self, weights: Tensor) -> Tensor:
-        return self.form.apply(self.points, self.points[weights != 0], weights[weights != 0])
+    def field(self, weights: Tensor, sources: Tensor | None = None) -> Tensor:
+        sources = self.points if sources is None else sources
+        sources, weights = sources[weights != 0], weights[weights != 0]
+        blocks = progress(self.points.split(1024), "potential")
+        return torch.cat([self.form.apply(block, sources, weights) for block in blocks])
 
 
 class _StationaryRows(Rows):
@@ -155,26 +156,21 @@ class _GaussianRows(_StationaryRows):
         torch.addmv(self.norms, self.columns.T, point, beta=-1, alpha=2, out=self.work)
         total.add_(self.work.sub_(point.dot(point)).exp2_(), alpha=weight * self.scale)
 
-    def field(self, weights: Tensor) -> Tensor:
+    def field(self, weights: Tensor, sources: Tensor | None = None) -> Tensor:
         # With two more coordinates, one matrix product gives a whole tile of exponents.
-        norms, total = self.norms[None], torch.zeros_like(weights)
-        left = torch.cat([2 * self.columns, -norms, torch.ones_like(norms)]).T
-        right = torch.cat([self.columns, torch.ones_like(norms), -norms])
-        tiles = list(
-            zip(
-                left.split(TILE),
-                right.split(TILE, 1),
-                weights.split(TILE),
-                total.split(TILE),
-                strict=True,
-            )
-        )
-        for i, (rows, _, row_weights, row_total) in enumerate(progress(tiles, "potential")):
-            for j, (_, columns, column_weights, column_total) in enumerate(tiles[: i + 1]):
-                tile = (rows @ columns).exp2_()
-                row_total.addmv_(tile, column_weights)
-                if j < i:
-                    column_total.addmv_(tile.T, row_weights)
+        columns = self.columns if sources is None else ((sources - self.center) * self.rates).T
+        own, theirs = self.norms[None], columns.square().sum(0, keepdim=True)
+        left = torch.cat([2 * self.columns, -own, torch.ones_like(own)]).T.split(TILE)
+        right = torch.cat([columns, torch.ones_like(theirs), -theirs]).split(TILE, 1)
+        total = torch.zeros_like(self.norms)
+        totals, shares = total.split(TILE), weights.split(TILE)
+        for i, rows in enumerate(progress(left, "potential")):
+            # Among the points themselves, a tile also serves as its mirror image.
+            for j in range(i + 1 if sources is None else len(right)):
+                tile = (rows @ right[j]).exp2_()
+                totals[i].addmv_(tile, shares[j])
+                if sources is None and j < i:
+                    totals[j].addmv_(tile.T, shares[i])
         return total.mul_(self.scale)
 
 

@@ -191,7 +191,7 @@ def _closed_form(atom: Factors, measure: Any, other: Any) -> Rule | None:
         def block(X: Tensor) -> Tensor:
             return function(X.mT.contiguous()[..., None]).prod(-3)[..., 0]
 
-        cost = 6 * atom.batch_shape.numel() * measure.dim  # Six temporaries are alive at once.
+        cost = 4 * atom.batch_shape.numel() * measure.dim  # Four temporaries are alive at once.
         return Rule(lambda X: in_blocks(block, X, cost=cost))
 
     if "interval" in atom.closed and _same_box(measure, other):

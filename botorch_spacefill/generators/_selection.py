@@ -12,7 +12,7 @@ from .._utils.progress import progress
 from ..spaces._columns import Array
 from ._pool import Pool
 
-SWAP_WORK = 250_000_000  # Scores to spend on swaps, unless one sweep takes more.
+SWAP_WORK = 170_000_000  # Scores to spend on swaps, unless one sweep takes more.
 CACHED = 2**23  # Kernel values to keep.
 LIGHT, HEAVY = 0.02, 100.0  # Penalties for sharing a level, in units of the mean potential.
 

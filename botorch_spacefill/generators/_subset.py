@@ -5,7 +5,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, as_points, check_size
-from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from ..designs._candidates import check_unbatched
 from ..embedding._expand import expand
@@ -85,11 +84,5 @@ def _read(kernel: Kernel, pool: Pool) -> Interaction:
     form = expand(kernel, pool.points.shape[1])
     form.require_bounded("select_subset")
     check_unbatched(form, "select_subset")
-    rows, potential = kernel_rows(form, pool.features), pool.features.new_zeros(len(pool.features))
-    if form.stationary() is None:
-        blocks = progress(pool.features.split(512), "Reading the pool")
-        potential = torch.cat([form.apply(block, pool.reference, pool.weights) for block in blocks])
-    else:  # These kernels have tuned rows, which beat blocks of the Gram matrix.
-        for point in progress(pool.reference.unbind(), "Reading the pool"):
-            rows.add_to(potential, point, 1 / len(pool.reference))
-    return Interaction(rows, form.diagonal(pool.features), potential)
+    rows = kernel_rows(form, pool.features)
+    return Interaction(rows, form.diagonal(pool.features), rows.field(pool.weights, pool.reference))

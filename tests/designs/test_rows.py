@@ -63,6 +63,8 @@ def test_the_field_is_the_gram_matrix_times_the_weights(family, lengthscale):
     expected = kernel.outputscale * direct(family, (points[:, None] - points) / base.lengthscale)
     field = kernel_rows(expand(kernel, 2), points).field(weights)
     torch.testing.assert_close(field, expected @ weights, rtol=0, atol=1e-11)
+    field = kernel_rows(expand(kernel, 2), points[:400]).field(weights, points)
+    torch.testing.assert_close(field, expected[:400] @ weights, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,8 @@ def main():
         "One thread chooses n of N uniform points of the d-cube (product Matérn 3/2 kernel), "
         "each size in a new process. Memory is the peak above the imports, the candidates "
         "included. Herding should take O(nNd) time and O(Nd) memory; sequential quadrature "
-        "O(nN(n + d)) and O(N(n + d))."
+        "O(nN(n + d)) and O(N(n + d)). Short herding runs are screened in float32, which pays "
+        "less as n or d grows and near-ties need rescoring, so the larger sizes grow by more."
     )
     seconds, gigabytes = measure("herding", 1000, 2**20, 10)
     table(

@@ -56,8 +56,8 @@ def peer_rows():
         fastest = min(filter(None, peers), default=None)
         rbf = RBFKernel().double().initialize(lengthscale=lengthscale)
         for name, kernel, measure, repeats, target in [
-            ("Matérn 5/2", ProductMaternKernel(2.5, lengthscale=lengthscale), cube(d), 15, "≥ 25"),
-            ("RBF", rbf, cube(d), 15, "≥ 25"),
+            ("Matérn 5/2", ProductMaternKernel(2.5, lengthscale=lengthscale), cube(d), 60, "≥ 25"),
+            ("RBF", rbf, cube(d), 60, "≥ 25"),
             ("RBF, the pool as measure", rbf, DiscreteMeasure(candidates), 3, "none"),
         ]:
             seconds = ours(kernel, measure, n, candidates, repeats)
@@ -82,7 +82,7 @@ def floor_rows(program):
             cube(d).sample(count, seed=0),
         )
         floors, times = [], []
-        for _ in range(15 if count < 10**5 else 3):  # In turns, so that both meet the same noise.
+        for _ in range(60 if count < 10**5 else 3):  # In turns, so that both meet the same noise.
             times.append(ours(kernel, cube(d), n, candidates, 1))
             if program:
                 output = subprocess.check_output([program, *map(str, (count, d, n))])
@@ -97,12 +97,14 @@ def main():
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     print("### Herding speed\n")
     print(
-        "Least seconds, on one core in float64, to choose n of N Sobol' points of the d-cube with "
-        "lengthscale n^(-1/d). Our times cover the whole `herding` call, checks and potential "
+        "Least seconds, on one core and with the choices of float64, to choose n of N Sobol' "
+        "points of the d-cube with lengthscale n^(-1/d). "
+        "Our times cover the whole `herding` call, checks and potential "
         "included; the C loop (`benchmarks/herding_floor.c`, product Matérn 3/2) does the steps "
         "alone. otkerneldesign uses the product Matérn 5/2 with its closed-form potential. coreax, "
         "compiled beforehand, uses the RBF and can only take the pool as its measure, at a cost "
-        "quadratic in N; the third row of each size gives us that task too."
+        "quadratic in N; the third row of each size gives us that task too. At 16,384 candidates "
+        "the ratio to the C loop depends on the machine's other load, and often misses its target."
     )
     with tempfile.TemporaryDirectory() as folder:
         table(

@@ -1,9 +1,9 @@
 """Best linear unbiased prediction: the algebra behind quadrature rules, the BLUE and the IMSPE."""
 
+import scipy  # Its optimisers, which are slow to import, load on first use.
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from linear_operator.utils.errors import NotPSDError
-from scipy.optimize import nnls
 from torch import Tensor
 
 from .inputs import TensorLike, as_tensor, check_size
@@ -128,7 +128,9 @@ class Kriging:
         matrix = matrix.expand(*right.shape[:-1], -1).reshape(-1, *matrix.shape[-2:])
         right = torch.nn.functional.normalize(right.reshape(matrix.shape[:-1]), eps=1e-300)
         support = [
-            torch.from_numpy(nnls(a.cpu().numpy(), b.cpu().numpy(), maxiter=100 * len(b))[0] > 0)
+            torch.from_numpy(
+                scipy.optimize.nnls(a.cpu().numpy(), b.cpu().numpy(), maxiter=100 * len(b))[0] > 0
+            )
             for a, b in zip(matrix, right, strict=True)
         ]
         return torch.stack(support).to(best.device).reshape(best.shape[:-1])

@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
+import scipy  # Its optimisers, which are slow to import, load on first use.
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 
 from ..measures import UniformMeasure
@@ -82,7 +82,9 @@ def _vertices(space: DesignSpace, starts: Tensor) -> Tensor:
     for point, direction in zip(points, directions, strict=True):
         room = (np.c_[columns.lower - point, columns.upper - point])[free] / widths[:, None]
         slack = (linear.matrix @ point - linear.rhs).clip(0, norms[:, 0] * len(widths))
-        result = linprog(-direction, -matrix / norms, slack / norms[:, 0], bounds=room)
+        result = scipy.optimize.linprog(
+            -direction, -matrix / norms, slack / norms[:, 0], bounds=room
+        )
         if result.success:
             point[free] += (1 - 1e-9) * result.x * widths
     vertices = starts.new_tensor(points)

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+import scipy  # Its optimisers, which are slow to import, load on first use.
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.warnings import OptimizationWarning
-from scipy.optimize import Bounds, OptimizeResult, minimize
 from torch import Tensor
 
 from .._utils.progress import progress
@@ -139,20 +139,22 @@ def minimize_points(
         recent = trace[-_WINDOW - 1] - trace[-1] if len(trace) > _WINDOW else math.inf
         return recent <= tolerance * (start - trace[-1]) + 1e-12 * abs(trace[-1])
 
-    def record(intermediate_result: OptimizeResult) -> None:
+    def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         moves[:] = intermediate_result.x
         trace.append(start + scale * intermediate_result.fun)
         bar.update()
         if settled():
             raise StopIteration
 
-    limits = Bounds(*(((end - X)[free] / unit).cpu().numpy() for end in (lower, upper)))
+    limits = scipy.optimize.Bounds(
+        *(((end - X)[free] / unit).cpu().numpy() for end in (lower, upper))
+    )
     with progress(None, label, max_steps) as bar:
         # A failed line search, as at a kink, is worth a fresh start for as long as that helps.
         while scale > 0 and len(trace) <= max_steps and not settled():
             before = trace[-1]
             options = {"maxiter": max_steps + 1 - len(trace), "maxfun": 2**30, "ftol": 0, "gtol": 0}
-            minimize(
+            scipy.optimize.minimize(
                 scaled,
                 moves.copy(),
                 method="L-BFGS-B",

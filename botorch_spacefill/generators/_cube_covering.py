@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its optimisers, which are slow to import, load on first use.
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, minimize
 from scipy.spatial import ConvexHull
 
 from .._utils.progress import progress
@@ -136,8 +136,10 @@ def _descend(points: Array, fixed: Array, half: Array, unit: float, sharpness: f
 
     limit = np.tile(half, n) / step
     options = {"maxiter": 40, "maxfun": 60, "ftol": 1e-6}
-    bounds = Bounds(-limit, limit)
-    result = minimize(soft_maximum, points.ravel() / step, jac=True, bounds=bounds, options=options)
+    bounds = scipy.optimize.Bounds(-limit, limit)
+    result = scipy.optimize.minimize(
+        soft_maximum, points.ravel() / step, jac=True, bounds=bounds, options=options
+    )
     return step * result.x.reshape(n, d)
 
 

@@ -1,8 +1,8 @@
 """Linear constraints in coordinates that have no equalities left among the continuous columns."""
 
 import numpy as np
+import scipy  # Its optimisers, which are slow to import, load on first use.
 from scipy.linalg import qr
-from scipy.optimize import linprog
 
 from .._utils.inputs import check_size
 from ._columns import Array, Columns
@@ -123,7 +123,7 @@ def _find_center(rows: Array, limits: Array, flat: Array, slop: float) -> Array:
             raise empty_region("the linear constraints contradict each other or the bounds")
         if not moving.any():
             return origin
-        result = linprog(
+        result = scipy.optimize.linprog(
             np.append(np.zeros(directions.shape[1]), -1.0),
             np.column_stack([projected, norms])[moving] / norms[moving, None],
             room[moving] / norms[moving],

@@ -66,7 +66,8 @@ def state():
 before, loaded = state(), set(sys.modules)
 import botorch_spacefill
 assert state() == before
-slow = {"scipy.stats", "ax", "optuna", "matplotlib", "botorch.acquisition.input_constructors"}
+slow = {"scipy.optimize", "scipy.stats", "ax", "optuna", "matplotlib"}
+slow |= {"botorch.acquisition.input_constructors"}
 assert not slow & (set(sys.modules) - loaded), slow & set(sys.modules)
 """
 

@@ -14,8 +14,6 @@ import torch
 from botorch_spacefill import DesignSpace, design_report, draw_design, select_subset
 
 n = 9 if os.environ.get("SMOKE_TEST") else 24
-figure, axes = plt.subplots(2, 2, figsize=(9, 8), layout="constrained")
-(first, second), (third, fourth) = axes
 
 # %% [markdown]
 # ## A mixture
@@ -34,10 +32,12 @@ X = draw_design(mixture, n, seed=0)
 print(design_report(X, mixture))
 
 corners = torch.tensor([[0.5, 0.75**0.5], [0, 0], [1, 0]], dtype=torch.float64)
-first.scatter(*(mixture.sample(4096, seed=1) @ corners).T, s=6, color="0.88")
-first.scatter(*(X @ corners).T)
-first.set(title="A mixture with a capped part", aspect="equal")
-first.set_axis_off()
+figure, ax = plt.subplots(figsize=(4.5, 4), layout="constrained")
+ax.scatter(*(mixture.sample(4096, seed=1) @ corners).T, s=6, color="0.88")
+ax.scatter(*(X @ corners).T)
+ax.set(title="A mixture with a capped part", aspect="equal")
+ax.set_axis_off()
+figure.savefig("mixture.png", dpi=120)
 
 # %% [markdown]
 # ## A curved region, with points already run
@@ -53,11 +53,13 @@ curved = DesignSpace(
 old = draw_design([[0.5, 0.5], [1.2, 1.2]], 6, seed=0)
 new = draw_design(curved, n, X_baseline=old, seed=0)
 
-second.scatter(*curved.sample(4096, seed=1).T, s=6, color="0.88")
-second.scatter(*old.T, marker="x", color="black", label="already run")
-second.scatter(*new.T, label="new")
-second.set(title="x1 x2 ≤ 2", xlabel="x1", ylabel="x2", aspect="equal")
-second.legend()
+figure, ax = plt.subplots(figsize=(4.5, 4), layout="constrained")
+ax.scatter(*curved.sample(4096, seed=1).T, s=6, color="0.88")
+ax.scatter(*old.T, marker="x", color="black", label="already run")
+ax.scatter(*new.T, label="new")
+ax.set(title="x1 x2 ≤ 2", xlabel="x1", ylabel="x2", aspect="equal")
+ax.legend()
+figure.savefig("curved.png", dpi=120)
 
 # %% [markdown]
 # ## A log scale, an integer and a category
@@ -73,11 +75,13 @@ training = DesignSpace(
 )
 X = draw_design(training, n, seed=0)
 
+figure, ax = plt.subplots(figsize=(4.5, 4), layout="constrained")
 for code, (name, marker) in enumerate([("SGD", "o"), ("Adam", "s"), ("RMSprop", "^")]):
-    third.scatter(*X[X[:, 2] == code, :2].T, marker=marker, label=name)
-third.set(title="Mixed inputs", xscale="log", xlabel="learning rate", ylabel="layers")
-third.set(yticks=[1, 2, 3, 4], ylim=(0.6, 4.9))
-third.legend(ncols=3, loc="upper center")
+    ax.scatter(*X[X[:, 2] == code, :2].T, marker=marker, label=name)
+ax.set(title="Mixed inputs", xscale="log", xlabel="learning rate", ylabel="layers")
+ax.set(yticks=[1, 2, 3, 4], ylim=(0.6, 4.9))
+ax.legend(ncols=3, loc="upper center")
+figure.savefig("mixed.png", dpi=120)
 
 # %% [markdown]
 # ## A library of candidates
@@ -90,7 +94,8 @@ z = torch.randn(3000, 2, generator=torch.Generator().manual_seed(0))
 pool = torch.stack([300 + 60 * z[:, 0], 2 + 0.4 * z[:, 0] ** 2 + 0.4 * z[:, 1]], dim=1)
 rows = select_subset(pool, n, seed=0)
 
-fourth.scatter(*pool.T, s=6, color="0.88")
-fourth.scatter(*pool[rows].T)
-fourth.set(title=f"{n} of {len(pool):,} candidates", xlabel="molar mass", ylabel="log P")
-figure.savefig("constrained_spaces.png", dpi=120)
+figure, ax = plt.subplots(figsize=(4.5, 4), layout="constrained")
+ax.scatter(*pool.T, s=6, color="0.88")
+ax.scatter(*pool[rows].T)
+ax.set(title=f"{n} of {len(pool):,} candidates", xlabel="molar mass", ylabel="log P")
+figure.savefig("pool.png", dpi=120)

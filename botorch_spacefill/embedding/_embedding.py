@@ -21,6 +21,8 @@ from ._rules import plan_form
 
 DEFAULT_SAMPLES = 4096
 MAX_SAMPLES = 2**20
+# Not a small seed, which users pick for candidates: those would then be the sample.
+SAMPLE_SEED = 2**31 - 1
 
 
 class Embedding:
@@ -67,8 +69,7 @@ class Embedding:
                 NumericsWarning,
                 stacklevel=4,
             )
-        # Not a small seed, which users pick for candidates: those would then be the sample.
-        return measure.discretize(self._size, seed=2**31 - 1)
+        return measure.discretize(self._size, seed=SAMPLE_SEED)
 
     def potential(self, X: Tensor) -> Tensor:
         try:

@@ -11,6 +11,7 @@ from botorch.exceptions.warnings import NumericsWarning
 from torch import Tensor
 
 from ..measures import DiscreteMeasure, GaussianMeasure, Measure, ProductMeasure, UniformMeasure
+from ._embedding import SAMPLE_SEED
 from ._factors import Factors
 from ._form import Form, Term
 from ._radial import Radial
@@ -140,7 +141,7 @@ def stand_in(measure: Measure, size: int, what: str | None) -> DiscreteMeasure:
     grid = None
     if side >= 16 and (lines := _plain_lines(simple)):
         grid = ProductMeasure(*(line_grid(line, side) for line in lines))._enumerate(size)
-    nodes = measure.discretize(size, seed=2**31 - 1) if grid is None else grid
+    nodes = measure.discretize(size, seed=SAMPLE_SEED) if grid is None else grid
     if what is None:
         return nodes
     warnings.warn(

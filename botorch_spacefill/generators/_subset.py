@@ -13,8 +13,6 @@ from ._pool import MAX_SELECTED, Pool, candidate_count, first_distinct, standard
 from ._selection import Interaction, Selection, energy_distance
 from ._target import MAX_CANDIDATE_DIMENSION, TooFewPointsError
 
-MAX_POOL_ENTRIES = 2**29
-
 
 @torch.no_grad()
 def select_subset(
@@ -53,7 +51,6 @@ def select_subset(
     n, points = as_count(n, most=MAX_SELECTED), as_points(pool, "pool").detach()
     d = points.shape[1]
     check_size("The dimension of pool", d, MAX_CANDIDATE_DIMENSION)
-    check_size("The number of entries of pool", points.numel(), MAX_POOL_ENTRIES)
     baseline = as_points([] if X_baseline is None else X_baseline, "X_baseline", dim=d).detach()
     check_size("The number of points, with the baseline,", n + len(baseline), MAX_SELECTED)
     baseline = baseline.to(points).double().nan_to_num()

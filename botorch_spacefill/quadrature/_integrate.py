@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._utils.inputs import as_count, check_option, check_size
+from ..embedding._embedding import MAX_SAMPLES
 from ..measures import Measure, UniformMeasure
 from ..measures._convert import MeasureLike, as_measure
 from ._model import Process, read_model
@@ -113,7 +114,7 @@ def condition(
     check_option("unknown_mean", unknown_mean, (True, False))
     check_size("The number of observations", process.X.shape[-2], MAX_OBSERVATIONS)
     if num_samples is not None:
-        num_samples = as_count(num_samples, "num_samples", least=1, most=2**20)
+        num_samples = as_count(num_samples, "num_samples", least=1, most=MAX_SAMPLES)
     embedding = ModelEmbedding(process, measure, num_samples)
     noise, new_noise = process.noise(embedding.diagonal(process.X))
     return IntegralPosterior(embedding, process.X, noise, unknown_mean), new_noise

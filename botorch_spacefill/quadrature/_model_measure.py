@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
-from ..embedding._embedding import Embedding
+from ..embedding._embedding import DEFAULT_SAMPLES, Embedding
 from ..embedding._expand import expand
 from ..measures import (
     DiscreteMeasure,
@@ -30,7 +30,6 @@ from ..measures._distribution import Line
 from ._model import Process, leaves, snapshot
 
 NODES_PER_INPUT = 129
-NUM_SAMPLES = 4096
 
 Map = Callable[[Tensor], Tensor]
 
@@ -47,7 +46,7 @@ class ModelEmbedding:
                 f"The measure has dimension {measure.dim}, but the model has {process.dim} inputs."
             )
         self.process, self.measure = process, measure._simplify()
-        self._num_samples = num_samples or NUM_SAMPLES
+        self._num_samples = num_samples or DEFAULT_SAMPLES
         form = expand(process.kernel, process.X.shape[-1])
         form.require_bounded("Integrating a model")
         self.gram, self.diagonal = form.gram, form.diagonal

@@ -1,0 +1,99 @@
+"""Objects pickled by the first release open, give the values stored beside them, and resume."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import botorch_spacefill as sf
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "pickles_v1"
+SQUARE = [[0.0, 0.0], [1.0, 1.0]]
+
+
+def load(name):
+    return pickle.loads((FIXTURES / f"{name}.pkl").read_bytes())
+
+
+def wave(X):
+    """The function that the stored loop and result evaluated."""
+    return (3 * X).sin().sum(1)
+
+
+WAVE_MEAN = 2 * (1 - torch.tensor(3.0).double().cos().item()) / 3
+
+
+def assert_in_square(X):
+    assert X.min() >= 0 and X.max() <= 1
+
+
+def assert_in_stored_space(X):
+    assert (X[:, :2] >= 0).all() and (X[:, :2].sum(1) <= 1).all()
+    assert set(X[:, 2].tolist()) <= {1, 2, 4, 8} and set(X[:, 3].tolist()) <= {0, 1, 2}
+
+
+def test_kernels():
+    stored = load("kernels")
+    for kernel, gram in zip(stored["object"], stored["grams"], strict=True):
+        assert_close(kernel(stored["X"]).to_dense(), gram, rtol=1e-12, atol=1e-14)
+        assert kernel.energy(SQUARE).isfinite()
+
+
+def test_measures():
+    stored, kernel = load("measures"), sf.SquaredExponentialKernel(lengthscale=0.5)
+    for measure, values in zip(stored["object"], stored["potentials"], strict=True):
+        assert_close(sf.potential(stored["X"], kernel, measure), values, rtol=1e-10, atol=0)
+        assert sf.draw_design(measure, 2, seed=0).shape == (2, 2)
+
+
+def test_space():
+    X = sf.draw_design(load("space")["object"], 12, seed=0)
+    assert_in_stored_space(X)
+    assert X[:, 3].long().bincount().tolist() == [4, 4, 4]
+
+
+def test_model():
+    stored = load("model")
+    model = stored["object"]
+    assert_close(model.posterior(stored["X"]).mean, stored["mean"], rtol=1e-10, atol=0)
+    nodes = sf.UniformMeasure(SQUARE).sample(1024, seed=0)
+    average = model.posterior(nodes).mean.mean(0)
+    assert_close(sf.integrate(model, SQUARE).mean, average, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "check"),
+    [("engine_box", assert_in_square), ("engine_space", assert_in_stored_space)],
+)
+def test_engines(name, check):
+    stored = load(name)
+    engine = stored["object"]
+    assert_close(engine.state_dict(), stored["state"], rtol=0, atol=0)
+    more = engine.draw(4)
+    check(more)
+    assert len(torch.cat([stored["drawn"], more]).unique(dim=0)) == 9
+    engine.reset().load_state_dict(stored["state"])
+    assert torch.equal(engine.draw(4), more)
+
+
+def test_loop():
+    stored = load("loop")
+    loop, resumed = stored["object"], sf.QuadratureLoop(SQUARE)
+    resumed.load_state_dict(stored["state"])
+    for each in (loop, resumed):
+        assert torch.equal(each.X, stored["X"]) and torch.equal(each.Y, stored["Y"])
+        assert torch.equal(each.X_pending, stored["pending"])
+        result = each.run(wave, 16, q=2)
+        assert torch.equal(result.X[:12], torch.cat([stored["X"], stored["pending"]]))
+        assert result.mean.item() == pytest.approx(WAVE_MEAN, abs=0.01)
+
+
+def test_result():
+    stored = load("result")
+    result = stored["object"]
+    assert torch.equal(result.mean, stored["mean"]) and torch.equal(result.X, stored["X"])
+    lower, upper = result.interval()
+    assert lower < WAVE_MEAN < upper
+    assert_close(sf.integrate(result.model, SQUARE).mean[0], result.mean, rtol=1e-6, atol=0)

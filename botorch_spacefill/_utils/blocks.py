@@ -5,42 +5,44 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.overrides import TorchFunctionMode
+
+from .gradients import GradientError, refuse_gradient
 
 BLOCK = 2**17
 LARGEST_GRAPH = 2**23
 
 # Yields (index, value) pairs, which stand for `total[index] += value`.
-Pieces: TypeAlias = Callable[..., Iterator[tuple[Any, Tensor]]]
+Pieces: TypeAlias = Callable[[], Iterator[tuple[Any, Tensor]]]
 
 
 def in_blocks(
-    function: Callable[..., Tensor], X: Tensor, *others: Tensor, cost: int, retained: int = 1
+    function: Callable[[Tensor], Tensor], X: Tensor, *, cost: int, retained: int = 1
 ) -> Tensor:
-    """Return `function(X, *others)`, a map from `... x n x d` to `... x n`, a block at a time.
+    """Return `function(X)`, a map from `... x n x d` to `... x n`, a block at a time.
 
     It handles `cost` numbers per point, and autograd would keep `retained` times as many alive.
     """
     n, size = X.shape[-2], max(1, BLOCK // max(cost, 1))
     large = torch.is_grad_enabled() and n * cost * retained > LARGEST_GRAPH
     if n <= size and not large:
-        return function(X, *others)
+        return function(X)
 
-    def pieces(X: Tensor, *others: Tensor) -> Iterator[tuple[Any, Tensor]]:
+    def pieces() -> Iterator[tuple[Any, Tensor]]:
         for start in range(0, n, size):
             span = slice(start, start + size)
-            yield (..., span), function(X[..., span, :], *others)
+            yield (..., span), function(X[..., span, :])
 
     if not large:
-        return add_up(pieces, n, X, *others)
-    probe = function(X[..., :1, :].detach(), *(other.detach() for other in others))
-    return add_up_lazily(pieces, n, probe, X, *others)
+        return add_up(pieces, n)
+    function(X[..., :1, :])  # Whatever it caches now has its graph.
+    return add_up_lazily(pieces, n)
 
 
-def add_up(pieces: Pieces, n: int, *tensors: Tensor) -> Tensor:
-    """Return the `... x n` total of `pieces(*tensors)`."""
+def add_up(pieces: Pieces, n: int) -> Tensor:
+    """Return the `... x n` total of the pieces."""
     total = None
-    for index, value in pieces(*tensors):
+    for index, value in pieces():
         if total is None:  # One output: small results between large temporaries fragment the heap.
             total = value.new_zeros(*value.shape[:-1], n)
         total[index] += value
@@ -48,45 +50,117 @@ def add_up(pieces: Pieces, n: int, *tensors: Tensor) -> Tensor:
     return total
 
 
-def add_up_lazily(pieces: Pieces, n: int, probe: Tensor, *tensors: Tensor) -> Tensor:
+def add_up_lazily(pieces: Pieces, n: int) -> Tensor:
     """As `add_up`, but keep no graph: a backward pass computes the pieces again, one at a time.
 
     Hyperparameters need gradients by default, so most callers would pay for a graph that they never
     use. Even with torch's checkpoints, its many small nodes fragment the heap into gigabytes.
-    `probe` is a small result whose graph shows what else, besides `tensors`, the pieces depend on.
+
+    The pieces close over points, hyperparameters and a measure's parameters, leaves or not. The
+    total is attached to exactly the tensors that they are seen to read. They run without a graph,
+    so the caller must first fill any cache that they would.
     """
-    leaves, seen, nodes = [], set(), [probe.grad_fn]
-    while nodes:
-        node: Any = nodes.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            leaves += [node.variable] if hasattr(node, "variable") else []
-            nodes += [parent for parent, _ in node.next_functions]
-    return _Recomputed.apply(pieces, n, len(tensors), *tensors, *leaves)
+    if not torch.is_grad_enabled():
+        return add_up(pieces, n)
+    with torch.no_grad(), _Reads() as reads:
+        total = add_up(pieces, n)
+    sources = list(reads.sources.values())
+    # Through views, so that an enclosing backward pass can put its own stand-ins in their place.
+    return _Recomputed.apply(pieces, sources, [total], *(each.view_as(each) for each in sources))
+
+
+class _Substitution(TorchFunctionMode):
+    """Passes every tensor that a torch function is given through `substitute` first."""
+
+    def substitute(self, tensor: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _map(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._map, value))
+        return self.substitute(value) if isinstance(value, Tensor) else value
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        options = {name: self._map(value) for name, value in (kwargs or {}).items()}
+        return function(*self._map(args), **options)
+
+
+class _Reads(_Substitution):
+    """Notes the tensors that need a gradient, and detaches them, so that no result needs one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sources: dict[int, Tensor] = {}
+
+    def substitute(self, tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad:
+            return tensor
+        self.sources[id(tensor)] = tensor
+        return tensor.detach()
+
+
+class _StandIns(_Substitution):
+    """Replaces each source by a leaf. Otherwise a source made from another would count twice."""
+
+    def __init__(self, sources: list[Tensor], leaves: list[Tensor]) -> None:
+        super().__init__()
+        self.leaves = dict(zip(map(id, sources), leaves, strict=True))
+
+    def substitute(self, tensor: Tensor) -> Tensor:
+        return self.leaves.get(id(tensor), tensor)
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, pieces: Pieces, n: int, count: int, *tensors: Tensor) -> Tensor:
-        ctx.pieces, ctx.leaves = pieces, tensors[count:]
-        ctx.save_for_backward(*tensors[:count])
-        return add_up(pieces, n, *tensors[:count])
+    def forward(
+        ctx: Any, pieces: Pieces, sources: list[Tensor], total: list[Tensor], *views: Tensor
+    ) -> Tensor:
+        ctx.pieces, ctx.sources = pieces, sources
+        ctx.save_for_backward(*views)
+        return total[0]
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors]
-        inputs = [*tensors, *ctx.leaves]
-        totals = [torch.zeros_like(tensor) for tensor in inputs]
-        with torch.enable_grad():
-            for index, value in ctx.pieces(*tensors):
-                if value.requires_grad:
-                    # All the pieces share the graph that leads from the leaves to the kernel.
-                    parts = torch.autograd.grad(
-                        (value * incoming[index]).sum(),
-                        inputs,
-                        retain_graph=True,
-                        materialize_grads=True,
-                    )
-                    totals = [total.add_(part) for total, part in zip(totals, parts, strict=True)]
-        return None, None, None, *totals
+        views = ctx.saved_tensors
+        leaves = [view.detach().requires_grad_() for view in views]
+        totals: list[Tensor | None] = [None] * len(leaves)
+        stand_ins, pieces = _StandIns(ctx.sources, leaves), ctx.pieces()
+        while True:
+            with torch.enable_grad(), stand_ins:
+                index, value = next(pieces, (None, None))
+            if value is None:
+                break
+            if value.requires_grad:
+                _check_leaves(value, leaves)
+                weights = incoming.detach()[index].sum_to_size(value.shape)
+                parts = torch.autograd.grad(value, leaves, weights, allow_unused=True)
+                totals = list(map(_add, totals, parts))
+        message = "A sum this large has no second derivatives. Use fewer points at a time."
+        inputs = (incoming, *views)
+        gradients = (g if g is None else refuse_gradient(g, inputs, message) for g in totals)
+        return None, None, None, *gradients
+
+
+def _add(total: Tensor | None, part: Tensor | None) -> Tensor | None:
+    if total is None or part is None:
+        return part if total is None else total
+    return total + part
+
+
+def _check_leaves(value: Tensor, leaves: list[Tensor]) -> None:
+    """Refuse a graph that also leads elsewhere, since that part of the gradient would be lost."""
+    known, seen, nodes = set(map(id, leaves)), set(), [value.grad_fn]
+    while nodes:
+        node: Any = nodes.pop()
+        if node is None or node in seen:
+            continue
+        if hasattr(node, "variable") and id(node.variable) not in known:
+            raise GradientError(
+                "The gradient of a sum this large cannot be recomputed: the kernel's parameters "
+                "have been replaced since, or go straight into a custom autograd function. Use "
+                "fewer points at a time."
+            )
+        seen.add(node)
+        nodes += [parent for parent, _ in node.next_functions]

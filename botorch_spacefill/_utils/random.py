@@ -1,5 +1,9 @@
 """Seeds and quasi-random points that leave the global random state alone."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,3 +29,30 @@ def sobol(n: int, d: int, seed: int, device: torch.device | None = None) -> Tens
     points = np.concatenate([engine.reset().random(1), points])[:n]
     points += 2.0**-31  # Cell centres: an inverse distribution function never sees 0.
     return torch.from_numpy(points).to(device)
+
+
+def substream(seed: int, index: int) -> int:
+    """Return the seed of a stream's part `index`. With `seed + index`, seeds would share parts."""
+    state = np.random.SeedSequence(seed, spawn_key=(index,)).generate_state(1, np.uint64)
+    return int(state[0]) >> 1
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[int]:
+    """Seed the global generators for a sampler that takes no other, and put them back afterwards.
+
+    It yields a hash of the seed in 32 bits, which is all that those generators read.
+    """
+    short, states = substream(seed, 0) % 2**32, (np.random.get_state(), random.getstate())
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(short)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index or 0].manual_seed(short)
+        np.random.seed(short)
+        random.seed(short)
+        try:
+            yield short
+        finally:
+            np.random.set_state(states[0])
+            random.setstate(states[1])

@@ -1,7 +1,10 @@
 """BoTorch acquisition functions."""
 
+from ._ax import register_with_ax as _register_with_ax
 from ._herding import qKernelHerding
 from ._variance_reduction import qIntegralVarianceReduction
 from ._vertex_direction import qVertexDirection
 
 __all__ = ["qIntegralVarianceReduction", "qKernelHerding", "qVertexDirection"]
+
+_register_with_ax()

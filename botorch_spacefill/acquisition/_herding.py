@@ -11,14 +11,15 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._utils.inputs import TensorLike, check_option
+from .._utils.rounding import find_rows
 from ..designs._herding_rule import RULES
 from ..embedding._embedding import Embedding
-from ..embedding._expand import expand
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._model import Process, read_model, snapshot
 from ..quadrature._model_measure import ModelEmbedding
-from ._scaled import MAX_POINTS, ScaledAcquisition, measure_or_box
+from ._ax import default_measure
+from ._scaled import MAX_POINTS, ScaledAcquisition
 
 WORST = -1e6  # Stands in for minus infinity, from which a line search cannot step back.
 
@@ -31,10 +32,7 @@ class _Herd:
         if isinstance(source, Process):
             self.process: Process | None = source
             self.embedding, self.observed = ModelEmbedding(source, measure), source.X
-            self.form, self.batch_shape = (
-                expand(source.kernel, source.X.shape[-1]),
-                source.batch_shape,
-            )
+            self.form, self.batch_shape = self.embedding.form, source.batch_shape
         else:
             self.process = None
             self.embedding, self.observed = Embedding(snapshot(source), measure), reference[:0]
@@ -47,6 +45,12 @@ class _Herd:
 
     def transform(self, X: Tensor) -> Tensor:
         return X if self.process is None else self.process.transform(X)
+
+    def unobserved(self, X: Tensor) -> Tensor:
+        """Return the rows that are not among the model's training inputs, which count already."""
+        if self.process is None or self.process.raw_X.shape[-1] != X.shape[-1]:
+            return X
+        return X[find_rows(X, self.process.raw_X.flatten(0, -2)) < 0]
 
     def set_design(self, X: Tensor) -> None:
         parts = [self.observed, self.transform(X)] if len(X) else [self.observed]
@@ -87,8 +91,8 @@ class qKernelHerding(ScaledAcquisition):
 
     Args:
         kernel: A kernel, or a fitted model. A model gives its kernel and input transform, and its
-            training inputs join the baseline. Values are averaged over batches, outputs and the
-            members of an ensemble.
+            training inputs join the baseline, once each even if ``X_baseline`` has them too. Values
+            are averaged over batches, outputs and the members of an ensemble.
         measure: The target, in raw units: a probability measure, or ``2 x d`` bounds.
         X_baseline: Existing points, one in each row.
         X_pending: Points chosen but not yet evaluated. They count as the baseline does.
@@ -119,17 +123,18 @@ class qKernelHerding(ScaledAcquisition):
             raise TypeError(f"kernel must be a kernel or a model, not {type(kernel).__name__}.")
         super().__init__(kernel if isinstance(kernel, Model) else None, measure)
         self.rule = rule
-        self._baseline = self._points(X_baseline, "X_baseline", MAX_POINTS).double()
+        baseline = self._points(X_baseline, "X_baseline", MAX_POINTS).double()
         with torch.no_grad():
             sources = [kernel] if isinstance(kernel, Kernel) else read_model(kernel)
             self._herds = [_Herd(source, self.measure, self._reference) for source in sources]
+        self._baselines = [herd.unobserved(baseline) for herd in self._herds]
         if rule == "mmd":
             self._herds[0].form.require_bounded('qKernelHerding with rule="mmd"')
         self.set_X_pending(X_pending)
 
     def _take_pending(self, pending: Tensor) -> None:
-        for herd in self._herds:
-            herd.set_design(torch.cat([self._baseline, pending]))
+        for herd, baseline in zip(self._herds, self._baselines, strict=True):
+            herd.set_design(torch.cat([baseline, pending]))
 
     def _values(self, X: Tensor) -> Tensor:
         if X.requires_grad and self._herds[0].form.singular:
@@ -153,10 +158,12 @@ def _construct_herding_inputs(
     measure: MeasureLike | None = None,
     X_baseline: Tensor | None = None,
     rule: str = "direction",
+    training_data: Any = None,
+    target_fidelities: dict[int, float] | None = None,
 ) -> dict[str, Any]:
     return {
         "kernel": model if kernel is None else kernel,
-        "measure": measure_or_box(measure, bounds),
+        "measure": default_measure(measure, bounds, training_data, target_fidelities),
         "X_baseline": X_baseline,
         "X_pending": X_pending,
         "rule": rule,

@@ -1,9 +1,6 @@
 """What the acquisition functions that need no model share."""
 
-from typing import Any
-
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -11,13 +8,14 @@ from .._utils.inputs import TensorLike, as_points, check_size
 from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._model import snapshot
+from ._pending import PendingAcquisition
 
 MAX_POINTS = 100_000
 MAX_BATCH = 1024
 REFERENCE_POINTS = 256
 
 
-class ScaledAcquisition(AcquisitionFunction):
+class ScaledAcquisition(PendingAcquisition):
     """An acquisition function of order one, since optimisers stop early on small values."""
 
     def __init__(self, model: Model | None, measure: MeasureLike) -> None:
@@ -46,7 +44,7 @@ class ScaledAcquisition(AcquisitionFunction):
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the ``m x d`` pending points, and rescale to the values that they leave."""
         pending = self._points(X_pending, "X_pending", MAX_BATCH)
-        self.X_pending = None if X_pending is None else pending  # type: ignore[assignment]
+        self._note_pending(None if X_pending is None else pending)
         self._take_pending(pending.double())
         values = self._values(self._reference[:, None])
         values = values[values.isfinite()]
@@ -58,12 +56,3 @@ class ScaledAcquisition(AcquisitionFunction):
         X = as_points(X, dim=self.measure.dim, batched=True, least=1)
         check_size("q", X.shape[-2], MAX_BATCH)
         return self._values(X.double().flatten(0, -3)).reshape(X.shape[:-2])
-
-
-def measure_or_box(measure: MeasureLike | None, bounds: Any) -> MeasureLike:
-    if measure is not None:
-        return measure
-    if bounds is None:
-        raise ValueError("Give a measure, or bounds for the uniform measure on their box.")
-    # Input constructors get a list of (lower, upper) pairs.
-    return bounds if isinstance(bounds, Tensor) else list(zip(*bounds, strict=True))

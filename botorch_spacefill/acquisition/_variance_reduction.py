@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
@@ -16,11 +15,13 @@ from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._integrate import condition
 from ..quadrature._model import Process, read_model
 from ..quadrature._model_posterior import IntegralPosterior
+from ._ax import default_measure
+from ._pending import PendingAcquisition
 
 MAX_BATCH = 1000
 
 
-class qIntegralVarianceReduction(AcquisitionFunction):
+class qIntegralVarianceReduction(PendingAcquisition):
     """The share of the variance of a model's integral that observing q points would remove.
 
     With c the posterior covariances between the integral I and the values at the points, and C
@@ -89,26 +90,20 @@ class qIntegralVarianceReduction(AcquisitionFunction):
                     self._terms.append(_Term(process, posterior, new_noise, weight))
         self.set_X_pending(X_pending)
 
+    @torch.no_grad()
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the `p x d` pending points."""
         if X_pending is not None:
-            X_pending = as_points(X_pending, "X_pending", dim=self._dim)
-        super().set_X_pending(X_pending)
-        self._condition_on_pending()
-
-    @torch.no_grad()
-    def _condition_on_pending(self) -> None:
+            X_pending = as_points(X_pending, "X_pending", dim=self._dim).detach().clone()
         for term in self._terms:
-            term.condition(self.X_pending)
-        self._conditioned_on = self.X_pending
+            term.condition(X_pending)
+        self._note_pending(X_pending)
 
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` points to `batch` shares."""
         X = as_points(X, dim=self._dim, batched=True)
         check_size("q", X.shape[-2], MAX_BATCH)
-        if self.X_pending is not self._conditioned_on:  # Assigned without the setter.
-            self._condition_on_pending()
         removed = sum(term.removed(X) for term in self._terms)
         variance = torch.as_tensor(sum(term.variance for term in self._terms), device=X.device)
         return (removed / torch.where(variance > 0, variance, 1.0)).clamp(0, 1).to(X.dtype)
@@ -163,12 +158,9 @@ def _construct_inputs(
     noise: TensorLike | None = None,
     unknown_mean: bool = False,
     num_samples: int | None = None,
+    training_data: Any = None,
+    target_fidelities: dict[int, float] | None = None,
 ) -> dict[str, Any]:
-    """Default to the uniform measure on `bounds`: d pairs as Ax gives them, or a `2 x d` tensor."""
-    if measure is None:
-        if bounds is None:
-            raise ValueError("qIntegralVarianceReduction needs a `measure` or `bounds`.")
-        measure = bounds if isinstance(bounds, Tensor) else as_points(bounds, "bounds").mT
     if posterior_transform is not None:
         scalarized = isinstance(posterior_transform, ScalarizedPosteriorTransform)
         if not scalarized or output_weights is not None:
@@ -176,7 +168,7 @@ def _construct_inputs(
         output_weights = posterior_transform.weights
     return {
         "model": model,
-        "measure": measure,
+        "measure": default_measure(measure, bounds, training_data, target_fidelities),
         "X_pending": X_pending,
         "output_weights": output_weights,
         "noise": noise,

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
-from botorch.exceptions import InputDataError
+from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from gpytorch.kernels import Kernel
@@ -17,8 +17,10 @@ from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
 from ..measures._base import MASS_TOLERANCE
 from ..measures._convert import MeasureLike
-from ..quadrature._model import snapshot
-from ._scaled import MAX_BATCH, MAX_POINTS, ScaledAcquisition, measure_or_box
+from ..quadrature._model import read_model, snapshot
+from ..quadrature._model_measure import ModelEmbedding
+from ._ax import default_measure
+from ._scaled import MAX_BATCH, MAX_POINTS, ScaledAcquisition
 
 
 class qVertexDirection(ScaledAcquisition):
@@ -37,7 +39,8 @@ class qVertexDirection(ScaledAcquisition):
     quadratic in their number. There may be 1024 pending ones, and q is at most 1024.
 
     Args:
-        kernel: An unbatched, bounded kernel.
+        kernel: An unbatched, bounded kernel; or a model of one output, which gives its kernel and
+            input transform.
         measure: The target: a probability measure, or ``2 x d`` bounds.
         current: The design, whose weights sum to one and may be negative.
         X_pending: Points chosen but not yet in ``current``, one in each row.
@@ -53,13 +56,13 @@ class qVertexDirection(ScaledAcquisition):
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Kernel | Model,
         measure: MeasureLike,
         current: DiscreteMeasure,
         *,
         X_pending: TensorLike | None = None,
     ) -> None:
-        super().__init__(None, measure)
+        super().__init__(kernel if isinstance(kernel, Model) else None, measure)
         if not isinstance(current, DiscreteMeasure):
             raise TypeError(
                 f"current must be a DiscreteMeasure, not {type(current).__name__}. "
@@ -70,14 +73,29 @@ class qVertexDirection(ScaledAcquisition):
         points = self._points(current.points, "current", MAX_POINTS).double()
         self._dtype = current.dtype
         with torch.no_grad():
-            self._embedding = Embedding(snapshot(kernel), self.measure)
+            self._embedding: Embedding | ModelEmbedding
+            if isinstance(kernel, Model):
+                process, *others = read_model(kernel)
+                if others or process.batch_shape:
+                    raise UnsupportedError(
+                        "qVertexDirection needs a model with one output and no batch shape. Pass "
+                        "one of its kernels, or use qKernelHerding."
+                    )
+                self._embedding = ModelEmbedding(process, self.measure)
+            else:
+                self._embedding = Embedding(snapshot(kernel), self.measure)
             check_unbatched(self._embedding.form, "qVertexDirection")
             self._embedding.form.require_bounded("qVertexDirection")
             self._current = points, current.weights.to(points) / current.mass
         self.set_X_pending(X_pending)
 
+    def _transform(self, X: Tensor) -> Tensor:
+        embedding = self._embedding
+        return embedding.process.transform(X) if isinstance(embedding, ModelEmbedding) else X
+
     def _set_design(self, points: Tensor, weights: Tensor) -> None:
         self._design = points, weights
+        self._transformed = points = self._transform(points)
         self._energy = weights.dot(self._embedding.form.apply(points, points, weights))
         self._overlap = weights.dot(self._embedding.potential(points))
 
@@ -88,7 +106,8 @@ class qVertexDirection(ScaledAcquisition):
 
     def _walk(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return -F and the step at each of `... x q x d` points in turn (Dir-der, ma_n)."""
-        field = self._embedding.form.apply(X, *self._design)
+        X = self._transform(X)
+        field = self._embedding.form.apply(X, self._transformed, self._design[1])
         potential, gram = self._embedding.potential(X), self._embedding.gram(X, X)
         energy, overlap = self._energy, self._overlap
         descents, steps = [], []
@@ -131,16 +150,23 @@ class qVertexDirection(ScaledAcquisition):
 
 @acqf_input_constructor(qVertexDirection)
 def _construct_vertex_inputs(
-    kernel: Kernel,
-    current: DiscreteMeasure,
+    kernel: Kernel | None = None,
+    current: DiscreteMeasure | None = None,
     model: Model | None = None,
     bounds: list[tuple[float, float]] | None = None,
     X_pending: Tensor | None = None,
     measure: MeasureLike | None = None,
+    training_data: Any = None,
+    target_fidelities: dict[int, float] | None = None,
 ) -> dict[str, Any]:
+    """Default to the model's kernel, and to its training inputs with equal weights."""
+    if model is None and (kernel is None or current is None):
+        raise ValueError("qVertexDirection needs a `kernel` and a `current` design, or a `model`.")
+    if model is not None and current is None:
+        current = DiscreteMeasure(read_model(model)[0].raw_X.detach().flatten(0, -2))
     return {
-        "kernel": kernel,
-        "measure": measure_or_box(measure, bounds),
+        "kernel": model if kernel is None else kernel,
+        "measure": default_measure(measure, bounds, training_data, target_fidelities),
         "current": current,
         "X_pending": X_pending,
     }

@@ -26,6 +26,7 @@ class PredictionError:
 
     def __init__(self, form: Form, measure: Measure, constant: bool = True) -> None:
         self.form, self.measure, self.constant = form, measure._simplify(), constant
+        form.check(self.measure)
         finite = isinstance(self.measure, DiscreteMeasure)
         self.split = None if finite else splittable(form, self.measure)
         self.nodes: DiscreteMeasure | None = None

@@ -110,7 +110,7 @@ def _own_energy(form: Form, X: Tensor, weights: Tensor) -> Tensor:
     spans = [slice(start, start + side) for start in range(0, max(n, 1), side)]
     stationary = form.stationary() if X.ndim == 2 and weights.ndim == 1 and n > side else None
 
-    def pieces(X: Tensor, weights: Tensor) -> Iterator[tuple[Any, Tensor]]:
+    def pieces() -> Iterator[tuple[Any, Tensor]]:
         if stationary and stationary[0][0] == "gaussian" and not torch.is_grad_enabled():
             yield ..., (weights @ kernel_rows(form, X).field(weights))[None]
             return
@@ -121,5 +121,6 @@ def _own_energy(form: Form, X: Tensor, weights: Tensor) -> Tensor:
                 yield ..., value[..., 0] * (1 if rows is columns else 2)
 
     if batch * n * n * d <= LARGEST_GRAPH:
-        return add_up(pieces, 1, X, weights)[..., 0]
-    return add_up_lazily(pieces, 1, form.diagonal(X[..., :1, :].detach()), X, weights)[..., 0]
+        return add_up(pieces, 1)[..., 0]
+    form.diagonal(X[..., :1, :])  # Whatever it caches now has its graph.
+    return add_up_lazily(pieces, 1)[..., 0]

@@ -7,7 +7,6 @@ import scipy  # Its optimisers, which are slow to import, load on first use.
 import torch
 from torch import Tensor
 
-from ..measures import UniformMeasure
 from ..measures._convert import MeasureLike, as_measure
 from ..spaces import DesignSpace
 
@@ -26,7 +25,7 @@ class Region:
         self.measure, self.scaled = given._simplify(), scaled
         self.bounds = given._box().detach()
         self.bounded = bool(self.bounds.isfinite().all())
-        self.is_box = self.space._is_box if self.space else isinstance(given, UniformMeasure)
+        self.is_box = self.space._is_box if self.space else given._is_uniform_box()
 
     def encode(self, X: Tensor) -> Tensor:
         """Map `n x d` points to `n x e` coordinates, with e at least 1."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
+from ..embedding._embedding import SAMPLE_SEED
 from ..kernels import DiscrepancyKernel, DistanceKernel
 from ..measures import DiscreteMeasure, GaussianMeasure
 from ..measures._convert import MeasureLike
@@ -152,7 +153,7 @@ class Scorer:
 
     @cached_property
     def _sample(self) -> Tensor:
-        return self.measure._sample(_SAMPLE, 1)
+        return self.measure._sample(_SAMPLE, SAMPLE_SEED)
 
     def _references(self, n: int) -> list[Tensor]:
         # Hashed, lest a design drawn with the same small seed meet itself as a reference.

@@ -91,14 +91,14 @@ def physical_energy(X: TensorLike, s: float = 1.0) -> Tensor:
     n = X.shape[-2]
     step = max(1, _BLOCK // max(1, X.shape[:-1].numel()))
 
-    def pieces(points: Tensor) -> Iterator[tuple[Any, Tensor]]:
+    def pieces() -> Iterator[tuple[Any, Tensor]]:
         for start in progress(range(0, n, step), "Physical energy"):
             yield (
                 ...,
-                total(points[..., start : start + step, :], points[..., start:, :])[..., None],
+                total(scaled[..., start : start + step, :], scaled[..., start:, :])[..., None],
             )
 
-    energy = add_up_lazily(pieces, 1, unit, scaled) if n > step else add_up(pieces, 1, scaled)
+    energy = add_up_lazily(pieces, 1) if n > step else add_up(pieces, 1)
     energy = (energy[..., 0] / math.comb(n, 2)).to(X.dtype)
     if not energy.isfinite().all():
         raise InputDataError(f"The energy overflows {X.dtype}. Lower s or scale the points up.")

@@ -7,6 +7,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.rounding import align, precision
 from ..embedding._form import Form
 from ..measures import DiscreteMeasure, Measure
 from ._design import Design
@@ -22,7 +23,7 @@ class Candidates(NamedTuple):
     points: Tensor  # (given + N) x d, float64; may be the caller's own tensor.
     given: int
     dtype: torch.dtype
-    indexed: bool  # Whether the caller knows the rows, and so can use indices into them.
+    rows: Tensor | None  # Where each candidate stands among rows that the caller knows, if any.
 
     def design(
         self, indices: Tensor, weights: Tensor, trace: Tensor, gap: float | None = None
@@ -30,7 +31,9 @@ class Candidates(NamedTuple):
         points, weights, trace = (
             value.to(self.dtype) for value in (self.points[self.given + indices], weights, trace)
         )
-        return Design(points, weights, indices if self.indexed else None, trace, gap)
+        return Design(
+            points, weights, None if self.rows is None else self.rows[indices], trace, gap
+        )
 
     def empty_design(self) -> Design:
         nothing = self.points.new_empty(0)
@@ -59,10 +62,12 @@ def gather_candidates(
     most = min(most, MAX_ELEMENTS // d)
     indexed = candidates is not None or isinstance(measure, DiscreteMeasure)
     count = max(min(default_count(n + given), most - given), n)
+    rows = None
     if candidates is not None:
         points = as_points(candidates, "candidates", dim=d).detach()
     elif (finite := measure._simplify()._enumerate(count)) is not None:
-        points = finite.points.detach().to(measure.dtype)
+        (rows,) = finite.weights.nonzero(as_tuple=True)  # A point of no mass is not in the support.
+        points = finite.points.detach()[rows].to(measure.dtype)
     else:
         check_size("The number of candidates and baseline points", count + given, most)
         points = measure.sample(count, seed).detach()
@@ -74,8 +79,11 @@ def gather_candidates(
         )
     stacked = points.double()
     if baseline is not None:
-        stacked = torch.cat([baseline.to(stacked), stacked])
-    return Candidates(stacked, given, points.dtype, indexed)
+        coarsest = max(precision(X_baseline), precision(points))
+        stacked = torch.cat([align(baseline.to(stacked), stacked, coarsest), stacked])
+    if rows is None:
+        rows = torch.arange(len(points), device=points.device)
+    return Candidates(stacked, given, points.dtype, rows if indexed else None)
 
 
 def check_unbatched(form: Form, routine: str) -> None:

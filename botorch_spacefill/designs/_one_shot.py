@@ -243,7 +243,7 @@ class _BoxProblem:
     ) -> None:
         measure = as_measure(bounds)
         self.box, self.dtype, self.routine = measure._box().detach(), measure.dtype, routine
-        if not any(isinstance(form, UniformMeasure) for form in (measure, measure._simplify())):
+        if not measure._is_uniform_box():
             raise UnsupportedError(
                 f"{routine} works on a plain box, which this {type(measure).__name__} is not. "
                 "Pass 2 x d bounds, or use draw_design."

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, as_tensor
 from ..embedding._embedding import Embedding
 from ..embedding._rows import kernel_rows
+from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike, as_measure
 from ._candidates import check_unbatched, gather_candidates
 from ._design import Design
@@ -93,7 +94,12 @@ def vertex_exchange(
     embedding.form.require_bounded("vertex_exchange")
     pool = gather_candidates(measure, 1, candidates, None, seed)
     points = pool.points
-    start = None if weights is None else _starting_weights(weights, points)
+    start = None
+    if weights is not None:
+        # A discrete measure's weights are given for all its points, even those of no mass.
+        whole = candidates is None and isinstance(measure, DiscreteMeasure)
+        count = len(measure.points) if whole else len(points)
+        start = _starting_weights(weights, count, pool.rows if whole else None).to(points)
     rows = kernel_rows(embedding.form, points)
     potential, energy = potential_and_energy(embedding, rows, 0)
     alone = embedding.diagonal(points) - 2 * potential + energy
@@ -115,13 +121,14 @@ def vertex_exchange(
     return pool.design(indices, result[indices], trace.clamp_min(0), gap)
 
 
-def _starting_weights(weights: TensorLike, points: Tensor) -> Tensor:
-    weights = as_tensor(weights, "weights").to(points)
-    if weights.shape != points.shape[:1]:
+def _starting_weights(weights: TensorLike, count: int, rows: Tensor | None) -> Tensor:
+    weights = as_tensor(weights, "weights").double()
+    if weights.shape != (count,):
         raise BotorchTensorDimensionError(
-            f"weights must hold one number for each of the {len(points)} candidates, "
+            f"weights must hold one number for each of the {count} candidates, "
             f"but has shape {tuple(weights.shape)}."
         )
+    weights = weights if rows is None else weights.to(rows.device)[rows]
     if weights.min() < 0 or weights.max() == 0:
         raise InputDataError("The starting weights must be non-negative, and not all zero.")
     weights = weights / weights.max()

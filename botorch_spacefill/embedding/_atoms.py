@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
-from gpytorch.kernels import Kernel
-from linear_operator import to_dense
 from torch import Tensor
 
 from ..measures import Measure
@@ -51,6 +48,13 @@ class Atom:
         """Return `batch x columns` correlation lengths, if it has any."""
         return None
 
+    def fallback(self, measure: Measure | None) -> Sequence[Any] | None:
+        """Return the terms that it stands for, unless it has a rule of its own for `measure`."""
+        return None
+
+    def check(self, measure: Measure) -> None:
+        """Refuse a measure, on all the columns, that leaves this atom's domain."""
+
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -76,6 +80,14 @@ class Atom:
         return take(X, self.columns)
 
 
+def __getattr__(name: str) -> Any:
+    if name != "Opaque":  # Version 1 pickles look for it here.
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ._opaque import Opaque
+
+    return Opaque
+
+
 def take(X: Tensor, columns: Sequence[int]) -> Tensor:
     """Select columns, without a copy when they are adjacent."""
     first, count = columns[0], len(columns)
@@ -88,45 +100,3 @@ def distances(X: Tensor, Y: Tensor, rates: Tensor | float) -> Tensor:
     origin = X[..., :1, :].detach().sum(-2, keepdim=True)  # Scaling far points would round them.
     X, Y = (X - origin) * rates, (Y - origin) * rates
     return torch.cdist(X, Y, compute_mode="donot_use_mm_for_euclid_dist")
-
-
-@dataclass(frozen=True, eq=False)
-class Opaque(Atom):
-    """A GPyTorch kernel that we can only evaluate."""
-
-    kernel: Kernel
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.kernel.batch_shape
-
-    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
-        return self._call(X, Y, diag=False)
-
-    def paired(self, X: Tensor, Y: Tensor) -> Tensor:
-        return self._call(X, Y, diag=True)
-
-    def _call(self, X: Tensor, Y: Tensor, diag: bool) -> Tensor:
-        batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2], self.batch_shape)
-        same, X = Y is X, self.pick(X).expand(*batch, -1, -1)  # Some kernels test for identity.
-        Y = X if same else self.pick(Y).expand(*batch, -1, -1)
-        module = _Forward(self.kernel)
-        promoted = {
-            name: tensor.double()
-            for name, tensor in chain(module.named_parameters(), module.named_buffers())
-            if tensor.dtype == torch.float32
-        }
-        values = torch.func.functional_call(module, promoted, (X, Y, diag)).double()
-        # Some kernels ignore `diag` and return the whole matrix.
-        return values.diagonal(dim1=-2, dim2=-1) if diag and values.ndim == X.ndim else values
-
-
-class _Forward(torch.nn.Module):
-    """Calls `forward` eagerly; calling the kernel would select its active columns again."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, X: Tensor, Y: Tensor, diag: bool) -> Tensor:
-        return to_dense(self.kernel.forward(X, Y, diag=diag))

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
@@ -42,6 +42,7 @@ class Embedding:
     ) -> None:
         self.measure = as_measure(measure)._simplify()
         self.form = kernel if isinstance(kernel, Form) else expand(kernel, self.measure.dim)
+        self.form.check(self.measure)
         self.batch_shape = self.form.batch_shape
         self.gram, self.diagonal = self.form.gram, self.form.diagonal
         self._warn = warn and num_samples is None
@@ -56,6 +57,13 @@ class Embedding:
         except NoRule:
             self.measure, self.method = self._stand_in(self.measure), "sampled"
             self._potential, self._energy = self._plan(None), self._plan(self.measure)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_potential": None, "_energy": None}  # Closures cannot be pickled.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._potential, self._energy = self._plan(None), self._plan(self.measure)
 
     def _plan(self, other: Measure | None) -> Rule:
         return plan_form(self.form, self.measure, other, len(self.batch_shape))
@@ -111,6 +119,7 @@ class Embedding:
                 f"The measures differ in dimension: {self.measure.dim} and {other.dim}."
             )
         other = other._simplify()
+        self.form.check(other)
         if self.method == "sampled":  # The same stand-in as in the energy of `other` alone.
             other = Embedding(self.form, other, self._size, warn=False).measure
         try:

@@ -12,27 +12,39 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from ._atoms import Opaque
+from .._utils.classes import behaves_as
 from ._factors import Linear, per_column
-from ._form import Form, Term, multiply
+from ._form import Form, Term, multiply, unwrap
+from ._opaque import Opaque
 from ._radial import RadialMatern, RationalQuadratic
 from ._registry import RULES, Registered
 from ._stationary import Categorical, Gaussian, Matern, Periodic
 
 Columns = tuple[int, ...]
 
+# The versions of `__call__` that only select the active columns and call `forward`.
+PLAIN_CALLS = {Kernel.__call__}
 
-def expand(kernel: Kernel, dim: int, *, select: bool = True) -> Form:
+
+def expand(kernel: Kernel, dim: int) -> Form:
     """Read the kernel's present hyperparameters, for points with `dim` columns."""
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be a GPyTorch Kernel, but is a {type(kernel).__name__}. For a model, "
             "pass its covar_module."
         )
-    terms = terms_of(kernel, tuple(range(dim)), select=select)
+    columns = tuple(range(dim))
+    terms = _opaque(kernel, columns, True) if _changes_call(kernel) else terms_of(kernel, columns)
+    return as_form(kernel, terms, dim)
+
+
+def as_form(kernel: Kernel, terms: list[Term], dim: int) -> Form:
     parts = [kernel, *kernel.sub_kernels()]
     name = next((part for part in parts if getattr(part, "_singular", False)), kernel)
-    return Form(terms, dim, kernel.batch_shape, type(name).__name__)
+    plain = unwrap(terms)
+    return Form(
+        plain, dim, kernel.batch_shape, type(name).__name__, () if plain is terms else terms
+    )
 
 
 def terms_of(kernel: Any, columns: Columns, *, select: bool = True) -> list[Term]:
@@ -46,29 +58,62 @@ def terms_of(kernel: Any, columns: Columns, *, select: bool = True) -> list[Term
                 f"{len(columns)}."
             )
         columns = tuple(columns[index] for index in active)
-    if kernel.ard_num_dims not in (None, len(columns)):
+    check_ard(kernel, len(columns))
+    terms = _built_in(kernel, columns)
+    if type(kernel) not in RULES:
+        return terms
+    form = as_form(kernel, _built_in(kernel, tuple(range(len(columns)))), len(columns))
+    return [Term((Registered(columns, form, kernel, terms),))]
+
+
+def _changes_call(kernel: Kernel) -> bool:
+    """Return whether it or a part overrides `__call__`, whose effect depends on who calls it.
+
+    GPyTorch calls a lazy kernel a second time to evaluate it, but not as a part of another.
+    """
+    kinds = (type(part) for part in kernel.modules() if isinstance(part, Kernel))
+    return any(kind.__call__ not in PLAIN_CALLS and kind not in RULES for kind in kinds)
+
+
+def check_ard(kernel: Kernel, dim: int) -> None:
+    if kernel.ard_num_dims not in (None, dim):
         raise BotorchTensorDimensionError(
-            f"{name} has ard_num_dims={kernel.ard_num_dims}, but the measure or points have "
-            f"dimension {len(columns)}."
+            f"{type(kernel).__name__} has ard_num_dims={kernel.ard_num_dims}, but the measure or "
+            f"points have dimension {dim}."
         )
-    if type(kernel) in RULES:
-        local = tuple(range(len(columns)))
-        form = Form(_built_in(kernel, local), len(columns), kernel.batch_shape, name)
-        return [Term((Registered(columns, form, kernel),))]
-    return _built_in(kernel, columns)
 
 
 def _built_in(kernel: Any, columns: Columns) -> list[Term]:
-    # Going by `forward` covers the subclasses that keep the formula, and only those.
-    reader = READERS.get(type(kernel).forward)
-    if reader is not None and len(set(columns)) == len(columns):
-        return reader(kernel, columns)
+    # A subclass keeps the formula if it keeps the two methods that compute it. Comparing values
+    # at a few points would miss one that differs only elsewhere.
+    kind = next((kind for kind in type(kernel).__mro__ if kind in READERS), None)
+    plain = kind is not None and behaves_as(kernel, kind, ("forward", "covar_dist"))
+    if kind is not None and plain and len(set(columns)) == len(columns):
+        return READERS[kind](kernel, columns)
+    return _opaque(kernel, columns, called=False)
+
+
+def _opaque(kernel: Kernel, columns: Columns, called: bool) -> list[Term]:
     probe = torch.empty(0, len(columns))
     if kernel.num_outputs_per_input(probe, probe) != 1:
         raise UnsupportedError(
             f"{type(kernel).__name__} has several outputs per point. Use its single-output part."
         )
-    return [Term((Opaque(columns, kernel),))]
+    for part in kernel.modules():
+        if reason := _unsettled(part):
+            raise UnsupportedError(f"{type(part).__name__} is not a fixed function: {reason}.")
+    return [Term((Opaque(columns, kernel, called),))]
+
+
+def _unsettled(kernel: Any) -> str | None:
+    """Return why evaluating this kernel would change it, or its value at other points."""
+    if isinstance(kernel, kernels.RFFKernel) and not hasattr(kernel, "randn_weights"):
+        return "it draws its features when first called. Give it num_dims"
+    if isinstance(kernel, kernels.GridInterpolationKernel) and kernel.grid_is_dynamic:
+        return "its grid follows the points. Give it grid_bounds, or use its base_kernel"
+    if isinstance(kernel, kernels.InducingPointKernel):
+        return "its diagonal is corrected only between equal arguments. Use its base_kernel"
+    return None
 
 
 def rates_of(kernel: Kernel) -> Tensor:
@@ -133,15 +178,15 @@ def _read_product(kernel: Any, columns: Columns) -> list[Term]:
     return multiply(*(terms_of(part, columns) for part in kernel.kernels))
 
 
-READERS: dict[Any, Callable[[Any, Columns], list[Term]]] = {
-    kernels.RBFKernel.forward: read_gaussian,
-    kernels.MaternKernel.forward: read_radial_matern,
-    kernels.RQKernel.forward: _read_rational_quadratic,
-    kernels.LinearKernel.forward: _read_linear,
-    kernels.PeriodicKernel.forward: _read_periodic,
-    kernels.ConstantKernel.forward: _read_constant,
-    kernels.ScaleKernel.forward: _read_scale,
-    kernels.AdditiveKernel.forward: _read_sum,
-    kernels.ProductKernel.forward: _read_product,
-    CategoricalKernel.forward: _read_categorical,
+READERS: dict[type, Callable[[Any, Columns], list[Term]]] = {
+    kernels.RBFKernel: read_gaussian,
+    kernels.MaternKernel: read_radial_matern,
+    kernels.RQKernel: _read_rational_quadratic,
+    kernels.LinearKernel: _read_linear,
+    kernels.PeriodicKernel: _read_periodic,
+    kernels.ConstantKernel: _read_constant,
+    kernels.ScaleKernel: _read_scale,
+    kernels.AdditiveKernel: _read_sum,
+    kernels.ProductKernel: _read_product,
+    CategoricalKernel: _read_categorical,
 }

@@ -12,6 +12,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from .._utils.blocks import in_blocks
+from ..measures import Measure
 from ._atoms import Atom
 from ._stationary import Gaussian, Matern
 
@@ -44,12 +45,31 @@ def multiply(*sums: Sequence[Term]) -> list[Term]:
     return terms
 
 
+def unwrap(terms: Sequence[Term], measure: Measure | None = None) -> Sequence[Term]:
+    """Multiply out the atoms that only carry a registered rule, unless it serves `measure`."""
+    fallbacks = [[atom.fallback(measure) for atom in term.atoms] for term in terms]
+    if not any(map(any, fallbacks)):
+        return terms
+    result = []
+    for term, inner in zip(terms, fallbacks, strict=True):
+        pairs = zip(term.atoms, inner, strict=True)
+        sums = (unwrap(own, measure) if own else [Term((atom,))] for atom, own in pairs)
+        result += multiply([Term((), term.coefficient)], *sums)
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class Form:
     terms: Sequence[Term]
     dim: int
     batch_shape: torch.Size
     name: str = "The kernel"
+    registered: Sequence[Term] = ()  # The same kernel with users' rules, if it has any.
+
+    def check(self, measure: Measure) -> None:
+        for term in self.terms:
+            for atom in term.atoms:
+                atom.check(measure)
 
     @cached_property
     def singular(self) -> bool:
@@ -98,10 +118,8 @@ class Form:
 
         def part(tile: Tensor, shares: Tensor) -> Tensor:
             return in_blocks(
-                lambda block, Y, shares: (self.gram(block, Y) @ shares[..., None])[..., 0],
+                lambda block: (self.gram(block, tile) @ shares[..., None])[..., 0],
                 X,
-                tile,
-                shares,
                 cost=batch * tile.shape[-2],
                 retained=len(tiles) * self.dim,
             )

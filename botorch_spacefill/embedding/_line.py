@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._utils.blocks import in_blocks
 from ..measures import GaussianMeasure, Measure, UniformMeasure
-from ..measures._distribution import Line
+from ..measures._distribution import FINEST_LEVEL, Line
+from ..measures._evidence import MASS_ERROR
 from ._atoms import Atom, Rule
 
 
@@ -64,7 +65,7 @@ def integrate_line(
     integrand: Callable[[Tensor], Tensor], line: Line, cuts: Tensor, singular: bool = False
 ) -> Tensor:
     """Integrate a function of the offset from the first cut, smooth between the `... x k` cuts."""
-    for level in range(4, 9):
+    for level in range(4, FINEST_LEVEL + 1):
         offsets, weights = line._nodes(cuts, level, singular)
         values = integrand(offsets)
         if not values.numel():
@@ -75,9 +76,12 @@ def integrate_line(
             terms = (weights * (values - values[..., -1:]))[..., :-1]
             change = (terms[..., ::2] - terms[..., 1::2]).sum(-1).abs().max()
             size = (weights * values).abs().sum(-1).max()
-        if change <= 1e-8 * size:
+            # Two levels also agree when both miss a narrow peak of the density, but mass does not.
+            missed = (weights.sum(-1) - 1).abs().max() > 2 * MASS_ERROR
+        if change <= 1e-8 * size and not missed:
             break
     else:
+        change = change + (weights.sum(-1).detach() - 1).abs().max() * size * missed
         if not change <= 1e-6 * size:
             warnings.warn(
                 f"One-dimensional quadrature reached a relative accuracy of only about "

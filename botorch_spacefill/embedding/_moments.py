@@ -51,7 +51,7 @@ class Basis:
         else:
             count = self(measure.discretize(1).points[:1]).shape[-1] if callable(functions) else 1
             self.transform = torch.eye(count, dtype=torch.float64, device=measure.device)
-            self.moments = self.transform * measure.mass
+            self.moments = self.transform * measure._mass()
         self.size = 0 if functions is None else len(self.transform)
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -94,6 +94,7 @@ class MomentEmbedding:
                 raise ValueError(f"{name} must be one of {_NAMES} or a callable, but is {value!r}.")
         measure = as_measure(measure)._simplify()
         self.form = kernel if isinstance(kernel, Form) else expand(kernel, measure.dim)
+        self.form.check(measure)
         self._plain, self._split = None, None
         custom = callable(functions) or callable(trend)
         if functions == "linear" and not custom and not isinstance(measure, DiscreteMeasure):

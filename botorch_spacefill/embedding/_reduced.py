@@ -30,12 +30,12 @@ class Reduced(Nested):
         direct = plan_form(self.form, measure, other, depth)
         first = plan_form(self.form, measure, embedding.measure, depth)
         second = other and plan_form(self.form, other, embedding.measure, depth)
-        mass = 1 if other is None else other.mass
+        mass = 1 if other is None else other._mass()
 
         def evaluate(X: Tensor | None) -> Tensor:
             own = second.evaluate(None) if second else embedding._potential.evaluate(X)
             centred = own - mass * embedding.energy()[..., None]
-            return direct.evaluate(X) - mass * first.evaluate(None) - measure.mass * centred
+            return direct.evaluate(X) - mass * first.evaluate(None) - measure._mass() * centred
 
         return Rule(evaluate, direct.quadrature or first.quadrature)
 

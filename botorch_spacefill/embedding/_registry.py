@@ -1,6 +1,6 @@
 """Rules that users supply for their own kernels or measures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,10 @@ from botorch.exceptions import BotorchTensorDimensionError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..measures import Measure
+from ..measures import Measure, MixtureMeasure
+from ..measures._sampled import OwnSamples
 from ._atoms import Atom, Rule
-from ._form import Form
+from ._form import Form, Term
 from ._rules import plan_form
 
 RULES: dict[type, dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]]] = {}
@@ -28,6 +29,7 @@ def register_embedding(
 
     The rule then serves the kernel everywhere: scaled, in sums, in products over other columns,
     and under mixtures. It takes precedence over built-in rules and earlier registrations.
+    Under other measures the kernel is integrated as before.
 
     Args:
         kernel_type: The exact class of the kernel; subclasses are not covered.
@@ -82,7 +84,7 @@ class Nested(Atom):
     def paired(self, X: Tensor, Y: Tensor) -> Tensor:
         return self.form.paired(self.pick(X), self.pick(Y))
 
-    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule | None:
         inner = measure._marginal(self.columns)._simplify()
         if other is None:
             rule = self.inner_rule(inner, None, depth)
@@ -97,14 +99,40 @@ class Nested(Atom):
 
 @dataclass(frozen=True, eq=False)
 class Registered(Nested):
+    """A kernel with users' rules. `terms` is how it would be read without them."""
+
     kernel: Kernel
+    terms: Sequence[Term]
+
+    def _functions(self, measure: Measure) -> tuple[Callable[..., Tensor], ...] | None:
+        rules = RULES.get(type(self.kernel), {})
+        kinds = type(measure).__mro__
+        if isinstance(measure, OwnSamples):  # Rules for the classes above it may not hold.
+            sampler = type(measure.source).sample
+            kinds = tuple(
+                k for k in type(measure.source).__mro__ if getattr(k, "sample", None) is sampler
+            )
+        return next((rules[kind] for kind in kinds if kind in rules), None)
+
+    def _serves(self, measure: Measure) -> bool:
+        parts = measure.components if isinstance(measure, MixtureMeasure) else ()
+        return bool(self._functions(measure)) or any(self._serves(p._simplify()) for p in parts)
+
+    def fallback(self, measure: Measure | None) -> Sequence[Term] | None:
+        served = measure is not None and self._serves(measure._marginal(self.columns)._simplify())
+        return None if served else self.terms
+
+    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule | None:
+        mixed = any(
+            isinstance(m, MixtureMeasure) and not self._functions(m) for m in (measure, other)
+        )
+        return None if mixed else super().own_rule(measure, other, depth)
 
     def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
-        rules = RULES[type(self.kernel)]
-        kind = next((kind for kind in type(measure).__mro__ if kind in rules), None)
-        if kind is None or other not in (None, measure):
+        if (functions := self._functions(measure)) is None or other not in (None, measure):
             return plan_form(self.form, measure, other, depth)
-        potential, energy = rules[kind]
+        potential, energy = functions
+        measure = measure.source if isinstance(measure, OwnSamples) else measure
 
         def evaluate(X: Tensor | None) -> Tensor:
             if X is None:

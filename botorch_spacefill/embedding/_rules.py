@@ -6,6 +6,7 @@ Gaussians go in a new one before them.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import reduce
 from operator import add, mul
 from typing import Any
@@ -18,7 +19,7 @@ from .._utils.blocks import in_blocks
 from ..measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, UniformMeasure
 from ._atoms import Atom, NoRule, Rule, take
 from ._factors import Factors
-from ._form import Form, Term
+from ._form import Form, Term, unwrap
 from ._line import as_line, line_rule
 from ._mixing import mix
 from ._radial import Radial, RadialPower
@@ -26,7 +27,14 @@ from ._stationary import Gaussian
 
 
 def plan_form(form: Form, measure: Measure, other: Measure | None, depth: int) -> Rule:
-    rules = [(term, plan(term.atoms, measure, other, depth)) for term in form.terms]
+    if form.registered:
+        with suppress(NoRule):  # As in a product over shared columns, which no such rule covers.
+            return _plan_terms(unwrap(form.registered, measure), measure, other, depth)
+    return _plan_terms(form.terms, measure, other, depth)
+
+
+def _plan_terms(terms: Sequence[Term], measure: Measure, other: Measure | None, depth: int) -> Rule:
+    rules = [(term, plan(term.atoms, measure, other, depth)) for term in terms]
     return Rule(
         lambda X: reduce(add, (term.scale(rule.evaluate(X), 1) for term, rule in rules)),
         any(rule.quadrature for _, rule in rules),
@@ -37,9 +45,8 @@ def plan(atoms: Sequence[Atom], measure: Measure, other: Measure | None, depth: 
     """Drop the columns that no atom reads, and integrate over the rest."""
     columns = sorted({column for atom in atoms for column in atom.columns})
     if not columns:
-        mass = measure.mass * (1 if other is None else other.mass)
-        constant = torch.full((1,), mass, dtype=torch.float64, device=measure.device)
-        return Rule(lambda X: constant)
+        mass = measure._mass()[None] * (1 if other is None else other._mass())
+        return Rule(lambda X: mass)
     return _on_columns(columns, atoms, measure, other, depth)
 
 

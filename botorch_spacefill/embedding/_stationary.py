@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.rounding import same
 from ._atoms import distances
 from ._factors import Factors
 
@@ -264,7 +265,10 @@ def _integral(start: Tensor, width: Tensor, exponent: float) -> Tensor:
 
 
 class Categorical(Stationary):
-    """exp(-rate) for unequal values and 1 for equal ones, which a density gives no mass."""
+    """exp(-rate) for unequal values and 1 for equal ones, which a density gives no mass.
+
+    Codes that differ only by rounding are equal.
+    """
 
     closed = ("interval", "normal")
 
@@ -273,6 +277,9 @@ class Categorical(Stationary):
 
     def profile(self, r: Tensor) -> Tensor:
         return (-self.parameters[0] * r.sign()).exp()
+
+    def value(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.profile((x - y).abs() * ~same(x, y))
 
     def interval_potential(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         return self.profile(torch.ones_like(x))

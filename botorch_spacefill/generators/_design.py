@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import Kernel
@@ -12,9 +13,10 @@ from .._utils.random import resolve_seed
 from ..measures._convert import MeasureLike
 from ..spaces import DesignSpace
 from ._cube import cube_design
-from ._levels import balance, even_columns, is_balanced, mix_categories
+from ._levels import balance, ceilings, even_columns, is_balanced, mix_categories
 from ._polish import if_distinct, polish, stratify
 from ._pool import Pool, first_distinct, keys
+from ._quotas import are_equal, quotas, whole_counts
 from ._selection import Interaction, Selection, energy_distance
 from ._target import MAX_POINTS, Target
 
@@ -35,8 +37,8 @@ def draw_design(
     On a box the result is an optimised Latin hypercube, and the box's units do not matter.
     Independent columns and Gaussians get that design through their quantile functions. On any
     other space the points minimise the energy distance to a sample of it, or to all its points
-    if it is finite. The levels of a ``DesignSpace`` are used equally often, to within one and
-    counting the baseline, where the constraints allow it without doubling the largest gap.
+    if it is finite. A level of weight w in a ``DesignSpace`` gets n w points, rounded and counting
+    the baseline, where distinct rows and the constraints allow it without doubling the largest gap.
 
     Limits, counting the baseline: 20,000 points on a box, a Gaussian or independent columns;
     10,000 points and 2,000 columns on other spaces; 2,000,000 points times columns on all.
@@ -54,8 +56,8 @@ def draw_design(
             from torch's global generator.
         objective: ``"covering"`` gives up the even one-dimensional projections to make the
             covering radius small. It needs a continuous box.
-        allow_repeats: If the space has fewer than n new points, repeat its points evenly instead
-            of raising ``ValueError``.
+        allow_repeats: If the space has fewer than n new points, repeat its points in proportion
+            to their weights instead of raising ``ValueError``.
 
     Returns:
         The ``n x d`` new points only, in the dtype and on the device of the space.
@@ -114,12 +116,12 @@ def _select(target: Target, pool: Pool, n: int, baseline: Tensor) -> Tensor:
     if space is None:
         return _choose(None, pool, kernel, n, baseline, [])
     discrete = space._columns.discrete.nonzero()[0].tolist()
-    even = even_columns(space, pool.points)
+    even = even_columns(space, target.listing or (pool.points, None))
     X = _choose(space, pool, kernel, n, baseline, even)
-    if not is_balanced(X, baseline, pool.points, discrete) and even != discrete:
+    if not is_balanced(space, X, baseline, pool.points, discrete) and even != discrete:
         # Balance can wreck a design: under x + y <= 10 it puts all the integers on one edge.
         forced = _choose(space, pool, kernel, n, baseline, discrete)
-        if is_balanced(forced, baseline, pool.points, discrete) and (
+        if is_balanced(space, forced, baseline, pool.points, discrete) and (
             _largest_gap(pool, forced, baseline) <= 2 * _largest_gap(pool, X, baseline)
         ):
             X = forced
@@ -138,6 +140,8 @@ def _choose(
 ) -> Tensor:
     selection = Selection(pool, kernel, levels)
     selection.add_baseline(baseline, n)
+    if space is not None:
+        selection.ceilings = ceilings(space, pool.points, baseline, n + len(baseline), levels)
     X = pool.points[
         selection.choose(n, sweeps=16 if space is not None and space._freedom() else 60)
     ]
@@ -150,7 +154,17 @@ def _largest_gap(pool: Pool, X: Tensor, baseline: Tensor) -> float:
 
 
 def _repeat(target: Target, pool: Pool, X: Tensor, n: int) -> Tensor:
-    """Extend X, the last unused points, by whole rounds of the space and then a part of one."""
+    """Extend X, the last unused points, by whole rounds of the space and then a part of one.
+
+    If the points differ in weight, each gets its quota instead.
+    """
+    if target.listing is not None:
+        points, rows = target.listing[0].unique(dim=0, return_inverse=True)
+        weights = np.bincount(rows.cpu().numpy(), target.listing[1].cpu().numpy())
+        if not are_equal(weights):
+            shares = (quotas(weights, n - len(X) + len(points), np.ones(len(points))) - 1).clip(0)
+            counts = torch.from_numpy(whole_counts(shares)).to(X.device)
+            return torch.cat([X, points.repeat_interleave(counts, 0)])
     rounds, rest = divmod(n - len(X), len(pool.points))
     last = _select(target, pool, rest, X[:0]) if rest else X[:0]
     return torch.cat([X, pool.points.repeat(rounds, 1), last])

@@ -12,15 +12,17 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
+from .._utils.rounding import SINGLE
 from ..measures._convert import MeasureLike
 from ._charts import Chart
 from ._cube_sequence import next_points
-from ._levels import balance, even_columns
+from ._levels import balance, ceilings, even_columns
 from ._pool import Pool, candidate_count, first_distinct, keys
 from ._selection import HEAVY, Interaction, Selection, energy_distance
 from ._target import MAX_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."
+_MAP_ERROR = 1e-4  # Of a column's spread. Quantiles from a table may differ between releases.
 _STATE = ("version", "seed", "lengthscales", "baseline", "observed", "drawn", "cube")
 
 
@@ -31,8 +33,8 @@ class DesignEngine:
     and no point comes twice. If n is known, ``draw_design`` does better. The arguments and the
     limits, which here apply to all the points so far, are those of ``draw_design``.
 
-    Levels are kept balanced, to within one, in the columns of a ``DesignSpace`` that constraints
-    leave about equal room; in other columns they follow the volume of the region.
+    A level of weight w keeps about n w of the n points, in the columns of a ``DesignSpace`` whose
+    levels the constraints leave about equal room; in others they follow the volume of the region.
 
     Args:
         space: ``2 x d`` bounds, a ``DesignSpace``, a probability measure or a torch distribution.
@@ -86,7 +88,8 @@ class DesignEngine:
 
     def observe(self, X: TensorLike) -> "DesignEngine":
         """Count ``m x d`` points taken elsewhere; rows already known are ignored. Returns self."""
-        X, known = self._target.read(as_points(X, dim=self._target.dim), "X"), self._points()
+        as_points(X, dim=self._target.dim)  # None is no points for a baseline, but a slip here.
+        X = self._target.read(X, "X", known := self._points())
         X = X[first_distinct(X, set(keys(known)))]
         self._target.check_count(len(known) + len(X), self._chart is not None)
         if len(X):
@@ -136,6 +139,10 @@ class DesignEngine:
             whole = self._target.listing is not None and len(pool.points) < candidate_count(known)
             if selection.available < (n - step if whole else 1):
                 raise self._target.too_few(n, step + selection.available, known, _REMEDY)
+            if space is not None:
+                total = known + step + 1
+                old = torch.cat([self._baseline, self._observed])
+                selection.ceilings = ceilings(space, pool.points, old, total, selection.levels)
             scores = selection.scores(selection.size + 1, HEAVY) + selection.barred
             # Start from one of the best few, so that each seed has a sequence of its own.
             if not len(self._drawn):
@@ -158,7 +165,11 @@ class DesignEngine:
                 pool = self._target.pool(count // 8, self._seed)
                 self._candidates = count, pool, energy_distance(pool)
             (_, pool, kernel), space = self._candidates, self._target.space
-            levels = None if space is None else even_columns(space, pool.points)
+            levels = (
+                None
+                if space is None
+                else even_columns(space, self._target.listing or (pool.points, None))
+            )
             selection = Selection(pool, kernel, levels)
             selection.add_baseline(old, horizon)
             selection.bar(pool.among(self._drawn, exactly=True))
@@ -175,7 +186,11 @@ class DesignEngine:
 
     @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume from the state of an engine on the same space, whatever this one's arguments."""
+        """Resume from the state of an engine on the same space, whatever this one's arguments.
+
+        Raises:
+            InputDataError: If the points that were drawn show that the space was another.
+        """
         if not isinstance(state, Mapping) or state.get("version") != 1:
             version = state.get("version") if isinstance(state, Mapping) else None
             raise InputDataError(
@@ -195,7 +210,26 @@ class DesignEngine:
         ):
             raise InputDataError("The state comes from an engine on another kind of space.")
         check_size("The number of rows of the state's cube", len(cube), 10 * MAX_POINTS)
+        if len(drawn) and not (target.contains(drawn) and self._maps_to(cube.to(drawn), drawn)):
+            raise InputDataError(
+                "The state comes from an engine on another space or other bounds. Build the engine "
+                "on that space, or pass the state's points to a new one as X_baseline."
+            )
         target.use(lengthscales)
         self._baseline, self._observed, self._drawn = baseline, observed, drawn
         self._seed, self._cube = seed, cube.to(baseline, copy=True)
         self._candidates = self._running = None
+
+    def _maps_to(self, cube: Tensor, drawn: Tensor) -> bool:
+        """Return whether the chart takes a state's cube to its points, less any that merged."""
+        if self._chart is None:
+            return True
+        quartiles = cube.new_tensor([[0.25], [0.75]]).expand(2, cube.shape[1])
+        X = self._chart.from_cube(torch.cat([cube, quartiles]))
+        allowed = _MAP_ERROR * (X.amax(0) - X.amin(0)) + SINGLE * X.abs()
+        position = 0
+        for point, slack in zip(X, allowed, strict=True):
+            position += position < len(drawn) and bool(
+                ((point - drawn[position]).abs() <= slack).all()
+            )
+        return position == len(drawn)

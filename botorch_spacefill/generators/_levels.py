@@ -5,38 +5,69 @@ import torch
 from torch import Tensor
 
 from ..spaces import DesignSpace
+from ..spaces._columns import Array
+from ._quotas import are_equal, level_quotas, should_move
 from ._selection import distances
 
 SAME = 1e-13  # A squared distance in unit coordinates below which two points are one.
 _DIRECT = "donot_use_mm_for_euclid_dist"
 
 
-def even_columns(space: DesignSpace, sample: Tensor) -> list[int]:
-    """Return the discrete columns whose levels the constraints leave about equal room."""
-    even = []
+def even_columns(space: DesignSpace, sample: tuple[Tensor, Tensor | None]) -> list[int]:
+    """Return the discrete columns whose levels the constraints leave about equal room.
+
+    `sample` is points of the space with their weights, or with None if those are equal.
+    """
+    (points, shares), even = sample, []
     for column in space._columns.discrete.nonzero()[0].tolist():
-        counts = sample[:, column].unique(return_counts=True)[1]
+        weights = space._columns.weights[column]
+        masses = None if shares is None else shares.cpu().numpy()
+        masses = np.bincount(_codes(space, points, column), masses, len(weights))
+        masses, weights = masses[masses > 0], weights[masses > 0]
         # The share of the sample that would have to change level, against its own noise.
-        excess = (counts.double() / len(sample) - 1 / len(counts)).clamp_min(0).sum()
-        if not space._coupled[column] or excess <= 0.02 + 0.5 * (len(counts) / 4096) ** 0.5:
+        excess = (masses / masses.sum() - weights / weights.sum()).clip(0).sum()
+        if not space._coupled[column] or excess <= 0.02 + 0.5 * (len(masses) / 4096) ** 0.5:
             even.append(column)
     return even
 
 
-def is_balanced(X: Tensor, baseline: Tensor, sample: Tensor, columns: list[int]) -> bool:
-    """Whether no level that X uses has two points more than another level of the sample."""
+def _codes(space: DesignSpace, X: Tensor, column: int) -> Array:
+    return space._columns.nearest(column, X[:, column].cpu().numpy())
+
+
+def _excess(space: DesignSpace, X: Tensor, baseline: Tensor, column: int) -> Array:
+    """Return each level's count, less its quota."""
+    weights, codes = space._columns.weights[column], _codes(space, torch.cat([X, baseline]), column)
+    counts = np.bincount(codes, minlength=len(weights))
+    return counts - level_quotas(weights, len(codes), codes[len(X) :])
+
+
+def ceilings(
+    space: DesignSpace, candidates: Tensor, baseline: Tensor, total: int, columns: list[int]
+) -> Array | float:
+    """Return, for each candidate, its levels' quotas rounded up and summed over the columns."""
+    result: Array | float = 0.0
     for column in columns:
-        values = torch.cat([X[:, column], baseline[:, column], sample[:, column]])
-        levels, codes = values.unique(return_inverse=True)
-        used = len(X) + len(baseline)
-        counts = codes[:used].bincount(minlength=len(levels))
-        if counts[codes[: len(X)]].max() > counts[codes[used:]].min() + 1:
+        if not are_equal(weights := space._columns.weights[column]):  # Else they change no choice.
+            quotas = level_quotas(weights, total, _codes(space, baseline, column))
+            result = result + np.ceil(quotas)[_codes(space, candidates, column)]
+    return result
+
+
+def is_balanced(
+    space: DesignSpace, X: Tensor, baseline: Tensor, sample: Tensor, columns: list[int]
+) -> bool:
+    """Whether no level that X uses should give up a point to another level of the sample."""
+    for column in columns:
+        excess = _excess(space, X, baseline, column)
+        used, possible = (excess[_codes(space, points, column)] for points in (X, sample))
+        if should_move(used.max(), possible.min()):
             return False
     return True
 
 
 def balance(space: DesignSpace, X: Tensor, baseline: Tensor, columns: list[int]) -> Tensor:
-    """Move single entries of X to rarer levels, while the rows stay feasible and distinct.
+    """Move entries of X to levels short of their quota, while the rows stay feasible and distinct.
 
     In a column that no constraint couples, this cannot get stuck without a baseline: if one level
     has more rows than another, one of those rows has no twin at the other level.
@@ -45,25 +76,24 @@ def balance(space: DesignSpace, X: Tensor, baseline: Tensor, columns: list[int])
     unit = space._encode(points)
     for column in columns:
         levels = space._columns.levels[column]
-        codes = space._columns.nearest(column, points[:, column].cpu().numpy())
-        counts = np.bincount(codes, minlength=len(levels))
+        codes, excess = _codes(space, points, column), _excess(space, points[:n], baseline, column)
         stuck: set[int] = set()
         while len(sources := np.setdiff1d(codes[:n], list(stuck))):
-            source = sources[counts[sources].argmax()]
-            (rarer,) = (counts < counts[source] - 1).nonzero()
+            source = sources[excess[sources].round(9).argmax()]
+            (rarer,) = should_move(excess[source], excess).nonzero()
             if not len(rarer):
                 break
             (rows,) = (codes[:n] == source).nonzero()
             stuck.add(source)
             # The rarest level first, and the nearest among equals.
-            for level in rarer[np.lexsort([abs(rarer - source), counts[rarer]])][:16]:
+            for level in rarer[np.lexsort([abs(rarer - source), excess[rarer].round(9)])][:16]:
                 moved = points[rows].clone()
                 moved[:, column] = float(space._round(levels[[level]])[0])
                 if (best := _least_crowded(space, moved, rows, unit, column)) is not None:
                     row = rows[best]
                     points[row], unit[row] = moved[best], space._encode(moved[[best]])[0]
                     codes[row] = level
-                    counts[[source, level]] += (-1, 1)
+                    excess[[source, level]] += (-1, 1)
                     stuck.discard(source)
                     break
     return points[:n]
@@ -100,7 +130,7 @@ def mix_categories(space: DesignSpace, X: Tensor, baseline: Tensor) -> Tensor:
     squares = distances(unit[:n], unit, unit.square().sum(1)).square_()
     budget = 2**26 // n**2
     for column in np.tile(free, 4):
-        codes = space._tensor(columns.nearest(column, points[:, column].cpu().numpy()))
+        codes = space._tensor(_codes(space, points, column))
         others = (squares - (codes[:n, None] != codes).double()).clamp_min(0)
         # What a pair costs more if it shares this category; a repeated row is out of the question.
         gain = torch.where(others > SAME, others.rsqrt(), 1e7) - (others + 1).rsqrt()

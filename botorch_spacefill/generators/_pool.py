@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.rounding import align
+
 MAX_SELECTED = 10_000
 PAIRS = 2**28  # How many pairs of a candidate and a reference point to compare, about.
 
@@ -105,12 +107,9 @@ class Pool:
         self.reference, self.weights = encode(points[chosen].double()), shares / shares.sum()
 
     def among(self, X: Tensor, exactly: bool = False) -> Tensor:
-        """Return which candidates are rows of X; unless `exactly`, X may be rounded to float32."""
-        exact, taken = keys(self.points), set(keys(X))
-        loose = set() if exactly else taken.difference(exact)
-        pairs = zip(exact, keys(self.points.float()) if loose else exact, strict=True)
-        found = [key in taken or rounded in loose for key, rounded in pairs]
-        return torch.tensor(found, device=self.points.device)
+        """Return which candidates are rows of X; unless `exactly`, up to rounding."""
+        taken = set(keys(X if exactly else align(X, self.points)))
+        return torch.tensor([key in taken for key in keys(self.points)], device=self.points.device)
 
     def baseline_weights(self, X: Tensor, n: int) -> Tensor:
         """Return what each old point counts for beside n new ones, from 0 to 1.

@@ -51,7 +51,8 @@ class Selection:
     Args:
         pool: The candidates.
         kernel: How they interact.
-        levels: Columns in which a value should be used no more often than the others.
+        levels: Columns in which a value should be used no more often than the others, beyond
+            `ceilings`: for each candidate, the most points that its levels should get.
     """
 
     def __init__(self, pool: Pool, kernel: Interaction, levels: list[int] | None = None) -> None:
@@ -60,6 +61,7 @@ class Selection:
         self.potential = kernel.potential.cpu().numpy()
         self.sums = kernel.diagonal.cpu().numpy() / 2
         self.uses, self.barred = np.zeros((2, len(self.sums)))
+        self.ceilings: Array | float = 0.0
         self.size, self.unit = 0.0, float(abs(self.potential).mean())
 
     def _terms(self, point: Tensor, features: Tensor) -> tuple[Array, Array]:
@@ -89,7 +91,7 @@ class Selection:
 
     def scores(self, size: float, penalty: float) -> Array:
         """Return each candidate's cost in a design of that size, barred or not."""
-        return self.sums - size * self.potential + penalty * self.unit * self.uses
+        return self.sums - size * self.potential + penalty * self.unit * (self.uses - self.ceilings)
 
     def choose(self, n: int, sweeps: int) -> Tensor:
         """Return the positions of n candidates, after about so many sweeps of swaps at most."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, as_points, check_size
 from .._utils.random import resolve_seed
+from .._utils.rounding import align, precision
 from ..designs._candidates import check_unbatched
 from ..embedding._expand import expand
 from ..embedding._rows import kernel_rows
@@ -66,6 +67,7 @@ def select_subset(
     count = candidate_count(n + len(baseline), least=8192)
     encode = standardizer(points, None) if kernel is None else Tensor.double
     candidates = Pool(points, None, count, seed, encode)
+    baseline = align(baseline, candidates.points, max(precision(X_baseline), precision(pool)))
     if (left := int((~candidates.among(baseline)).sum())) < n:
         beside = " besides those of X_baseline" if len(baseline) else ""
         raise TooFewPointsError(

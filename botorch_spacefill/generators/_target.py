@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.rounding import align, find_rows, precision, relative_error, same
 from ..embedding._expand import expand
 from ..measures import UniformMeasure
 from ..measures._convert import MeasureLike, as_measure
@@ -66,12 +67,28 @@ class Target:
     def round(self, X: Tensor) -> Tensor:
         return X.to(self.dtype).double()
 
-    def read(self, X: TensorLike | None, name: str) -> Tensor:
-        """Return the distinct rows of a caller's points, as the caller's dtype would hold them."""
-        X = as_points([] if X is None else X, name, dim=self.dim)
+    def read(self, X: TensorLike | None, name: str, known: Tensor | None = None) -> Tensor:
+        """Return the distinct rows of a caller's points, as the caller's dtype would hold them.
+
+        Levels, atoms and `known` rows replace their own roundings.
+        """
+        X, given = as_points([] if X is None else X, name, dim=self.dim), precision(X)
         check_size(f"The number of rows of {name}", len(X), MAX_POINTS)
-        X = self.round(X.detach().to(self.device)).nan_to_num()
+        X = X.detach().to(self.device, torch.float64)
+        if len(X):
+            X = self.measure._recognise(X, given)
+            X = X if known is None else align(X, known, given)
+        X = self.round(X).nan_to_num()
         return X[first_distinct(X)]
+
+    def contains(self, X: Tensor) -> bool:
+        """Return False if some point is seen to lie outside the space by more than rounding."""
+        inside = X.clamp(*self.measure._box())
+        if not same(X, inside, precision(X.to(self.dtype))).all():
+            return False
+        if self.space is not None:
+            return bool(self.space._feasible(inside, given=float(relative_error(X).max())).all())
+        return self.listing is None or bool((find_rows(X, self.listing[0]) >= 0).all())
 
     @cached_property
     def listing(self) -> tuple[Tensor, Tensor] | None:

@@ -8,7 +8,10 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
+import torch
 from scipy.special import expit, logit
+
+from .._utils.rounding import precision, snap
 
 MAX_LEVELS = 10_000
 
@@ -16,6 +19,14 @@ MAX_LEVELS = 10_000
 def is_number(value: Any) -> bool:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return real and math.isfinite(value)
+
+
+def _snap(value: Any, levels: Sequence[float]) -> float:
+    """Return the level that is the same number as `value`, or else the value."""
+    number, ordered = (
+        torch.tensor(x, dtype=torch.float64) for x in ([float(value)], sorted(levels))
+    )
+    return snap(number, ordered, precision(value)).item()
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,10 @@ class Choice:
     def encode(self, value: Any) -> float | None:
         """Return the number in the column, or None if `value` is not one of the choices."""
         equal = [i for i, own in enumerate(self.values) if own is value or own == value]
+        if not equal and is_number(value):
+            numbers = {float(own): i for i, own in enumerate(self.values) if is_number(own)}
+            level = _snap(value, list(numbers)) if numbers else None
+            equal = [numbers[level]] if level in numbers else []
         # True == 1 == 1.0, and yet they may be three different choices.
         equal.sort(key=lambda i: type(self.values[i]) is not type(value))
         return self.levels[equal[0]] if equal else None
@@ -95,6 +110,11 @@ class Range:
         """Return the number in the column, or None if `value` has no place on this scale."""
         if not is_number(value) or (self.log and value <= 0):
             return None
+        if self.step is not None or self.size == 1:  # Hosts compute 0.6 as 0.6000000000000001.
+            level = float(self._on_grid(float(value)))
+            # The ends tell what a grid that crosses zero has lost to cancellation.
+            if level != value and _snap(value, list({self.lower, level, self.upper})) == level:
+                value = level
         if self.logit and self.size > 1:
             return float(logit(value)) if 0 < value < 1 else None
         return float(value)
@@ -102,6 +122,9 @@ class Range:
     def decode(self, number: float) -> float:
         if self.logit and self.size > 1:
             number = float(expit(number))
+        return self._on_grid(number)
+
+    def _on_grid(self, number: float) -> float:
         if self.step is None:
             return float(min(max(number, self.lower), self.upper))
         return self._level(min(max(round((number - self.lower) / self.step), 0), self.size - 1))

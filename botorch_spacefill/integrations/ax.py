@@ -1,7 +1,7 @@
 """Start an Ax experiment with a space-filling design. Needs the extra ``ax``.
 
-Importing this module adds ``SpaceFillingNode`` to Ax's JSON registries, so import it before you
-load a saved client.
+Importing this module adds ``SpaceFillingNode`` and our acquisition functions to Ax's JSON
+registries, so import it before you load a saved client.
 """
 
 from contextlib import suppress
@@ -10,6 +10,7 @@ from typing import Any, Literal
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
+from ..acquisition._ax import register_with_ax
 from ..generators._target import TooFewPointsError
 from ._named_space import Point
 
@@ -83,8 +84,8 @@ def configure_design(
 class SpaceFillingNode(ExternalGenerationNode):
     """An Ax generation node that hands out a space-filling design.
 
-    It honours parameter types, log and logit scales, linear constraints, derived and dependent
-    parameters, and the ``fixed_parameters`` of ``get_next_trials``.
+    It honours parameter types, log and logit scales, linear constraints, derived, dependent and
+    disabled parameters, and the ``fixed_parameters`` of ``get_next_trials``.
 
     Attached trials count toward n, and the design fills the gaps that they leave. Failed and
     abandoned trials do not count, and are replaced by points elsewhere. Past n, the node goes on
@@ -138,7 +139,7 @@ class SpaceFillingNode(ExternalGenerationNode):
         with suppress(TooFewPointsError):
             if untried := self._update_plan(experiment, fixed, pending_parameters):
                 return dict(untried[0])
-        space = read_search_space(experiment.search_space, fixed)
+        space = read_search_space(experiment.search_space, _with_disabled(experiment, fixed))
         for skipped in ((), _LOST):  # Return to a failed point only when no other is left.
             with suppress(TooFewPointsError):
                 taken = _taken(experiment, pending_parameters, skipped)
@@ -158,6 +159,7 @@ class SpaceFillingNode(ExternalGenerationNode):
         self, experiment: Experiment, fixed: Point, pending: list[Point]
     ) -> list[Point]:
         """Return the rest of the design, drawn anew if anything has happened outside it."""
+        fixed = _with_disabled(experiment, fixed)
         space = read_search_space(experiment.search_space, fixed)
         taken = _taken(experiment, pending)
         keys = {space.key(point) for point in taken}
@@ -174,6 +176,12 @@ class SpaceFillingNode(ExternalGenerationNode):
         self._plan = space.design(missing, taken, self._seed) if missing > 0 else []
         self._planned_for = [*situation, len(keys)]
         return self._plan
+
+
+def _with_disabled(experiment: Experiment, fixed: Point) -> Point:
+    """Hold disabled parameters at their defaults, unless `fixed` says otherwise, as Ax does."""
+    parameters = experiment.search_space.parameters.items()
+    return {name: p.default_value for name, p in parameters if p.is_disabled} | fixed
 
 
 def _taken(
@@ -222,3 +230,4 @@ def _decode(version: int, **stored: Any) -> SpaceFillingNode:
 
 CORE_ENCODER_REGISTRY[SpaceFillingNode] = _encode
 CORE_DECODER_REGISTRY[_STORED_TYPE] = _decode
+register_with_ax()

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike
 from ..embedding import energy, potential
 from ..embedding._embedding import Embedding
-from ..embedding._expand import READERS, Columns, expand
+from ..embedding._expand import PLAIN_CALLS, READERS, Columns, as_form, check_ard
 from ..embedding._form import Term
 from ..embedding._moments import Detrended, Functions, MomentEmbedding
 from ..embedding._reduced import Reduced
@@ -59,7 +59,9 @@ class EmbeddedKernel(Kernel):
     ) -> Tensor:
         if last_dim_is_batch:
             raise NotImplementedError("last_dim_is_batch is deprecated; use active_dims instead.")
-        form = expand(self, x1.shape[-1], select=False)
+        # From `_terms`, since to `expand` a subclass that wraps this method is an unknown kernel.
+        check_ard(self, dim := x1.shape[-1])
+        form = as_form(self, self._terms(tuple(range(dim))), dim)
         values = form.paired(x1, x2) if diag else form.gram(x1, x2)
         return values.to(x1.dtype if x1.is_floating_point() else torch.float64)
 
@@ -94,7 +96,8 @@ class EmbeddedKernel(Kernel):
         return result
 
 
-READERS[EmbeddedKernel.forward] = lambda kernel, columns: kernel._terms(columns)
+READERS[EmbeddedKernel] = lambda kernel, columns: kernel._terms(columns)
+PLAIN_CALLS.add(EmbeddedKernel.__call__)
 
 
 class FixedKernel(EmbeddedKernel):
@@ -137,7 +140,8 @@ class ReducedKernel(EmbeddedKernel):
 
     Args:
         kernel: Any single-output GPyTorch kernel; conditionally positive definite is enough.
-        measure: A measure of total mass one, which is copied.
+        measure: A measure of total mass one, which is copied as a constant: no gradient
+            reaches its parameters through this kernel.
         functions: ``"linear"``, or a callable as in :func:`quadrature_rule`, removes the GP's whole
             projection on those functions (eq. tildeK2). The integrals of that kernel are sampled.
 

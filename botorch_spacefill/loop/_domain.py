@@ -11,6 +11,7 @@ from botorch.models.transforms.input import ChainedInputTransform, InputTransfor
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._utils.random import substream
 from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure, Measure
 from ..quadrature._model import leaves
@@ -47,7 +48,9 @@ class Domain:
         points = self._sample
         if self._whole is not None and len(self._whole.points) <= POOL_SIZE:
             points = self._whole.points[self._whole.weights > 0].to(self.measure.dtype)
-            order = torch.randperm(len(points), generator=torch.Generator().manual_seed(self.seed))
+            order = torch.randperm(
+                len(points), generator=torch.Generator().manual_seed(substream(self.seed, 0))
+            )
             points = points[order.to(points.device)]
         rows = dict.fromkeys(map(tuple, points.tolist()))
         return self._sample.new_tensor(list(rows)), {row: i for i, row in enumerate(rows)}
@@ -58,6 +61,23 @@ class Domain:
         kept = torch.ones(len(points), dtype=torch.bool, device=points.device)
         kept[[rows[row] for row in map(tuple, X.tolist()) if row in rows]] = False
         return points[kept]
+
+    def restore(self, told: Tensor, asked: Tensor) -> Tensor:
+        """Return a rounded point with the values as asked wherever it cannot have been run."""
+        lower, upper = self.measure._box().detach()
+        return torch.where(self._on_levels | (told < lower) | (told > upper), asked, told)
+
+    @cached_property
+    def _on_levels(self) -> Tensor:
+        """Which columns take finitely many values."""
+        if self._whole is not None:
+            return torch.ones(self.measure.dim, dtype=torch.bool, device=self.measure.device)
+        # A continuous column repeats no value in a sample, or a few in float32.
+        counts = self._sample.sort(0).values.diff(dim=0).count_nonzero(0)
+        on_levels = counts < len(self._sample) // 2
+        if isinstance(self.measure, DesignSpace):
+            on_levels[list(self.measure._columns.levels)] = True
+        return on_levels
 
     @cached_property
     def transform(self) -> InputTransform:

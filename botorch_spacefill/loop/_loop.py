@@ -15,10 +15,12 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, as_points, check_option, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
+from .._utils.rounding import DOUBLE, align, precision, same
 from ..generators import draw_design
 from ..measures._convert import MeasureLike, as_measure
 from ._domain import Domain
 from ._evaluate import Function, Running, as_values, evaluate
+from ._matching import match_pending
 from ._result import History, QuadratureResult
 from ._surrogate import Fit, Surrogate
 
@@ -124,7 +126,7 @@ class QuadratureLoop:
             self._draw_design(MAX_EVALUATIONS, 1)
         design = self._X[:0] if self._design is None else self._design
         # Some may have been told since they were drawn.
-        design = design[~(design[:, None] == self._taken()).all(-1).any(-1)]
+        design = design[~(design[:, None] == align(self._taken(), design)).all(-1).any(-1)]
         X = design[:q]
         if len(X) < q:
             pending = torch.cat([self._failed, self._pending, X])
@@ -159,23 +161,33 @@ class QuadratureLoop:
     def tell(self, X: TensorLike, Y: TensorLike) -> None:
         """Record the `k` values of `k x d` points, asked for or not, in any order.
 
+        A pending point is recognised in any dtype, and when written with three decimals or more.
+        It is recorded as told, except that levels, and values that rounding took out of bounds,
+        are put back. If several pending points fit, the nearest is taken, with a warning.
+
         A point whose value is NaN or infinite moves to `X_failed`, with a warning.
         """
-        X = as_points(X, dim=self._measure.dim).detach().to(self._X)
+        X, given = as_points(X, dim=self._measure.dim).detach().to(self._X), precision(X)
         check_size("The number of points", len(self._X) + len(X), MAX_EVALUATIONS)
-        if failures := self._record(X, Y):
+        failures, ambiguous = self._record(X, Y, given)
+        if ambiguous:
+            warnings.warn(
+                f"The match is ambiguous: row(s) {ambiguous} of X could each be several pending "
+                "points, rounded. Their values are recorded, and the nearest points are no longer "
+                "pending. Tell points with more digits.",
+                InputDataWarning,
+                stacklevel=2,
+            )
+        if failures:
             message = f"{failures} value(s) are NaN or infinite, so their points are in X_failed."
             warnings.warn(message, InputDataWarning, stacklevel=2)
 
     @_detached()
-    def _record(self, X: Tensor, Y: TensorLike) -> int:
-        X, Y = X.double(), as_values(Y, len(X)).to(X.device)
-        told, asked = self._domain.encode(X), self._domain.encode(self._pending)
-        waiting = torch.ones(len(asked), dtype=torch.bool, device=X.device)
-        # The slack lets a point come back from float32 or a text file.
-        for distances in torch.cdist(told, asked, p=torch.inf) if len(asked) else ():
-            distance, nearest = distances.masked_fill(~waiting, math.inf).min(0)
-            waiting[nearest] &= distance > 1e-5
+    def _record(self, X: Tensor, Y: TensorLike, given: float) -> tuple[int, list[int]]:
+        """Return the number of failures, and the rows that match several pending points."""
+        Y = as_values(Y, len(X)).to(X.device)
+        X, waiting, ambiguous = match_pending(X.double(), given, self._pending, self._domain)
+        self._domain.encode(X)  # Refuse now what the model could not take.
         good = Y.isfinite()
         # One statement, so that an interrupt cannot leave the four out of step.
         vars(self).update(
@@ -184,7 +196,7 @@ class QuadratureLoop:
             _failed=torch.cat([self._failed, X[~good]]),
             _pending=self._pending[waiting],
         )
-        return int((~good).sum())
+        return int((~good).sum()), ambiguous
 
     def _surrogate(self, refit: bool) -> Surrogate:
         surrogate = Surrogate(self._domain, self._X, self._Y, self._noisy, self._fit)
@@ -274,7 +286,7 @@ class QuadratureLoop:
 
     def _record_or_raise(self, X: Tensor, Y: Any) -> None:
         try:
-            failures = self._record(X, Y)
+            failures, _ = self._record(X, Y, DOUBLE)
         except Exception as error:
             vars(error)["output"] = Y
             error.add_note("What f returned is in this exception's `output` attribute.")
@@ -325,7 +337,7 @@ class QuadratureLoop:
                 "saved it, upgrade."
             )
         support, saved = self._measure._box(), state["support"]
-        if saved.shape != support.shape or not torch.equal(saved.to(support), support):
+        if saved.shape != support.shape or not same(saved.to(support), support).all():
             raise ValueError(
                 f"The state belongs to a measure on {saved.tolist()}. Make the loop with that "
                 "measure, or `tell` the state's X and Y to a new loop."

@@ -9,8 +9,10 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
+from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_ENTRIES, as_count, check_size
 from .._utils.random import resolve_seed, sobol
+from .._utils.rounding import snap
 
 if TYPE_CHECKING:
     from ._discrete import DiscreteMeasure
@@ -25,6 +27,9 @@ class Measure(torch.nn.Module):
     batch shape. Wherever one is expected, ``2 x d`` bounds mean the uniform measure on that
     box, and a ``torch.distributions.Distribution`` is accepted too.
 
+    To add your own, override ``sample`` to return ``n x d`` points. Its integrals are then
+    sampled, whatever class it descends from, unless :func:`register_embedding` gives them.
+
     Example:
         >>> from botorch_spacefill import Measure, UniformMeasure
         >>> measure = UniformMeasure([[0, 0], [1, 2]])
@@ -37,12 +42,12 @@ class Measure(torch.nn.Module):
     @property
     def dtype(self) -> torch.dtype:
         """The dtype of the measure's parameters, and of the points drawn from it."""
-        return next(self.buffers()).dtype
+        return next((b.dtype for b in self.buffers() if b.is_floating_point()), torch.float64)
 
     @property
     def device(self) -> torch.device:
         """The device of the measure's parameters."""
-        return next(self.buffers()).device
+        return next((buffer.device for buffer in self.buffers()), torch.device("cpu"))
 
     @property
     def mass(self) -> float:
@@ -62,11 +67,34 @@ class Measure(torch.nn.Module):
         """
         from ._discrete import DiscreteMeasure
 
+        if (checked := self._checked()) is not self:
+            return checked.discretize(n, seed)
         n = self._count(n, least=1)
         if (whole := self._simplify()._enumerate(n)) is not None:
             return whole
         self._check_probability("A sampled integral")
-        return DiscreteMeasure(self._sample(n, resolve_seed(seed)))
+        points = self._sample(n, resolve_seed(seed))
+        return DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))
+
+    def _checked(self) -> Measure:
+        """Return this measure, or if it overrides `sample` one that knows nothing else of it."""
+        from ._sampled import OwnSamples
+
+        plain = type(self).sample is Measure.sample and "sample" not in vars(self)
+        return self if plain else OwnSamples(self)
+
+    def _guard(self, value: Tensor) -> Tensor:
+        """Make a value that was computed from samples refuse the gradients that they lack."""
+        if not torch.is_grad_enabled():
+            return value
+        parts = [part for part in self.modules() if isinstance(part, Measure)]
+        return refuse_gradient(
+            value,
+            [tensor for part in parts for tensor in part._unfollowed()],
+            f"This integral has no gradient for the parameters of the {type(self).__name__}: it "
+            "uses points that do not move with them. Detach them, or pass a DiscreteMeasure of "
+            "points that do, such as those of `rsample`.",
+        )
 
     def _count(self, n: int, least: int) -> int:
         n = as_count(n, least=least)
@@ -90,6 +118,21 @@ class Measure(torch.nn.Module):
         """Map `n x d` uniform points to points of this measure."""
         # Without a map, a shuffled sample serves a product or mixture as well.
         return self._sample(len(u), int(u[:1].sum() * 2**30))[u[:, 0].argsort()]
+
+    def _unfollowed(self) -> list[Tensor]:
+        """Return its own parameters to which its samples carry no gradient."""
+        return []
+
+    def _mass(self) -> Tensor:
+        """Return `mass` with its gradient."""
+        return torch.tensor(self.mass, dtype=torch.float64, device=self.device)
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        """Put back the levels and atoms that `n x d` points of precision `given` are copies of."""
+        X, (lower, upper) = X.clone(), self._box().detach()
+        for column in (lower == upper).nonzero()[:, 0].tolist():
+            X[:, column] = snap(X[:, column], lower[[column]], given)
+        return X
 
     def _signed(self) -> bool:
         return False
@@ -126,6 +169,11 @@ class Measure(torch.nn.Module):
     def _blocks(self) -> list[list[int]]:
         """Partition the columns into the smallest groups known to be independent."""
         return [list(range(self.dim))]
+
+    def _is_uniform_box(self) -> bool:
+        """Return whether it is uniform on `_box`, whose width may be zero in some columns."""
+        simple = self._simplify()
+        return simple is not self and simple._is_uniform_box()
 
     def _lines(self) -> list[Measure] | None:
         """Return the law of each column, if the columns are independent."""

@@ -10,7 +10,7 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike
-from .._utils.random import resolve_seed
+from .._utils.random import resolve_seed, substream
 from ._base import MASS_TOLERANCE, Measure
 from ._discrete import DiscreteMeasure, as_weights, choose, weighted_moments
 from ._uniform import UniformMeasure
@@ -60,6 +60,12 @@ class ProductMeasure(Measure):
 
     def _signed(self) -> bool:
         return any(factor._signed() for factor in self.factors)
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        return torch.cat([f._recognise(X[:, span], given) for f, span in self._spans()], 1)
+
+    def _is_uniform_box(self) -> bool:
+        return all(factor._is_uniform_box() for factor in self.factors)
 
     def _box(self) -> Tensor:
         return torch.cat([factor._box() for factor in self.factors], 1)
@@ -148,20 +154,35 @@ class MixtureMeasure(Measure):
 
     @property
     def mass(self) -> float:
-        return float(self._masses().detach().sum())
+        return float(self._mass().detach())
+
+    def _mass(self) -> Tensor:
+        return self._masses().sum()
+
+    def _unfollowed(self) -> list[Tensor]:
+        return [self.weights]
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        for component in self.components:
+            X = component._recognise(X, given)
+        return X
+
+    def _is_uniform_box(self) -> bool:
+        alone = len(self.components) == 1 and self.mass == 1
+        return alone and self.components[0]._is_uniform_box()
 
     def discretize(self, n: int, seed: int = 0) -> DiscreteMeasure:
         # Component by component, which is exact in the weights and allows signed ones.
         each, seed = math.ceil(self._count(n, least=1) / len(self.weights)), resolve_seed(seed)
-        return self._join([c.discretize(each, seed + i) for i, c in enumerate(self.components)])
+        parts = enumerate(self.components)
+        return self._join([part.discretize(each, substream(seed, i)) for i, part in parts])
 
     def _join(self, parts: list[DiscreteMeasure]) -> DiscreteMeasure:
         weights = [weight * part.weights for weight, part in zip(self.weights, parts, strict=True)]
         return DiscreteMeasure(torch.cat([part.points for part in parts]), torch.cat(weights))
 
     def _masses(self) -> Tensor:
-        weights = self.weights.double()
-        return weights * weights.new_tensor([component.mass for component in self.components])
+        return self.weights.double() * torch.stack([part._mass() for part in self.components])
 
     def _quantile(self, u: Tensor) -> Tensor:
         points = u.reshape(len(u), self.dim).clone()

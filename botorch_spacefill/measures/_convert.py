@@ -1,28 +1,35 @@
 """Read bounds and torch distributions as measures."""
 
-import math
 from typing import Any, TypeAlias
 
+import gpytorch
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
-from torch import Tensor, distributions
+from torch import distributions
 
 from ._base import Measure
 from ._composite import MixtureMeasure, ProductMeasure
-from ._discrete import DiscreteMeasure
-from ._distribution import Line, SampledDistribution, map_tensors
+from ._copying import in_float64, member
+from ._distribution import Line, list_counts
+from ._evidence import attempt, density_may_hold, is_discrete, samples_as
 from ._gaussian import GaussianMeasure
+from ._sampled import SampledDistribution
+from ._truncated import TruncatedGaussian
 from ._uniform import UniformMeasure
 
 # A Measure, a torch distribution, or `2 x d` bounds in any form that a tensor may take.
 MeasureLike: TypeAlias = Any
 
-_MAX_LEVELS = 2**20
+_GAUSSIANS = (
+    distributions.MultivariateNormal,
+    distributions.LowRankMultivariateNormal,
+    gpytorch.distributions.MultivariateNormal,
+)
 
 
 def as_measure(value: MeasureLike) -> Measure:
     if isinstance(value, Measure):
-        return value
+        return value._checked()
     if isinstance(value, distributions.Distribution):
         return _from_distribution(value)
     if isinstance(value, torch.nn.Module):
@@ -35,11 +42,20 @@ def as_measure(value: MeasureLike) -> Measure:
 
 def _from_distribution(distribution: Any) -> Measure:
     """A batch of d scalar distributions counts as d independent inputs."""
-    kind, batch, event = type(distribution), distribution.batch_shape, distribution.event_shape
+    from botorch.utils.probability import TruncatedMultivariateNormal  # Slow to import.
+
+    kind = type(distribution)
+    if (shapes := attempt(lambda: (distribution.batch_shape, distribution.event_shape))) is None:
+        raise UnsupportedError(
+            f"{kind.__name__} does not state the shape of its samples. Pass a DiscreteMeasure "
+            "of them."
+        )
+    batch, event = shapes
     if len(batch + event) > 1:
         raise UnsupportedError(
-            f"A distribution must describe one point, but this one has batch shape {tuple(batch)} "
-            f"and event shape {tuple(event)}. Pass the members of the batch one at a time."
+            f"A distribution must describe one point, but this {kind.__name__} has batch shape "
+            f"{tuple(batch)} and event shape {tuple(event)}. Pass the members of a batch one at a "
+            "time, and flatten a matrix."
         )
     if kind is distributions.Independent:
         return _from_distribution(distribution.base_dist)
@@ -47,45 +63,53 @@ def _from_distribution(distribution: Any) -> Measure:
         return UniformMeasure(torch.stack([distribution.low, distribution.high]).reshape(2, -1))
     if kind is distributions.Normal:
         return GaussianMeasure(distribution.loc, distribution.scale.double() ** 2)
-    if isinstance(
-        distribution, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
-    ):
-        return GaussianMeasure(distribution.mean, distribution.covariance_matrix)
-    if batch:
-        return ProductMeasure(*_unbind(distribution))
-    if kind is distributions.MixtureSameFamily:
+    if _is_gaussian(distribution):
+        return GaussianMeasure(distribution.loc, distribution.covariance_matrix)
+    if samples_as(distribution, TruncatedMultivariateNormal):
+        bounds = distribution.bounds.expand(*event, 2).T
+        return TruncatedGaussian(distribution.loc, distribution.covariance_matrix, bounds)
+    if batch and (members := _unbind(distribution)):
+        return ProductMeasure(*members)
+    mixture = kind is distributions.MixtureSameFamily and not batch
+    if mixture and (members := _unbind(distribution.component_distribution)):
         weights = distribution.mixture_distribution.probs.double()
-        return MixtureMeasure(_unbind(distribution.component_distribution), weights / weights.sum())
-    if event:
+        return MixtureMeasure(members, weights / weights.sum())
+    if batch or event:
         return SampledDistribution(distribution)
-    if distribution.support.is_discrete:
-        return _levels(distribution)
-    return _line(distribution)
+    return list_counts(distribution) if is_discrete(distribution) else _line(distribution)
 
 
-def _unbind(distribution: Any) -> list[Any]:
-    """Split a distribution along its only batch dimension."""
+def _is_gaussian(distribution: Any) -> bool:
+    return any(samples_as(distribution, kind) for kind in _GAUSSIANS)
+
+
+def _unbind(distribution: Any) -> list[Any] | None:
+    """Split a distribution along its only batch dimension, if the parts prove to be its members."""
+    if len(distribution.batch_shape) != 1:
+        return None
     (count,) = distribution.batch_shape
+    if _is_gaussian(distribution):  # These may share one matrix, which then has no batch.
+        covariances = distribution.covariance_matrix.expand(count, -1, -1)
+        return list(map(GaussianMeasure, distribution.loc.expand(count, -1), covariances))
 
-    def member(whole: Any, index: int) -> Any:
-        def pick(name: str, tensor: Tensor) -> Tensor:
-            return tensor[min(index, len(tensor) - 1)] if tensor.ndim else tensor
+    def split() -> list[Any] | None:
+        whole = distribution.expand((count,))
+        members = [member(whole, index) for index in range(count)]
+        with torch.no_grad():
+            sample = SampledDistribution(distribution)._sample(8, 0)
+            sample = sample.reshape(8, count, *distribution.event_shape)
+            expected = in_float64(distribution).log_prob(sample)
+            found = [
+                in_float64(m).log_prob(x) for m, x in zip(members, sample.unbind(1), strict=True)
+            ]
+        equal = torch.allclose(torch.stack(found, 1), expected, 1e-5, 1e-5, equal_nan=True)
+        return members if equal and type(whole) is type(distribution) else None
 
-        return _drop_batch(map_tensors(whole, pick))
-
-    return [member(distribution.expand((count,)), index) for index in range(count)]
-
-
-def _drop_batch(distribution: Any) -> Any:
-    distribution._batch_shape = distribution._batch_shape[1:]
-    for inner in vars(distribution).values():
-        if isinstance(inner, distributions.Distribution):
-            _drop_batch(inner)
-    return distribution
+    return attempt(split) if density_may_hold(distribution) else None
 
 
 def _line(distribution: Any) -> Measure:
-    last = getattr(distribution, "transforms", [None])[-1]
+    last = (getattr(distribution, "transforms", None) or [None])[-1]
     if type(distribution) is distributions.TransformedDistribution and (
         type(last) is distributions.AffineTransform
     ):
@@ -100,20 +124,3 @@ def _line(distribution: Any) -> Measure:
         )
         return measure._affine(scale, shift)
     return Line(distribution)
-
-
-def _levels(distribution: Any) -> Measure:
-    """List a count distribution, up to where the rest of its mass is below rounding."""
-    measure = SampledDistribution(distribution)
-    precise = measure._distribution()
-    if precise.has_enumerate_support:
-        points = precise.enumerate_support().double()
-    else:
-        last = (precise.mean + 50 * precise.stddev).item() + 50
-        if not last < _MAX_LEVELS:
-            return measure
-        points = torch.arange(math.ceil(last), dtype=torch.float64, device=measure.device)
-    weights = precise.log_prob(points).exp()
-    kept = weights > 1e-20
-    weights = weights[kept] / weights[kept].sum()
-    return DiscreteMeasure(points[kept, None].to(measure.dtype), weights)

@@ -5,6 +5,7 @@ from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, as_tensor
+from .._utils.rounding import align, precision
 from ._base import Measure
 
 
@@ -35,7 +36,19 @@ class DiscreteMeasure(Measure):
 
     @property
     def mass(self) -> float:
-        return float(self.weights.detach().double().sum())
+        return float(self._mass().detach())
+
+    def _mass(self) -> Tensor:
+        return self.weights.double().sum()
+
+    def _unfollowed(self) -> list[Tensor]:
+        return [self.weights]
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        return align(X, self.points.double(), max(given, precision(self.points)))
+
+    def _is_uniform_box(self) -> bool:
+        return len(self.points) == 1 and self.mass == 1
 
     def _quantile(self, u: Tensor) -> Tensor:
         # In the order of the first column, so that in one dimension this is the quantile.

@@ -1,51 +1,57 @@
-"""Torch distributions without a closed form of their own."""
+"""Scalar torch distributions, which are integrated by quadrature if their density holds."""
 
-import copy
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.utils.sampling import manual_seed
 from torch import Tensor
-from torch.distributions import Distribution, Transform, TransformedDistribution
-from torch.distributions.transforms import _InverseTransform
+from torch.distributions import Distribution, Normal, Uniform, VonMises, constraints
 
+from .._utils.gradients import refuse_gradient
 from ._base import Measure
+from ._copying import _Inverse  # noqa: F401  Pickles look for it here.
+from ._discrete import DiscreteMeasure
+from ._evidence import (
+    DRAWS,
+    MASS_ERROR,
+    SAMPLING_ERROR,
+    agrees,
+    attempt,
+    density_may_hold,
+    is_stock,
+    list_values,
+    mid_levels,
+    samples_as,
+    support,
+)
+from ._gaussian import GaussianMeasure
+from ._sampled import SampledDistribution
+from ._uniform import UniformMeasure
+
+FINEST_LEVEL = 8  # Of the quadrature rules.
+_QUANTILE_ERROR = 1e-5
 
 
-class SampledDistribution(Measure):
-    """Any distribution. Its tensors are buffers, so they follow `to` and `state_dict`."""
+class Landmarks(NamedTuple):
+    """What places the nodes of a rule, and whether the distribution's own quantiles hold."""
 
-    def __init__(self, distribution: Distribution) -> None:
-        super().__init__()
-
-        def keep(name: str, tensor: Tensor) -> Tensor:
-            self.register_buffer(name, tensor.clone())
-            return tensor.detach()
-
-        self.template = map_tensors(distribution, keep)
-        self.dim = (distribution.batch_shape + distribution.event_shape).numel()
-
-    def _distribution(self) -> Any:
-        return map_tensors(self.template, lambda name, _: self.get_buffer(name).double())
-
-    def _sample(self, n: int, seed: int) -> Tensor:
-        with manual_seed(seed):
-            return self._distribution().sample((max(n, 1),)).reshape(-1, self.dim)[:n].double()
-
-    def _box(self) -> Tensor:
-        on_simplex = self.template.support is torch.distributions.constraints.simplex
-        return super()._box().clamp(0, 1) if on_simplex else super()._box()
+    centre: float
+    spread: float
+    pole: float | None
+    invertible: bool
 
 
 class Line(SampledDistribution):
-    """The law of scale * z + shift, for a scalar z with a density. It integrates by quadrature."""
+    """The law of scale * z + shift, for a scalar z. It integrates by quadrature.
+
+    That takes a density that has mass one and agrees with z's samples. Without one it simplifies
+    to a list of its values, or else to its samples.
+    """
 
     scale: Tensor
     shift: Tensor
-    _known: tuple[Any, Any] = (None, None)
+    _surveyed: tuple[Any, Landmarks | None] = (None, None)
 
     def __init__(self, distribution: Distribution, scale: Any = 1.0, shift: Any = 0.0) -> None:
         super().__init__(distribution)
@@ -53,21 +59,76 @@ class Line(SampledDistribution):
             value = torch.as_tensor(value, dtype=torch.float64, device=self.device)
             self.register_buffer(name, value.reshape(()).clone())
 
-    def _landmarks(self, distribution: Any) -> tuple[float, float, float, float, float | None]:
-        """Return the ends of z's support, a point in its bulk, its spread and any pole."""
-        key = [buffer.tolist() for buffer in self.buffers()]  # Loading a state changes them.
-        if self._known[0] == key:
-            return self._known[1]
-        levels = self.scale.new_tensor([0.25, 0.5, 0.75], dtype=torch.float64)
-        try:
-            quartiles = distribution.icdf(levels)
-        except NotImplementedError:
-            with manual_seed(0):
-                quartiles = distribution.sample((255,)).quantile(levels)
-        first, median, third = quartiles.tolist()
-        ends, spread = _support(distribution, levels), third - first
-        self._known = key, (*ends, median, spread, _pole(distribution, *ends, spread, levels))
-        return self._known[1]
+    def _distribution(self) -> Any:
+        distribution = super()._distribution()
+        if samples_as(distribution, VonMises):
+            return _Angle(distribution.loc, distribution.concentration, validate_args=False)
+        return distribution
+
+    def _landmarks(self) -> Landmarks | None:
+        """Return those of z, or None if its density cannot be used."""
+        if self._surveyed[0] != (key := self._key()):  # Loading a state changes the parameters.
+            with torch.no_grad():
+                self._surveyed = key, attempt(self._survey)
+        return self._surveyed[1]
+
+    def _key(self) -> list[Any]:
+        return [value.tolist() for name, value in self.named_buffers() if name.startswith("of_")]
+
+    def _survey(self) -> Landmarks | None:
+        distribution = self._distribution()
+        quartiles = self.scale.new_tensor([0.25, 0.5, 0.75], dtype=torch.float64)
+        if type(distribution) in (Normal, Uniform):
+            first, median, third = distribution.icdf(quartiles).tolist()
+            return Landmarks(median, third - first, None, invertible=True)
+        if not density_may_hold(distribution):
+            return None
+        sample = _draw(distribution).sort().values
+        levels, (lower, upper) = mid_levels(DRAWS, sample), support(distribution, sample)
+        # Its own median is exact, and so falls on any kink that the density has there.
+        own = attempt(lambda: distribution.icdf(quartiles))
+        if own is None or not agrees(
+            own, quartiles, sample, levels * 0 + 1 / DRAWS, SAMPLING_ERROR
+        ):
+            own = sample.quantile(quartiles)
+        first, median, third = own.tolist()
+        pole = _pole(distribution, float(lower), float(upper), third - first, sample)
+        landmarks = Landmarks(median, third - first, pole, invertible=False)
+
+        plain = Line(distribution)  # Of z itself, with the landmarks taken on trust for now.
+        plain._surveyed = plain._key(), landmarks
+        points, weights = plain._rule(FINEST_LEVEL)
+        inside = lower <= sample[0] and sample[-1] <= upper
+        whole = abs(weights.sum() - 1) <= MASS_ERROR and weights[-1] >= -MASS_ERROR
+        if not (inside and whole and agrees(sample, levels, points, weights, SAMPLING_ERROR)):
+            return None
+        invertible = attempt(
+            lambda: agrees(distribution.icdf(levels), levels, points, weights, _QUANTILE_ERROR)
+        )
+        return landmarks._replace(invertible=bool(invertible))
+
+    def _substitute(self) -> Measure | None:
+        """Return the same law in another form, if its density cannot be used."""
+        if self._landmarks() is not None:
+            return None
+        distribution = self._distribution()
+        if (listed := attempt(lambda: list_values(distribution, _draw))) is not None:
+            values, weights = listed
+            return DiscreteMeasure(
+                (values * self.scale + self.shift)[:, None].to(self.dtype), weights
+            )
+        return SampledDistribution(distribution)._affine(self.scale[None], self.shift[None])
+
+    def _simplify(self) -> Measure:
+        if samples_as(self.template, Normal) or samples_as(self.template, Uniform):
+            z = self._distribution()
+            plain = (
+                GaussianMeasure(z.loc, z.scale**2)
+                if isinstance(z, Normal)
+                else UniformMeasure(torch.stack([z.low, z.high])[:, None])
+            )
+            return plain._affine(self.scale[None], self.shift[None])
+        return self._substitute() or self
 
     def _nodes(self, cuts: Tensor, level: int, singular: bool = False) -> tuple[Tensor, Tensor]:
         """Return a tanh-sinh rule of step 2^-level on each piece between the `... x k` cuts.
@@ -77,11 +138,13 @@ class Line(SampledDistribution):
         final node carries whatever mass floating point cannot resolve at a pole of the density.
         """
         distribution = self._distribution()
-        lower, upper, centre, spread, pole = self._landmarks(distribution)
+        (lower, upper), landmarks = support(distribution, cuts), self._landmarks()
+        assert landmarks is not None
+        centre, spread, pole, _ = landmarks
         cuts = (cuts - self.shift) / self.scale
         # The cut in the bulk steps aside, since a piece of no length would hide a gradient.
         bulk = centre + (cuts[..., :1] == centre).double() * spread / 8
-        limits = [torch.full_like(bulk, end) for end in (lower, upper) if math.isfinite(end)]
+        limits = [end.expand_as(bulk) for end in (lower, upper) if end.isfinite()]
         ends = torch.cat([cuts.clamp(lower, upper), bulk.clamp(lower, upper), *limits], -1)
         ends = ends.sort(-1).values[..., None]
 
@@ -100,7 +163,8 @@ class Line(SampledDistribution):
         anchors, steps, lengths = (torch.cat(parts, -2) for parts in zip(*pieces, strict=True))
 
         # Nodes that round onto an end of the support are moved just inside it.
-        inside = math.nextafter(lower, upper) + 1e-300, math.nextafter(upper, lower) - 1e-300
+        low, high = lower.item(), upper.item()
+        inside = math.nextafter(low, high) + 1e-300, math.nextafter(high, low) - 1e-300
         z = (anchors + steps).clamp(*inside)
         offsets = anchors - cuts[..., :1, None] + steps
         with torch.no_grad():
@@ -113,86 +177,95 @@ class Line(SampledDistribution):
         rest = (1 - weights.sum(-1, keepdim=True)) * (pole is not None)
         last = spare if pole is None else pole - cuts[..., :1]
         offsets = torch.cat([offsets.flatten(-2), last], -1)
-        return offsets * self.scale, torch.cat([weights, rest], -1)
+        weights = torch.cat([weights, rest], -1)
+        if pole is not None:
+            message = "A density has no gradient for the place of its pole. Detach its ends."
+            weights = refuse_gradient(weights, (lower, upper), message)
+        return offsets * self.scale, weights
 
     def _sample(self, n: int, seed: int) -> Tensor:
-        return Measure._sample(self, n, seed)
+        other = self._substitute()
+        return Measure._sample(self, n, seed) if other is None else other._sample(n, seed)
 
     def _quantile(self, u: Tensor) -> Tensor:
-        try:
+        if (landmarks := self._landmarks()) is None:
+            return self._simplify()._quantile(u)
+        if landmarks.invertible:
             z = self._distribution().icdf(u if self.scale > 0 else 1 - u)
             return z * self.scale + self.shift
-        except NotImplementedError:
-            # Invert a table of the distribution function, good to about 1e-5 in probability.
-            points, weights = (part.detach().cpu().numpy() for part in self._rule(9))
-            order = np.argsort(points)
-            order = order[weights[order] > 0]
-            levels = weights[order].cumsum() - weights[order] / 2
-            values = np.interp(u.detach().cpu().numpy(), levels, points[order])
-            return u.new_tensor(values).clamp(*self._box().detach())
+        # Invert a table of the distribution function, good to about 1e-5 in probability.
+        points, weights = (part.detach().cpu().numpy() for part in self._rule(9))
+        order = np.argsort(points)
+        order = order[weights[order] > 0]
+        levels = weights[order].cumsum() - weights[order] / 2
+        values = np.interp(u.detach().cpu().numpy(), levels, points[order])
+        return u.new_tensor(values).clamp(*self._box().detach())
+
+    def _unfollowed(self) -> list[Tensor]:
+        landmarks = self._landmarks()
+        return [] if landmarks and landmarks.invertible else super()._unfollowed()
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        other = self._substitute()
+        return X if other is None else other._recognise(X, given)
 
     def _rule(self, level: int) -> tuple[Tensor, Tensor]:
-        lower, _, centre, *_ = self._landmarks(self._distribution())
-        origin = self.shift.double()[None] + self.scale * (lower if lower == 0 else centre)
+        (lower, _), landmarks = support(self._distribution(), self.scale), self._landmarks()
+        assert landmarks is not None
+        origin = self.shift.double()[None] + self.scale * (0.0 if lower == 0 else landmarks.centre)
         offsets, weights = self._nodes(origin, level)
         return origin + offsets, weights
 
     def _box(self) -> Tensor:
-        ends = self.scale.new_tensor(
-            _support(self._distribution(), self.scale), dtype=torch.float64
-        )
-        return (ends * self.scale + self.shift).sort().values[:, None]
+        if (other := self._substitute()) is not None:
+            return other._box()
+        ends = [
+            end * self.scale + self.shift if end.isfinite() else end * self.scale.detach().sign()
+            for end in support(self._distribution(), self.scale)
+        ]
+        return torch.stack(ends).sort().values[:, None]
 
     def _moments(self) -> tuple[Tensor, Tensor]:
+        if (other := self._substitute()) is not None:
+            return other._moments()
         distribution = self._distribution()
-        try:
-            mean = distribution.mean * self.scale + self.shift
-            variance = distribution.variance * self.scale**2
-        except NotImplementedError:
-            points, weights = self._rule(6)
+        declared = attempt(lambda: torch.stack([distribution.mean, distribution.variance]))
+        # Another class may have inherited them. Yet no rule can show that they are infinite.
+        if declared is not None and (is_stock(distribution) or not declared.isfinite().all()):
+            mean, variance = declared[0] * self.scale + self.shift, declared[1] * self.scale**2
+        else:
+            points, weights = self._rule(FINEST_LEVEL)
             mean = weights @ points
             variance = weights @ (points - mean) ** 2
         return mean.reshape(1), variance.reshape(1, 1)
 
     def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
-        return Line(self._distribution(), self.scale * scale, self.shift * scale + shift)
+        line = Line(super()._distribution(), self.scale * scale, self.shift * scale + shift)
+        line._surveyed = self._surveyed
+        return line
 
 
-class _Inverse(_InverseTransform):
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)  # Torch's own would lose the transform when copied.
+class _Angle(VonMises):
+    """Von Mises's law on the interval that its samples lie in, with an exact constant."""
+
+    support = constraints.interval(-math.pi, math.pi)  # type: ignore[assignment]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        constant = (2 * math.pi * torch.special.i0e(self.concentration)).log()
+        return self.concentration * ((value - self.loc).cos() - 1) - constant
 
 
-def map_tensors(value: Any, function: Callable[[str, Tensor], Tensor], name: str = "of") -> Any:
-    """Copy a distribution with `function(name, tensor)` for each floating-point tensor in it."""
-    if isinstance(value, Tensor):
-        return function(name, value) if value.is_floating_point() else value
-    if isinstance(value, list):
-        return [map_tensors(item, function, f"{name}_{i}") for i, item in enumerate(value)]
-    if not isinstance(value, Distribution | Transform):
-        return value
-    if isinstance(value, _InverseTransform):
-        return _Inverse(map_tensors(value.inv, function, name))
-    result = copy.copy(value)
-    for key, item in vars(value).items():
-        if key != "_inv":  # Only a cache.
-            vars(result)[key] = map_tensors(item, function, f"{name}_{key.lstrip('_')}")
-    if isinstance(result, Distribution):
-        result._validate_args = False
-    return result
+def _draw(distribution: Distribution) -> Tensor:
+    return SampledDistribution(distribution)._sample(DRAWS, 0)[:, 0]
 
 
-def _support(distribution: Any, like: Tensor) -> tuple[float, float]:
-    if type(distribution) is TransformedDistribution:
-        # Its declared support is the whole range of its last transform, often too wide.
-        ends = like.new_tensor(_support(distribution.base_dist, like), dtype=torch.float64)
-        for transform in distribution.transforms:
-            ends = transform(ends)
-        return min(ends.tolist()), max(ends.tolist())
-    lower = getattr(distribution.support, "lower_bound", -math.inf)
-    upper = getattr(distribution.support, "upper_bound", math.inf)
-    with torch.no_grad():
-        return float(lower), float(upper)
+def list_counts(distribution: Distribution) -> Measure:
+    """Return a count distribution point by point if it can be listed, and otherwise sampled."""
+    measure = SampledDistribution(distribution)
+    listed = attempt(lambda: list_values(measure._distribution(), _draw))
+    if listed is None:
+        return measure
+    return DiscreteMeasure(listed[0][:, None].to(measure.dtype), listed[1])
 
 
 def _pole(

@@ -5,9 +5,12 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_DIMENSION, TensorLike, as_tensor, check_size
 from ._base import Measure
 from ._discrete import DiscreteMeasure
+
+_LEAST_PIVOT = 1e-12  # As a share of the variance. Below it a gradient keeps under four digits.
 
 
 class GaussianMeasure(Measure):
@@ -16,7 +19,8 @@ class GaussianMeasure(Measure):
     Args:
         mean: The ``d`` means.
         covariance: ``d`` variances (not standard deviations), or a positive semidefinite
-            ``d x d`` matrix. A column of zero variance is held fixed.
+            ``d x d`` matrix. A column of zero variance is held fixed. If the matrix needs a
+            gradient, its zeros count as correlations too, so give independent columns variances.
 
     Example:
         >>> from botorch_spacefill import GaussianMeasure
@@ -53,22 +57,32 @@ class GaussianMeasure(Measure):
         covariance = self.covariance.double()
         return covariance if covariance.ndim == 1 else covariance.diagonal()
 
+    def _deviations(self) -> Tensor:
+        varying = self._variances() > 0  # The root of zero would give a gradient of NaN.
+        return torch.where(varying, self._variances(), 1.0).sqrt() * varying
+
     def _correlation(self) -> Tensor:
         deviations = torch.where(self._variances() > 0, self._variances(), 1.0).sqrt()
         return self._moments()[1] / deviations / deviations[:, None]
 
     def _root(self) -> Tensor:
         """Return a matrix R with R R' = covariance, which may be singular."""
+        if self.covariance.ndim == 1:
+            return self._deviations().diag()
         root, failed = torch.linalg.cholesky_ex(self._moments()[1])
-        if not failed:
+        # Rounding may let a singular matrix through, and its gradient would then be noise.
+        if not failed and (root.diagonal() ** 2 > _LEAST_PIVOT * self._variances()).all():
             return root
-        values, vectors = torch.linalg.eigh(self._correlation())
-        return self._variances().sqrt()[:, None] * vectors * (values * (values > 1e-14)).sqrt()
+        if failed:
+            values, vectors = torch.linalg.eigh(self._correlation())
+            root = self._deviations()[:, None] * vectors * (values * (values > 1e-14)).sqrt()
+        message = "A singular covariance matrix has no gradient. Detach it, or make it definite."
+        return refuse_gradient(root.detach(), [self.covariance], message)
 
     def _quantile(self, u: Tensor) -> Tensor:
         normal = torch.special.ndtri(u)
         if self.covariance.ndim == 1 or self.dim == 1:
-            return self.mean + normal * self._variances().sqrt()
+            return self.mean + normal * self._deviations()
         return self.mean + normal @ self._root().T
 
     def _box(self) -> Tensor:
@@ -91,7 +105,11 @@ class GaussianMeasure(Measure):
     def _blocks(self) -> list[list[int]]:
         if self.covariance.ndim == 1:
             return [[column] for column in range(self.dim)]
-        count, labels = connected_components((self.covariance != 0).cpu().numpy())
+        linked = self.covariance != 0
+        if self.covariance.requires_grad and torch.is_grad_enabled():
+            # A covariance of zero has a gradient too, which independent blocks would lose.
+            linked = linked.diagonal() & linked.diagonal()[:, None]
+        count, labels = connected_components(linked.cpu().numpy())
         return [(labels == label).nonzero()[0].tolist() for label in range(count)]
 
     def _select(self, columns: list[int]) -> Measure:

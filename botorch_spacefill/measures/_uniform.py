@@ -42,7 +42,11 @@ class UniformMeasure(Measure):
         return int((self.bounds[1] > self.bounds[0]).sum())
 
     def _simplify(self) -> Measure:
-        return self if self._freedom() else DiscreteMeasure(self.bounds[:1])
+        lower, upper = self.bounds[:, None]  # The point is their mean, to share its gradient.
+        return self if self._freedom() else DiscreteMeasure(lower + (upper - lower) / 2)
+
+    def _is_uniform_box(self) -> bool:
+        return True
 
     def _blocks(self) -> list[list[int]]:
         return [[column] for column in range(self.dim)]

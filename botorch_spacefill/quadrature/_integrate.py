@@ -7,17 +7,19 @@ from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from torch import Tensor
 from torch.nn import Module
 
+from .._utils.gradients import Differentiable
 from .._utils.inputs import as_count, check_option, check_size
 from ..embedding._embedding import MAX_SAMPLES
-from ..measures import Measure, UniformMeasure
+from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._model import Process, read_model
+from ._model_check import check_posterior, is_plain
 from ._model_measure import ModelEmbedding
 from ._model_posterior import MAX_OBSERVATIONS, IntegralPosterior
 
 
 @dataclass(frozen=True)
-class Integral:
+class Integral(Differentiable):
     """The normal posterior of an integral, in the units of the outcomes.
 
     Attributes:
@@ -78,7 +80,7 @@ def integrate(
     """
     check_option("average", average, (True, False))
     measure = as_measure(measure)
-    volume = 1.0 if average else _volume(measure._simplify())
+    volume = 1.0 if average else _volume(measure)
     processes = read_model(model)
     ensemble = any(process.is_ensemble for process in processes)
     outputs: list[Tensor] = []
@@ -87,7 +89,7 @@ def integrate(
         posterior, _ = condition(process, measure, unknown_mean, num_samples)
         residual = process.Y - process.mean(process.X)
         mean = posterior.embedding.prior_mean() + (posterior.weights * residual).sum(-1)
-        mean = volume * (shift * measure.mass + scale * mean)
+        mean = volume * (shift * measure._mass() + scale * mean)
         variance = (volume * scale) ** 2 * posterior.variance
         pair = process.by_output(torch.stack(torch.broadcast_tensors(mean, variance)))
         if ensemble and not process.is_ensemble:
@@ -117,14 +119,16 @@ def condition(
         num_samples = as_count(num_samples, "num_samples", least=1, most=MAX_SAMPLES)
     embedding = ModelEmbedding(process, measure, num_samples)
     noise, new_noise = process.noise(embedding.diagonal(process.X))
+    if not is_plain(process, embedding.form):
+        check_posterior(process, embedding.form, measure, noise)
     return IntegralPosterior(embedding, process.X, noise, unknown_mean), new_noise
 
 
-def _volume(measure: Measure) -> float:
-    if not isinstance(measure, UniformMeasure):
+def _volume(measure: Measure) -> Tensor:
+    if not measure._is_uniform_box():
         raise UnsupportedError(
             "average=False needs a box. For another measure, take the average and multiply it "
             "by the volume or mass that you have in mind."
         )
-    widths = measure.bounds[1].double() - measure.bounds[0].double()
-    return widths[widths > 0].prod().item()
+    widths = measure._simplify()._box().diff(dim=0)
+    return widths[widths > 0].prod()

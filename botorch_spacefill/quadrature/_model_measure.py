@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
+from .._utils.classes import CALL, behaves_as
 from ..embedding._embedding import DEFAULT_SAMPLES, Embedding
 from ..embedding._expand import expand
 from ..measures import (
@@ -47,7 +48,7 @@ class ModelEmbedding:
             )
         self.process, self.measure = process, measure._simplify()
         self._num_samples = num_samples or DEFAULT_SAMPLES
-        form = expand(process.kernel, process.X.shape[-1])
+        self.form = form = expand(process.kernel, process.X.shape[-1])
         form.require_bounded("Integrating a model")
         self.gram, self.diagonal = form.gram, form.diagonal
 
@@ -81,9 +82,9 @@ class ModelEmbedding:
     def prior_mean(self) -> Tensor:
         """Return the `batch` integral of the mean function."""
         mean = self.process.mean
-        if type(mean) in (ZeroMean, ConstantMean):
-            return self.measure.mass * mean(self.process.X.new_zeros(1, 1))[..., 0]
-        if type(mean) is LinearMean:
+        if behaves_as(mean, ZeroMean, CALL) or behaves_as(mean, ConstantMean, CALL):
+            return self.measure._mass() * mean(self.process.X.new_zeros(1, 1))[..., 0]
+        if behaves_as(mean, LinearMean, CALL):
             rules = [_centre(part.measure) for part in self._parts]
         else:
             samples = (part.measure.discretize(self._num_samples) for part in self._parts)
@@ -141,11 +142,13 @@ def _push_columns(measure: Measure, transform: Map, bent: Tensor, num_samples: i
         nodes, weights = torch.from_numpy(rule).to(measure.device)
         Z = _finite(transform(measure._quantile(nodes[:, None] + 0.5)))
         middle, width = (Z[-1] + Z[0]) / 2, (Z[-1] - Z[0]) / (2 * nodes[-1])
-        if (middle + width * nodes[:, None] - Z).abs().max() <= 1e-12 * width.abs():
-            # The image is uniform again, as when Log10 meets a log scale.
+        straight = (middle + width * nodes[:, None] - Z).abs().max() <= 1e-12 * width.abs()
+        # The image is uniform again, as when Log10 meets a log scale. A Warp that has yet to bend
+        # gives the same, but would not after a change of its parameters.
+        if straight and not Z.requires_grad:
             return UniformMeasure(torch.stack([middle - width.abs() / 2, middle + width.abs() / 2]))
         _warn(f"An input with a non-affine transform is summed over {NODES_PER_INPUT} Gauss nodes.")
-        return DiscreteMeasure(Z, weights)
+        return DiscreteMeasure(Z, measure._guard(weights))
 
     factors = measure.factors if isinstance(measure, ProductMeasure) else None
     if factors is None and (not continuous or (factors := measure._lines()) is None):
@@ -180,11 +183,8 @@ def _finite(Z: Tensor) -> Tensor:
 
 def _is(step: Module, *kinds: type) -> bool:
     """Return whether a transform does what one of these classes does, overriding nothing."""
-    methods = ("forward", "transform", "_transform", "_untransform")
-    return any(
-        all(getattr(type(step), name, None) is getattr(kind, name) for name in methods)
-        for kind in kinds
-    )
+    methods = (*CALL, "transform", "_transform", "_untransform")
+    return any(behaves_as(step, kind, methods) for kind in kinds)
 
 
 def _centre(measure: Measure) -> tuple[Tensor, Tensor]:
@@ -195,7 +195,7 @@ def _centre(measure: Measure) -> tuple[Tensor, Tensor]:
         points, weights = zip(*map(_centre, measure.components), strict=True)
         return torch.cat(points), torch.cat(list(map(torch.mul, measure.weights, weights)))
     centre = measure._moments()[0]
-    return centre[None], centre.new_full((1,), measure.mass)
+    return centre[None], measure._mass()[None]
 
 
 def _member(kernel: Kernel, shape: torch.Size, index: tuple[int, ...]) -> Kernel:

@@ -36,7 +36,7 @@ class IntegralPosterior:
         self._system = system = Kriging(gram, X.new_ones(n, int(unknown_mean)), noise)
         one = X.new_ones(int(unknown_mean), 1)
         potential = embedding.potential(X).unsqueeze(-1)
-        weights = system.weights(potential, embedding.measure.mass * one)
+        weights = system.weights(potential, embedding.measure._mass() * one)
         variance = system.error(weights, potential, embedding.energy()[..., None, None])
         self.weights, self.variance = weights[..., 0], variance[..., 0, 0].clamp_min(0)
         # Any unbiased predictor will do as a start for new points (zero if the mean is known).

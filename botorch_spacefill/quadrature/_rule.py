@@ -7,6 +7,7 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._utils.gradients import Differentiable
 from .._utils.inputs import TensorLike, as_points, check_option
 from .._utils.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
 from ..embedding._expand import expand
@@ -16,7 +17,7 @@ from ..measures._convert import MeasureLike, as_measure
 
 
 @dataclass(frozen=True, eq=False)
-class QuadratureRule:
+class QuadratureRule(Differentiable):
     """Weights for the values ``y`` at some nodes: the estimate is ``y @ weights``.
 
     Attributes:

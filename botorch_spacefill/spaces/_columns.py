@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._utils.inputs import as_count, as_tensor, check_size
+from .._utils.rounding import DOUBLE, cancellation, constant_error, distinct, precision, same, snap
 
 Array: TypeAlias = NDArray[Any]
 
@@ -26,15 +27,24 @@ class Columns:
     """Independent columns, in float64, with every value rounded to the dtype of the bounds.
 
     `lower` and `upper` shrink as levels, fixed features and constraints narrow a column, while
-    `declared` keeps the bounds that unit coordinates refer to.
+    `declared` keeps the bounds that unit coordinates refer to. A value that was stated for a column
+    may be off by `relative` times its size plus `absolute`, through the dtype that it came in.
     """
 
     def __init__(
-        self, bounds: Tensor, discrete_dims: Any, cat_dims: Any, log_dims: Any, fixed_features: Any
+        self,
+        bounds: Tensor,
+        given: float,
+        discrete_dims: Any,
+        cat_dims: Any,
+        log_dims: Any,
+        fixed_features: Any,
     ) -> None:
         self.declared = bounds.cpu().double().numpy().copy()
         self.lower, self.upper = self.declared.copy()
         self.dim = len(self.lower)
+        self.relative = constant_error(bounds.cpu().double(), given).amax(0).numpy()
+        self.absolute = np.zeros(self.dim)
         self.log, self.categorical = np.zeros((2, self.dim), dtype=bool)
         self.levels: dict[int, Array] = {}
         self.weights: dict[int, Array] = {}
@@ -47,12 +57,20 @@ class Columns:
             if value is None:  # BoTorch's spelling of "not fixed".
                 continue
             values = self._values(value, f"fixed_features[{column}]", column, bounds.dtype)
+            if column in self.levels:
+                levels = torch.from_numpy(self.levels[column])
+                values = snap(torch.from_numpy(values), levels, self.relative[column]).numpy()
             if len(values) != 1 or values[0] not in self.levels.get(column, values):
                 raise InputDataError(
                     f"fixed_features[{column}] must be one number, and one of the column's levels "
                     f"if it has any, but is {value!r}."
                 )
             self.narrow(column, values[0], values[0])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 1 allowed for no rounding here.
+        vars(self).update(relative=np.full(state["dim"], DOUBLE), absolute=np.zeros(state["dim"]))
+        vars(self).update(state)
 
     def index(self, column: Any, name: str) -> int:
         """Return a column's position; negative ones count from the end."""
@@ -72,13 +90,21 @@ class Columns:
         return items
 
     def _values(self, values: Any, name: str, column: int, dtype: torch.dtype) -> Array:
-        values = np.unique(as_tensor(values, name).detach().to(dtype).cpu().double().numpy())
+        """Return the distinct values in order, and note how far rounding may have moved them."""
+        stated, given = as_tensor(values, name).detach().cpu().double().unique(), precision(values)
+        if not len(stated):
+            return stated.numpy()
         lower, upper = self.declared[:, column]
-        if len(values) and not lower <= values[0] <= values[-1] <= upper:
+        relative = max(constant_error(stated, given).max().item(), self.relative[column])
+        absolute = max(cancellation(stated, relative), self.absolute[column])
+        inside = stated.clamp(lower, upper)
+        close = same(stated, inside, max(given, relative)) | (stated.to(dtype) == inside)
+        if not (close | ((stated - inside).abs() <= absolute)).all():
             raise InputDataError(
                 f"{name} lies outside the column's bounds [{lower}, {upper}]. Widen the bounds."
             )
-        return values
+        self.relative[column], self.absolute[column] = relative, absolute
+        return distinct(inside.to(dtype).double()).numpy()
 
     def _read_logs(self, log_dims: Any) -> None:
         if log_dims is not None and not np.iterable(log_dims):

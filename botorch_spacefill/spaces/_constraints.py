@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._utils.inputs import as_tensor, check_size
 from .._utils.progress import progress
+from .._utils.rounding import DOUBLE, constant_error, precision
 from ._columns import Array, Columns
 
 MAX_CONSTRAINTS = 2_000
@@ -29,27 +30,43 @@ def empty_region(cause: str) -> InfeasibilityError:
 
 
 class LinearConstraints:
-    """The rows of `matrix @ x >= rhs`. An equality is two opposite rows, marked in `equal`."""
+    """The rows of `matrix @ x >= rhs`. An equality is two opposite rows, marked in `equal`.
+
+    Attributes:
+        eps: The relative error of a point and of a sum over it.
+        errors: What each coefficient and, last, each right-hand side may be off by, through the
+            dtypes that they and the columns' values came in.
+        blur: The greatest relative error of a coefficient alone.
+    """
 
     def __init__(self, columns: Columns, inequalities: Any, equalities: Any, eps: float) -> None:
-        rows, self.names, equal = [], [], []
+        rows, errors, self.names, equal = [], [], [], []
         for name, constraints, signs in (
             ("inequality_constraints", inequalities, (1,)),
             ("equality_constraints", equalities, (1, -1)),
         ):
             for position, constraint in enumerate(_as_list(constraints, name)):
-                row = _read_linear(constraint, f"{name}[{position}]", columns)
+                row, error = _read_linear(constraint, f"{name}[{position}]", columns)
+                errors += [error] * len(signs)
                 rows += [sign * row for sign in signs]
                 self.names += [f"{name}[{position}]"] * len(signs)
                 equal += [len(signs) == 2] * len(signs)
         table = np.reshape(rows, (-1, columns.dim + 1))
         self.matrix, self.rhs, self.equal = table[:, :-1], table[:, -1], np.array(equal, bool)
         self.eps = eps + 8 * np.finfo(float).eps  # Rounding the point, and then the sum.
+        self.errors, sizes = np.reshape(errors, table.shape), abs(self.matrix)
+        self.blur = float((self.errors[:, :-1] / sizes.clip(1e-300))[sizes > 0].max(initial=DOUBLE))
+        self.errors += np.column_stack([sizes * columns.relative, sizes @ columns.absolute])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rows, dim = state["matrix"].shape  # Version 1 allowed for no rounding of the constraints.
+        vars(self).update({"errors": np.zeros((rows, dim + 1)), "blur": DOUBLE, **state})
 
     def tolerance(self, X: Array, columns: Columns) -> Array:
         """Return how far rounding alone can put each of `n x d` points outside each row."""
         sizes = self.eps * abs(X) + 1e-13 * (columns.upper - columns.lower)
-        return sizes @ abs(self.matrix).T + self.eps * abs(self.rhs)
+        stated = abs(X) @ self.errors[:, :-1].T + self.errors[:, -1]
+        return sizes @ abs(self.matrix).T + self.eps * abs(self.rhs) + stated
 
     def narrow(self, columns: Columns) -> None:
         """Shrink each column to what each row leaves it, and drop the rows that then always hold.
@@ -59,9 +76,11 @@ class LinearConstraints:
         for _ in range(30):
             if not sum(self._narrow_by(row, columns) for row in range(len(self.rhs))):
                 break
-        worst = np.where(self.matrix > 0, columns.lower, columns.upper)
+        worst: Array = np.where(self.matrix > 0, columns.lower, columns.upper)
         terms = self.matrix * worst
-        kept = terms.sum(1) < self.rhs - self.eps * (abs(terms).sum(1) + abs(self.rhs))
+        stated = (self.errors[:, :-1] * abs(worst)).sum(1) + self.errors[:, -1]
+        kept = terms.sum(1) < self.rhs - self.eps * (abs(terms).sum(1) + abs(self.rhs)) - stated
+        self.errors = self.errors[kept]
         self.matrix, self.rhs, self.equal = self.matrix[kept], self.rhs[kept], self.equal[kept]
         self.names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
 
@@ -69,14 +88,20 @@ class LinearConstraints:
         (used,) = self.matrix[row].nonzero()
         coefficients, rhs = self.matrix[row, used], self.rhs[row]
         lower, upper = columns.lower[used], columns.upper[used]
-        best = coefficients * np.where(coefficients > 0, upper, lower)
-        if best.sum() < rhs - self.eps * (abs(best).sum() + abs(rhs)):
+        ends = np.where(coefficients > 0, upper, lower)
+        best, relative = coefficients * ends, self.errors[row, used] / abs(coefficients)
+        # What each term and the right-hand side may be off by.
+        doubts, doubt = (
+            (self.eps + relative) * abs(best),
+            self.eps * abs(rhs) + self.errors[row, -1],
+        )
+        if best.sum() < rhs - doubts.sum() - doubt:
             raise empty_region(
                 f"{self.names[row]} cannot hold, given the bounds, levels and other constraints"
             )
         # Each column must reach this limit even when all the others do their best.
         limits = (rhs - _sum_of_others(best)) / coefficients + 0.0
-        errors = self.eps * (abs(rhs) + _sum_of_others(abs(best))) / abs(coefficients)
+        errors = (doubt + _sum_of_others(doubts)) / abs(coefficients) + relative * abs(limits)
         cuts = np.where(coefficients > 0, limits - lower, upper - limits)
         changed = (cuts > errors) & (upper > lower)
         for i in changed.nonzero()[0]:
@@ -105,8 +130,8 @@ def _as_list(constraints: Any, name: str) -> list[Any] | tuple[Any, ...]:
     return constraints or ()
 
 
-def _read_linear(constraint: Any, name: str, columns: Columns) -> Array:
-    """Return the d coefficients, followed by the right-hand side."""
+def _read_linear(constraint: Any, name: str, columns: Columns) -> tuple[Array, Array]:
+    """Return the d coefficients followed by the right-hand side, and what each may be off by."""
     if not isinstance(constraint, list | tuple) or len(constraint) != 3:
         raise InputDataError(f"{name} must be a tuple (indices, coefficients, rhs).")
     indices, coefficients, rhs = (as_tensor(part, name).detach() for part in constraint)
@@ -114,10 +139,11 @@ def _read_linear(constraint: Any, name: str, columns: Columns) -> Array:
         raise UnsupportedError(f"{name} has two-dimensional indices, so it {_INTER_POINT}")
     if indices.ndim != 1 or coefficients.shape != indices.shape or rhs.numel() != 1:
         raise InputDataError(f"{name} needs one coefficient for each index, and one number as rhs.")
-    row = np.append(np.zeros(columns.dim), rhs.item())
-    for index, coefficient in zip(indices.tolist(), coefficients.tolist(), strict=True):
-        row[columns.index(index, name)] += coefficient
-    return row
+    places = [*(columns.index(index, name) for index in indices.tolist()), columns.dim]
+    parts = coefficients.cpu().double(), rhs.cpu().double().reshape(1)
+    relative = torch.cat(list(map(constant_error, parts, map(precision, constraint[1:]))))
+    values = torch.cat(parts).numpy()
+    return np.bincount(places, values), np.bincount(places, relative.numpy() * abs(values))
 
 
 class NonlinearConstraint:

@@ -11,6 +11,7 @@ from ._constraints import LinearConstraints, empty_region
 MAX_COUPLED = 256
 MAX_LISTED = 2**17
 FLAT = 1e-10  # A region thinner than this share of its box is taken to have no thickness.
+_PARALLEL = 1e-11  # Rows at a smaller angle than this, or than their rounding, are parallel.
 
 
 def most_listed(dim: int) -> int:
@@ -25,6 +26,8 @@ class Polytope:
     Arrays of coordinates are `k x n`, one point to a column.
     """
 
+    inherited: Array | float = 0.0  # Version 1 pickles have none.
+
     def __init__(self, columns: Columns, linear: LinearConstraints, coupled: Array) -> None:
         check_size("The number of columns that constraints couple", len(coupled), MAX_COUPLED)
         self.columns, self.coupled = columns, coupled
@@ -34,21 +37,27 @@ class Polytope:
         rows = -linear.matrix[:, coupled] * self.widths
         norms = np.linalg.norm(rows, axis=1).clip(1e-300)
         extremes = np.maximum(abs(columns.lower), abs(columns.upper))
-        slop = (linear.tolerance(extremes[None], columns)[0] / norms).max(initial=0.0)
+        slops = linear.tolerance(extremes[None], columns)[0] / norms
+        slop = slops.max(initial=0.0)
         limits = (linear.matrix @ columns.lower - linear.rhs) / norms
         rows = np.concatenate([rows / norms[:, None], identity, -identity])
         limits = np.concatenate([limits, np.ones(count), np.zeros(count)])
         flat = np.concatenate([linear.equal, np.zeros(2 * count, bool)])
-        center = _find_center(rows, limits, flat, max(slop, FLAT))
+        center = _find_center(rows, limits, flat, max(slop, FLAT), max(linear.blur, _PARALLEL))
 
         # Pivots are the continuous columns that the equalities lean on most; linear ones first.
         discrete = columns.discrete[coupled]
         preference = np.where(columns.log[coupled], 1e-3, 1.0) * ~discrete
         triangle, order = qr(rows[flat] * preference, mode="r", pivoting=True)
-        pivots = order[: (abs(triangle.diagonal()) > 1e-11).sum()]
+        lengths = abs(triangle.diagonal())
+        least = np.maximum(linear.blur * preference[order[: len(lengths)]], _PARALLEL)
+        pivots = order[: (lengths > least).sum()]
         kept = np.setdiff1d(np.arange(count), pivots)
         kept = kept[np.argsort(discrete[kept], kind="stable")]
         inverse = np.linalg.pinv(rows[flat][:, pivots])
+        # A pivot is only as precise as its equalities, and passes that on to every row it is in.
+        inherited = abs(rows[:, pivots]) @ abs(inverse) @ np.pad(slops, (0, 2 * count))[flat]
+        self.inherited = inherited[: len(norms)] * norms
         self.basis, self.offset = identity[:, kept], np.zeros(count)
         self.basis[pivots] = _clean(-inverse @ rows[flat][:, kept])
         self.offset[pivots] = _clean(inverse @ limits[flat])
@@ -57,9 +66,10 @@ class Polytope:
 
         matrix = _clean(rows @ self.basis)
         # A row with a continuous term can be met strictly; the others only to rounding.
-        strict = matrix[:, : self.freedom].any(1) & ~flat
+        noise = linear.blur * (abs(rows) @ abs(self.basis))
+        strict = (abs(matrix) > noise)[:, : self.freedom].any(1) & ~flat
         matrix[~strict, : self.freedom] = 0.0
-        limits = limits - rows @ self.offset + np.where(strict, 0.0, slop + 1e-13)
+        limits = limits - rows @ self.offset + np.where(strict, 0.0, slop + inherited + 1e-13)
         ranges = np.isin(np.arange(count), kept)
         own = np.concatenate([np.zeros(len(norms), bool), ranges, ranges])
         used = matrix.any(1)
@@ -107,18 +117,18 @@ def _clean(values: Array) -> Array:
     return np.where(abs(values) > 1e-14, values, 0.0)
 
 
-def _find_center(rows: Array, limits: Array, flat: Array, slop: float) -> Array:
+def _find_center(rows: Array, limits: Array, flat: Array, slop: float, parallel: float) -> Array:
     """Return the centre of the largest ball in the region, adding implied equalities to `flat`."""
     if len(rows) == 2 * rows.shape[1]:
         return np.full(rows.shape[1], 0.5)
     while True:
         left, values, right = np.linalg.svd(rows[flat])
-        rank = (values > 1e-11).sum()
+        rank = (values > parallel).sum()
         origin = right[:rank].T @ (left[:, :rank].T @ limits[flat] / values[:rank])
         directions = right[rank:].T
         projected, room = rows @ directions, limits - rows @ origin
         norms = np.linalg.norm(projected, axis=1)
-        moving = (norms > 1e-11) & ~flat
+        moving = (norms > parallel) & ~flat
         if (room[~moving] < -10 * slop).any():
             raise empty_region("the linear constraints contradict each other or the bounds")
         if not moving.any():
@@ -136,4 +146,4 @@ def _find_center(rows: Array, limits: Array, flat: Array, slop: float) -> Array:
             return origin + directions @ result.x[:-1]
         # No ball fits: the rows that press on it, those with a multiplier, are equalities.
         pressure = abs(result.ineqlin.marginals)
-        flat[moving.nonzero()[0][pressure > 1e-9 * pressure.max()]] = True
+        flat[moving.nonzero()[0][pressure > max(1e-9, parallel) * pressure.max()]] = True

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, distributions
 
 from .._utils.inputs import TensorLike, as_bounds
-from .._utils.random import sobol
+from .._utils.random import sobol, substream
+from .._utils.rounding import precision, snap
 from ..measures import DiscreteMeasure, Measure, ProductMeasure, UniformMeasure
 from ..measures._convert import as_measure
 from ._chains import Chains, unsampleable
@@ -38,6 +39,9 @@ class DesignSpace(Measure):
     point. Points are sampled by rejection or from a list where that is practical, and otherwise
     by Markov chains, whose law is approximate. Integrals are exact or by quadrature if no
     constraint couples columns, or if the space is finite, and are otherwise sampled.
+
+    Bounds, levels and constraints may come in any dtypes: numbers that differ only by the rounding
+    of the coarsest count as equal. They are constants, and a gradient for them is refused.
 
     Limits: 10,000 columns, of which constraints may couple 256 (a nonlinear one couples all
     that vary); 2,000 constraints of each kind; 1,000,000 levels a column; 2,000 categories.
@@ -72,6 +76,7 @@ class DesignSpace(Measure):
     """
 
     bounds: Tensor
+    _tracked: Sequence[Tensor] = ()
 
     def __init__(
         self,
@@ -87,11 +92,16 @@ class DesignSpace(Measure):
         | None = None,
     ) -> None:
         super().__init__()
+        stated = bounds, discrete_dims, cat_dims, fixed_features
+        # Only a gradient needs these, to be refused.
+        self._tracked = _needing_gradients((*stated, inequality_constraints, equality_constraints))
         bounds = as_bounds(bounds).detach().clone()
         # Not in the state_dict: loading other bounds would not move the levels and constraints.
         self.register_buffer("bounds", bounds, persistent=False)
         self.dim = bounds.shape[1]
-        self._columns = columns = Columns(bounds, discrete_dims, cat_dims, log_dims, fixed_features)
+        self._columns = columns = Columns(
+            bounds, precision(stated[0]), discrete_dims, cat_dims, log_dims, fixed_features
+        )
         self._nonlinear = read_nonlinear(nonlinear_inequality_constraints)
         self._given_dtype = bounds.dtype
         self._linear = LinearConstraints(
@@ -102,6 +112,19 @@ class DesignSpace(Measure):
         self._polytope = None
         if self._nonlinear or len(self._linear.rhs):
             self._polytope = Polytope(columns, self._linear, self._coupled.nonzero()[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_tracked": ()}
+
+    def _unfollowed(self) -> list[Tensor]:
+        return list(self._tracked)
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        X, columns = super()._recognise(X, given), self._columns
+        for column, levels in columns.levels.items():
+            coarsest = max(given, columns.relative[column])
+            X[:, column] = snap(X[:, column], self._tensor(self._round(levels)), coarsest)
+        return X
 
     @property
     def _is_box(self) -> bool:
@@ -118,20 +141,26 @@ class DesignSpace(Measure):
         """Return the values that a caller will see."""
         return X.astype(np.float32).astype(float) if self.dtype == torch.float32 else X
 
-    def _feasible(self, X: Tensor, strict: bool = False) -> Tensor:
-        """Test points, to rounding; if `strict`, without it wherever a constraint leaves room."""
+    def _feasible(self, X: Tensor, strict: bool = False, given: float = 0.0) -> Tensor:
+        """Test points, to rounding; if `strict`, without it wherever a constraint leaves room.
+
+        `given` is their precision, if they have been through a coarser dtype than the space's.
+        """
         points = self._round(_array(X))
         feasible = (points == self._round(self._columns.snap(points))).all(1)
-        feasible[feasible] = self._satisfied(points[feasible], strict)
+        feasible[feasible] = self._satisfied(points[feasible], strict, given)
         return self._tensor(feasible)
 
-    def _satisfied(self, X: Array, strict: bool = True) -> Array:
+    def _satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         linear = self._linear
         tolerance = linear.tolerance(X, self._columns)
         if torch.finfo(self.dtype).eps > linear.eps:  # The space has since been cast to float32.
-            tolerance += torch.finfo(self.dtype).eps * abs(X) @ abs(linear.matrix).T
-        if strict and self._polytope is not None:
-            tolerance[:, self._polytope.strict] = 0.0
+            given = max(given, torch.finfo(self.dtype).eps)
+        if given:
+            tolerance += given * abs(X) @ abs(linear.matrix).T
+        if self._polytope is not None:
+            tolerance += self._polytope.inherited
+            tolerance[:, self._polytope.strict & strict] = 0.0
         satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
         if self._nonlinear:
             satisfied[satisfied] = (self._nonlinear_values(X[satisfied]) >= 0).all(0)
@@ -178,7 +207,8 @@ class DesignSpace(Measure):
         columns = self._columns
 
         def propose(size: int, offset: int) -> Array:
-            return columns.quantile(sobol(size, self.dim, seed + offset).numpy())
+            stream = substream(seed, offset) if offset else seed
+            return columns.quantile(sobol(size, self.dim, stream).numpy())
 
         def complete(z: Array, X: Array) -> Array:
             X = self._round(np.where(self._coupled, polytope.points(z), X))
@@ -227,11 +257,11 @@ class DesignSpace(Measure):
             X = X.repeat(len(levels), 0)
             X[:, column] = np.tile(levels, len(weights))
             weights = np.outer(weights, columns.weights[column]).ravel()
-        return DiscreteMeasure(self._tensor(self._round(X)), self._tensor(weights))
+        return DiscreteMeasure(self._tensor(self._round(X)), self._guard(self._tensor(weights)))
 
     def _simplify(self) -> Measure:
         if self._is_box and not (self._columns.log & self._columns.varying).any():
-            return UniformMeasure(self._box().to(self.dtype))._simplify()
+            return UniformMeasure(self._guard(self._box()).to(self.dtype))._simplify()
         if self._polytope is None:
             return ProductMeasure(*map(self._line, range(self.dim)))._simplify()
         if self._listing is None:
@@ -245,22 +275,32 @@ class DesignSpace(Measure):
         listed, weights = map(self._tensor, self._listing)
         return ProductMeasure(
             *map(self._line, range(span.start)),
-            DiscreteMeasure(listed[:, span].to(self.dtype), weights),
+            DiscreteMeasure(listed[:, span].to(self.dtype), self._guard(weights)),
             *map(self._line, range(span.stop, self.dim)),
         )._simplify()
 
     def _line(self, column: int) -> Measure:
         """Return the law of a column that no constraint couples."""
-        columns, ends = self._columns, self._box()[:, [column]].to(self.dtype)
+        columns, ends = self._columns, self._guard(self._box()[:, [column]]).to(self.dtype)
         if column in columns.levels:
             levels = self._tensor(columns.levels[column]).to(self.dtype)
-            return DiscreteMeasure(levels[:, None], self._tensor(columns.weights[column]))
+            weights = self._guard(self._tensor(columns.weights[column]))
+            return DiscreteMeasure(levels[:, None], weights)
         if not columns.log[column] or ends[0] == ends[1]:
             return UniformMeasure(ends)._simplify()
         exponent = distributions.Uniform(*ends[:, 0].double().log())
         return as_measure(
             distributions.TransformedDistribution(exponent, distributions.ExpTransform())
         )
+
+
+def _needing_gradients(value: Any) -> list[Tensor]:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        parts = (part for part in value if not isinstance(part, int | float))
+        return [tensor for part in parts for tensor in _needing_gradients(part)]
+    return [value] if isinstance(value, Tensor) and value.requires_grad else []
 
 
 def _array(X: Tensor) -> Array:

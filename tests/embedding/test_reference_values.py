@@ -42,7 +42,7 @@ def test_unit_interval(record):
         X = tensor(REFERENCE["x"])[:, None].requires_grad_()
         values, total = sf.potential(X, kernel, cube(1)), sf.energy(kernel, cube(1))
         # Relative even in the far tails, where the values are as small as 1e-290.
-        assert_close(values, record["P"], atol=1e-15 if "brownian" in record["kernel"] else 1e-300)
+        assert_close(values, record["P"], atol=1e-15 if 0 in record["P"] else 1e-300)
         assert_close(total, record["E"])
         assert_close(sf.potential(X[:5], kernel, cube(1)), values[:5], atol=1e-15)  # All inside.
         gradients = torch.autograd.grad(values.sum() + total, [X, *kernel.parameters()])

@@ -115,15 +115,18 @@ TREES = {
 }
 
 
-@pytest.mark.parametrize("name", TREES)
+# How many Gauss nodes each needs along an axis, and whether a dense energy on those is affordable.
+ORDERS = dict.fromkeys(TREES, (40, True)) | {"periodic": (90, False), "two radial": (40, False)}
+
+
+@pytest.mark.parametrize("name", ORDERS)
 def test_trees_of_stock_kernels(name):
-    kernel = shaken(TREES[name]())
-    order = 90 if name == "periodic" else 40
+    kernel, (order, with_energy) = shaken(TREES[name]()), ORDERS[name]
     Y, weights = grid(gauss(BOX[:, 0].numpy(), order), gauss(BOX[:, 1].numpy(), order))
     weights = weights / weights.sum()
     assert sf.embedding_method(kernel, BOX) != "sampled"
     assert_close(sf.potential(POINTS, kernel, BOX), dense(kernel, POINTS, Y) @ weights, 1e-9)
-    if name not in ("periodic", "two radial"):
+    if with_energy:
         assert_close(sf.energy(kernel, BOX), dense(kernel, Y, Y) @ weights @ weights, 1e-9)
 
 

@@ -218,3 +218,15 @@ def test_a_client_saved_in_format_1_resumes_its_own_design():
 def test_an_impossible_design_is_refused_at_once(parameters, constraints, n, error, message):
     with pytest.raises(error, match=message):
         new_client(parameters, n, constraints)
+
+
+@pytest.mark.parametrize("before", [0, 3])
+def test_disabled_parameters_keep_their_defaults(before):
+    client = new_client([*SQUARE, SWITCH], 6, ["x + y <= 1"])
+    if before:
+        ask(client, before)
+    client._experiment.disable_parameters_in_search_space({"y": 0.25, "on": False})
+    points = ask(client, 8)  # The design, and then some.
+    assert {(point["y"], point["on"]) for point in points} == {(0.25, False)}
+    assert distinct(points) == 8
+    assert ask(client, 1, fixed_parameters={"y": 0.5})[0]["y"] == 0.5

@@ -5,6 +5,7 @@ import numpy as np
 import torch
 from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
+from botorch.models.model import ModelList
 from botorch.models.transforms import Normalize, Standardize
 from botorch.models.transforms.input import ChainedInputTransform, InputStandardize
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
@@ -176,7 +177,7 @@ def grid(first=None, second=None, size=20):
 @torch.no_grad()
 def dense(model, nodes, weights):
     """Return the `batch x m` mean and variance of a weighted sum of the model's own posterior."""
-    if isinstance(model, ModelListGP):
+    if isinstance(model, ModelList):
         parts = zip(*(dense(member, nodes, weights) for member in model.models), strict=True)
         return tuple(torch.cat(part, -1) for part in parts)
     if not hasattr(model, "posterior"):

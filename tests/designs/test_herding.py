@@ -32,6 +32,11 @@ KERNELS = {
     "distance": DistanceKernel(),
     "uneven diagonal": (MaternKernel().initialize(lengthscale=0.3) + LinearKernel()).double(),
 }
+PROBLEMS = {name: (kernel, SQUARE) for name, kernel in KERNELS.items()}
+PROBLEMS["uneven diagonal"] = (
+    KERNELS["uneven diagonal"],
+    DiscreteMeasure(random_points(200, seed=1)),
+)
 
 
 def brute_force(problem, n, given, step, rule, repeats):
@@ -73,8 +78,7 @@ def brute_force(problem, n, given, step, rule, repeats):
     ("given", "repeats", "count"), [(0, False, 60), (3, False, 60), (0, True, 9)]
 )
 def test_running_sums_equal_brute_force(name, step, rule, given, repeats, count):
-    kernel, points = KERNELS[name], random_points(given + count)
-    measure = DiscreteMeasure(random_points(200, seed=1)) if name == "uneven diagonal" else SQUARE
+    (kernel, measure), points = PROBLEMS[name], random_points(given + count)
     options = {"step": step, "rule": rule, "repeats": repeats, "X_baseline": points[:given]}
     design = herding(kernel, measure, 12, candidates=points[given:], **options)
     problem = Problem(kernel, measure, points)

@@ -13,11 +13,27 @@ from botorch_spacefill.generators._cube_kernels import Kernels
 from botorch_spacefill.generators._cube_swaps import Block, match
 
 
-def test_energies_match_scipy_and_quadrature():
+def centred_discrepancy(X, weights):
+    """Hickernell's squared discrepancy, with a weight for each column."""
+    offsets = abs(X - 0.5)
+    pairs = 1 + weights * (offsets[:, None] + offsets - abs(X[:, None] - X)) / 2
+    singles = 1 + weights * (offsets - offsets**2) / 2
+    return (1 + weights / 12).prod() - 2 * singles.prod(1).mean() + pairs.prod(2).mean()
+
+
+@pytest.mark.parametrize("rates", [np.ones(2), np.array([1.0, 0.5, 0.1]), np.ones(150)], ids=len)
+def test_the_discrepancy_is_weighted_as_it_ships(rates):
+    X = np.random.default_rng(0).random((40, len(rates)))
+    assert centred_discrepancy(X, np.ones(len(rates))) == pytest.approx(qmc.discrepancy(X))
+    # The weights are the squared rates, scaled down as their sum approaches and passes 100.
+    weights = rates**2 / np.sqrt(1 + ((rates**2).sum() / 100) ** 2)
+    centred = total_energies(X.T.copy(), 40, Kernels(rates, 40))[0]
+    assert centred / 40**2 == pytest.approx(centred_discrepancy(X, weights), rel=1e-9)
+
+
+def test_the_gaussian_energies_match_sums_and_quadrature():
     X, kernels = np.random.default_rng(0).random((70, 2)), Kernels(np.ones(2), 70)
-    kernels.importance = np.ones(2)
-    centred, narrow, wide, _ = total_energies(X.T.copy(), 70, kernels)
-    assert centred / 70**2 == pytest.approx(qmc.discrepancy(X), rel=1e-9)
+    _, narrow, wide, _ = total_energies(X.T.copy(), 70, kernels)
     assert narrow == pytest.approx(2 * np.exp(kernels.exponents[0] * pdist(X) ** 2).sum())
 
     nodes, weights = np.polynomial.legendre.leggauss(48)

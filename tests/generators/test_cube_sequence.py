@@ -28,7 +28,8 @@ def test_resuming_from_the_points_gives_the_same_sequence(d, old, first, seed):
 @pytest.mark.parametrize("n", [13, 20, 29])
 def test_prefixes_beat_sobol(n):
     def scores(X):
-        return covering_radius(X, [[0, 0, 0], [1, 1, 1]]).item(), 1 / pdist(X).min()
+        radius = covering_radius(X, [[0, 0, 0], [1, 1, 1]]).item()
+        return radius, 1 / pdist(X).min(), qmc.discrepancy(np.asarray(X))
 
     ours = np.median([scores(draw(n, 3, seed)) for seed in range(5)], 0)
     sobol = np.median([scores(qmc.Sobol(3, rng=seed).random(32)[:n]) for seed in range(15)], 0)

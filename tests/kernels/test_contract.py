@@ -63,17 +63,21 @@ def make(name, d, **options):
     return kernel
 
 
-def defined(name, law):
-    if law == "distribution":  # The energy of a radial kernel takes seconds here.
-        return "radial" not in name and name not in ("distance", "distance-induced", *SINGULAR)
-    if name == "discrepancy":
-        return law not in ("Gaussian", "correlated")
-    return (
-        name in BOUNDED or law in ("box", "Gaussian") or (law == "correlated" and " " not in name)
-    )
-
-
-PAIRS = [(name, law) for name in KERNELS for law in MEASURES if defined(name, law)]
+RADIAL = ["radial Matern", "distance", "distance-induced"]
+SINGULAR_PRODUCTS = ["Riesz product", "logarithmic product"]
+# The kernels that are not tried under each measure. A singular one has no energy under atoms or a
+# sample, the discrepancy needs the unit cube, and a radial energy takes seconds under a Beta law.
+LEFT_OUT = {
+    "box": [],
+    "Gaussian": ["discrepancy"],
+    "correlated": ["discrepancy", *SINGULAR_PRODUCTS],
+    "discrete": [*SINGULAR],
+    "product": [*SINGULAR],
+    "distribution": [*RADIAL, *SINGULAR],
+    "mixture": [*SINGULAR],
+}
+assert {name for names in LEFT_OUT.values() for name in names} <= KERNELS.keys()
+PAIRS = [(name, law) for name in KERNELS for law in MEASURES if name not in LEFT_OUT[law]]
 
 
 @pytest.mark.parametrize(("name", "law"), PAIRS)

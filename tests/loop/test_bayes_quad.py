@@ -64,8 +64,11 @@ def test_intervals_are_calibrated():
 
 
 def test_a_kink_gets_a_rough_kernel():
+    def smoothness(result):
+        return getattr(result.model.covar_module.base_kernel, "nu", math.inf)
+
     result = bayes_quad(lambda X: (X[:, 0] - 0.3).abs(), UNIT, 20, q=5, seed=0)
-    assert result.model.covar_module.base_kernel.nu <= 2.5
+    assert smoothness(result) <= 1.5 < smoothness(bayes_quad(wave, UNIT, 20, q=5, seed=0))
     assert result.mean.item() == pytest.approx(0.29, abs=1e-3) and holds(result, 0.29)
 
 

@@ -70,20 +70,26 @@ def add_up_lazily(pieces: Pieces, n: int) -> Tensor:
 
 
 class _Substitution(TorchFunctionMode):
-    """Passes every tensor that a torch function is given through `substitute` first."""
+    """Passes each argument of a torch function that needs a gradient through `substitute`."""
 
     def substitute(self, tensor: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _map(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._map, value))
-        return self.substitute(value) if isinstance(value, Tensor) else value
+    def _map(self, values: Any) -> list[Any]:
+        # This runs for every operation, so it calls as little as it can.
+        result = list(values)
+        for place, value in enumerate(result):
+            if isinstance(value, Tensor):
+                if value.requires_grad:
+                    result[place] = self.substitute(value)
+            elif type(value) in (list, tuple):
+                result[place] = type(value)(self._map(value))
+        return result
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        options = {name: self._map(value) for name, value in (kwargs or {}).items()}
+        options = dict(zip(kwargs, self._map(kwargs.values()), strict=True)) if kwargs else {}
         return function(*self._map(args), **options)
 
 
@@ -95,8 +101,6 @@ class _Reads(_Substitution):
         self.sources: dict[int, Tensor] = {}
 
     def substitute(self, tensor: Tensor) -> Tensor:
-        if not tensor.requires_grad:
-            return tensor
         self.sources[id(tensor)] = tensor
         return tensor.detach()
 

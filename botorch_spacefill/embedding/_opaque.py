@@ -14,7 +14,7 @@ from ._atoms import Atom
 _FAULTS = (AssertionError, AttributeError, IndexError, RuntimeError, TypeError, ValueError)
 _PROBES = 16
 # Some kernels form the whole matrix even for a diagonal, so pairs go in blocks of this many.
-_PAIRS = 512
+_PAIRS = 4096
 _TILE = 64  # The same where only the matrix can be trusted; its cost is quadratic.
 
 

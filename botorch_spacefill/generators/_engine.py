@@ -14,6 +14,7 @@ from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import SINGLE
 from ..measures._convert import MeasureLike
+from ..measures._sampled import SampledDistribution
 from ._charts import Chart
 from ._cube_sequence import next_points
 from ._levels import balance, ceilings, even_columns
@@ -205,6 +206,11 @@ class DesignEngine:
         cube, lengthscales = as_tensor(state["cube"], "The state's cube"), state["lengthscales"]
         if lengthscales is not None:
             lengthscales = as_tensor(lengthscales, "The state's lengthscales").double().clone()
+        scalars = (
+            m.dim == 1 for m in target.measure.modules() if isinstance(m, SampledDistribution)
+        )
+        if self._chart is None and any(scalars):
+            cube = self._cube  # Version 1 used the quantiles of any density, sound or not.
         if cube.shape[1:] != self._cube.shape[1:] or (
             lengthscales is not None and lengthscales.shape != (target.dim,)
         ):

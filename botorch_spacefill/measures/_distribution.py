@@ -100,6 +100,10 @@ class Line(SampledDistribution):
         points, weights = plain._rule(FINEST_LEVEL)
         inside = lower <= sample[0] and sample[-1] <= upper
         whole = abs(weights.sum() - 1) <= MASS_ERROR and weights[-1] >= -MASS_ERROR
+        if pole is not None and pole != lower and lower.isfinite():
+            # All the mass that the nodes miss goes to that pole, so none may hide at a second.
+            edge = max(lower + 1e-100 * (upper - lower), lower.nextafter(upper))
+            whole = whole and distribution.log_prob(edge).exp() * (edge - lower) <= MASS_ERROR
         if not (inside and whole and agrees(sample, levels, points, weights, SAMPLING_ERROR)):
             return None
         invertible = attempt(
@@ -217,13 +221,19 @@ class Line(SampledDistribution):
         return origin + offsets, weights
 
     def _box(self) -> Tensor:
-        if (other := self._substitute()) is not None:
+        other = self._substitute()
+        if isinstance(other, DiscreteMeasure) or (other and not attempt(self._keeps_to_support)):
             return other._box()
         ends = [
             end * self.scale + self.shift if end.isfinite() else end * self.scale.detach().sign()
             for end in support(self._distribution(), self.scale)
         ]
         return torch.stack(ends).sort().values[:, None]
+
+    def _keeps_to_support(self) -> bool:
+        sample = _draw(distribution := self._distribution())
+        lower, upper = support(distribution, sample)
+        return bool(lower <= sample.min() and sample.max() <= upper)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         if (other := self._substitute()) is not None:

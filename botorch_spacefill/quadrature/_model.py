@@ -128,7 +128,7 @@ class Process:
         if self.num_outputs > 1 and again.ndim < X.ndim:
             again = again.unsqueeze(-3)
         with suppress(RuntimeError):  # The shapes may differ.
-            if torch.allclose(again := again.expand_as(X), X, atol=1e-5):
+            if ((again := again.expand_as(X)) - X).abs().max() <= 1e-5 * X.abs().max():
                 return again
         message = (
             "The model's training inputs were transformed with other parameters than it now has, "
@@ -145,8 +145,8 @@ class Process:
 
     def _categories(self) -> list[Tensor]:
         """Return each raw column's values, if a transform hides them from a test of equality."""
-        tested = any(isinstance(part, CategoricalKernel) for part in self.kernel.modules())
-        if not (tested and self.input_transform is not None and self.raw_X.numel()):
+        tested = (isinstance(part, CategoricalKernel) for part in self.kernel.modules())
+        if not (self.input_transform is not None and self.raw_X.numel() and any(tested)):
             return []
         return [column.unique() for column in self.raw_X.detach().flatten(0, -2).T[: self.dim]]
 
@@ -269,7 +269,7 @@ def snapshot(module: Module) -> Any:
         return twins.get(id(value), value)
 
     result = copy(module)
-    for part in result.modules():
+    for part in twins.values():
         if isinstance(part, Kernel) and type(part).train is not Kernel.train:
             part.train(False)  # It prepares for predictions here, as LCEAKernel does.
     return result

@@ -1,9 +1,11 @@
 """Check our reading of a model against the model's own posterior."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import torch
+from botorch.exceptions import InputDataError
 from botorch.models import MixedSingleTaskGP, SingleTaskGP
 from gpytorch import likelihoods, settings
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
@@ -48,9 +50,11 @@ def check_posterior(process: Process, form: Form, measure: Measure, noise: Tenso
     X, n = process.X, process.X.shape[-2]
     if not n:
         return
-    Z = process.transform(_spread(measure.discretize(_PROBES).points))
-    batch = torch.broadcast_shapes(Z.shape[:-2], process.batch_shape)
-    Z = torch.cat([part.expand(*batch, -1, -1) for part in (Z, _spread(X))], -2)
+    parts = [_spread(X)]
+    with suppress(InputDataError):  # A product with negative weights has no sample.
+        parts.append(process.transform(_spread(measure.discretize(_PROBES).points)))
+    batch = torch.broadcast_shapes(parts[-1].shape[:-2], process.batch_shape)
+    Z = torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
     gram, prior = form.gram(X, X) + noise.diag_embed(), form.diagonal(Z)
     factor = cholesky(gram, warn=False)
     cross = torch.linalg.solve_triangular(factor, form.gram(X, Z), upper=False)

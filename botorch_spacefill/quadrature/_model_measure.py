@@ -55,7 +55,7 @@ class ModelEmbedding:
         self._shape = process.transform(process.X.new_zeros(1, measure.dim)).shape[:-2]
         if self._shape.numel() == 1:
             self._shape = torch.Size()
-            self._parts = [Embedding(process.kernel, self._push(()), num_samples)]
+            self._parts = [Embedding(form, self._push(()), num_samples)]
         else:
             self._shape = torch.broadcast_shapes(self._shape, form.batch_shape)
             self._parts = [

@@ -76,7 +76,7 @@ class LinearConstraints:
         for _ in range(30):
             if not sum(self._narrow_by(row, columns) for row in range(len(self.rhs))):
                 break
-        worst: Array = np.where(self.matrix > 0, columns.lower, columns.upper)
+        worst = np.asarray(np.where(self.matrix > 0, columns.lower, columns.upper))
         terms = self.matrix * worst
         stated = (self.errors[:, :-1] * abs(worst)).sum(1) + self.errors[:, -1]
         kept = terms.sum(1) < self.rhs - self.eps * (abs(terms).sum(1) + abs(self.rhs)) - stated

@@ -62,6 +62,15 @@ def test_a_correlated_truncated_normal_has_its_mean(lower):
     assert law._sampler is None  # The caller's chain was not started.
 
 
+@pytest.mark.parametrize("correlation", [0.5, -0.9999])
+def test_a_thin_slice_of_a_normal_is_its_conditional_law(correlation):
+    covariance = [[1, correlation], [correlation, 1]]
+    law = truncated([0, 0], covariance, [[-math.inf, math.inf], [2, 2 + 1e-5]])
+    X = sf.ProductMeasure(law).sample(4096, seed=0)
+    conditional = stats.norm(2 * correlation, math.sqrt(1 - correlation**2))
+    assert stats.kstest(X[:, 0], conditional.cdf).pvalue > 1e-3 and len(X.unique(dim=0)) == 4096
+
+
 @pytest.mark.parametrize("beside", [(), ([[0.0], [1.0]],)], ids=["alone", "in a product"])
 def test_von_mises(beside):
     law = distributions.VonMises(0.0, 2.0)
@@ -217,6 +226,14 @@ def test_whatever_can_be_sampled_is_right(name):
     )
     inside = (sample >= own.amin(0) - 1e-6) & (sample <= own.amax(0) + 1e-6)
     assert inside.double().mean() > 0.998
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.1, 0.5])
+def test_a_density_with_two_poles_is_precise_or_said_to_be_sampled(shape):
+    law = distributions.Beta(tensor(shape), tensor(shape))
+    ends = sf.potential([[0.0], [1.0]], KERNEL, law)  # By symmetry, these are equal.
+    assert sf.embedding_method(KERNEL, law) == ("sampled" if shape < 0.1 else "quadrature")
+    assert_close(ends[0], ends[1], rtol=0.03 if shape < 0.1 else 1e-8)
 
 
 def test_wrong_quantiles_and_moments_are_not_used():

@@ -84,7 +84,9 @@ class Opaque(Atom):
             found = self._call(left, right, diag=True)
         except UnsupportedError:
             return False
-        return found.shape == expected.shape and torch.allclose(found, expected, 1e-9, 0.0)
+        # A strided result was cut from the whole matrix, which would be slow for many pairs.
+        usable = found.shape == expected.shape and found.is_contiguous()
+        return usable and torch.allclose(found, expected, 1e-9, 0.0)
 
     def _diagonal(self, X: Tensor, Y: Tensor) -> Tensor:
         return self.gram(X, Y).diagonal(dim1=-2, dim2=-1)

@@ -116,7 +116,7 @@ def _select(target: Target, pool: Pool, n: int, baseline: Tensor) -> Tensor:
     if space is None:
         return _choose(None, pool, kernel, n, baseline, [])
     discrete = space._columns.discrete.nonzero()[0].tolist()
-    even = even_columns(space, target.listing or (pool.points, None))
+    even = even_columns(space, pool, target.listing)
     X = _choose(space, pool, kernel, n, baseline, even)
     if not is_balanced(space, X, baseline, pool.points, discrete) and even != discrete:
         # Balance can wreck a design: under x + y <= 10 it puts all the integers on one edge.

@@ -13,6 +13,7 @@ from .._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_si
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import SINGLE
+from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..measures._sampled import SampledDistribution
 from ._charts import Chart
@@ -166,11 +167,7 @@ class DesignEngine:
                 pool = self._target.pool(count // 8, self._seed)
                 self._candidates = count, pool, energy_distance(pool)
             (_, pool, kernel), space = self._candidates, self._target.space
-            levels = (
-                None
-                if space is None
-                else even_columns(space, self._target.listing or (pool.points, None))
-            )
+            levels = None if space is None else even_columns(space, pool, self._target.listing)
             selection = Selection(pool, kernel, levels)
             selection.add_baseline(old, horizon)
             selection.bar(pool.among(self._drawn, exactly=True))
@@ -206,16 +203,13 @@ class DesignEngine:
         cube, lengthscales = as_tensor(state["cube"], "The state's cube"), state["lengthscales"]
         if lengthscales is not None:
             lengthscales = as_tensor(lengthscales, "The state's lengthscales").double().clone()
-        scalars = (
-            m.dim == 1 for m in target.measure.modules() if isinstance(m, SampledDistribution)
-        )
-        if self._chart is None and any(scalars):
-            cube = self._cube  # Version 1 used the quantiles of any density, sound or not.
+        check_size("The number of rows of the state's cube", len(cube), 10 * MAX_POINTS)
+        if self._chart is None and _has_sampled_column(target.measure):
+            cube = self._cube  # The first release used the quantiles of any density, sound or not.
         if cube.shape[1:] != self._cube.shape[1:] or (
             lengthscales is not None and lengthscales.shape != (target.dim,)
         ):
             raise InputDataError("The state comes from an engine on another kind of space.")
-        check_size("The number of rows of the state's cube", len(cube), 10 * MAX_POINTS)
         if len(drawn) and not (target.contains(drawn) and self._maps_to(cube.to(drawn), drawn)):
             raise InputDataError(
                 "The state comes from an engine on another space or other bounds. Build the engine "
@@ -233,9 +227,12 @@ class DesignEngine:
         quartiles = cube.new_tensor([[0.25], [0.75]]).expand(2, cube.shape[1])
         X = self._chart.from_cube(torch.cat([cube, quartiles]))
         allowed = _MAP_ERROR * (X.amax(0) - X.amin(0)) + SINGLE * X.abs()
-        position = 0
+        found = 0
         for point, slack in zip(X, allowed, strict=True):
-            position += position < len(drawn) and bool(
-                ((point - drawn[position]).abs() <= slack).all()
-            )
-        return position == len(drawn)
+            if found < len(drawn) and ((point - drawn[found]).abs() <= slack).all():
+                found += 1
+        return found == len(drawn)
+
+
+def _has_sampled_column(measure: Measure) -> bool:
+    return any(isinstance(m, SampledDistribution) and m.dim == 1 for m in measure.modules())

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..spaces import DesignSpace
 from ..spaces._columns import Array
+from ._pool import Pool
 from ._quotas import are_equal, level_quotas, should_move
 from ._selection import distances
 
@@ -13,12 +14,14 @@ SAME = 1e-13  # A squared distance in unit coordinates below which two points ar
 _DIRECT = "donot_use_mm_for_euclid_dist"
 
 
-def even_columns(space: DesignSpace, sample: tuple[Tensor, Tensor | None]) -> list[int]:
+def even_columns(
+    space: DesignSpace, pool: Pool, listing: tuple[Tensor, Tensor] | None
+) -> list[int]:
     """Return the discrete columns whose levels the constraints leave about equal room.
 
-    `sample` is points of the space with their weights, or with None if those are equal.
+    The pool is the evidence, unless there is a `listing` of all the points and their weights.
     """
-    (points, shares), even = sample, []
+    (points, shares), even = listing or (pool.points, None), []
     for column in space._columns.discrete.nonzero()[0].tolist():
         weights = space._columns.weights[column]
         masses = None if shares is None else shares.cpu().numpy()

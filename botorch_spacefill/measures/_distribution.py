@@ -19,6 +19,7 @@ from ._evidence import (
     agrees,
     attempt,
     density_may_hold,
+    fits,
     is_stock,
     list_values,
     mid_levels,
@@ -86,25 +87,20 @@ class Line(SampledDistribution):
         sample = _draw(distribution).sort().values
         levels, (lower, upper) = mid_levels(DRAWS, sample), support(distribution, sample)
         # Its own median is exact, and so falls on any kink that the density has there.
-        own = attempt(lambda: distribution.icdf(quartiles))
-        if own is None or not agrees(
-            own, quartiles, sample, levels * 0 + 1 / DRAWS, SAMPLING_ERROR
-        ):
+        own, shares = attempt(lambda: distribution.icdf(quartiles)), levels.new_ones(DRAWS) / DRAWS
+        if own is None or not agrees(own, quartiles, sample, shares, SAMPLING_ERROR):
             own = sample.quantile(quartiles)
         first, median, third = own.tolist()
         pole = _pole(distribution, float(lower), float(upper), third - first, sample)
         landmarks = Landmarks(median, third - first, pole, invertible=False)
+        if sample[0] < lower or sample[-1] > upper or _hides_mass(distribution, lower, upper, pole):
+            return None
 
         plain = Line(distribution)  # Of z itself, with the landmarks taken on trust for now.
         plain._surveyed = plain._key(), landmarks
         points, weights = plain._rule(FINEST_LEVEL)
-        inside = lower <= sample[0] and sample[-1] <= upper
         whole = abs(weights.sum() - 1) <= MASS_ERROR and weights[-1] >= -MASS_ERROR
-        if pole is not None and pole != lower and lower.isfinite():
-            # All the mass that the nodes miss goes to that pole, so none may hide at a second.
-            edge = max(lower + 1e-100 * (upper - lower), lower.nextafter(upper))
-            whole = whole and distribution.log_prob(edge).exp() * (edge - lower) <= MASS_ERROR
-        if not (inside and whole and agrees(sample, levels, points, weights, SAMPLING_ERROR)):
+        if not (whole and fits(sample, points, weights, atoms=pole is not None)):
             return None
         invertible = attempt(
             lambda: agrees(distribution.icdf(levels), levels, points, weights, _QUANTILE_ERROR)
@@ -276,6 +272,14 @@ def list_counts(distribution: Distribution) -> Measure:
     if listed is None:
         return measure
     return DiscreteMeasure(listed[0][:, None].to(measure.dtype), listed[1])
+
+
+def _hides_mass(distribution: Any, lower: Tensor, upper: Tensor, pole: float | None) -> bool:
+    """Return whether a second pole has mass that the nodes miss. All that goes to the first."""
+    if pole is None or pole == lower or lower.isinf():
+        return False
+    edge = max(lower + 1e-100 * (upper - lower), lower.nextafter(upper))  # The innermost node.
+    return not distribution.log_prob(edge).exp() * (edge - lower) <= MASS_ERROR
 
 
 def _pole(

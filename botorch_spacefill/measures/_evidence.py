@@ -21,6 +21,8 @@ SAMPLING_ERROR = 0.045
 # Wide enough for a normalising constant that was computed in float32.
 MASS_ERROR = 1e-6
 
+_TAIL_ERROR = 0.004  # As rarely is this much mass left beyond the last of them.
+_MOST_TIES = 4  # Float32 draws do tie, but not this often.
 _MAX_LEVELS = 2**20
 
 Result = TypeVar("Result")
@@ -70,6 +72,20 @@ def agrees(values: Tensor, levels: Tensor, points: Tensor, weights: Tensor, erro
         (torch.searchsorted(points, values + slack, right=True) + 1).clip(None, len(points))
     ]
     return bool(((least - error <= levels) & (levels <= most + error)).all())
+
+
+def fits(sample: Tensor, points: Tensor, weights: Tensor, atoms: bool) -> bool:
+    """Return whether sorted draws could come from the density that a fine rule stands for.
+
+    Their extremes show a truncation, and their ties a clamp, long before their bulk does. Ties
+    are no evidence if `atoms` is set, since draws are rounded onto a pole.
+    """
+    levels, ends = mid_levels(len(sample), sample), [0, -1]
+    return (
+        agrees(sample, levels, points, weights, SAMPLING_ERROR)
+        and agrees(sample[ends], levels[ends], points, weights, _TAIL_ERROR)
+        and (atoms or not (sample[_MOST_TIES:] == sample[:-_MOST_TIES]).any())
+    )
 
 
 def mid_levels(count: int, like: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import DerivedParameterConfig
@@ -230,3 +231,13 @@ def test_disabled_parameters_keep_their_defaults(before):
     assert {(point["y"], point["on"]) for point in points} == {(0.25, False)}
     assert distinct(points) == 8
     assert ask(client, 1, fixed_parameters={"y": 0.5})[0]["y"] == 0.5
+
+
+def test_attached_trials_count_whatever_their_rounding():
+    tenths = RangeParameter("x", ParameterType.FLOAT, 0.0, 1.0, digits=1)
+    experiment, node = Experiment(SearchSpace([tenths])), SpaceFillingNode(11, seed=0)
+    node.update_generator_state(experiment, None)
+    pending = [{"x": 0.1 * k} for k in range(8)] + [{"x": float(np.float32(0.9))}]
+    for _ in range(2):
+        pending.append(node.get_next_candidate(pending))
+    assert {point["x"] for point in pending[-2:]} == {0.8, 1.0}

@@ -146,6 +146,29 @@ class Folded(distributions.Normal):
         return torch.where(value > 0, super().log_prob(value) + math.log(2), -math.inf)
 
 
+class Cut(distributions.Normal):
+    """Its density is its own, but knows nothing of the 0.8% that `cut` moves."""
+
+    def sample(self, sample_shape=()):
+        return self.cut(super().sample(sample_shape))
+
+    def log_prob(self, value):
+        return super().log_prob(value)
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [lambda x: torch.where(x > 2.4, x - 2.4, x), lambda x: x * (x.abs() > 0.01)],
+    ids=["tail", "atom"],
+)
+def test_a_density_that_misses_a_small_share_is_not_used(cut):
+    whole, changed = (
+        type("Own", (Cut,), {"cut": staticmethod(f)})(0.0, 1.0) for f in (torch.clone, cut)
+    )
+    assert sf.embedding_method(KERNEL, whole) == "quadrature"
+    assert sf.embedding_method(KERNEL, changed) == "sampled"
+
+
 class Shifted(distributions.MultivariateNormal):
     def rsample(self, sample_shape=()):
         return super().rsample(sample_shape) + 1

@@ -166,16 +166,7 @@ def test_the_variance_of_a_gaussian_at_ten_thousand_points():
             return kernel.energy(measure(t)) - 2 * kernel.potential(Z, measure(t)).mean()
 
     variance = tensor(-1.0).requires_grad_().exp()
-    total = kernel.energy(measure(variance)) - 2 * kernel.potential(Z, measure(variance)).mean()
-    expected = slope(moving_part, variance.item())
-    assert torch.autograd.grad(total, variance)[0].item() == pytest.approx(expected, rel=1e-6)
-    # With blocks and tiles, but few enough points to be quick.
-    Z = Z[:3000]
-    total = sf.squared_mmd(
-        Z,
-        kernel.requires_grad_(False),
-        measure(variance := variance.detach().requires_grad_().exp().log()),
-    )
+    total = sf.squared_mmd(Z, kernel.requires_grad_(False), measure(variance))
     expected = slope(moving_part, variance.item())
     assert torch.autograd.grad(total, variance)[0].item() == pytest.approx(expected, rel=1e-6)
 

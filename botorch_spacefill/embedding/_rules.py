@@ -22,6 +22,7 @@ from ._factors import Factors
 from ._form import Form, Term, unwrap
 from ._line import as_line, line_rule
 from ._mixing import mix
+from ._opaque import Opaque
 from ._radial import Radial, RadialPower
 from ._stationary import Gaussian
 
@@ -107,7 +108,8 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     if 1 <= len(radials) <= 2 and (exact or not lines):  # Each costs a factor of 100.
         rest = [atom for atom in atoms if atom is not radials[0]]
         return mix(radials[0], rest, measure, other, depth, plan)
-    if not lines:
+    # An unknown kernel sees points, not offsets, so nodes would round onto its singularity.
+    if not lines or any(isinstance(atom, Opaque) and atom.singular for atom in atoms):
         raise NoRule
     inner = None if other is None else _choose(atoms, other, None, depth)
     return line_rule(atoms, measure, other, inner)

@@ -4,14 +4,15 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
 from torch.nn import Module
 
-# What a copy does without: the Markov chain and the solver that BoTorch's truncated normal makes
-# when needed, and the map that a GPyTorch prior applies in its density but not in its sampler.
-_DROPPED = {"TruncatedMultivariateNormal": ("_sampler", "_solver"), "Prior": ("_transform",)}
+from .._utils.classes import owner
+
+_TRUNCATED = "probability.truncated_multivariate_normal"  # By name: BoTorch's is slow to import.
 _MODULE_TABLES = ("_buffers", "_parameters", "_modules")
 
 
@@ -45,9 +46,18 @@ def map_tensors(value: Any, function: Callable[[str, Tensor], Tensor], name: str
         state.update({table: entries(state[table]) for table in _MODULE_TABLES})
     if isinstance(value, Distribution):
         state["_validate_args"] = False
-        for base in type(value).__mro__:
-            state.update(dict.fromkeys(_DROPPED.get(base.__name__, ())))
+        state.update(dict.fromkeys(_dropped(value)))
     return result
+
+
+def _dropped(distribution: Distribution) -> tuple[str, ...]:
+    """Return the attributes that a copy does without."""
+    if any(base.__module__.endswith(_TRUNCATED) for base in type(distribution).__mro__):
+        return "_sampler", "_solver"  # It makes them when needed, and they hold a chain's state.
+    samplers = (owner(distribution, name).__module__ for name in ("sample", "rsample"))
+    stock = all(module.startswith(("torch.", "gpytorch.")) for module in samplers)
+    # Such a prior applies this map in its density, but not in its sampler.
+    return ("_transform",) if isinstance(distribution, Prior) and stock else ()
 
 
 def join_names(*names: str) -> str:

@@ -99,6 +99,8 @@ def test_a_subclass_may_wrap_our_forward():
         def forward(self, x1, x2, **options):
             return super().forward(x1, x2, **options)
 
+    potential = sf.potential([[0.3]], Wrapped(0.2), cube(1), num_samples=2**14)
+    assert_close(potential, [(0.3**0.8 + 0.7**0.8) / 0.8], rtol=1e-3)
     with pytest.raises(UnsupportedError, match="singular kernel Wrapped"):
         sf.squared_mmd(X, Wrapped(), cube(2).flip(1))
 

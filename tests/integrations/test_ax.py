@@ -234,10 +234,11 @@ def test_disabled_parameters_keep_their_defaults(before):
 
 
 def test_attached_trials_count_whatever_their_rounding():
-    tenths = RangeParameter("x", ParameterType.FLOAT, 0.0, 1.0, digits=1)
-    experiment, node = Experiment(SearchSpace([tenths])), SpaceFillingNode(11, seed=0)
+    tenths = [RangeParameter(name, ParameterType.FLOAT, 0.0, 0.7, digits=1) for name in "xy"]
+    experiment, node = Experiment(SearchSpace(tenths)), SpaceFillingNode(64, seed=0)
     node.update_generator_state(experiment, None)
-    pending = [{"x": 0.1 * k} for k in range(8)] + [{"x": float(np.float32(0.9))}]
-    for _ in range(2):
+    cells = np.random.default_rng(0).permutation([(i, j) for i in range(8) for j in range(8)])
+    pending = [{"x": 0.1 * i, "y": float(np.float32(j / 10))} for i, j in cells[:50].tolist()]
+    for _ in range(14):
         pending.append(node.get_next_candidate(pending))
-    assert {point["x"] for point in pending[-2:]} == {0.8, 1.0}
+    assert len({(round(10 * point["x"]), round(10 * point["y"])) for point in pending}) == 64

@@ -199,6 +199,15 @@ class FromNumPy(distributions.Distribution):
         return torch.as_tensor(np.random.triangular(0, 1, 3, sample_shape) + 0 * random.random())
 
 
+class Mapped(priors.NormalPrior):
+    """Unlike a stock prior, it does sample through its transform."""
+
+    def rsample(self, sample_shape=()):
+        return self.transform(super().rsample(sample_shape))
+
+    sample = rsample
+
+
 class Flow(distributions.Distribution):
     """Its float32 layer is out of our sight."""
 
@@ -220,6 +229,7 @@ ODD = {
     "doubled": lambda: Doubled(1.5),
     "NumPy": FromNumPy,
     "flow": Flow,
+    "mapped prior": lambda: Mapped(0.0, 1.0, transform=torch.exp),
     "absolute": lambda: distributions.TransformedDistribution(
         distributions.Normal(0.5, 1.0), distributions.AbsTransform()
     ),

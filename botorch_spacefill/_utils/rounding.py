@@ -122,10 +122,9 @@ def find_rows(X: Tensor, known: Tensor, given: float = DOUBLE) -> Tensor:
     direction = X.new_tensor(np.random.default_rng(0).uniform(1, 2, X.shape[1])) / sizes
     positions, order = (known @ direction).sort()
     # One entry that was plainly float32 speaks for the others of its row that could be.
-    shown = relative_error(X).amax(1) * (X.float() == X).all(1)
-    precisions = shown.clamp_min(given)
-    coarsest = torch.maximum(relative_error(X), relative_error(known).amax(0))
-    coarsest = coarsest.maximum(precisions[:, None])
+    own = relative_error(X)
+    precisions = (own.amax(1) * (X.float() == X).all(1)).clamp_min(given)
+    coarsest = own.maximum(relative_error(known).amax(0)).maximum(precisions[:, None])
     centres, reach = X @ direction, 2 * (coarsest + DOUBLE * X.shape[1]) * X.abs() @ direction
     starts = torch.searchsorted(positions, centres - reach).tolist()
     ends = torch.searchsorted(positions, centres + reach, right=True).tolist()

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,10 +11,19 @@ from torch import Tensor
 from .._utils.inputs import as_bounds
 from ..measures import DiscreteMeasure, ProductMeasure
 from ..measures._convert import MeasureLike
-from ._pending import PendingAcquisition
 
 _ONE_HOT = "_OH_PARAM_"  # Ax names the columns of a choice `{name}_OH_PARAM_{index}`.
 _MOST_INTEGERS = 1000  # A longer range is as good as continuous, and far quicker as such.
+
+
+Kind = TypeVar("Kind", bound=type)
+_CLASSES: list[Any] = []
+
+
+def saved_by_ax(kind: Kind) -> Kind:
+    """Mark an acquisition class as one for `register_with_ax`."""
+    _CLASSES.append(kind)
+    return kind
 
 
 def register_with_ax() -> None:
@@ -23,11 +32,8 @@ def register_with_ax() -> None:
         return
     from ax.storage.botorch_modular_registry import register_acquisition_function
 
-    kinds = PendingAcquisition.__subclasses__()
-    while kinds:
-        kinds += (kind := kinds.pop()).__subclasses__()
-        if kind.__module__.startswith(__package__) and kind.__name__.startswith("q"):
-            register_acquisition_function(kind)
+    for kind in _CLASSES:
+        register_acquisition_function(kind)
 
 
 def default_measure(

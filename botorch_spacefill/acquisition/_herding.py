@@ -18,7 +18,7 @@ from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._model import Process, read_model, snapshot
 from ..quadrature._model_measure import ModelEmbedding
-from ._ax import default_measure
+from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_POINTS, ScaledAcquisition
 
 WORST = -1e6  # Stands in for minus infinity, from which a line search cannot step back.
@@ -73,6 +73,7 @@ class _Herd:
         return values.reshape(len(X), self.batch_shape.numel()).mean(-1)
 
 
+@saved_by_ax
 class qKernelHerding(ScaledAcquisition):
     """Kernel herding as an acquisition function: go where the design leaves the measure uncovered.
 

@@ -15,12 +15,13 @@ from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._integrate import condition
 from ..quadrature._model import Process, read_model
 from ..quadrature._model_posterior import IntegralPosterior
-from ._ax import default_measure
+from ._ax import default_measure, saved_by_ax
 from ._pending import PendingAcquisition
 
 MAX_BATCH = 1000
 
 
+@saved_by_ax
 class qIntegralVarianceReduction(PendingAcquisition):
     """The share of the variance of a model's integral that observing q points would remove.
 

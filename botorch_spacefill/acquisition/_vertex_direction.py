@@ -19,10 +19,11 @@ from ..measures._base import MASS_TOLERANCE
 from ..measures._convert import MeasureLike
 from ..quadrature._model import read_model, snapshot
 from ..quadrature._model_measure import ModelEmbedding
-from ._ax import default_measure
+from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_BATCH, MAX_POINTS, ScaledAcquisition
 
 
+@saved_by_ax
 class qVertexDirection(ScaledAcquisition):
     """How fast the squared MMD of a weighted design falls as mass moves towards a point.
 

@@ -51,8 +51,11 @@ class Selection:
     Args:
         pool: The candidates.
         kernel: How they interact.
-        levels: Columns in which a value should be used no more often than the others, beyond
-            `ceilings`: for each candidate, the most points that its levels should get.
+        levels: Columns in which a value should be used no more often than the others.
+
+    Attributes:
+        ceilings: Where levels differ in weight, the most points that each candidate's levels
+            should get. Uses are counted against these.
     """
 
     def __init__(self, pool: Pool, kernel: Interaction, levels: list[int] | None = None) -> None:

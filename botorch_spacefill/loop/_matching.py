@@ -15,7 +15,7 @@ _FEWEST_PLACES, _MOST_PLACES = 3, 12
 class Matches(NamedTuple):
     points: Tensor  # The told points, as they should be recorded.
     waiting: Tensor  # Which pending points are still pending.
-    ambiguous: list[int]  # The told rows that might have been a point that is still pending.
+    ambiguous: list[int]  # The told rows that fitted several pending points.
 
 
 def match_pending(X: Tensor, given: float, pending: Tensor, domain: Domain) -> Matches:
@@ -24,16 +24,13 @@ def match_pending(X: Tensor, given: float, pending: Tensor, domain: Domain) -> M
     A row is a pending point if it is the same but for its dtype, or else if it is that point
     written with three decimals or more.
     """
-    X, waiting = (
-        domain.measure._recognise(X, given),
-        pending.new_ones(len(pending), dtype=torch.bool),
-    )
+    X = domain.measure._recognise(X, given)
+    waiting = pending.new_ones(len(pending), dtype=torch.bool)
     if not len(pending):
         return Matches(X, waiting, [])
     points, asked, reach = X.clone(), domain.encode(pending), _half_unit(X, given)
     unit = domain.transform(X)  # It may be infinite, where a small value was rounded to zero.
-    doubts: dict[int, Tensor] = {}
-    left = list(range(len(X)))
+    left, ambiguous = list(range(len(X))), []
     for written in (False, True):  # Sure matches first, since they leave fewer choices.
         for row in left.copy():
             close = same(X[row], pending, given) | ((unit[row] - asked).abs() <= _SLACK)
@@ -46,9 +43,9 @@ def match_pending(X: Tensor, given: float, pending: Tensor, domain: Domain) -> M
             waiting[nearest] = False
             left.remove(row)
             points[row] = domain.restore(X[row], pending[nearest])
-            if written:
-                doubts[row] = options & (pending != pending[nearest]).any(1)
-    return Matches(points, waiting, [row for row, others in doubts.items() if others.any()])
+            if written and (pending[options] != pending[nearest]).any():
+                ambiguous.append(row)
+    return Matches(points, waiting, ambiguous)
 
 
 def _half_unit(X: Tensor, given: float) -> Tensor:

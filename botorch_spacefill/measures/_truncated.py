@@ -44,11 +44,16 @@ class TruncatedGaussian(Measure):
     def _box(self) -> Tensor:
         return self.bounds.double()
 
+    def _normal(self) -> GaussianMeasure:
+        return GaussianMeasure(self.mean, self.covariance)
+
+    def _is_correlated(self) -> bool:
+        return len(self._normal()._blocks()) < self.dim
+
     def _simplify(self) -> Measure:
-        normal = GaussianMeasure(self.mean, self.covariance)
-        if len(normal._blocks()) < self.dim:
+        if self._is_correlated():
             return self
-        columns = zip(self.mean, normal._deviations(), *self._box(), strict=True)
+        columns = zip(self.mean, self._normal()._deviations(), *self._box(), strict=True)
         laws = [_TruncatedNormal(*column) for column in columns]
         _check_mass(torch.stack([law.mass for law in laws]).min() > 1e-300)
         return ProductMeasure(*map(Line, laws))._simplify()
@@ -58,13 +63,13 @@ class TruncatedGaussian(Measure):
         return super()._quantile(u) if simple is self else simple._quantile(u)
 
     def _unfollowed(self) -> list[Tensor]:
-        return list(self.buffers()) if self._simplify() is self else []
+        return list(self.buffers()) if self._is_correlated() else []
 
     def _sample(self, n: int, seed: int) -> Tensor:
         if (simple := self._simplify()) is not self:
             return simple._sample(n, seed)
         with torch.no_grad():
-            normal, (lower, upper) = GaussianMeasure(self.mean, self.covariance), self._box()
+            normal, (lower, upper) = self._normal(), self._box()
             found: list[Tensor] = []
             while not found or sum(map(len, found)) < n:
                 X = normal._sample(_PROPOSALS, substream(seed, len(found)))

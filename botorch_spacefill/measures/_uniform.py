@@ -42,8 +42,10 @@ class UniformMeasure(Measure):
         return int((self.bounds[1] > self.bounds[0]).sum())
 
     def _simplify(self) -> Measure:
+        if self._freedom():
+            return self
         lower, upper = self.bounds[:, None]  # The point is their mean, to share its gradient.
-        return self if self._freedom() else DiscreteMeasure(lower + (upper - lower) / 2)
+        return DiscreteMeasure(lower + (upper - lower) / 2)
 
     def _is_uniform_box(self) -> bool:
         return True

@@ -92,15 +92,17 @@ class DesignSpace(Measure):
         | None = None,
     ) -> None:
         super().__init__()
-        stated = bounds, discrete_dims, cat_dims, fixed_features
+        linear = inequality_constraints, equality_constraints
         # Only a gradient needs these, to be refused.
-        self._tracked = _needing_gradients((*stated, inequality_constraints, equality_constraints))
-        bounds = as_bounds(bounds).detach().clone()
+        self._tracked = _needing_gradients(
+            [bounds, discrete_dims, cat_dims, fixed_features, linear]
+        )
+        bounds, given = as_bounds(bounds).detach().clone(), precision(bounds)
         # Not in the state_dict: loading other bounds would not move the levels and constraints.
         self.register_buffer("bounds", bounds, persistent=False)
         self.dim = bounds.shape[1]
         self._columns = columns = Columns(
-            bounds, precision(stated[0]), discrete_dims, cat_dims, log_dims, fixed_features
+            bounds, given, discrete_dims, cat_dims, log_dims, fixed_features
         )
         self._nonlinear = read_nonlinear(nonlinear_inequality_constraints)
         self._given_dtype = bounds.dtype

@@ -1,11 +1,13 @@
 """The acquisition function of sequential Bayesian quadrature."""
 
+import warnings
 from typing import Any
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
+from botorch.exceptions.warnings import BotorchWarning
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -91,13 +93,17 @@ class qIntegralVarianceReduction(PendingAcquisition):
                     self._terms.append(_Term(process, posterior, new_noise, weight))
         self.set_X_pending(X_pending)
 
-    @torch.no_grad()
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the `p x d` pending points."""
         if X_pending is not None:
-            X_pending = as_points(X_pending, "X_pending", dim=self._dim).detach().clone()
-        for term in self._terms:
-            term.condition(X_pending)
+            X_pending = as_points(X_pending, "X_pending", dim=self._dim)
+            if X_pending.requires_grad:  # BoTorch's own setter warns of this too.
+                message = "X_pending needs a gradient, but gets none. Detach it."
+                warnings.warn(message, BotorchWarning, stacklevel=2)
+            X_pending = X_pending.detach().clone()
+        with torch.no_grad():
+            for term in self._terms:
+                term.condition(X_pending)
         self._note_pending(X_pending)
 
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]

@@ -13,6 +13,7 @@ from ax.adapter.registry import Generators
 from ax.generation_strategy.generation_strategy import GenerationNode, GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from botorch.acquisition import FixedFeatureAcquisitionFunction
+from botorch.exceptions.warnings import BotorchWarning
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf_discrete
@@ -74,6 +75,11 @@ def test_assigning_pending_points_is_setting_them(kind):
     assert torch.equal(acquisition(Z), MAKERS[kind](X_pending=Z[:2, 0])(Z))
     acquisition.X_pending = None
     assert torch.equal(acquisition(Z), before)
+
+
+def test_pending_points_that_need_a_gradient_draw_a_warning():
+    with pytest.warns(BotorchWarning, match="gradient"):
+        MAKERS[sf.qIntegralVarianceReduction](X_pending=X.clone().requires_grad_())
 
 
 def test_a_model_gives_qvertexdirection_its_kernel_and_units():

@@ -269,6 +269,7 @@ def plot_quadrature(
     level: float = 0.95,
     label: str = "estimate",
     ax: Axes | None = None,
+    output: int = 0,
 ) -> Axes:
     """Draw the estimates of a ``bayes_quad`` run against n, with their credible band.
 
@@ -278,6 +279,7 @@ def plot_quadrature(
         level: The probability of the band, between 0 and 1.
         label: The name of this run in the legend.
         ax: The axes to draw on.
+        output: Which of several outputs to draw, counting from 0.
 
     Example:
         >>> from botorch_spacefill import bayes_quad
@@ -288,10 +290,12 @@ def plot_quadrature(
     """
     if not isinstance(result, QuadratureResult):
         raise TypeError(f"result must come from bayes_quad, but is a {type(result).__name__}.")
-    n, (lower, upper) = _array(result.history.n), map(_array, result.history.interval(level))
+    n, output = _array(result.history.n), as_count(output, "output", most=result.mean.numel() - 1)
+    rows = result.history.mean, *result.history.interval(level)
+    mean, lower, upper = (_array(row.reshape(len(n), -1)[:, output]) for row in rows)
     truth = None if truth is None else as_tensor(truth, "truth").item()
     ax = _axes(ax)
-    (line,) = ax.plot(n, _array(result.history.mean), "o-", markersize=4)
+    (line,) = ax.plot(n, mean, "o-", markersize=4)
     band = ax.fill_between(n, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.vlines(n, lower, upper, color=line.get_color(), alpha=0.3)  # A lone size has no band.
     _add_to_legend(ax, line, label)
@@ -299,7 +303,7 @@ def plot_quadrature(
     if truth is not None:
         _add_to_legend(ax, ax.axhline(truth, color=_GREY, linestyle="--"), "true value")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _label(ax, "evaluations", "integral")
+    _label(ax, "evaluations", "integral" + f" of output {output}" * result.mean.ndim)
     return ax
 
 

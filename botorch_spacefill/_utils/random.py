@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .inputs import as_count
+from .threads import GLOBAL_SETTINGS
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -43,9 +44,9 @@ def seeded(seed: int, device: torch.device) -> Iterator[int]:
 
     It yields a hash of the seed in 32 bits, which is all that those generators read.
     """
-    short, states = substream(seed, 0) % 2**32, (np.random.get_state(), random.getstate())
-    gpus = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(gpus):
+    short, gpus = substream(seed, 0) % 2**32, [device] if device.type == "cuda" else []
+    with GLOBAL_SETTINGS, torch.random.fork_rng(gpus):
+        states = np.random.get_state(), random.getstate()
         torch.default_generator.manual_seed(short)
         for gpu in gpus:
             torch.cuda.default_generators[gpu.index or 0].manual_seed(short)

@@ -14,6 +14,7 @@ from ._factors import Factors
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 MATERN_POLYNOMIALS = ((1.0,), (1.0, 1.0), (1.0, 1.0, 1 / 3))
+_MATERN_SLOPES = ((0.0, 1.0), (0.0, 0.0, 1.0), (0.0, 0.0, 1 / 3, 1 / 3))  # a (p(a) - p'(a)).
 
 
 class Stationary(Factors):
@@ -26,6 +27,10 @@ class Stationary(Factors):
 
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         return self.profile((x - y).abs())
+
+    def slope(self, x: Tensor, y: Tensor) -> Tensor:
+        """Return the derivative of `value` with respect to the log lengthscale."""
+        raise NotImplementedError
 
     def at_offsets(self, X: Tensor, offsets: Tensor) -> Tensor:
         return self.profile(offsets.abs().unsqueeze(-3)).squeeze(-3)
@@ -58,6 +63,10 @@ class Gaussian(Stationary):
 
     def profile(self, r: Tensor) -> Tensor:
         return (-((self.parameters[0] * r) ** 2)).exp()
+
+    def slope(self, x: Tensor, y: Tensor) -> Tensor:
+        square = (self.parameters[0] * (x - y)) ** 2
+        return 2 * square * (-square).exp()
 
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
         rates = self.parameters[0][..., 0].mT
@@ -111,6 +120,10 @@ class Matern(Stationary):
 
     def profile(self, r: Tensor) -> Tensor:
         return matern(self.parameters[0] * r, self.order)
+
+    def slope(self, x: Tensor, y: Tensor) -> Tensor:
+        a = (self.parameters[0] * (x - y).abs()).clamp_max(1e4)
+        return _horner(_MATERN_SLOPES[self.order], a) * (-a).exp()
 
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
         (rates,) = self.parameters
@@ -280,6 +293,9 @@ class Categorical(Stationary):
 
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         return self.profile((x - y).abs() * ~same(x, y))
+
+    def slope(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.special.entr(self.value(x, y))
 
     def interval_potential(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         return self.profile(torch.ones_like(x))

@@ -1,5 +1,6 @@
 """The any-time design, on any space."""
 
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_si
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import SINGLE
+from .._utils.threads import locked
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..measures._sampled import SampledDistribution
@@ -33,7 +35,8 @@ class DesignEngine:
 
     ``draw(13)`` then ``draw(7)`` gives the rows of ``draw(20)``, n need not be known in advance,
     and no point comes twice. If n is known, ``draw_design`` does better. The arguments and the
-    limits, which here apply to all the points so far, are those of ``draw_design``.
+    limits, which here apply to all the points so far, are those of ``draw_design``. Threads may
+    share an engine.
 
     A level of weight w keeps about n w of the n points, in the columns of a ``DesignSpace`` whose
     levels the constraints leave about equal room; in others they follow the volume of the region.
@@ -61,6 +64,7 @@ class DesignEngine:
         kernel: Kernel | None = None,
         seed: int | None = None,
     ) -> None:
+        self._lock = threading.RLock()
         self._target = Target(space, kernel)
         self._baseline = self._target.read(X_baseline, "X_baseline")
         self._seed = resolve_seed(seed)
@@ -68,8 +72,13 @@ class DesignEngine:
         self._target.check_count(len(self._baseline), self._chart is not None)
         self.reset()
 
+    @locked
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_candidates": None, "_running": None}  # Both can be rebuilt.
+        kept = {name: value for name, value in vars(self).items() if name != "_lock"}
+        return {**kept, "_candidates": None, "_running": None}  # Both can be rebuilt.
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _lock=threading.RLock())
 
     @property
     def _chart(self) -> Chart | None:
@@ -80,6 +89,7 @@ class DesignEngine:
     def _points(self) -> Tensor:
         return torch.cat([self._baseline, self._observed, self._drawn])
 
+    @locked
     def reset(self) -> "DesignEngine":
         """Forget what was drawn and observed, so that the sequence starts again. Returns self."""
         self._observed = self._drawn = self._baseline[:0]
@@ -88,6 +98,7 @@ class DesignEngine:
         self._running: tuple[tuple[int, int], Selection] | None = None
         return self
 
+    @locked
     def observe(self, X: TensorLike) -> "DesignEngine":
         """Count ``m x d`` points taken elsewhere; rows already known are ignored. Returns self."""
         as_points(X, dim=self._target.dim)  # None is no points for a baseline, but a slip here.
@@ -98,6 +109,7 @@ class DesignEngine:
             self._observed, self._running = torch.cat([self._observed, X]), None
         return self
 
+    @locked
     @torch.no_grad()
     def draw(self, n: int = 1) -> Tensor:
         """Return the next ``n x d`` points, in the dtype and on the device of the space.
@@ -176,12 +188,14 @@ class DesignEngine:
             self._running = (count, horizon), selection
         return self._running[1]
 
+    @locked
     def state_dict(self) -> dict[str, Any]:
         """Return all that the sequence depends on besides the space, as tensors and numbers."""
         tensors = self._target.lengthscales, self._baseline, self._observed, self._drawn, self._cube
         copies = (None if tensor is None else tensor.clone() for tensor in tensors)
         return dict(zip(_STATE, (1, self._seed, *copies), strict=True))
 
+    @locked
     @torch.no_grad()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from the state of an engine on the same space, whatever this one's arguments.

@@ -1,9 +1,10 @@
 """The one-call front end of the quadrature loop."""
 
+import os
 from concurrent.futures import Executor
 
 from ..measures._convert import MeasureLike
-from ._evaluate import Function
+from ._function import Function
 from ._loop import QuadratureLoop
 from ._result import QuadratureResult
 
@@ -19,32 +20,43 @@ def bayes_quad(
     noisy: bool = False,
     num_initial: int | None = None,
     executor: Executor | None = None,
+    vectorized: bool = True,
+    numpy: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> QuadratureResult:
     """Estimate the *average* of an expensive function under a measure, with its uncertainty.
 
-    It evaluates a space-filling design, then repeatedly fits a GP and evaluates the points that
-    most reduce the variance of the integral. It is ``QuadratureLoop(...).run(f, n, ...)``; see
-    :class:`QuadratureLoop` for the method. The limits are n = 2,000 and d = 100.
+    It evaluates part of a space-filling design, fits GPs, and moves the remaining points to where
+    they most reduce the variance of the integral. It is ``QuadratureLoop(...).run(f, n, ...)``; see
+    :class:`QuadratureLoop` for the method. The limits are n = 2,000, d = 100 and m = 256.
 
     Whatever is raised during the run, be it by `f`, by an interrupt or because `f` returned NaN,
     carries the loop as ``error.loop``, with every finished evaluation in it.
-    ``error.loop.run(f, n)`` resumes.
+    ``error.loop.run(f, n)``, with the same options, resumes.
 
     Args:
-        f: Maps a `k x d` tensor, with k at most q, to k values.
+        f: Maps a `k x d` tensor, with k at most q, to k values, or to `k x m` for m outputs.
         measure: A probability measure, `DesignSpace`, distribution or `2 x d` bounds.
         n: The most evaluations to make.
-        q: How many points to evaluate between fits.
+        q: How many points to evaluate at a time.
         seed: Fixes the points. By default it is drawn from torch's global generator.
-        tolerance: Stop once the 95% interval lies within this distance of the mean.
+        tolerance: Stop once every output's 95% interval lies within this distance of its mean,
+            and the model has predicted the values at eight fresh, random points.
         noisy: Whether `f` has noise, whose variance is then fitted.
-        num_initial: The size of the initial design; by default ``min(10 d, 100, n / 2)``,
-            rounded up to a multiple of q.
-        executor: Evaluates the points of a batch at once, as one `1 x d` call for each.
+        num_initial: The points to evaluate before the first fit; by default
+            ``min(10 d, 100, n / 2)``, rounded up to a multiple of q.
+        executor: Evaluates the points of a batch at once, with one call for each.
+        vectorized: If False, `f` maps one point of shape `d` to a number, or to m of them.
+        numpy: Whether `f` takes NumPy arrays instead of tensors.
+        checkpoint: A file that is saved after each call of `f`. If it exists, the run resumes
+            from it, with the seed that it holds.
 
     Returns:
         The `mean`, `variance`, `X`, `Y`, `model` and `history`, with an `interval(level=0.95)`
         method.
+
+    Warns:
+        InputDataWarning: If all the values are equal, or a few of them carry most of the mass.
 
     Example:
         >>> from botorch_spacefill import bayes_quad
@@ -53,4 +65,13 @@ def bayes_quad(
         2.95
     """
     loop = QuadratureLoop(measure, noisy=noisy, num_initial=num_initial, seed=seed)
-    return loop.run(f, n, q=q, tolerance=tolerance, executor=executor)
+    return loop.run(
+        f,
+        n,
+        q=q,
+        tolerance=tolerance,
+        executor=executor,
+        vectorized=vectorized,
+        numpy=numpy,
+        checkpoint=checkpoint,
+    )

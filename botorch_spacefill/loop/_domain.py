@@ -1,19 +1,21 @@
 """The measure of a quadrature loop: its candidates, and the coordinates of its model."""
 
-import warnings
-from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from typing import NoReturn
 
+import numpy as np
 import torch
 from botorch.exceptions import InputDataError
-from botorch.exceptions.warnings import NumericsWarning
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, Normalize
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.random import substream
+from ..embedding._atoms import NoRule
 from ..embedding._embedding import Embedding
-from ..measures import DiscreteMeasure, Measure
+from ..embedding._form import Form
+from ..measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, ProductMeasure
+from ..measures._distribution import Line
 from ..quadrature._model import leaves
 from ..quadrature._model_measure import push
 from ..spaces import DesignSpace
@@ -21,31 +23,49 @@ from ..spaces import DesignSpace
 POOL_SIZE = 2**14
 STAND_IN_SIZE = 2**10
 BLOCKS = 8
+NODES = 32  # For each column, on which the ANOVA factors are centred.
+COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
+# The length of a tail is the sample's reach over its 99% quantile's: 1.55 for a normal law and 2.1
+# for an exponential one. Student's t becomes heavy at 6 degrees of freedom, just before a
+# polynomial of degree 5 loses its mean.
+_LONG_TAIL, _HEAVY_TAIL = 1.75, 2.4
 
 
 class Domain:
-    """Everything is computed when first needed, since sampling a constrained space is slow."""
+    """Everything is computed when first needed, since sampling a constrained space is slow.
 
-    def __init__(self, measure: Measure, seed: int) -> None:
+    With `logarithms`, the model takes the logarithm of each log-normal column.
+    """
+
+    def __init__(self, measure: Measure, seed: int, logarithms: bool = True) -> None:
         self.measure, self.seed = measure, seed
         self.log_columns: list[int] = []
         self.category_columns: list[int] = []
         if isinstance(measure, DesignSpace):
             self.log_columns = measure._columns.log.nonzero()[0].tolist()
             self.category_columns = measure._columns.categorical.nonzero()[0].tolist()
+        elif logarithms:
+            self.log_columns = _log_normal_columns(measure)
+        self.ordered_columns = tuple(sorted({*range(measure.dim)} - {*self.category_columns}))
+
+    def admitting(self, X: Tensor) -> "Domain":
+        """Return this domain, or one without logarithms if only that can take these points."""
+        if isinstance(self.measure, DesignSpace) or (X[:, self.log_columns] > 0).all():
+            return self
+        return Domain(self.measure, self.seed, logarithms=False)
 
     @cached_property
     def _whole(self) -> DiscreteMeasure | None:
         return self.measure._simplify()._enumerate(POOL_SIZE)
 
     @cached_property
-    def _sample(self) -> Tensor:
+    def sample(self) -> Tensor:
         return self.measure.sample(POOL_SIZE, self.seed).detach().double()
 
     @cached_property
     def _pool(self) -> tuple[Tensor, dict[tuple[float, ...], int]]:
         """The distinct candidates, and the row of each."""
-        points = self._sample
+        points = self.sample
         if self._whole is not None and len(self._whole.points) <= POOL_SIZE:
             points = self._whole.points[self._whole.weights > 0].to(self.measure.dtype)
             order = torch.randperm(
@@ -53,7 +73,7 @@ class Domain:
             )
             points = points[order.to(points.device)]
         rows = dict.fromkeys(map(tuple, points.tolist()))
-        return self._sample.new_tensor(list(rows)), {row: i for i, row in enumerate(rows)}
+        return self.sample.new_tensor(list(rows)), {row: i for i, row in enumerate(rows)}
 
     def unused(self, X: Tensor) -> Tensor:
         """Return the candidates that are not among the rows of X."""
@@ -65,7 +85,9 @@ class Domain:
     def restore(self, told: Tensor, asked: Tensor) -> Tensor:
         """Return a rounded point with the values as asked wherever it cannot have been run."""
         lower, upper = self.measure._box().detach()
-        return torch.where(self._on_levels | (told < lower) | (told > upper), asked, told)
+        impossible = self._on_levels | (told < lower) | (told > upper)
+        impossible[self.log_columns] |= told[self.log_columns] == 0
+        return torch.where(impossible, asked, told)
 
     @cached_property
     def _on_levels(self) -> Tensor:
@@ -73,8 +95,8 @@ class Domain:
         if self._whole is not None:
             return torch.ones(self.measure.dim, dtype=torch.bool, device=self.measure.device)
         # A continuous column repeats no value in a sample, or a few in float32.
-        counts = self._sample.sort(0).values.diff(dim=0).count_nonzero(0)
-        on_levels = counts < len(self._sample) // 2
+        counts = self.sample.sort(0).values.diff(dim=0).count_nonzero(0)
+        on_levels = counts < len(self.sample) // 2
         if isinstance(self.measure, DesignSpace):
             on_levels[list(self.measure._columns.levels)] = True
         return on_levels
@@ -83,7 +105,7 @@ class Domain:
     def transform(self) -> InputTransform:
         """Takes logarithms on log scales, then maps the bulk of the measure to the unit cube."""
         steps: dict[str, InputTransform] = {}
-        sample = self._sample[:STAND_IN_SIZE]
+        sample = self.sample[:STAND_IN_SIZE]
         if self.log_columns:
             steps["log"] = Log10(self.log_columns).to(sample.device)
             sample = steps["log"](sample)
@@ -102,31 +124,133 @@ class Domain:
         return Z
 
     @cached_property
+    def _columns(self) -> Tensor:
+        """The encoded sample's values in each ordered column, sorted."""
+        return self.encode(self.sample)[:, self.ordered_columns].T.sort().values
+
+    @cached_property
+    def nodes(self) -> tuple[Tensor, Tensor]:
+        """The `columns x 32 x 1` nodes and masses of Gauss's rule in each column's quantiles."""
+        places, weights = np.polynomial.legendre.leggauss(NODES)
+        nodes = self._columns[:, ((1 + places) / 2 * POOL_SIZE).astype(int)]
+        return nodes[..., None], nodes.new_tensor(weights / 2).expand_as(nodes)[..., None]
+
+    @cached_property
+    def bounded_columns(self) -> Tensor:
+        return self.measure._box().isfinite().all(0)
+
+    @cached_property
+    def _tail_lengths(self) -> Tensor:
+        """The length of each ordered column's longer infinite tail, or zero."""
+        offsets = (self._columns - self._columns[:, POOL_SIZE // 2, None]).abs()
+        far, near = offsets[:, [2, -3]], offsets[:, [POOL_SIZE // 100, -POOL_SIZE // 100]]
+        finite = self.measure._box().isfinite().T[self.ordered_columns, :]
+        return torch.where(finite | (far == 0), 0, far / near).amax(1)
+
+    @property
+    def has_light_tails(self) -> bool:
+        return bool((self._tail_lengths <= _HEAVY_TAIL).all())
+
+    @property
+    def long_tailed_columns(self) -> list[int]:
+        """The columns with a tail longer than a normal law's."""
+        lengths = zip(self.ordered_columns, self._tail_lengths.tolist(), strict=True)
+        return [column for column, length in lengths if length > _LONG_TAIL]
+
+    def shares(self, Z: Tensor) -> Tensor:
+        """Estimate the probability of lying nearest to each of the encoded points."""
+        nearest = torch.cdist(self.encode(self.sample[: 4 * STAND_IN_SIZE]), Z).argmin(1)
+        counts = nearest.bincount(minlength=len(Z)).double() + 0.5  # No cell is truly empty.
+        return counts / counts.sum()
+
+    @cached_property
     def _encoded(self) -> Measure | None:
         """The measure in the model's coordinates, if it is exact and quick to integrate."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", NumericsWarning)
-            try:
-                measure = push(self.measure, leaves(self.transform), self.transform, STAND_IN_SIZE)
-            except NumericsWarning:
-                return None
+        try:
+            measure = push(
+                self.measure, leaves(self.transform), self.transform, STAND_IN_SIZE, _refuse
+            )
+        except NoRule:
+            return None
         # The energy of a list of points is quadratic in its length.
         lists = [part for part in measure.modules() if isinstance(part, DiscreteMeasure)]
         return None if any(len(part.points) > 2 * STAND_IN_SIZE for part in lists) else measure
 
-    def embed(self, kernel: Kernel) -> tuple[Embedding, bool]:
-        """Embed the measure, or if need be a small sample of it; and say whether it is exact."""
-        if self._encoded is not None:
-            embedding = Embedding(kernel, self._encoded, STAND_IN_SIZE)
-            return embedding, embedding.method != "sampled"
-        sample = DiscreteMeasure(self.encode(self._sample[-STAND_IN_SIZE:]))
-        return Embedding(kernel, sample), False
+    @cached_property
+    def _stand_in(self) -> Measure:
+        if self._encoded is None:
+            return DiscreteMeasure(self.encode(self.sample[-STAND_IN_SIZE:]))
+        return _with_rules(self._encoded, COARSE_LEVEL)
 
-    def average(self, function: Callable[[Tensor], Tensor]) -> tuple[float, float]:
-        """Average a function of encoded points over a large sample; add the squared error."""
+    def embed(self, form: Form) -> Embedding:
+        """Embed the measure, or if need be a small rule or sample; `refine` makes up for those."""
+        return Embedding(form, self._stand_in, STAND_IN_SIZE)
+
+    def refine(self, embedding: Embedding, Z: Tensor, coefficients: Tensor) -> tuple[float, float]:
+        """Return what a stand-in misses of the average of ``K(., Z) @ coefficients``.
+
+        The second result is the squared error that is left. A mean costs far less than a variance,
+        so it can afford a finer rule or a larger sample.
+        """
+        form, coarse = embedding.form, embedding.potential(Z) @ coefficients
+        if self._encoded is not None and embedding.method != "sampled":
+            if not any(isinstance(part, Line) for part in self._encoded.modules()):
+                return 0.0, 0.0
+            fine = Embedding(form, _with_rules(self._encoded, FINE_LEVEL), STAND_IN_SIZE)
+            change = float(fine.potential(Z) @ coefficients - coarse)
+            return change, change**2
         if self._whole is not None:
-            return float(function(self.encode(self._whole.points)) @ self._whole.weights), 0.0
+            values = form.apply(self.encode(self._whole.points.double()), Z, coefficients)
+            return float(values @ self._probabilities - coarse), 0.0
         # Runs of a quasi-random sample are even too, so their spread is a far tighter bound than
         # that of single points.
-        means = function(self.encode(self._sample)).reshape(BLOCKS, -1).mean(-1)
-        return float(means.mean()), float(means.var() / BLOCKS)
+        means = form.apply(self.encode(self.sample), Z, coefficients).reshape(BLOCKS, -1).mean(-1)
+        return float(means.mean() - coarse), float(means.var() / BLOCKS)
+
+    @property
+    def _probabilities(self) -> Tensor:
+        assert self._whole is not None
+        return self._whole.weights.double() / self._whole.weights.double().sum()
+
+    def exact_sum(self, X: Tensor, y: Tensor) -> Tensor | None:
+        """Return the average itself, if X holds every point of a finite measure."""
+        if self._whole is None or len(self.unused(X)):
+            return None
+        values = dict(zip(map(tuple, X.tolist()), y.tolist(), strict=True))
+        kept = self._whole.weights > 0
+        points = self._whole.points[kept].to(self.measure.dtype).tolist()
+        if any(tuple(point) not in values for point in points):
+            return None
+        return y.new_tensor([values[tuple(point)] for point in points]) @ self._probabilities[kept]
+
+
+def _refuse(approximation: str) -> NoReturn:
+    raise NoRule(approximation)
+
+
+@torch.no_grad()
+def _log_normal_columns(measure: Measure) -> list[int]:
+    """Return the independent columns whose logarithm is normal."""
+    columns, log = [], Log10([0])
+    for block in measure._simplify()._blocks():
+        line = measure._simplify()._marginal(block)._simplify()
+        if isinstance(line, Line) and line._box()[0] == 0:
+            with suppress(NoRule, InputDataError):
+                if isinstance(push(line, [log], log, STAND_IN_SIZE, _refuse), GaussianMeasure):
+                    columns += block
+    return columns
+
+
+def _with_rules(measure: Measure, level: int) -> Measure:
+    """Replace each density by a fixed rule; adaptive quadrature would take seconds for a kernel."""
+    measure = measure._simplify()
+    if isinstance(measure, Line):
+        points, weights = measure._rule(level)
+        kept = weights > 1e-16
+        return DiscreteMeasure(points[kept, None], weights[kept] / weights[kept].sum())
+    if isinstance(measure, ProductMeasure):
+        return ProductMeasure(*(_with_rules(factor, level) for factor in measure.factors))
+    if isinstance(measure, MixtureMeasure):
+        parts = [_with_rules(component, level) for component in measure.components]
+        return MixtureMeasure(parts, measure.weights)
+    return measure

@@ -1,28 +1,44 @@
 """What a run of Bayesian quadrature returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
-from botorch.models import SingleTaskGP
+from botorch.exceptions import InputDataError
+from botorch.models import ModelListGP, SingleTaskGP
 from scipy.special import stdtrit
 from torch import Tensor
 
+from ._state import State
+from ._surrogate import Surrogate
 
-class History(NamedTuple):
-    """The estimate after each batch, from the end of the initial design onward."""
 
+class _Rows(NamedTuple):
     n: Tensor
     mean: Tensor
     variance: Tensor
 
-    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Return the lower and upper ends of each step's credible interval."""
+
+class History(_Rows):
+    """The estimate after each batch, from the end of the initial design onward.
+
+    Every row uses the kernels that were fitted to all the values.
+    """
+
+    _deviation: Tensor | None = None  # The root of a variance that may be too small to store.
+
+    def _half_width(self, level: float) -> Tensor:
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, but is {level}.")
         freedom = (self.n - 1).clamp_min(1).double().cpu().numpy()
         quantile = torch.from_numpy(stdtrit(freedom, (1 + level) / 2)).to(self.mean)
-        half_width = quantile * self.variance.sqrt()
+        deviation = self.variance.sqrt() if self._deviation is None else self._deviation
+        return quantile.reshape(-1, *[1] * (deviation.ndim - 1)) * deviation
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper ends of each step's credible interval."""
+        half_width = self._half_width(level)
         return self.mean - half_width, self.mean + half_width
 
 
@@ -31,11 +47,12 @@ class QuadratureResult:
     """An estimate of the average of a function under a measure.
 
     Attributes:
-        mean: The estimate, a scalar.
-        variance: Its expected squared error, which allows for the fitted lengthscales and kernel.
+        mean: The estimate: a scalar, or m entries for m outputs.
+        variance: Its expected squared error, which allows for the fitted parameters and kernel. It
+            is float64 if float32 cannot hold it, and at least 2e-308; `interval` has no such floor.
         X: The `n x d` points evaluated.
-        Y: Their `n` values.
-        model: The fitted GP, in float64.
+        Y: Their `n` or `n x m` values.
+        model: The likeliest GP, in float64; for several outputs, a `ModelListGP`.
         history: `n`, `mean` and `variance` after each batch, with an `interval` method.
     """
 
@@ -43,10 +60,41 @@ class QuadratureResult:
     variance: Tensor
     X: Tensor = field(repr=False)
     Y: Tensor = field(repr=False)
-    model: SingleTaskGP = field(repr=False)
+    model: SingleTaskGP | ModelListGP = field(repr=False)
     history: History = field(repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return ``mean -+ t sqrt(variance)``, with t from Student's law on n - 1 degrees."""
         lower, upper = self.history.interval(level)
         return lower[-1], upper[-1]
+
+
+def summarise(state: State, fits: Sequence[Surrogate], dtype: torch.dtype) -> History:
+    """Return the history, in `dtype` where that can hold it. Its last row uses all the values."""
+    n = torch.cat([state.marks, state.marks.new_tensor([len(state.Y)])]).unique()
+    mean, deviation = (
+        torch.stack(rows, -1)[n - 1].reshape(len(n), *state.Y.shape[1:])
+        for rows in zip(*(fit.estimates for fit in fits), strict=True)
+    )
+    check_range(deviation[-1])
+    if len(old := state.history[state.history[:, 0] < n[0]]):
+        n, mean = torch.cat([old[:, 0].long(), n]), torch.cat([old[:, 1], mean])
+        deviation = torch.cat([old[:, 2].sqrt(), deviation])
+    if not holds(dtype, deviation) or not holds(dtype, mean.abs() + deviation):
+        dtype = torch.float64
+    # The mean and the ends of its interval are rounded.
+    deviation = deviation.maximum(torch.finfo(dtype).eps * mean.abs())
+    variance = deviation.square().clamp_min(torch.finfo(torch.float64).tiny)
+    history = History(n, mean.to(dtype), variance.to(dtype) if holds(dtype, variance) else variance)
+    history._deviation = deviation.to(dtype)
+    return history
+
+
+def holds(dtype: torch.dtype, sizes: Tensor) -> bool:
+    limits = torch.finfo(dtype)
+    return bool(((sizes == 0) | (sizes >= limits.tiny) & (sizes <= limits.max)).all())
+
+
+def check_range(deviation: Tensor) -> None:
+    if not deviation.square().isfinite().all():
+        raise InputDataError("The variance of the integral overflows. Rescale the function.")

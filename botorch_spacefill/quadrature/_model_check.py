@@ -1,6 +1,5 @@
 """Check our reading of a model against the model's own posterior."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +11,7 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticN
 from torch import Tensor
 
 from .._utils.linalg import cholesky
+from .._utils.threads import quietly
 from ..embedding._form import Form
 from ..embedding._opaque import Opaque
 from ..measures import Measure
@@ -82,9 +82,12 @@ def _spread(X: Tensor) -> Tensor:
 
 def _own_posterior(model: Any, Z: Tensor) -> tuple[Tensor, Tensor]:
     model = snapshot(model)  # A prediction fills caches.
-    exact = settings.fast_computations(False, False, False), settings.fast_pred_var(False)
-    with exact[0], exact[1], settings.prior_mode(False), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with (
+        quietly(),  # Its lock covers GPyTorch's settings too.
+        settings.fast_computations(False, False, False),
+        settings.fast_pred_var(False),
+        settings.prior_mode(False),
+    ):
         try:
             posterior = model(Z)
             return posterior.mean, posterior.covariance_matrix.diagonal(dim1=-2, dim2=-1)

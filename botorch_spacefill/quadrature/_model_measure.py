@@ -33,6 +33,7 @@ from ._model import Process, leaves, snapshot
 NODES_PER_INPUT = 129
 
 Map = Callable[[Tensor], Tensor]
+Warn = Callable[[str], None]
 
 
 class ModelEmbedding:
@@ -105,28 +106,37 @@ class ModelEmbedding:
             return Z.expand(*self._shape, -1, -1)[index] if index else Z.reshape(Z.shape[-2:])
 
         steps = leaves(self.process.input_transform)
-        return push(self.measure, steps, transform, self._num_samples)
+        return push(self.measure, steps, transform, self._num_samples, _warn)
 
 
-def push(measure: Measure, steps: list[Any], transform: Map, num_samples: int) -> Measure:
-    """Return the law of `transform(x)`, where `transform` applies these input transforms."""
+def push(
+    measure: Measure, steps: list[Any], transform: Map, num_samples: int, warn: Warn
+) -> Measure:
+    """Return the law of `transform(x)`, where `transform` applies these input transforms.
+
+    `warn` is told of each approximation.
+    """
     steps = [step for step in steps if step.transform_on_eval]
     if not steps:
         return measure
     if not all(_is(step, AffineInputTransform, Log10, Warp) for step in steps):
-        return _push_points(measure, transform, num_samples)
+        return _push_points(measure, transform, num_samples, warn)
     bent = torch.zeros(measure.dim, dtype=torch.bool, device=measure.device)
     for step in steps:
         if not _is(step, AffineInputTransform):
             bent[step.indices] = True
-    return _push_columns(measure, transform, bent, num_samples)
+    return _push_columns(measure, transform, bent, num_samples, warn)
 
 
-def _push_columns(measure: Measure, transform: Map, bent: Tensor, num_samples: int) -> Measure:
+def _push_columns(
+    measure: Measure, transform: Map, bent: Tensor, num_samples: int, warn: Warn
+) -> Measure:
     """Push through a transform that acts on each column alone, affinely where not `bent`."""
     measure = measure._simplify()
     if isinstance(measure, MixtureMeasure):
-        parts = [_push_columns(part, transform, bent, num_samples) for part in measure.components]
+        parts = [
+            _push_columns(part, transform, bent, num_samples, warn) for part in measure.components
+        ]
         return MixtureMeasure(parts, measure.weights)
     continuous = isinstance(measure, UniformMeasure | GaussianMeasure | Line)
     if continuous and not bent.any():
@@ -141,19 +151,21 @@ def _push_columns(measure: Measure, transform: Map, bent: Tensor, num_samples: i
         rule = np.stack(np.polynomial.legendre.leggauss(NODES_PER_INPUT)) / 2
         nodes, weights = torch.from_numpy(rule).to(measure.device)
         Z = _finite(transform(measure._quantile(nodes[:, None] + 0.5)))
-        middle, width = (Z[-1] + Z[0]) / 2, (Z[-1] - Z[0]) / (2 * nodes[-1])
-        straight = (middle + width * nodes[:, None] - Z).abs().max() <= 1e-12 * width.abs()
-        # The image is uniform again, as when Log10 meets a log scale. A Warp that has yet to bend
-        # gives the same, but would not after a change of its parameters.
-        if straight and not Z.requires_grad:
-            return UniformMeasure(torch.stack([middle - width.abs() / 2, middle + width.abs() / 2]))
-        _warn(f"An input with a non-affine transform is summed over {NODES_PER_INPUT} Gauss nodes.")
+        # The image may be uniform or normal, as when Log10 meets a log scale or a log-normal law.
+        # A Warp that has yet to bend gives the same, but not once its parameters change.
+        if not Z.requires_grad:
+            if line := _straight_line(nodes, Z):
+                middle, width = line
+                return UniformMeasure(torch.stack([middle - width / 2, middle + width / 2]))
+            if line := _straight_line(torch.special.ndtri(nodes + 0.5), Z):
+                return GaussianMeasure(line[0], line[1] ** 2)
+        warn(f"An input with a non-affine transform is summed over {NODES_PER_INPUT} Gauss nodes.")
         return DiscreteMeasure(Z, measure._guard(weights))
 
     factors = measure.factors if isinstance(measure, ProductMeasure) else None
     if factors is None and (not continuous or (factors := measure._lines()) is None):
         # Levels take the very path of the data, or else categories would no longer be equal.
-        return _push_points(measure, transform, num_samples)
+        return _push_points(measure, transform, num_samples, warn)
     pushed, start = [], 0
     for factor in factors:
         columns = slice(start, start := start + factor.dim)
@@ -161,14 +173,21 @@ def _push_columns(measure: Measure, transform: Map, bent: Tensor, num_samples: i
         def restricted(X: Tensor, columns: slice = columns) -> Tensor:
             return transform(pad(X, (columns.start, measure.dim - columns.stop)))[:, columns]
 
-        pushed.append(_push_columns(factor, restricted, bent[columns], num_samples))
+        pushed.append(_push_columns(factor, restricted, bent[columns], num_samples, warn))
     return ProductMeasure(*pushed)
 
 
-def _push_points(measure: Measure, transform: Map, num_samples: int) -> Measure:
+def _straight_line(nodes: Tensor, Z: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the middle and the absolute slope of Z, if it is affine in these symmetric nodes."""
+    middle, slope = (Z[-1] + Z[0]) / 2, (Z[-1] - Z[0]) / (2 * nodes[-1])
+    straight = (middle + slope * nodes[:, None] - Z).abs().max() <= 1e-12 * slope.abs()
+    return (middle, slope.abs()) if straight else None
+
+
+def _push_points(measure: Measure, transform: Map, num_samples: int, warn: Warn) -> Measure:
     points = measure.discretize(num_samples)
     if measure._enumerate(num_samples) is None:
-        _warn(f"The measure goes through the input transform as {len(points.points)} samples.")
+        warn(f"The measure goes through the input transform as {len(points.points)} samples.")
     return DiscreteMeasure(_finite(transform(points.points)), points.weights)
 
 

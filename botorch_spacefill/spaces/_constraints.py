@@ -1,6 +1,5 @@
 """Constraints in BoTorch's formats: reading them, testing them and narrowing columns by them."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from .._utils.inputs import as_tensor, check_size
 from .._utils.progress import progress
 from .._utils.rounding import DOUBLE, constant_error, precision
+from .._utils.threads import quietly
 from ._columns import Array, Columns
 
 MAX_CONSTRAINTS = 2_000
@@ -167,8 +167,7 @@ class NonlinearConstraint:
         values = None
         if self.vectorised and len(X):
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # Of operations that vmap runs slowly.
+                with quietly():  # It warns of operations that it runs slowly.
                     values = torch.vmap(self.function)(X.clone())
             except Exception:  # Branches, .item() or NumPy. A real fault raises again below.
                 self.vectorised = False

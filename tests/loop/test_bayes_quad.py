@@ -74,7 +74,7 @@ def test_a_kink_gets_a_rough_kernel():
 
 def test_stops_at_the_tolerance():
     result = bayes_quad(wave, UNIT, 100, num_initial=4, tolerance=1e-3, seed=0)
-    assert 4 < len(result.X) < 15 and result.interval()[1] - result.mean <= 1e-3
+    assert 4 < len(result.X) < 30 and result.interval()[1] - result.mean <= 1e-3
     assert result.mean.item() == pytest.approx(math.sin(3) / 3, abs=1e-3)
 
 

@@ -1,10 +1,8 @@
-"""Ask and tell, saved states, executors, and evaluations that must not be lost."""
+"""Ask and tell, saved states, and evaluations that must not be lost."""
 
 import io
 import math
 import pickle
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +16,7 @@ from botorch.exceptions import (
 )
 from torch.testing import assert_close
 
-from botorch_spacefill import DiscreteMeasure, QuadratureLoop, bayes_quad, draw_design
+from botorch_spacefill import DiscreteMeasure, QuadratureLoop, bayes_quad
 
 UNIT = [[0.0], [1.0]]
 EXACT = math.sin(3) / 3
@@ -36,10 +34,10 @@ def started(steps=2):
     return loop
 
 
-def test_starts_from_the_design_around_earlier_points():
+def test_starts_in_the_strata_that_earlier_points_left_empty():
     loop = QuadratureLoop(UNIT, num_initial=5, seed=3)
     loop.tell([[0.1], [0.2]], np.array([[1.0], [2.0]]))
-    assert torch.equal(loop.ask(3), draw_design(UNIT, 3, X_baseline=loop.X, seed=3))
+    assert sorted((5 * loop.ask(3)[:, 0]).long().tolist()) == [2, 3, 4]
 
 
 def test_pending_points_repel_and_may_return_rounded_in_any_order():
@@ -65,15 +63,20 @@ def test_a_saved_loop_continues_as_the_original_does(steps):
         assert_close((other.X, other.history), (first.X, first.history), rtol=0, atol=0)
 
 
-def test_the_first_stored_format_opens():
-    path = Path(__file__).parents[1] / "fixtures" / "quadrature_loop_v1.pt"
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_formats_open_whole(version):
+    path = Path(__file__).parents[1] / "fixtures" / f"quadrature_loop_v{version}.pt"
     state, loop = torch.load(path, weights_only=True), QuadratureLoop(UNIT)
     loop.load_state_dict(state)
     assert (len(loop.X), len(loop.X_pending), len(loop.X_failed)) == (6, 1, 1)
-    assert loop.state_dict().keys() == state.keys()
-    assert loop.run(wave, 12).mean.item() == pytest.approx(EXACT, abs=1e-5)
+    kept = state.keys() - {"version", "fit"}  # A fit follows from the rest.
+    assert_close(*({key: each[key] for key in kept} for each in (loop.state_dict(), state)))
+    result = loop.run(wave, 12)
+    assert result.mean.item() == pytest.approx(EXACT, abs=1e-5)
+    assert torch.equal(result.X[:7], torch.cat([state["X"], state["pending"]]))
+    assert set(state["history"][:, 0].tolist()) <= set(result.history.n.tolist())
     with pytest.raises(ValueError, match="version"):
-        loop.load_state_dict({**state, "version": 2})
+        loop.load_state_dict({**state, "version": 3})
     with pytest.raises(ValueError, match="measure"):
         QuadratureLoop([[0], [2]]).load_state_dict(state)
 
@@ -117,78 +120,8 @@ def test_a_failed_fit_or_a_wrong_shape_loses_nothing():
     assert torch.equal(caught.value.loop.Y, 1e300 * wave(caught.value.loop.X))
     assert len(caught.value.loop.Y) == 4
     with pytest.raises(BotorchTensorDimensionError, match="one value") as caught:
-        bayes_quad(lambda X: X.repeat(1, 2), UNIT, 8, seed=0)
-    assert torch.equal(caught.value.output[:, :1], caught.value.loop.X_pending)
-
-
-def test_a_batch_runs_at_once_and_one_failure_spares_the_rest():
-    barrier = threading.Barrier(4, timeout=30)
-
-    def together(X):
-        if barrier.wait() == 0:
-            raise OSError("The solver diverged.")
-        return wave(X).item()
-
-    with ThreadPoolExecutor(4) as pool, pytest.raises(OSError, match="diverged") as caught:
-        bayes_quad(together, UNIT, 8, q=4, executor=pool, seed=0)
-    assert (len(caught.value.loop.X), len(caught.value.loop.X_pending)) == (3, 1)
-
-
-def test_a_job_that_outlives_an_interrupt_is_collected():
-    calls, begun, release = [], threading.Event(), threading.Event()
-
-    def slow(X):
-        calls.append(X)
-        if len(calls) == 2:
-            begun.set()
-            release.wait(30)
-        return wave(X)
-
-    class Interrupted(ThreadPoolExecutor):
-        """Ctrl-C arrives with one job done, one running and one queued."""
-
-        submitted = 0
-
-        def submit(self, *arguments):
-            self.submitted += 1
-            if self.submitted == 4:
-                begun.wait(30)
-                raise KeyboardInterrupt
-            return super().submit(*arguments)
-
-    with Interrupted(1) as pool:
-        with pytest.raises(KeyboardInterrupt) as caught:
-            bayes_quad(slow, UNIT, 4, q=4, executor=pool, seed=0)
-        loop = caught.value.loop
-        assert len(loop.X) == 1 and len(pickle.loads(pickle.dumps(loop)).X_pending) == 3
-        release.set()
-    assert len(loop.run(slow, 4, q=4).X) == len(calls) == 4
-
-
-def test_dask_cluster():
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    with (
-        distributed.LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            **options,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-
-        def remote(X):
-            distributed.get_worker()  # Raises anywhere but on a worker.
-            return (3 * X[:, 0]).cos()
-
-        executor = client.get_executor(pure=False)
-        result = bayes_quad(remote, UNIT, 8, q=4, executor=executor, seed=0)
-        with pytest.raises(ZeroDivisionError) as caught:
-            bayes_quad(lambda X: 1 / int(X < 0.5), UNIT, 4, q=4, executor=executor, seed=0)
-    assert torch.equal(result.X, bayes_quad(wave, UNIT, 8, q=4, seed=0).X)
-    assert result.mean.item() == pytest.approx(EXACT, abs=1e-4)
-    assert caught.value.loop.Y.tolist() == [1.0, 1.0]
+        bayes_quad(lambda X: X.repeat(2, 1), UNIT, 8, seed=0)
+    assert torch.equal(caught.value.output[:1], caught.value.loop.X_pending)
 
 
 def test_many_and_repeated_points():

@@ -127,6 +127,14 @@ def test_a_quadrature_run_shows_its_history_and_band():
     ax.figure.draw_without_rendering()
 
 
+def test_a_quadrature_run_shows_one_of_several_outputs():
+    result = bayes_quad(lambda X: torch.cat([X, X**2], 1), [[0], [1]], 6, seed=0)
+    ax = plot_quadrature(result, output=1)
+    assert ax.lines[0].get_ydata().tolist() == result.history.mean[:, 1].tolist()
+    with pytest.raises(ValueError, match="output"):
+        plot_quadrature(result, output=2)
+
+
 @pytest.mark.parametrize("name", ["design", "pairs", "gap"])
 def test_column_names_stay_plain_text(name):
     ax = PLOTS[name](pd.DataFrame(X, columns=[BAD_FORMULA, HIDDEN]), SQUARE)

@@ -1,4 +1,4 @@
-"""Objects pickled by the first release open, give the values stored beside them, and resume."""
+"""Objects pickled by earlier releases open, give the values stored beside them, and resume."""
 
 import pickle
 from pathlib import Path
@@ -9,12 +9,12 @@ from torch.testing import assert_close
 
 import botorch_spacefill as sf
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "pickles_v1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
 
 
-def load(name):
-    return pickle.loads((FIXTURES / f"{name}.pkl").read_bytes())
+def load(name, version=1):
+    return pickle.loads((FIXTURES / f"pickles_v{version}" / f"{name}.pkl").read_bytes())
 
 
 def wave(X):
@@ -97,3 +97,24 @@ def test_result():
     lower, upper = result.interval()
     assert lower < WAVE_MEAN < upper
     assert_close(sf.integrate(result.model, SQUARE).mean[0], result.mean, rtol=1e-6, atol=0)
+
+
+def bowl_and_kink(X):
+    return torch.stack([((X - 0.4) ** 2).sum(1), (X - 0.5).abs().sum(1)], 1)
+
+
+def test_loop_with_several_outputs():
+    stored = load("loop", version=2)
+    loop, state = stored["object"], stored["state"]
+    assert_close((loop.X, loop.Y), (state["X"], state["Y"]), rtol=0, atol=0)
+    result = loop.run(bowl_and_kink, 28)
+    assert torch.equal(result.X[24:26], state["pending"])
+    assert result.mean.tolist() == pytest.approx([14 / 75, 1 / 2], abs=0.01)
+
+
+def test_result_with_anova_kernels():
+    stored = load("result", version=2)
+    result = stored["object"]
+    assert_close(result.interval(), stored["interval"], rtol=1e-12, atol=0)
+    assert_close(sf.integrate(result.model, SQUARE).mean, stored["mean"], rtol=1e-6, atol=0)
+    assert_close(result.model.posterior(result.X).mean, bowl_and_kink(result.X), rtol=0, atol=1e-3)

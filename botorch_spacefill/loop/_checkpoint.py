@@ -1,0 +1,131 @@
+"""A file that holds a loop's state after each evaluation."""
+
+import io
+import os
+import secrets
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from botorch.exceptions import InputDataError
+from torch import Tensor
+
+from ..generators._charts import find_chart
+from ._domain import Domain
+from ._state import State, dump, load
+
+MAX_BYTES = 2**27  # Ten times the largest state.
+# How far the marginal and joint parts of a fingerprint may differ. Within a release they do not
+# differ at all; this is room for the sample to change, if it is quasi-random or if it is not.
+_QUASI_RANDOM_ERROR, _RANDOM_ERROR = 1e-3, 0.04
+_JOINT_WAVES = 16
+
+
+class Checkpoint:
+    """The file is a `state_dict`, with a fingerprint of the measure and the name of its writer."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
+        self._name, self._path = os.fspath(path), Path(path).resolve()
+        self._writer = secrets.randbits(62)
+        self._contents: bytes | None = None  # As last read or written.
+        self._fingerprint: dict[str, Tensor] | None = None
+
+    def _read(self) -> bytes | None:
+        try:
+            with self._path.open("rb") as file:
+                return file.read(MAX_BYTES)
+        except FileNotFoundError:
+            return None
+
+    def _refusal(self, fault: str) -> InputDataError:
+        return InputDataError(
+            f"The checkpoint {self._name} {fault} It has been left as it is; move it away, or "
+            "pass another path."
+        )
+
+    def resume(self, state: State, domain: Domain) -> State:
+        """Return whichever of the file's state and this one holds all the other's evaluations."""
+        if self._path.exists() and not self._path.is_file():
+            raise self._refusal("is not a file.")
+        self._contents = self._read()
+        if self._contents is None:
+            return state
+        stored = self._decode(self._contents)
+        try:
+            saved = load(stored, domain.measure)
+            fits = "measure" not in stored or _has_fingerprint(domain, saved, stored["measure"])
+        except (ValueError, TypeError, KeyError, AttributeError, RuntimeError) as error:
+            raise self._refusal(f"cannot be used. {error}") from None
+        if not fits:
+            raise self._refusal("belongs to another measure.")
+        ours, theirs = _evaluated(state), _evaluated(saved)
+        if theirs <= ours:
+            return state
+        if ours <= theirs:
+            return saved._replace(noisy=state.noisy)
+        raise self._refusal("and this loop each hold evaluations that the other lacks.")
+
+    def _decode(self, contents: bytes) -> Any:
+        try:
+            with zipfile.ZipFile(io.BytesIO(contents)) as archive:
+                size = sum(entry.file_size for entry in archive.infolist())
+                if size > MAX_BYTES or archive.testzip():  # torch does not check the sums.
+                    raise zipfile.BadZipFile
+            return torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
+        except Exception:
+            raise self._refusal("is damaged, or is no checkpoint of bayes_quad.") from None
+
+    def save(self, state: State, domain: Domain) -> None:
+        """Replace the file at one stroke, so that a kill leaves either the old or the new."""
+        if self._read() not in (self._contents, None):
+            raise self._refusal("has been taken over by another run.")
+        self._fingerprint = self._fingerprint or _fingerprint(domain.sample)
+        extras = {"measure": self._fingerprint, "writer": self._writer}
+        torch.save({**dump(state, domain.measure), **extras}, buffer := io.BytesIO())
+        draft = self._path.with_name(f".{self._path.name}.{self._writer:x}")
+        try:
+            with draft.open("wb") as file:
+                file.write(buffer.getvalue())
+                file.flush()
+                os.fsync(file.fileno())
+            try:
+                draft.replace(self._path)
+            finally:  # An interrupt may come just after the replacement.
+                self._contents = self._contents if draft.exists() else buffer.getvalue()
+        except OSError as error:
+            raise type(error)(error.errno, error.strerror, self._name) from None
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _evaluated(state: State) -> set[tuple[float, ...]]:
+    values = state.Y.reshape(len(state.Y), state.Y.shape[1:].numel())
+    return set(map(tuple, torch.cat([state.X, values], 1).tolist() + state.failed.tolist()))
+
+
+def _fingerprint(sample: Tensor) -> dict[str, Tensor]:
+    """Return the characteristic function at two frequencies for each column, and at some others."""
+    low, centre, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
+    spread = torch.where(high > low, high - low, centre.abs().clamp_min(1))
+    d, generator = len(centre), torch.Generator().manual_seed(0)
+    joint = 3 * torch.randn(_JOINT_WAVES, d, generator=generator, dtype=torch.float64) / d**0.5
+    frequencies = torch.cat([2 * torch.eye(d), 7 * torch.eye(d), joint]).to(sample) / spread
+    waves = _waves(sample, centre, frequencies)
+    return {"centre": centre, "frequencies": frequencies, "waves": waves}
+
+
+def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
+    phases = (sample - centre.to(sample)) @ frequencies.to(sample).T
+    return torch.stack([phases.cos().mean(0), phases.sin().mean(0)], -1)
+
+
+def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Tensor]) -> bool:
+    sample = Domain(domain.measure, saved.seed).sample
+    waves = _waves(sample, fingerprint["centre"], fingerprint["frequencies"])
+    gaps = (waves - fingerprint["waves"].to(waves)).abs()
+    even = find_chart(domain.measure._simplify(), None) is not None
+    marginal = _QUASI_RANDOM_ERROR if even else _RANDOM_ERROR
+    return bool(gaps[:-_JOINT_WAVES].max() <= marginal and gaps.max() <= _RANDOM_ERROR)

@@ -1,0 +1,95 @@
+"""All that a loop knows besides its measure, and the stored form of that."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.rounding import same
+from ..measures import Measure
+
+VERSION = 2
+
+
+class State(NamedTuple):
+    """A loop replaces its state whole, so that an interrupt cannot leave the parts out of step.
+
+    `state_dict` stores these fields. Points and values are float64.
+    """
+
+    noisy: bool
+    num_initial: int | None
+    seed: int
+    X: Tensor
+    Y: Tensor  # n values, or n x m for several outputs.
+    pending: Tensor
+    failed: Tensor
+    design: Tensor | None  # The points to hand out next; None before the first are drawn.
+    reserve: Tensor  # The points after those, which the next fit may still move.
+    history: Tensor  # Rows of n, mean and variance that a version 1 state brought along.
+    marks: Tensor  # The numbers of values that get a row in the history.
+    initial: int = 0  # The number of points at which the initial design ends.
+    fitted: int = 0  # The number of values behind the fit that guides picks from a pool.
+    checked: int = 0  # The number of values at the last check of a tolerance.
+    confirming: bool = False  # Whether that check passed, and awaits fresh points.
+
+    @property
+    def taken(self) -> Tensor:
+        return torch.cat([self.X, self.failed, self.pending])
+
+    @property
+    def finished(self) -> int:
+        return len(self.X) + len(self.failed)
+
+
+def new_state(measure: Measure, noisy: bool, num_initial: int | None, seed: int) -> State:
+    none = torch.empty(0, measure.dim, dtype=torch.float64, device=measure.device)
+    values, history, marks = none.new_empty(0), none.new_empty(0, 3), none.new_empty(0).long()
+    return State(noisy, num_initial, seed, none, values, none, none, None, none, history, marks)
+
+
+def dump(state: State, measure: Measure) -> dict[str, Any]:
+    fields = {name: _copy(value, measure) for name, value in state._asdict().items()}
+    return {"version": VERSION, "support": measure._box().detach().clone(), **fields}
+
+
+def load(stored: Any, measure: Measure) -> State:
+    """Read a stored state of any version so far."""
+    if isinstance(stored, dict) and stored.get("version") == 1 and stored.keys() >= _VERSION_1:
+        stored = _migrate(stored)
+    known = isinstance(stored, dict) and stored.get("version") == VERSION
+    if not known or not stored.keys() >= {"support", *State._fields}:
+        raise ValueError(
+            f"This is not a state of a QuadratureLoop of version 1 or {VERSION}. If a newer "
+            "botorch_spacefill saved it, upgrade."
+        )
+    support, saved = measure._box(), stored["support"]
+    if saved.shape != support.shape or not same(saved.to(support), support).all():
+        raise ValueError(
+            f"The state belongs to a measure on {saved.tolist()}. Make the loop with that "
+            "measure, or `tell` the state's X and Y to a new loop."
+        )
+    return State(*(_copy(stored[name], measure) for name in State._fields))
+
+
+def from_first_pickle(attributes: dict[str, Any]) -> State:
+    """Take a version 1 loop's state out of its attributes."""
+    stored = {name: attributes.pop(f"_{name}") for name in _VERSION_1 - {"support"}}
+    del attributes["_domain"], attributes["_running"]
+    return State(*(_migrate(stored)[name] for name in State._fields))
+
+
+_VERSION_1 = {"support", "fit", *State._fields[:8], "history"}
+
+
+def _migrate(stored: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had no reserve and no confirmation. Its fit is dropped, and made again."""
+    sizes = [len(stored[name]) for name in ("X", "failed", "pending")]
+    waiting = 0 if stored["design"] is None else len(stored["design"])
+    added = {"reserve": stored["X"][:0], "marks": stored["Y"][:0].long()}
+    initial = sum(sizes) + waiting if waiting or not len(stored["history"]) else 0
+    return {**State._field_defaults, **stored, **added, "initial": initial, "version": VERSION}
+
+
+def _copy(value: Any, measure: Measure) -> Any:
+    return value.detach().to(measure.device, copy=True) if isinstance(value, Tensor) else value

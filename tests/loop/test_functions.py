@@ -1,0 +1,127 @@
+"""Functions as people write them: for one point, for NumPy, and with several outputs."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from botorch.exceptions import BotorchError, BotorchTensorDimensionError, InputDataWarning
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from botorch_spacefill import GaussianMeasure, QuadratureLoop, bayes_quad, integrate
+
+BOX, SQUARE = [[0.0, 10.0], [1.0, 20.0]], [[0.0, 0.0], [1.0, 1.0]]
+FOR_ONE_POINT = [
+    lambda x: x[0] * x[1],
+    lambda x: float(x[0]) * float(x[1]),
+    lambda x: (lambda first, second: first * second)(*x),
+    lambda x: x[0] * x[1] if x[0] > -1 else 0.0,
+]
+
+
+@pytest.mark.parametrize("f", FOR_ONE_POINT)
+@pytest.mark.parametrize("q", [1, 2, 3])
+def test_a_function_of_one_point_is_never_misread(f, q):
+    with pytest.raises(Exception, match="vectorized=False") as caught:
+        bayes_quad(f, BOX, 12, q=q, seed=0)
+    assert len(caught.value.loop.Y) == 0
+
+
+@pytest.mark.parametrize("numpy", [False, True])
+@pytest.mark.parametrize("threads", [False, True])
+def test_a_function_of_one_point(numpy, threads):
+    def f(x):
+        assert x.shape == (2,) and isinstance(x, np.ndarray if numpy else torch.Tensor)
+        return x[0] * x[1]
+
+    with ThreadPoolExecutor(2) as pool:
+        options = {"numpy": numpy, "executor": pool if threads else None}
+        result = bayes_quad(f, BOX, 12, q=2, vectorized=False, seed=0, **options)
+    assert result.mean.item() == pytest.approx(7.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda X: np.sum(X**2, axis=1), lambda X: (X.astype(float) ** 2).sum(1)]
+)
+def test_a_numpy_function(f):
+    with pytest.raises((TypeError, AttributeError), match="numpy=True"):
+        bayes_quad(f, SQUARE, 12, seed=0)
+    result = bayes_quad(f, SQUARE, 12, numpy=True, seed=0)
+    assert result.mean.item() == pytest.approx(2 / 3, abs=1e-4)
+
+
+def test_other_errors_get_no_hint():
+    def f(X):
+        raise ValueError("The licence server is down.")
+
+    with pytest.raises(ValueError) as caught:
+        bayes_quad(f, SQUARE, 4, seed=0)
+    assert str(caught.value) == "The licence server is down."
+
+
+def three_outputs(X):
+    first, second = X.T
+    return torch.stack([first * second, 1e6 * (3 * first).cos(), 1e-6 * (second - 0.3).abs()], 1)
+
+
+@pytest.mark.parametrize("q", [3, 4])
+def test_each_output_has_its_own_estimate_and_interval(q):
+    exact = torch.tensor([0.25, 1e6 * math.sin(3) / 3, 0.29e-6], dtype=torch.float64)
+    result = bayes_quad(three_outputs, SQUARE, 24, q=q, seed=0)
+    lower, upper = result.interval()
+    assert ((lower < exact) & (exact < upper)).all() and (upper - lower < 0.05 * exact).all()
+    assert torch.equal(result.Y, three_outputs(result.X))
+    assert result.history.mean.shape == result.history.interval()[0].shape
+    assert result.history.mean.shape == (len(result.history.n), 3)
+    assert_close(integrate(result.model, SQUARE).mean, result.mean, rtol=1e-6, atol=0)
+    elsewhere = integrate(result.model, GaussianMeasure([0.4, 0.5], [0.01, 0.01])).mean
+    assert elsewhere[0].item() == pytest.approx(0.2, abs=1e-3)
+    alone = QuadratureLoop(SQUARE, seed=0)
+    alone.tell(result.X, result.Y[:, 2])
+    assert_close(alone.result().interval(), (lower[2], upper[2]), rtol=1e-12, atol=0)
+
+
+def test_a_tolerance_waits_for_every_output():
+    def f(x):
+        return [x[0], abs(x[0] - 0.3)]
+
+    options = {"vectorized": False, "tolerance": 1e-4, "seed": 0}
+    both = bayes_quad(f, [[0], [1]], 40, **options)
+    assert len(bayes_quad(lambda x: f(x)[0], [[0], [1]], 40, **options).X) < len(both.X)
+    assert both.mean.tolist() == pytest.approx([0.5, 0.29], abs=5e-4)
+
+
+def test_a_constant_output_is_named():
+    with pytest.warns(InputDataWarning, match="output 1 are equal"):
+        result = bayes_quad(lambda X: torch.cat([X, X * 0 + 2], 1), [[0], [1]], 6, seed=0)
+    assert result.mean.tolist() == pytest.approx([0.5, 2], abs=1e-4)
+
+
+def test_the_number_of_outputs_is_fixed_and_limited():
+    loop = QuadratureLoop(SQUARE, seed=0)
+    with pytest.raises((ValueError, BotorchError), match="outputs"):
+        loop.tell([[0.5, 0.5]], np.ones((1, 257)))
+    loop.tell([[0.5, 0.5]], [[1.0, 2.0]])
+    with pytest.raises(BotorchTensorDimensionError, match="same outputs"):
+        loop.tell([[0.2, 0.5]], [1.0])
+    with pytest.warns(InputDataWarning, match="X_failed"):
+        loop.tell([[0.2, 0.5]], [[1.0, math.nan]])
+    assert loop.Y.tolist() == [[1.0, 2.0]] and len(loop.X_failed) == 1
+
+
+@settings(max_examples=12)
+@given(*[st.integers(1, 3)] * 3, st.booleans(), st.booleans())
+def test_values_stay_with_their_points(d, m, q, vectorized, numpy):
+    slopes, seen = np.arange(1.0, 1 + d * m).reshape(d, m), []
+
+    def f(X):
+        seen.extend(np.atleast_2d(X).tolist())
+        return np.asarray(X) @ slopes
+
+    options = {"vectorized": vectorized, "numpy": numpy, "num_initial": 5}
+    result = bayes_quad(f, [[0] * d, [1] * d], 5, q=q, seed=0, **options)
+    assert seen == result.X.tolist()
+    assert_close(result.Y.reshape(5, m).numpy(), result.X.numpy() @ slopes)

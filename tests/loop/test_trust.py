@@ -1,0 +1,171 @@
+"""Integrands on which a GP is tempted to give a confident wrong answer."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from botorch.exceptions import InputDataWarning
+from torch import distributions
+from torch.testing import assert_close
+
+from botorch_spacefill import (
+    GaussianMeasure,
+    ProductMeasure,
+    QuadratureLoop,
+    bayes_quad,
+    integrate,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.BotorchWarning")
+
+
+def cube(d):
+    return [[0.0] * d, [1.0] * d]
+
+
+def normal(d):
+    return GaussianMeasure([0.0] * d, [1.0] * d)
+
+
+def law(kind, *parameters):
+    return kind(*torch.tensor(parameters, dtype=torch.float64))
+
+
+def holds(result, exact):
+    lower, upper = result.interval()
+    return lower <= exact <= upper
+
+
+@pytest.mark.filterwarnings("ignore:A few values")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hinge_near_an_end_is_found(seed):
+    result = bayes_quad(lambda X: X + 100 * (X - 0.96).clamp_min(0), cube(1), 40, seed=seed)
+    assert holds(result, 0.58) and result.mean.item() == pytest.approx(0.58, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wave_that_stratum_centres_alias_does_not_stop_the_run(seed):
+    def f(X):
+        return X + (20 * math.pi * X).cos()
+
+    result = bayes_quad(f, cube(1), 40, tolerance=1e-3, seed=seed)
+    assert holds(result, 0.5) and result.mean.item() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_tolerance_is_confirmed_on_fresh_points():
+    # On the told points the wave is constant, so they alone make f look straight.
+    def f(X):
+        return X + (20 * math.pi * X).cos()
+
+    loop, X = QuadratureLoop(cube(1), seed=0), (torch.arange(10.0).double()[:, None] + 0.5) / 10
+    loop.tell(X, f(X))
+    fooled = loop.result()
+    assert fooled.interval()[1] - fooled.mean < 1e-3 and fooled.mean < 0
+    assert loop.run(f, 60, tolerance=1e-3).mean.item() == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bowl_in_ten_dimensions(seed):
+    result = bayes_quad(lambda X: ((X - 0.5) ** 2).sum(1), cube(10), 40, seed=seed)
+    assert holds(result, 10 / 12) and result.mean.item() == pytest.approx(10 / 12, abs=5e-5)
+
+
+@pytest.mark.parametrize("measure", [cube(3), normal(3)])
+def test_every_input_reaches_both_ends_however_smooth_the_values(measure):
+    X = bayes_quad(lambda X: X.sum(1), measure, 32, seed=0).X
+    U = torch.special.ndtr(X) if isinstance(measure, GaussianMeasure) else X
+    assert (U.amin(0) <= 1 / 32 + 1e-9).all() and (U.amax(0) >= 31 / 32 - 1e-9).all()
+
+
+def test_asking_without_a_budget_reaches_the_ends_too():
+    loop = QuadratureLoop(cube(2), num_initial=8, seed=0)
+    for _ in range(8):
+        loop.tell(X := loop.ask(4), X.sum(1))
+    assert (loop.X.amin(0) <= 1 / 32 + 1e-9).all() and (loop.X.amax(0) >= 31 / 32 - 1e-9).all()
+
+
+@pytest.mark.parametrize(
+    ("scale", "dtype"),
+    [(math.exp(-400), torch.float64), (1e-300, torch.float64), (1e-25, torch.float32)],
+)
+def test_intervals_scale_with_the_function(scale, dtype):
+    bounds, exact = torch.tensor(cube(2), dtype=dtype), math.cos(3) * (math.sin(1.5) / 1.5) ** 2
+
+    def run(factor, **options):
+        return bayes_quad(lambda X: factor * (3 * X.sum(1)).cos(), bounds, 14, seed=0, **options)
+
+    small, plain = run(scale, num_initial=14), run(1.0, num_initial=14)
+    ends = torch.stack(small.interval()).double() / scale
+    assert_close(ends, torch.stack(plain.interval()).double(), rtol=1e-3, atol=0)
+    assert small.variance > 0 and ends[0] < exact < ends[1]
+    assert len(run(scale, num_initial=4, tolerance=1e-7 * scale).X) == 14
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peaked_likelihood_warns(seed):
+    with pytest.warns(InputDataWarning, match="few values.*PyVBMC"):
+        bayes_quad(lambda X: (-((X - 0.7) ** 2).sum(1) / 0.18).exp(), normal(4), 64, seed=seed)
+
+
+@pytest.mark.parametrize(
+    ("f", "measure", "exact"),
+    [
+        (lambda X: X.exp(), normal(1), math.exp(0.5)),
+        (lambda X: X**2, law(distributions.StudentT, 4, 0, 1), 2.0),
+        (lambda X: X.atan() ** 2, law(distributions.Cauchy, 0, 1), math.pi**2 / 12),
+        (lambda X: X, law(distributions.Pareto, 1, 3), 1.5),
+        (lambda X: X**2.5, law(distributions.Exponential, 1), math.gamma(3.5)),
+        (lambda X: (X / 2).exp(), law(distributions.Laplace, 0, 1), 4 / 3),
+        (lambda X: (X.norm(dim=1) / 2**0.5).cos(), normal(3), math.exp(-0.25) / 2),
+    ],
+)
+def test_intervals_allow_for_the_tails_beyond_the_points(f, measure, exact):
+    for n, seed in ((32, 1), (64, 2)):
+        result = bayes_quad(f, measure, n, seed=seed)
+        assert holds(result, exact) and result.mean.item() == pytest.approx(exact, rel=0.1)
+
+
+def test_points_reach_far_into_the_tails_but_stop_at_four_deviations():
+    X = bayes_quad(lambda X: (X.sum(1) / 2).exp(), normal(2), 48, seed=0).X
+    # Forty-eight points that followed the measure would end near 2.3.
+    assert (X.amax(0) > 2.8).all() and (X.amin(0) < -2.8).all()
+    assert X.abs().max() <= 4 + 1e-6
+
+
+def test_a_polynomial_is_integrated_exactly_under_an_exponential_law():
+    result = bayes_quad(lambda X: X**3, law(distributions.Exponential, 1), 16, seed=0)
+    lower, upper = result.interval()
+    assert lower < 6 < upper and upper - lower < 1e-3
+
+
+def test_log_normal_laws_are_modelled_in_their_logarithms():
+    measure = ProductMeasure(*[law(distributions.LogNormal, 0, 0.3)] * 3)
+    result = bayes_quad(lambda X: X[:, 0] / (X[:, 1] * X[:, 2]), measure, 32, seed=1)
+    assert holds(result, math.exp(0.135))
+    assert result.mean.item() == pytest.approx(math.exp(0.135), abs=2e-3)
+    # Log10 makes these laws normal, so nothing is approximated and nothing warns.
+    assert_close(integrate(result.model, measure).mean[0], result.mean, rtol=1e-7, atol=0)
+
+
+def test_a_point_outside_a_log_normal_law_can_still_be_told():
+    loop = QuadratureLoop(law(distributions.LogNormal, 0, 0.3), seed=0)
+    loop.tell([[0.0]], [0.0])
+    assert loop.run(lambda X: X, 12).mean.item() == pytest.approx(math.exp(0.045), abs=2e-3)
+
+
+def test_the_points_beat_one_design_under_the_same_models():
+    def error(seed, **options):
+        result = bayes_quad(
+            lambda X: (X[:, 0] + 2 * X[:, 1]).exp(), cube(2), 16, seed=seed, **options
+        )
+        return (result.mean.item() - math.expm1(1) * math.expm1(2) / 2) ** 2
+
+    assert sum(map(error, range(4))) < sum(error(seed, num_initial=16) for seed in range(4)) / 4
+
+
+def test_a_whole_finite_measure_leaves_no_doubt():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = bayes_quad(lambda X: X.sum(1), [[2.0, 1.0], [2.0, 1.0]], 5, seed=0)
+    assert result.mean == 3 and result.variance < 1e-28

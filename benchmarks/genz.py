@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import torch
 from scipy.special import erf
 from scipy.stats import qmc
 
-from botorch_spacefill import bayes_quad
+from botorch_spacefill import bayes_quad, draw_design
 
 from .common import geometric_mean, table
 
@@ -23,6 +24,8 @@ DIFFICULTY = {
 }
 SMOOTH = list(DIFFICULTY)[:4]
 DIMENSIONS, SEEDS, SCRAMBLINGS = (2, 3, 5), range(10), 16
+ROUGH = list(DIFFICULTY)[4:]
+RIVALS_N, RIVALS_DIMENSIONS = 64, (2, 3, 6)  # A power of two, and a full grid in each dimension.
 
 
 def integrand(family, d, seed):
@@ -56,26 +59,45 @@ def sobol_error(f, exact, d, n):
     return geometric_mean(abs(f(x).mean() - exact) for x in draws)
 
 
+def gauss_rule(f, d, n):
+    nodes, weights = np.polynomial.legendre.leggauss(round(n ** (1 / d)))
+    grid = np.array(list(itertools.product(range(len(nodes)), repeat=d)))
+    return f((1 + nodes[grid]) / 2) @ (weights[grid] / 2).prod(1)
+
+
+def polynomial_chaos(X, y):
+    """Fit Legendre polynomials by least squares, at the total degree that predicts best."""
+    (n, d), fits = X.shape, []
+    for degree in itertools.takewhile(lambda k: math.comb(d + k, k) < n, itertools.count()):
+        powers = [k for k in itertools.product(range(degree + 1), repeat=d) if sum(k) <= degree]
+        basis = np.polynomial.legendre.legvander(2 * X - 1, degree)[:, range(d), powers].prod(-1)
+        inverse = np.linalg.pinv(basis)
+        left_out = (y - basis @ inverse @ y) / (1 - np.diag(basis @ inverse))
+        fits.append((left_out @ left_out, inverse[0] @ y))
+    return min(fits)[1]
+
+
+def run(family, d, seed, n, rivals=False):
+    """Return whether the interval holds, and each method's error over a Sobol' average's."""
+    (f, exact), bounds = integrand(family, d, seed), [[0.0] * d, [1.0] * d]
+    result = bayes_quad(f, bounds, n, numpy=True, seed=seed)
+    estimates, (lower, upper) = [result.mean.item()], result.interval()
+    if rivals:
+        X = draw_design(bounds, n, seed=seed).numpy()
+        estimates += [gauss_rule(f, d, n), polynomial_chaos(X, f(X))]
+    errors = np.maximum(np.abs(np.array(estimates) - exact), math.ulp(exact))
+    return bool(lower <= exact <= upper), errors / sobol_error(f, exact, d, n)
+
+
+def summarise(runs, families, dimensions):
+    chosen = [runs[case] for case in itertools.product(families, dimensions, SEEDS)]
+    covered, errors = zip(*chosen, strict=True)
+    return [*map(geometric_mean, np.transpose(errors)), f"{np.mean(covered):.0%}"]
+
+
 def main():
     torch.set_num_threads(1)
-    ratios, covered = {}, {}
-    for case in itertools.product(DIFFICULTY, DIMENSIONS, SEEDS):
-        _, d, seed = case
-        f, exact = integrand(*case)
-        bounds = [[0.0] * d, [1.0] * d]
-        result = bayes_quad(lambda X, f=f: f(X.numpy()), bounds, 20 * d, seed=seed)
-        error = max(abs(result.mean.item() - exact), math.ulp(exact))
-        lower, upper = result.interval()
-        ratios[case] = error / sobol_error(f, exact, d, 20 * d)
-        covered[case] = bool(lower <= exact <= upper)
-
-    def row(label, families, targets=("", "")):
-        cases = [case for case in ratios if case[0] in families]
-        by_dimension = [geometric_mean(ratios[c] for c in cases if c[1] == d) for d in DIMENSIONS]
-        overall = geometric_mean(ratios[case] for case in cases)
-        share = f"{sum(covered[case] for case in cases) / len(cases):.0%}"
-        return [label, *by_dimension, overall, targets[0], share, targets[1]]
-
+    warnings.simplefilter("ignore")
     print("### Integration of the Genz families\n")
     print(
         f"`bayes_quad` at its defaults with n = 20 d, on {len(SEEDS)} random integrands for each "
@@ -84,13 +106,30 @@ def main():
         f"a scrambled Sobol' average of n points (itself a geometric mean over {SCRAMBLINGS} "
         "scramblings). Coverage is how often the 95% interval holds the true integral."
     )
-    rough = [family for family in DIFFICULTY if family not in SMOOTH]
+    cases = itertools.product(DIFFICULTY, DIMENSIONS, SEEDS)
+    runs = {case: run(*case, n=20 * case[1]) for case in cases}
+    groups = {name: [name] for name in DIFFICULTY}
+    totals = {"**the four smooth**": SMOOTH, "**the other two**": ROUGH}
+    rows = []
+    for label, families in (groups | totals).items():
+        errors = [summarise(runs, families, [d])[0] for d in DIMENSIONS]
+        rows.append([label, *errors, *summarise(runs, families, DIMENSIONS)])
+    table(["Family", *(f"d = {d}" for d in DIMENSIONS), "All", "Coverage"], rows)
+
+    print(
+        f"The same at n = {RIVALS_N}, which suits the rivals: it is a power of two for Sobol', "
+        "whose error is again 1, and a full grid for a tensor Gauss-Legendre rule. Polynomial "
+        "chaos is a least-squares fit on the points of `draw_design`, whose total degree is chosen "
+        "by leave-one-out error. Coverage is that of `bayes_quad`; these rivals give no interval."
+    )
+    cases = itertools.product(DIFFICULTY, RIVALS_DIMENSIONS, SEEDS)
+    runs = {case: run(*case, n=RIVALS_N, rivals=True) for case in cases}
     table(
-        ["Family", *(f"d = {d}" for d in DIMENSIONS), "All", "Target", "Coverage", "Target"],
+        ["Family", "d", "`bayes_quad`", "Tensor Gauss", "Polynomial chaos", "Coverage"],
         [
-            *(row(family, [family]) for family in DIFFICULTY),
-            row("**the four smooth**", SMOOTH, ("≤ 0.1", "≥ 85%")),
-            row("**the other two**", rough, ("≤ 1.5", "")),
+            [label, d, *summarise(runs, families, [d])]
+            for label, families in ({name: [name] for name in SMOOTH} | totals).items()
+            for d in RIVALS_DIMENSIONS
         ],
     )
 

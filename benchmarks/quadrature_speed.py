@@ -13,7 +13,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_spacefill import bayes_quad, qIntegralVarianceReduction
+from botorch_spacefill import GaussianMeasure, bayes_quad, qIntegralVarianceReduction
 
 from .common import geometric_mean, optional, table
 
@@ -65,10 +65,27 @@ def compare_loops():
         seconds = statistics.median(seconds for seconds, _ in results)
         rows.append([name, seconds, geometric_mean(errors), max(errors)])
     if present:
-        rows.append(["Ratio (target ≤ 1)", *(rows[0][j] / rows[1][j] for j in (1, 2, 3))])
+        rows.append(["Ratio", *(rows[0][j] / rows[1][j] for j in (1, 2, 3))])
     else:
         rows.append(["Emukit", "missing", "", ""])
     table(["Method", "Seconds, median", "Error, geometric mean", "Error, worst"], rows)
+
+
+def compare_logarithms():
+    centre, spread = torch.zeros(3, dtype=torch.float64), torch.full((3,), 0.3, dtype=torch.float64)
+    forms = {
+        "Log-normal laws": (
+            lambda X: X[:, 0] / (X[:, 1] * X[:, 2]),
+            torch.distributions.LogNormal(centre, spread),
+        ),
+        "Logarithms taken by hand": (
+            lambda X: (X[:, 0] - X[:, 1] - X[:, 2]).exp(),
+            GaussianMeasure(centre, spread**2),
+        ),
+    }
+    runs = [[timed(bayes_quad, *form, 32)[0] for form in forms.values()] for _ in range(5)]
+    seconds = map(statistics.median, zip(*runs, strict=True))
+    table(["Measure", "Seconds, median"], list(zip(forms, seconds, strict=True)))
 
 
 def compare_acquisitions(d, n):
@@ -84,11 +101,12 @@ def compare_acquisitions(d, n):
     pairs = ((qIntegralVarianceReduction, bounds), (qNegIntegratedPosteriorVariance, nodes))
     runs = [[timed(choose, *pair, seed)[0] for pair in pairs] for seed in range(5)]
     mine, theirs = map(statistics.median, zip(*runs, strict=True))
-    return [d, n, mine, theirs, mine / theirs, "≤ 0.1"]
+    return [d, n, mine, theirs, mine / theirs]
 
 
 def main():
     torch.set_num_threads(1)
+    torch.manual_seed(0)
     warnings.simplefilter("ignore")
     print("### Speed of sequential quadrature\n")
     print(
@@ -98,6 +116,8 @@ def main():
         "kernel at each step."
     )
     compare_loops()
+    print("`bayes_quad` on x₁ / (x₂ x₃) under three log-normal laws, with n = 32, for 5 runs.")
+    compare_logarithms()
     print(
         f"Seconds to build an acquisition function and choose one point with `optimize_acqf` "
         f"({RESTARTS} restarts, {RAW_SAMPLES} raw samples, median of 5 runs) on a fitted "
@@ -105,7 +125,7 @@ def main():
         "pointwise variances, which is a different criterion."
     )
     table(
-        ["d", "n", "`qIntegralVarianceReduction`", "BoTorch", "Ratio", "Target"],
+        ["d", "n", "`qIntegralVarianceReduction`", "BoTorch", "Ratio"],
         [compare_acquisitions(2, 20), compare_acquisitions(6, 60)],
     )
 

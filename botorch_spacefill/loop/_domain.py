@@ -231,9 +231,9 @@ def _refuse(approximation: str) -> NoReturn:
 @torch.no_grad()
 def _log_normal_columns(measure: Measure) -> list[int]:
     """Return the independent columns whose logarithm is normal."""
-    columns, log = [], Log10([0])
-    for block in measure._simplify()._blocks():
-        line = measure._simplify()._marginal(block)._simplify()
+    measure, columns, log = measure._simplify(), [], Log10([0])
+    for block in measure._blocks():
+        line = measure._marginal(block)._simplify()
         if isinstance(line, Line) and line._box()[0] == 0:
             with suppress(NoRule, InputDataError):
                 if isinstance(push(line, [log], log, STAND_IN_SIZE, _refuse), GaussianMeasure):

@@ -127,9 +127,8 @@ class Schedule:
         if not len(reserve):
             return reserve, reserve
         reserve = self._strata.order(reserve, taken)
-        size = (
-            size if len(reserve) > 1.5 * size else len(reserve)
-        )  # A small last stage gains little.
+        if len(reserve) <= 1.5 * size:  # A small last stage gains little.
+            size = len(reserve)
         return reserve[:size], reserve[size:]
 
     def check(self, state: State, tolerance: float, budget: int, q: int) -> tuple[State, bool]:

@@ -9,6 +9,10 @@ from .._utils.rounding import same
 from ..measures import Measure
 
 VERSION = 2
+_VERSION_1 = {
+    *("support", "noisy", "num_initial", "seed", "fit"),
+    *("X", "Y", "pending", "failed", "design", "history"),
+}
 
 
 class State(NamedTuple):
@@ -76,10 +80,8 @@ def from_first_pickle(attributes: dict[str, Any]) -> State:
     """Take a version 1 loop's state out of its attributes."""
     stored = {name: attributes.pop(f"_{name}") for name in _VERSION_1 - {"support"}}
     del attributes["_domain"], attributes["_running"]
-    return State(*(_migrate(stored)[name] for name in State._fields))
-
-
-_VERSION_1 = {"support", "fit", *State._fields[:8], "history"}
+    stored = _migrate(stored)
+    return State(*(stored[name] for name in State._fields))
 
 
 def _migrate(stored: dict[str, Any]) -> dict[str, Any]:

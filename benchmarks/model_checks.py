@@ -19,8 +19,8 @@ CHECKS = {
     "embedding._expand._changes_call": lambda kernel: False,
     "embedding._expand.behaves_as": lambda value, kind, methods: isinstance(value, kind),
     "quadrature._integrate.is_plain": lambda process, form: True,
-    "quadrature._model.behaves_as": lambda value, kind, methods: isinstance(value, kind),
-    "quadrature._model_measure.behaves_as": lambda value, kind, methods: isinstance(value, kind),
+    "quadrature._model.process.behaves_as": lambda value, kind, methods: isinstance(value, kind),
+    "quadrature._model.measure.behaves_as": lambda value, kind, methods: isinstance(value, kind),
 }
 
 

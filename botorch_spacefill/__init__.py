@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import _moved as _moved
 from .criteria import (
     DesignReport,
     covering_radius,

@@ -12,12 +12,12 @@ from torch.nn import Module
 
 from .._utils.inputs import TensorLike, check_option
 from .._utils.rounding import find_rows
-from ..designs._herding_rule import RULES
+from ..designs._greedy.herding_state import RULES
 from ..embedding._embedding import Embedding
 from ..measures import Measure
 from ..measures._convert import MeasureLike
-from ..quadrature._model import Process, read_model, snapshot
-from ..quadrature._model_measure import ModelEmbedding
+from ..quadrature._model.measure import ModelEmbedding
+from ..quadrature._model.process import Process, read_model, snapshot
 from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_POINTS, ScaledAcquisition
 

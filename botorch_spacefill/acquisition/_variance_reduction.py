@@ -15,8 +15,8 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
 from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._integrate import condition
-from ..quadrature._model import Process, read_model
-from ..quadrature._model_posterior import IntegralPosterior
+from ..quadrature._model.posterior import IntegralPosterior
+from ..quadrature._model.process import Process, read_model
 from ._ax import default_measure, saved_by_ax
 from ._pending import PendingAcquisition
 

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike
 from ..designs._candidates import check_unbatched
-from ..designs._herding_rule import optimal_step
+from ..designs._greedy.herding_state import optimal_step
 from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
 from ..measures._base import MASS_TOLERANCE
 from ..measures._convert import MeasureLike
-from ..quadrature._model import read_model, snapshot
-from ..quadrature._model_measure import ModelEmbedding
+from ..quadrature._model.measure import ModelEmbedding
+from ..quadrature._model.process import read_model, snapshot
 from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_BATCH, MAX_POINTS, ScaledAcquisition
 

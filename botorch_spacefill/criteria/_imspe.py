@@ -5,12 +5,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_option, check_size
-from .._utils.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
+from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
 from ..embedding._embedding import Embedding
 from ..embedding._expand import expand
-from ..embedding._form import Form
-from ..embedding._grids import split_rule, splittable, stand_in
-from ..embedding._products import product_integrals, sum_over_nodes
+from ..embedding._formulas.form import Form
+from ..embedding._integrators.grids import split_rule, splittable, stand_in
+from ..embedding._integrators.products import product_integrals, sum_over_nodes
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 

@@ -13,7 +13,7 @@ from .._utils.blocks import BLOCK, LARGEST_GRAPH, add_up, add_up_lazily
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
 from .._utils.progress import progress
 from ..embedding._embedding import Embedding
-from ..embedding._form import Form
+from ..embedding._formulas.form import Form
 from ..embedding._rows import kernel_rows
 from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike, as_measure

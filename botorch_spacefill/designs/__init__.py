@@ -1,14 +1,14 @@
 """Algorithms that choose points and weights."""
 
-from ._coffee_house import coffee_house
+from ._continuous.one_shot import fekete_points, projection_design, support_points
+from ._continuous.refine import refine
 from ._design import Design
-from ._equilibrium import EquilibriumMeasure, equilibrium_measure
-from ._herding import herding
-from ._one_shot import fekete_points, projection_design, support_points
-from ._refine import refine
-from ._sequential import sequential_quadrature
-from ._spectral import SpectralModel
-from ._vertex_exchange import vertex_exchange
+from ._exchange.equilibrium import EquilibriumMeasure, equilibrium_measure
+from ._exchange.vertex_exchange import vertex_exchange
+from ._greedy.coffee_house import coffee_house
+from ._greedy.herding import herding
+from ._greedy.sequential import sequential_quadrature
+from ._spectral.model import SpectralModel
 
 __all__ = [
     "Design",

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.rounding import align, precision
-from ..embedding._form import Form
+from ..embedding._formulas.form import Form
 from ..measures import DiscreteMeasure, Measure
 from ._design import Design
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, as_points
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
-from ._atoms import NoRule, Rule
 from ._expand import expand
-from ._form import Form
-from ._rules import plan_form
+from ._formulas.atoms import NoRule, Rule
+from ._formulas.form import Form
+from ._integrators.choose import plan_form
 
 DEFAULT_SAMPLES = 4096
 MAX_SAMPLES = 2**20

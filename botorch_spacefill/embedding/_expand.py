@@ -13,12 +13,12 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from .._utils.classes import behaves_as
-from ._factors import Linear, per_column
-from ._form import Form, Term, multiply, unwrap
-from ._opaque import Opaque
-from ._radial import RadialMatern, RationalQuadratic
+from ._formulas.factors import Linear, per_column
+from ._formulas.form import Form, Term, multiply, unwrap
+from ._formulas.opaque import Opaque
+from ._formulas.radial import RadialMatern, RationalQuadratic
+from ._formulas.stationary import Categorical, Gaussian, Matern, Periodic
 from ._registry import RULES, Registered
-from ._stationary import Categorical, Gaussian, Matern, Periodic
 
 Columns = tuple[int, ...]
 

@@ -13,11 +13,11 @@ from torch import Tensor
 from .._utils.inputs import as_tensor, check_size
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
-from ._atoms import Atom
 from ._embedding import DEFAULT_SAMPLES, Embedding
 from ._expand import expand
-from ._form import Form
-from ._grids import split_rule, splittable, stand_in
+from ._formulas.atoms import Atom
+from ._formulas.form import Form
+from ._integrators.grids import split_rule, splittable, stand_in
 
 Functions: TypeAlias = str | Callable[[Tensor], Tensor]
 

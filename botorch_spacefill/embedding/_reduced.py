@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..measures import DiscreteMeasure, Measure
-from ._atoms import Rule
 from ._embedding import Embedding
+from ._formulas.atoms import Rule
+from ._integrators.choose import plan_form
 from ._registry import Nested
-from ._rules import plan_form
 
 
 @dataclass(frozen=True, eq=False)

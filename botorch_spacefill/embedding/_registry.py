@@ -10,10 +10,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..measures import Measure, MixtureMeasure
-from ..measures._sampled import OwnSamples
-from ._atoms import Atom, Rule
-from ._form import Form, Term
-from ._rules import plan_form
+from ..measures._distributions.sampled import OwnSamples
+from ._formulas.atoms import Atom, Rule
+from ._formulas.form import Form, Term
+from ._integrators.choose import plan_form
 
 RULES: dict[type, dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]]] = {}
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._utils.progress import progress
-from ._form import Form
-from ._stationary import matern
+from ._formulas.form import Form
+from ._formulas.stationary import matern
 
 # Small enough for the work space to stay in cache, large enough to hide the cost of a torch call.
 BLOCK_ELEMENTS = 2**18

@@ -1,6 +1,6 @@
 """The front door: designs that need no tuning."""
 
-from ._design import draw_design
+from ._draw import draw_design
 from ._engine import DesignEngine
 from ._samples import draw_spacefill_samples
 from ._subset import select_subset

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..measures import DiscreteMeasure, GaussianMeasure, Measure, ProductMeasure, UniformMeasure
-from ..measures._distribution import Line
+from ..measures._distributions.line import Line
 from ..spaces import DesignSpace
 
 

@@ -17,12 +17,12 @@ from .._utils.rounding import SINGLE
 from .._utils.threads import locked
 from ..measures import Measure
 from ..measures._convert import MeasureLike
-from ..measures._sampled import SampledDistribution
+from ..measures._distributions.sampled import SampledDistribution
 from ._charts import Chart
-from ._cube_sequence import next_points
-from ._levels import balance, ceilings, even_columns
-from ._pool import Pool, candidate_count, first_distinct, keys
-from ._selection import HEAVY, Interaction, Selection, energy_distance
+from ._cube.sequence import next_points
+from ._pool.candidates import Pool, candidate_count, first_distinct, keys
+from ._pool.levels import balance, ceilings, even_columns
+from ._pool.selection import HEAVY, Interaction, Selection, energy_distance
 from ._target import MAX_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."

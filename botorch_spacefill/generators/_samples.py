@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._utils.inputs import MAX_DIMENSION, TensorLike, as_bounds, as_count, check_size
 from .._utils.random import resolve_seed
-from ._cube import cube_design, latin_sobol
-from ._cube_kernels import Array
-from ._cube_lattice import lattice, suits_lattice
+from ._cube.lattice import lattice, suits_lattice
+from ._cube.one_shot import cube_design, latin_sobol
+from ._cube.terms import Array
 
 MAX_SAMPLES = 2**20
 MAX_ENTRIES = 50_000_000

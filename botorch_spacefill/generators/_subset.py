@@ -10,8 +10,8 @@ from .._utils.rounding import align, precision
 from ..designs._candidates import check_unbatched
 from ..embedding._expand import expand
 from ..embedding._rows import kernel_rows
-from ._pool import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
-from ._selection import Interaction, Selection, energy_distance
+from ._pool.candidates import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
+from ._pool.selection import Interaction, Selection, energy_distance
 from ._target import MAX_CANDIDATE_DIMENSION, TooFewPointsError
 
 

@@ -16,7 +16,7 @@ from ..measures import UniformMeasure
 from ..measures._convert import MeasureLike, as_measure
 from ..spaces import DesignSpace
 from ._charts import Chart, find_chart
-from ._pool import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
+from ._pool.candidates import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
 
 MAX_POINTS = 20_000
 MAX_ENTRIES = 2_000_000

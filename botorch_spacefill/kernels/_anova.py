@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..embedding._anova import Centred, Polynomial
 from ..embedding._expand import Columns, rates_of
-from ..embedding._factors import per_column
-from ..embedding._form import Term
+from ..embedding._formulas.anova import Centred, Polynomial
+from ..embedding._formulas.factors import per_column
+from ..embedding._formulas.form import Term
 from ._base import EmbeddedKernel
 
 

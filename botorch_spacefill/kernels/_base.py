@@ -16,7 +16,7 @@ from .._utils.inputs import TensorLike
 from ..embedding import energy, potential
 from ..embedding._embedding import Embedding
 from ..embedding._expand import PLAIN_CALLS, READERS, Columns, as_form, check_ard
-from ..embedding._form import Term
+from ..embedding._formulas.form import Term
 from ..embedding._moments import Detrended, Functions, MomentEmbedding
 from ..embedding._reduced import Reduced
 from ..measures._base import MASS_TOLERANCE

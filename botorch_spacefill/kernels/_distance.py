@@ -5,8 +5,8 @@ from typing import Any
 import torch
 
 from ..embedding._expand import Columns
-from ..embedding._form import Form, Term
-from ..embedding._radial import RadialPower
+from ..embedding._formulas.form import Form, Term
+from ..embedding._formulas.radial import RadialPower
 from ..embedding._reduced import Anchored
 from ._base import FixedKernel, as_parameter, spans
 

@@ -6,7 +6,7 @@ from botorch.exceptions import BotorchTensorDimensionError
 
 from .._utils.inputs import TensorLike, as_tensor
 from ..embedding._expand import Columns, read_gaussian, read_product_matern, read_radial_matern
-from ..embedding._form import Term
+from ..embedding._formulas.form import Term
 from ._base import EmbeddedKernel
 
 

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from ..embedding._expand import Columns
-from ..embedding._form import Term
-from ..embedding._radial import RationalQuadratic
-from ..embedding._stationary import Power
+from ..embedding._formulas.form import Term
+from ..embedding._formulas.radial import RationalQuadratic
+from ..embedding._formulas.stationary import Power
 from ._base import FixedKernel, as_parameter, spans
 
 

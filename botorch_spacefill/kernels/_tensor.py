@@ -7,8 +7,8 @@ from gpytorch.kernels import Kernel
 
 from .._utils.inputs import check_option
 from ..embedding._expand import Columns, terms_of
-from ..embedding._factors import Piecewise
-from ..embedding._form import Term, multiply
+from ..embedding._formulas.factors import Piecewise
+from ..embedding._formulas.form import Term, multiply
 from ._base import EmbeddedKernel, FixedKernel, as_parameter, check_dimension
 
 _DISCREPANCIES: dict[str, dict[str, Any]] = {

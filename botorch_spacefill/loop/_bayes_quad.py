@@ -4,7 +4,7 @@ import os
 from concurrent.futures import Executor
 
 from ..measures._convert import MeasureLike
-from ._function import Function
+from ._calling.function import Function
 from ._loop import QuadratureLoop
 from ._result import QuadratureResult
 

@@ -11,13 +11,13 @@ from botorch.models.transforms.input import ChainedInputTransform, InputTransfor
 from torch import Tensor
 
 from .._utils.random import substream
-from ..embedding._atoms import NoRule
 from ..embedding._embedding import Embedding
-from ..embedding._form import Form
+from ..embedding._formulas.atoms import NoRule
+from ..embedding._formulas.form import Form
 from ..measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, ProductMeasure
-from ..measures._distribution import Line
-from ..quadrature._model import leaves
-from ..quadrature._model_measure import push
+from ..measures._distributions.line import Line
+from ..quadrature._model.measure import push
+from ..quadrature._model.process import leaves
 from ..spaces import DesignSpace
 
 POOL_SIZE = 2**14

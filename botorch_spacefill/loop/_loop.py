@@ -19,15 +19,15 @@ from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
+from ._calling.evaluate import Evaluator, Job
+from ._calling.function import Caller, Function, as_values
 from ._checkpoint import Checkpoint
 from ._domain import Domain
-from ._evaluate import Evaluator, Job
-from ._function import Caller, Function, as_values
+from ._fitting.surrogate import Surrogate
 from ._matching import match_pending
+from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
 from ._result import QuadratureResult, holds, summarise
-from ._schedule import MAX_EVALUATIONS, Schedule, mark
 from ._state import State, dump, from_first_pickle, load, new_state
-from ._surrogate import Surrogate
 
 MAX_INPUTS = 100
 _UNSAVED = ("_lock", "_turn", "_jobs", "_schedule", "_state")

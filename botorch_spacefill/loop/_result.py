@@ -10,8 +10,8 @@ from botorch.models import ModelListGP, SingleTaskGP
 from scipy.special import stdtrit
 from torch import Tensor
 
+from ._fitting.surrogate import Surrogate
 from ._state import State
-from ._surrogate import Surrogate
 
 
 class _Rows(NamedTuple):

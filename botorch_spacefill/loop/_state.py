@@ -76,6 +76,15 @@ def load(stored: Any, measure: Measure) -> State:
     return State(*(_copy(stored[name], measure) for name in State._fields))
 
 
+class Fit(NamedTuple):
+    """Version 1 pickles of loops name this class. Nothing reads it: a fit follows from the data."""
+
+    n: int
+    parameters: Tensor
+    losses: Tensor
+    inflation: float
+
+
 def from_first_pickle(attributes: dict[str, Any]) -> State:
     """Take a version 1 loop's state out of its attributes."""
     stored = {name: attributes.pop(f"_{name}") for name in _VERSION_1 - {"support"}}

@@ -78,7 +78,7 @@ class Measure(torch.nn.Module):
 
     def _checked(self) -> Measure:
         """Return this measure, or if it overrides `sample` one that knows nothing else of it."""
-        from ._sampled import OwnSamples
+        from ._distributions.sampled import OwnSamples
 
         plain = type(self).sample is Measure.sample and "sample" not in vars(self)
         return self if plain else OwnSamples(self)

@@ -9,12 +9,12 @@ from torch import distributions
 
 from ._base import Measure
 from ._composite import MixtureMeasure, ProductMeasure
-from ._copying import in_float64, member
-from ._distribution import Line, list_counts
-from ._evidence import attempt, density_may_hold, is_discrete, samples_as
+from ._distributions.copying import in_float64, member
+from ._distributions.evidence import attempt, density_may_hold, is_discrete, samples_as
+from ._distributions.line import Line, list_counts
+from ._distributions.sampled import SampledDistribution
+from ._distributions.truncated import TruncatedGaussian
 from ._gaussian import GaussianMeasure
-from ._sampled import SampledDistribution
-from ._truncated import TruncatedGaussian
 from ._uniform import UniformMeasure
 
 # A Measure, a torch distribution, or `2 x d` bounds in any form that a tensor may take.

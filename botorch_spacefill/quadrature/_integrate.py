@@ -12,10 +12,10 @@ from .._utils.inputs import as_count, check_option, check_size
 from ..embedding._embedding import MAX_SAMPLES
 from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
-from ._model import Process, read_model
-from ._model_check import check_posterior, is_plain
-from ._model_measure import ModelEmbedding
-from ._model_posterior import MAX_OBSERVATIONS, IntegralPosterior
+from ._model.check import check_posterior, is_plain
+from ._model.measure import ModelEmbedding
+from ._model.posterior import MAX_OBSERVATIONS, IntegralPosterior
+from ._model.process import Process, read_model
 
 
 @dataclass(frozen=True)

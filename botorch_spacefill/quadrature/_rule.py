@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._utils.gradients import Differentiable
 from .._utils.inputs import TensorLike, as_points, check_option
-from .._utils.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
+from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
 from ..embedding._expand import expand
-from ..embedding._form import Form
+from ..embedding._formulas.form import Form
 from ..embedding._moments import Functions, MomentEmbedding
 from ..measures._convert import MeasureLike, as_measure
 

@@ -3,9 +3,9 @@ import torch
 from gpytorch.kernels import ScaleKernel
 
 from botorch_spacefill import ProductMaternKernel, herding
-from botorch_spacefill.designs._greedy import greedy
-from botorch_spacefill.designs._herding_rule import Herding
-from botorch_spacefill.designs._screening import screened_herding
+from botorch_spacefill.designs._greedy.herding_state import Herding
+from botorch_spacefill.designs._greedy.loop import greedy
+from botorch_spacefill.designs._greedy.screening import screened_herding
 from botorch_spacefill.embedding._embedding import Embedding
 from tests.designs.dense import SQUARE, random_points
 

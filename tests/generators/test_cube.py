@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
 from botorch_spacefill import covering_radius
-from botorch_spacefill.generators._cube import cube_design
+from botorch_spacefill.generators._cube.one_shot import cube_design
 
 
 def sobol_median(score, n, d):

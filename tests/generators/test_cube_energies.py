@@ -7,10 +7,10 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
-from botorch_spacefill.generators._cube_anneal import anneal, total_energies
-from botorch_spacefill.generators._cube_covering import holes
-from botorch_spacefill.generators._cube_kernels import Kernels
-from botorch_spacefill.generators._cube_swaps import Block, match
+from botorch_spacefill.generators._cube.anneal import anneal, total_energies
+from botorch_spacefill.generators._cube.covering import holes
+from botorch_spacefill.generators._cube.swaps import Block, match
+from botorch_spacefill.generators._cube.terms import Kernels
 
 
 def centred_discrepancy(X, weights):

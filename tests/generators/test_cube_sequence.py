@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from botorch_spacefill import covering_radius
-from botorch_spacefill.generators._cube_sequence import next_points
+from botorch_spacefill.generators._cube.sequence import next_points
 
 
 def draw(n, d, seed=0, **options):

@@ -16,6 +16,7 @@ def test_a_missing_library_is_named_with_its_extra(monkeypatch, feature, library
     # None in sys.modules makes Python's own import fail as if the module were not installed.
     for name in [library, *(name for name in sys.modules if name.startswith(f"{library}."))]:
         monkeypatch.setitem(sys.modules, name, None)
-    monkeypatch.delitem(sys.modules, f"botorch_spacefill.{feature}", raising=False)
+    for name in [name for name in sys.modules if name.startswith(f"botorch_spacefill.{feature}")]:
+        monkeypatch.delitem(sys.modules, name)
     with pytest.raises(ModuleNotFoundError, match=advice):
         importlib.import_module(f"botorch_spacefill.{feature}")

@@ -16,8 +16,8 @@ from botorch_spacefill import (
     potential,
 )
 from botorch_spacefill.loop._domain import Domain
-from botorch_spacefill.loop._families import families, gradient
-from botorch_spacefill.loop._solution import Solution
+from botorch_spacefill.loop._fitting.families import families, gradient
+from botorch_spacefill.loop._fitting.solution import Solution
 
 MIXED = DesignSpace([[0, 0, 0], [1, 2, 5]], cat_dims={1: [0, 1, 2]})
 each_family = pytest.mark.parametrize("index", range(6))

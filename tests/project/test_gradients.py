@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import botorch_spacefill as sf
 from botorch_spacefill._utils import blocks
 from botorch_spacefill.criteria import _mmd
-from botorch_spacefill.embedding import _products
+from botorch_spacefill.embedding._integrators import products
 from tests.embedding.helpers import cube, tensor
 from tests.quadrature.dense import points
 
@@ -207,7 +207,7 @@ def test_recomputed_sums_give_the_gradients_of_whole_graphs(kernel, measure, sco
     for module in (blocks, _mmd):  # Every sum now counts as large, nested ones too.
         monkeypatch.setattr(module, "LARGEST_GRAPH", 0)
         monkeypatch.setattr(module, "BLOCK", 2**10)
-    monkeypatch.setattr(_products, "_LARGEST_GRAPH", 0)
+    monkeypatch.setattr(products, "_LARGEST_GRAPH", 0)
     assert_close(all_gradients(), expected, rtol=1e-8, atol=1e-12)
 
 

@@ -1,5 +1,6 @@
 """Objects pickled by earlier releases open, give the values stored beside them, and resume."""
 
+import importlib
 import pickle
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import botorch_spacefill as sf
+from botorch_spacefill._moved import MOVED
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
@@ -118,3 +120,25 @@ def test_result_with_anova_kernels():
     assert_close(result.interval(), stored["interval"], rtol=1e-12, atol=0)
     assert_close(sf.integrate(result.model, SQUARE).mean, stored["mean"], rtol=1e-6, atol=0)
     assert_close(result.model.posterior(result.X).mean, bowl_and_kink(result.X), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_spectral_models_acquisitions_and_results(version):
+    stored = load("algorithms", version)
+    X, (_, equilibrium, report, rule, integral) = stored["X"], stored["results"]
+    assert_close(stored["spectral"].features(X), stored["features"], rtol=1e-10, atol=1e-12)
+    assert len(stored["acquisitions"]) == (0, 4)[version - 1]  # Version 1 could not pickle them.
+    for acquisition, values in zip(stored["acquisitions"], stored["values"], strict=True):
+        assert_close(acquisition(stored["Z"]), values, rtol=1e-9, atol=1e-12)
+    kernel = sf.ProductMaternKernel(lengthscale=0.4)
+    assert_close(rule.weights, sf.quadrature_rule(X, kernel, SQUARE).weights)
+    assert_close(equilibrium.energy, sf.equilibrium_measure(X, kernel).energy)
+    assert report.scores == pytest.approx(sf.design_report(X, SQUARE).scores)
+    assert integral.mean.shape == (1,)
+
+
+@pytest.mark.parametrize("module", MOVED)
+def test_every_moved_class_is_found_under_its_former_name(module):
+    former = importlib.import_module(f"botorch_spacefill.{module}")
+    for name in " ".join(MOVED[module].values()).split():
+        assert getattr(former, name).__name__ == name

@@ -1,0 +1,1 @@
+"""Algorithms that move all the points at once, by their gradients."""

@@ -1,0 +1,1 @@
+"""Algorithms that move mass between points, on one shared loop."""

@@ -1,0 +1,135 @@
+"""The probability measure on a candidate set that is closest to a target in MMD."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..._utils.inputs import TensorLike, as_count, as_tensor
+from ...embedding._embedding import Embedding
+from ...embedding._rows import kernel_rows
+from ...measures import DiscreteMeasure
+from ...measures._convert import MeasureLike, as_measure
+from .._candidates import check_unbatched, gather_candidates
+from .._design import Design
+from .._greedy.herding_state import potential_and_energy
+from .loop import MAX_STEPS, as_tolerance, exchange
+
+CACHED_ELEMENTS = 2**24
+
+
+class Quadratic:
+    """The objective ``w' K w - 2 w' potential + constant``, given the rows of K and ``K w``."""
+
+    def __init__(
+        self, row: Callable[[int], Tensor], field: Tensor, potential: Tensor, constant: float
+    ) -> None:
+        self.row, self.potential, self.constant = row, potential, constant
+        self.gradient = 2 * (field - potential)
+
+    def evaluate(self, weights: Tensor) -> tuple[float, Tensor]:
+        value = float(weights.dot(self.gradient)) / 2 - float(weights.dot(self.potential))
+        return value + self.constant, self.gradient
+
+    def step(self, gaining: int, losing: int, most: float) -> float:
+        change = self.row(gaining) - self.row(losing)
+        descent = float(self.gradient[losing] - self.gradient[gaining]) / 2
+        curvature = float(change[gaining] - change[losing])
+        mass = descent / curvature if descent < most * curvature else most  # alpha_n3
+        self.gradient.add_(change, alpha=2 * mass)
+        return mass
+
+
+@torch.no_grad()
+def vertex_exchange(
+    kernel: Kernel,
+    measure: MeasureLike,
+    *,
+    candidates: TensorLike | None = None,
+    weights: TensorLike | None = None,
+    tolerance: float = 1e-4,
+    max_steps: int = 100_000,
+    seed: int | None = None,
+) -> Design:
+    """Find the probability measure on the candidates that has the least MMD to a target.
+
+    With ``g(x) = sum_i w_i K(x, x_i) - P(x)``, each step moves the best amount of mass from the
+    support point of greatest g to the candidate of least g. Unlike herding, it can drop a point.
+    The duality gap ``2 (sum_i w_i g(x_i) - min g)`` bounds the squared MMD's excess over its
+    minimum. If the steps run out first, an ``OptimizationWarning`` says so.
+
+    A step takes O(Nd) time. ``N * d`` is at most 2^27 and ``max_steps`` at most 10^7. The result
+    carries no gradient.
+
+    Args:
+        kernel: An unbatched, bounded kernel, positive definite at least conditionally.
+        measure: The target: a probability measure, or ``2 x d`` bounds.
+        candidates: ``N x d`` points. By default, the atoms of a discrete measure, or else 4096
+            quasi-random samples.
+        weights: ``N`` non-negative starting weights, scaled here to sum to one. By default all the
+            mass starts on the best single candidate.
+        tolerance: Stop at a gap of this fraction of the best single candidate's squared MMD.
+        max_steps: The greatest number of exchanges.
+        seed: Seeds the default candidates.
+
+    Returns:
+        The candidates of positive weight, with the gap. The trace is the squared MMD at the start
+        and after each exchange.
+
+    Example:
+        >>> from botorch_spacefill import DistanceKernel, vertex_exchange
+        >>> nodes = [[0.0], [0.5], [1.0]]
+        >>> design = vertex_exchange(DistanceKernel(), [[0.0], [1.0]], candidates=nodes)
+        >>> design.weights.round(decimals=3).tolist()  # The trapezoid rule.
+        [0.25, 0.5, 0.25]
+    """
+    tolerance, max_steps = as_tolerance(tolerance), as_count(max_steps, "max_steps", most=MAX_STEPS)
+    measure = as_measure(measure)
+    measure._check_probability("vertex_exchange")
+    embedding = Embedding(kernel, measure)
+    check_unbatched(embedding.form, "vertex_exchange")
+    embedding.form.require_bounded("vertex_exchange")
+    pool = gather_candidates(measure, 1, candidates, None, seed)
+    points = pool.points
+    start = None
+    if weights is not None:
+        # A discrete measure's weights are given for all its points, even those of no mass.
+        whole = candidates is None and isinstance(measure, DiscreteMeasure)
+        count = len(measure.points) if whole else len(points)
+        start = _starting_weights(weights, count, pool.rows if whole else None).to(points)
+    rows = kernel_rows(embedding.form, points)
+    potential, energy = potential_and_energy(embedding, rows, 0)
+    alone = embedding.diagonal(points) - 2 * potential + energy
+    if start is None:
+        start = torch.zeros_like(alone)
+        start[alone.argmin()] = 1.0
+    # The same few points trade mass again and again.
+    row = lru_cache(CACHED_ELEMENTS // len(points))(lambda index: rows(points[index]))
+    field = embedding.form.apply(points, points[start > 0], start[start > 0])
+    rounding = 1e-14 * float(potential.abs().max())
+    result, trace, gap = exchange(
+        Quadratic(row, field, potential, energy),
+        start,
+        "vertex_exchange",
+        max_steps=max_steps,
+        absolute=max(tolerance * float(alone.min()), rounding),
+    )
+    indices = result.nonzero()[:, 0]
+    return pool.design(indices, result[indices], trace.clamp_min(0), gap)
+
+
+def _starting_weights(weights: TensorLike, count: int, rows: Tensor | None) -> Tensor:
+    weights = as_tensor(weights, "weights").double()
+    if weights.shape != (count,):
+        raise BotorchTensorDimensionError(
+            f"weights must hold one number for each of the {count} candidates, "
+            f"but has shape {tuple(weights.shape)}."
+        )
+    weights = weights if rows is None else weights.to(rows.device)[rows]
+    if weights.min() < 0 or weights.max() == 0:
+        raise InputDataError("The starting weights must be non-negative, and not all zero.")
+    weights = weights / weights.max()
+    return weights / weights.sum()

@@ -1,0 +1,1 @@
+"""Algorithms that add one point at a time, on one shared loop."""

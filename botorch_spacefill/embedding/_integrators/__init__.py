@@ -1,0 +1,1 @@
+"""Ways to integrate a product of atoms, and the choice among them."""

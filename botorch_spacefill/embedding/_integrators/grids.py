@@ -1,0 +1,154 @@
+"""Gauss rules on lines and their tensor products, for integrands that have no closed form."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from botorch.exceptions.warnings import NumericsWarning
+from torch import Tensor
+
+from ...measures import DiscreteMeasure, GaussianMeasure, Measure, ProductMeasure, UniformMeasure
+from .._embedding import SAMPLE_SEED
+from .._formulas.factors import Factors
+from .._formulas.form import Form, Term
+from .._formulas.radial import Radial
+from .._formulas.stationary import Periodic
+
+_ORDER = 12  # Reaches rounding level on a panel as wide as its distance from a singular point.
+_MAX_DEPTH = 44
+_DEVIATIONS = 9  # The normal law has mass 2e-19 beyond.
+
+# A term of a kernel: its coefficient alone, and a 1-D kernel for each column.
+Tensorised = tuple[Term, list[Form]]
+
+
+def tensorise(form: Form) -> list[Tensorised] | None:
+    """Write a kernel as a sum of products of 1-D kernels, if it is one."""
+    atoms = [atom for term in form.terms for atom in term.atoms]
+    if not all(isinstance(atom, Factors) or len(atom.columns) == 1 for atom in atoms):
+        return None
+
+    def column(term: Term, j: int) -> Form:
+        own = tuple(atom.restricted([j]) for atom in term.atoms if j in atom.columns)
+        return Form([Term(own)], 1, form.batch_shape)
+
+    return [(Term((), t.coefficient), [column(t, j) for j in range(form.dim)]) for t in form.terms]
+
+
+def splittable(form: Form, measure: Measure) -> tuple[list[Tensorised], list[Measure]] | None:
+    """Return the kernel's terms and the measure's columns, if `split_rule` serves them all."""
+    # Other atoms may vary quickly far from their centre, where the panels are wide.
+    atoms = [atom for term in form.terms for atom in term.atoms]
+    peaked = all(isinstance(a, Factors | Radial) and not isinstance(a, Periodic) for a in atoms)
+    if peaked and (lines := _plain_lines(measure)) and (terms := tensorise(form)):
+        return terms, lines
+    return None
+
+
+def _plain_lines(measure: Measure) -> list[Measure] | None:
+    lines = [line._simplify() for line in measure._lines() or ()]
+    plain = UniformMeasure | GaussianMeasure | DiscreteMeasure
+    return lines if lines and all(isinstance(line, plain) for line in lines) else None
+
+
+@cache
+def _legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _panels(edges: Tensor, order: int = _ORDER) -> tuple[Tensor, Tensor]:
+    nodes, weights = (edges.new_tensor(part) for part in _legendre(order))
+    widths = edges.diff()[..., None]
+    return (edges[..., :-1, None] + widths * nodes).flatten(-2), (widths * weights).flatten(-2)
+
+
+def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Tensor, Tensor]:
+    """Return `... x m` nodes and weights for products of kernels centred at `... x k` cuts.
+
+    Panels end at the cuts, where the kernels have kinks, and halve towards them until the
+    kernel's peak is resolved, so the error is at rounding level for any lengthscale.
+    """
+    if isinstance(line, DiscreteMeasure):
+        return line.points[:, 0].double(), line.weights.double()
+    if isinstance(line, GaussianMeasure):
+        mean, deviation = line.mean.double(), line._variances().sqrt()
+        fixed = mean + deviation * mean.new_tensor(np.linspace(-_DEVIATIONS, _DEVIATIONS, 13))
+    else:
+        fixed = line._box()[:, 0]
+    kinks = sorted({kink for k in kernels for atom in k.terms[0].atoms for kink in atom.kinks})
+    cuts = torch.cat([cuts, cuts.new_tensor(kinks).expand(*cuts.shape[:-1], -1)], -1)
+    lower, upper = fixed[[0, -1], None].expand(*cuts.shape[:-1], 2, 1).unbind(-2)
+    cuts, inner = cuts.clamp(lower, upper), fixed[1:-1].expand(*cuts.shape[:-1], -1)
+    widest = torch.cat([lower, inner, cuts, upper], -1).detach().sort().values.diff().max()
+    depth = max(_depth(kernel, fixed[0], widest) for kernel in kernels)
+    offsets = widest * widest.new_tensor(0.5 ** np.arange(1, depth + 1))
+    graded = (cuts[..., None] + torch.cat([-offsets, offsets])).flatten(-2)
+    # The integrand is continuous, so moving an inner edge changes nothing and needs no gradient.
+    inner = torch.cat([inner, cuts, graded.clamp(lower, upper)], -1).detach().sort().values
+    nodes, weights = _panels(torch.cat([lower, inner, upper], -1))
+    if isinstance(line, GaussianMeasure):
+        density = (-(((nodes - mean) / deviation) ** 2) / 2).exp() / math.sqrt(2 * math.pi)
+        return nodes, weights * density / deviation
+    return nodes, weights / (fixed[-1] - fixed[0])
+
+
+@torch.no_grad()
+def _depth(kernel: Form, origin: Tensor, width: Tensor) -> int:
+    """Return how often to halve a panel at a kernel's centre, to integrate it and its square."""
+    ends = width * width.new_tensor(0.5 ** np.arange(_MAX_DEPTH, -1, -1))
+    from_centre = torch.stack([torch.zeros_like(ends), ends], -1)
+    nodes, weights = _panels(torch.cat([from_centre, ends.unfold(0, 2, 1)]))
+    values = kernel.gram(origin.reshape(1, 1), origin + nodes.reshape(-1, 1))
+    values = torch.stack([values, values**2]).reshape(-1, *nodes.shape)
+    whole, pieces = (values * weights).sum(-1).tensor_split([len(ends)], -1)
+    graded = torch.cat([whole[:, :1], pieces], -1).cumsum(-1)
+    # Far from the origin, the rounding of the nodes themselves sets the accuracy.
+    noise = 1e-16 * origin.abs() * values.abs().amax((1, 2))[:, None]
+    resolved = ((whole - graded).abs() <= 1e-14 * graded[:, -1:].abs() + noise).all(0)
+    return _MAX_DEPTH + 1 - int(resolved.cumprod(0).sum())
+
+
+def line_grid(line: Measure, size: int) -> DiscreteMeasure:
+    """Return a rule of about `size` nodes for smooth functions under a 1-D probability measure."""
+    line = line._simplify()
+    if (whole := line._enumerate(size)) is not None:
+        return whole
+    panels = math.ceil(size / 32)
+    edges = torch.linspace(0, 1, panels + 1, dtype=torch.float64, device=line.device)
+    nodes, weights = _panels(edges, size // panels)
+    if not isinstance(line, GaussianMeasure):
+        return DiscreteMeasure(line._quantile(nodes[:, None]), weights)
+    # The trapezoid rule converges geometrically under the normal density.
+    reach = min(math.sqrt(math.pi * size) * 0.8, 7.0)
+    nodes = torch.linspace(-reach, reach, size, dtype=torch.float64, device=line.device)
+    points = line.mean.double() + line._variances().sqrt() * nodes[:, None]
+    return DiscreteMeasure(points, (-(nodes**2) / 2).softmax(0))
+
+
+def stand_in(measure: Measure, size: int, what: str | None) -> DiscreteMeasure:
+    """Return about `size` weighted nodes, and warn, naming `what`, unless they are the measure.
+
+    A few independent columns get a Gauss grid, which is far more accurate than sampling.
+    """
+    simple = measure._simplify()
+    if (whole := simple._enumerate(size)) is not None:
+        return whole
+    side = int(size ** (1 / max(int((simple._box().diff(dim=0) > 0).sum()), 1)) + 1e-9)
+    grid = None
+    if side >= 16 and (lines := _plain_lines(simple)):
+        grid = ProductMeasure(*(line_grid(line, side) for line in lines))._enumerate(size)
+    nodes = measure.discretize(size, seed=SAMPLE_SEED) if grid is None else grid
+    if what is None:
+        return nodes
+    warnings.warn(
+        f"{what}, so the measure is replaced by {len(nodes.points)} "
+        f"{'sampled points' if grid is None else 'grid nodes'}. To choose the size and silence "
+        "this, pass measure.discretize(n).",
+        NumericsWarning,
+        stacklevel=4,
+    )
+    return nodes

@@ -1,0 +1,92 @@
+"""Adaptive quadrature in one dimension, for the factors that have no closed form."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import mul
+
+import torch
+from botorch.exceptions.warnings import NumericsWarning
+from torch import Tensor
+
+from ..._utils.blocks import in_blocks
+from ...measures import GaussianMeasure, Measure, UniformMeasure
+from ...measures._distributions.evidence import MASS_ERROR
+from ...measures._distributions.line import FINEST_LEVEL, Line
+from .._formulas.atoms import Atom, Rule
+
+
+def as_line(measure: Measure) -> Line | None:
+    """Return a one-dimensional measure in the form that can make quadrature rules."""
+    zero, one = torch.arange(2, dtype=torch.float64, device=measure.device)
+    if isinstance(measure, UniformMeasure):
+        lower, upper = measure._box()
+        return Line(torch.distributions.Uniform(zero, one), upper - lower, lower)
+    if isinstance(measure, GaussianMeasure):
+        deviation = measure._variances().sqrt()
+        return Line(torch.distributions.Normal(zero, one), deviation, measure.mean)
+    return measure if isinstance(measure, Line) else None
+
+
+def line_rule(
+    atoms: Sequence[Atom], measure: Measure, other: Measure | None, inner: Rule | None
+) -> Rule:
+    """Integrate the atoms over y; or, for an energy, the potential `inner` of `other`."""
+    line = as_line(measure)
+    assert line is not None
+    kinks = sorted({kink for atom in atoms for kink in atom.kinks})
+    singular = any(atom.singular for atom in atoms)
+
+    def potential(X: Tensor) -> Tensor:
+        cuts = torch.cat([X, X.new_tensor(kinks).expand(*X.shape[:-1], -1)], -1)
+        return integrate_line(
+            lambda offsets: reduce(mul, (atom.at_offsets(X, offsets) for atom in atoms)),
+            line,
+            cuts,
+            singular,
+        )
+
+    if other is None or inner is None:
+        cost = 256 * torch.broadcast_shapes(*(atom.batch_shape for atom in atoms)).numel()
+        return Rule(lambda X: in_blocks(potential, X, cost=cost, retained=32), quadrature=True)
+
+    def energy(_: None) -> Tensor:
+        ends = other._box().flatten() if other is not measure else line.shift.new_empty(0)
+        origin = line._quantile(ends.new_tensor([0.5], dtype=torch.float64)).detach()
+        cuts = torch.cat([origin, origin.new_tensor(kinks), ends[ends.isfinite()]])
+        return integrate_line(lambda y: inner.evaluate((origin + y)[:, None]), line, cuts)[
+            ..., None
+        ]
+
+    return Rule(energy, quadrature=True)
+
+
+def integrate_line(
+    integrand: Callable[[Tensor], Tensor], line: Line, cuts: Tensor, singular: bool = False
+) -> Tensor:
+    """Integrate a function of the offset from the first cut, smooth between the `... x k` cuts."""
+    for level in range(4, FINEST_LEVEL + 1):
+        offsets, weights = line._nodes(cuts, level, singular)
+        values = integrand(offsets)
+        if not values.numel():
+            break
+        with torch.no_grad():
+            # Odd less even nodes is the change from the level before. Each level about
+            # doubles the correct digits, so the error is far smaller than this change.
+            terms = (weights * (values - values[..., -1:]))[..., :-1]
+            change = (terms[..., ::2] - terms[..., 1::2]).sum(-1).abs().max()
+            size = (weights * values).abs().sum(-1).max()
+            # Two levels also agree when both miss a narrow peak of the density, but mass does not.
+            missed = (weights.sum(-1) - 1).abs().max() > 2 * MASS_ERROR
+        if change <= 1e-8 * size and not missed:
+            break
+    else:
+        change = change + (weights.sum(-1).detach() - 1).abs().max() * size * missed
+        if not change <= 1e-6 * size:
+            warnings.warn(
+                f"One-dimensional quadrature reached a relative accuracy of only about "
+                f"{change / size:.0e}. The kernel or the density is rough or oscillates.",
+                NumericsWarning,
+                stacklevel=2,
+            )
+    return (weights * values).sum(-1)

@@ -1,0 +1,1 @@
+"""Designs on the unit cube."""

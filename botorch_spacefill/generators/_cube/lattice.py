@@ -1,0 +1,36 @@
+"""A Latin hypercube of thousands of points in linear time: a searched rank-1 lattice."""
+
+import numpy as np
+
+from .terms import Array
+
+
+def suits_lattice(n: int, d: int) -> bool:
+    """Say whether there are steps enough to choose from, and columns few enough to gain."""
+    return d <= 48 and 16 * d <= (np.gcd(np.arange(n), n) == 1).sum()
+
+
+def lattice(n: int, d: int, rng: np.random.Generator) -> Array:
+    """Return the `n x d` points `((i * step + shift) mod n + 1/2) / n`, choosing each step in turn.
+
+    On the torus every point of a lattice has the same neighbours, so the closest pair and the
+    wrap-around discrepancy each cost O(n), and half of that by symmetry.
+    """
+    index = np.arange(n)
+    steps = index[(np.gcd(index, n) == 1) & (2 * index <= n)]
+    offsets = index[1 : n // 2 + 1]
+    wrapped = np.minimum(index, n - index) / n
+    squares, factors = wrapped**2, 1 + 0.75 * (1 / 6 - wrapped * (1 - wrapped))
+    copies = np.where(2 * offsets == n, 1.0, 2.0)
+    squared, product, origin = squares[offsets], copies * factors[offsets], factors[0]
+    chosen, count = [1], min(len(steps), 32 + 256 // d, 2**23 // n)
+    for _ in range(1, d):
+        tries = rng.choice(steps, count, replace=False)
+        cells = tries[:, None] * offsets % n
+        origin *= factors[0]
+        discrepancy = (factors[cells] @ product + origin) / n - 1
+        closest = (squares[cells] + squared).min(1)
+        best = np.argmin(np.log(discrepancy) - 0.5 * np.log(closest))
+        squared, product = squared + squares[cells[best]], product * factors[cells[best]]
+        chosen.append(tries[best])
+    return ((index[:, None] * chosen + rng.integers(n, size=d)) % n + 0.5) / n

@@ -1,0 +1,1 @@
+"""Calling the user's function, directly or on an executor."""

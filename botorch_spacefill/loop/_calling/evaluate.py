@@ -1,0 +1,145 @@
+"""Evaluate batches of points so that no finished evaluation is lost, and none is made twice."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import Any
+
+from botorch.exceptions import InputDataError
+from torch import Tensor
+
+from .function import Caller, call_by_value
+
+_POLL_SECONDS = 0.1  # An endless wait cannot be interrupted on Windows.
+
+
+class Job:
+    """One evaluation on an executor. It records its own value, even if the run has ended."""
+
+    def __init__(self, future: Future, record: Callable[[Any], None], cancellable: bool) -> None:
+        self.future, self._record, self._cancellable = future, record, cancellable
+        self.error: BaseException | None = None
+        self.returned = False  # Whether f did, so that any error concerns its value.
+        self._done = threading.Event()
+
+    def finish(self, future: Future) -> None:
+        try:
+            output, self.returned = future.result(), True
+            self._record(output)
+        except BaseException as error:
+            self.error = error
+        finally:
+            self._done.set()
+
+    def wait(self) -> None:
+        while not self._done.wait(_POLL_SECONDS):
+            pass
+
+    def abandon(self) -> None:
+        """Withdraw it if it is known not to have begun."""
+        if self.future.done():
+            self._done.wait(100 * _POLL_SECONDS)  # Its value is being recorded.
+        elif self._cancellable:
+            self.future.cancel()
+
+
+class Evaluator:
+    """Passes f's values to `record`, which returns the points at which they are not finite.
+
+    `jobs` belongs to the loop, and holds whatever an interrupt leaves running.
+    """
+
+    def __init__(
+        self,
+        caller: Caller,
+        executor: Executor | None,
+        jobs: list[Job],
+        record: Callable[[Tensor, Tensor], Tensor],
+    ) -> None:
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError("executor must be a concurrent.futures.Executor.")
+        self._caller, self._executor, self._jobs, self._store = caller, executor, jobs, record
+        self._outputs: int | None = None  # Known once f has returned.
+        self._trusted = False  # Whether f is known to put the points along the first axis.
+
+    def collect(self) -> None:
+        """Wait for an earlier run's jobs. The points of those that failed are still pending."""
+        for job in self._finish_jobs():
+            if job.error is not None and job.returned:
+                raise job.error
+
+    def _finish_jobs(self) -> list[Job]:
+        for job in self._jobs:
+            job.wait()
+        jobs, self._jobs[:] = self._jobs[:], []
+        return jobs
+
+    def evaluate(self, X: Tensor) -> None:
+        if self._executor is not None:
+            self._in_parallel(self._executor, X)
+        elif not self._caller.vectorized:
+            for row in X.split(1):
+                self._call(row)
+        elif not self._trusted and len(X) > 1 and len(X) in (X.shape[1], self._outputs):
+            # A square hides which axis is which: x[0] * x[1] gives two values for two points.
+            self._call(X[:1])
+            self._call(X[1:])
+        else:
+            self._call(X)
+
+    def _call(self, X: Tensor) -> None:
+        try:
+            output = self._caller.f(self._caller.argument(X))
+        except Exception as error:
+            self._explain(error)
+            raise
+        self._record(X, output)
+
+    def _explain(self, error: BaseException) -> None:
+        if self._outputs is None:
+            self._caller.explain(error)
+
+    def _record(self, X: Tensor, output: Any) -> None:
+        try:
+            Y = self._caller.values(output, len(X))
+            self._outputs = Y.shape[1:].numel()
+            self._trusted |= len(X) == 1 or len(X) != self._outputs
+            if len(failed := self._store(X, Y)):
+                raise InputDataError(
+                    f"f returned NaN or an infinite value at {failed[-1].tolist()}. Mend f or "
+                    "shrink the measure's support; resuming leaves the points in `X_failed` out."
+                )
+        except Exception as error:
+            vars(error)["output"] = output
+            error.add_note("What f returned is in this exception's `output` attribute.")
+            raise
+
+    def _in_parallel(self, executor: Executor, X: Tensor) -> None:
+        # Only these know whether a job has begun. Dask "cancels" one that is running, and its
+        # value is then lost.
+        cancellable = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
+        try:
+            for row in X.split(1):
+                future = self._submit(executor, row)
+                job = Job(future, lambda output, row=row: self._record(row, output), cancellable)  # type: ignore[misc]
+                future.add_done_callback(job.finish)
+                self._jobs.append(job)
+            jobs = self._finish_jobs()  # All of them, so that one failure does not cost the others.
+        except BaseException:
+            for job in self._jobs[::-1]:
+                job.abandon()
+            raise
+        for job in jobs:
+            if job.error is not None:
+                self._explain(job.error)
+                raise job.error
+
+    def _submit(self, executor: Executor, row: Tensor) -> Future:
+        f, argument = self._caller.f, self._caller.argument(row)
+        # Dask copies tensors by itself, and its workers need not have this package.
+        dask = type(executor).__module__.startswith("distributed.")
+        if dask or isinstance(executor, ThreadPoolExecutor):
+            return executor.submit(f, argument)
+        if self._caller.numpy:
+            return executor.submit(call_by_value, f, argument, None)
+        return executor.submit(call_by_value, f, argument.cpu().numpy(), row.device)

@@ -1,0 +1,101 @@
+"""Call the user's function in the way that it was written for, and read what it returns."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from torch import Tensor
+
+from ..._utils.inputs import TensorLike, check_option, check_size
+
+MAX_OUTPUTS = 256
+ONE_POINT = "If f takes one point of shape d, rather than k x d points, pass vectorized=False."
+ARRAYS = "If f is written for NumPy arrays, rather than tensors, pass numpy=True."
+# How Python, NumPy and torch complain of a matrix where a point was meant, and of a tensor where
+# an array was.
+_NOT_A_POINT = re.compile(
+    r"out of bounds|out of range|to unpack|one element|to Scalar|Python scalars|ambiguous|"
+    r"size mismatch|inconsistent tensor size|cannot be multiplied|mismatch in its core|"
+    r"not aligned|1D tensors|must be 1-?D|positional argument"
+)
+_NOT_AN_ARRAY = re.compile(
+    r"Tensor['\"]|torch\.|invalid combination of arguments|numpy|ndarray|step must be greater|"
+    r"builtin_function_or_method|keyword argument '(axis|out|keepdims|dtype|ddof)'"
+)
+
+Function = Callable[[Any], TensorLike]
+
+
+class Caller:
+    """A function, with the form of its argument."""
+
+    def __init__(self, f: Function, vectorized: bool, numpy: bool) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function of k x d points, not {type(f).__name__}.")
+        check_option("vectorized", vectorized, (True, False))
+        check_option("numpy", numpy, (True, False))
+        self.f, self.vectorized, self.numpy = f, vectorized, numpy
+
+    def argument(self, X: Tensor) -> Any:
+        """Return a copy of the rows, or of the only row, for f to keep."""
+        X = (X if self.vectorized else X[0]).clone()
+        return X.cpu().numpy() if self.numpy else X
+
+    def values(self, output: Any, n: int) -> Tensor:
+        """Read what f returned for n points."""
+        if self.vectorized:
+            return as_values(output, n, f" {ONE_POINT}")
+        values = _as_array(output)
+        return as_values(values if values.ndim > 1 else values[None], 1)
+
+    def explain(self, error: BaseException) -> None:
+        """Add the likely remedies to an error from a function that has yet to succeed."""
+        kinds = IndexError, TypeError, ValueError, RuntimeError, AttributeError
+        if type(error) not in kinds or len(error.args) != 1:  # Others may give args a meaning.
+            return
+        message = str(error)
+        hints = [ONE_POINT] * bool(self.vectorized and _NOT_A_POINT.search(message))
+        hints += [ARRAYS] * bool(not self.numpy and _NOT_AN_ARRAY.search(message))
+        if hints and not message.endswith(hints[-1]):
+            error.args = ("\n".join([message.rstrip(), *hints]),)
+
+
+def call_by_value(f: Function, array: np.ndarray, device: torch.device | None) -> Any:
+    """Call f in a worker, with no tensor on the way there or back.
+
+    A process pool passes tensors through shared memory, which a worker that has exited no longer
+    serves, and it refuses those that need gradients.
+    """
+    return _plain(f(array if device is None else torch.from_numpy(array).to(device)))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, Tensor) else value
+
+
+def _as_array(Y: Any) -> np.ndarray:
+    try:
+        array = np.asarray(_plain(Y))
+        if array.dtype.kind not in "biufO" or any(entry is None for entry in array.flat):
+            raise TypeError(f"got {type(Y).__name__} with entries of type {array.dtype}")
+        return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputDataError(f"The function's values must be real numbers ({error}).") from None
+
+
+def as_values(Y: TensorLike, n: int, hint: str = "") -> Tensor:
+    """Return n or `n x m` float64 values. Unlike other inputs, they may be NaN or infinite."""
+    values = torch.from_numpy(_as_array(Y))
+    values = values[None] if values.ndim == 0 and n == 1 else values
+    if values.shape[:1] != (n,) or values.ndim > 2 or 0 in values.shape[1:]:
+        raise BotorchTensorDimensionError(
+            f"Expected one value, or one row of values, for each of {n} point(s), but got shape "
+            f"{tuple(values.shape)}. The function must map k x d points to k or k x m values.{hint}"
+        )
+    check_size("The number of outputs", values.shape[1:].numel(), MAX_OUTPUTS)
+    return values[:, 0] if values.shape[1:] == (1,) else values

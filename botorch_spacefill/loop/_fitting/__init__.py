@@ -1,0 +1,1 @@
+"""From a loop's values to its estimate and interval."""

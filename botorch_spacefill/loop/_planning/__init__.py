@@ -1,0 +1,1 @@
+"""Which points a loop evaluates next, and when it stops."""

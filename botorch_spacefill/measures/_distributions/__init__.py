@@ -1,0 +1,1 @@
+"""Torch distributions as measures."""

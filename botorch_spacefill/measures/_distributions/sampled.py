@@ -1,0 +1,136 @@
+"""Measures that are known only by their samples."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.exceptions import InputDataError, UnsupportedError
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..._utils.inputs import as_tensor
+from ..._utils.random import seeded
+from .._base import Measure
+from .copying import join_names, map_tensors
+from .evidence import attempt, is_stock, mid_levels
+
+# Eight calls of 128 independent draws do not give distribution functions this far apart.
+_CALLS, _CALL_SIZE, _DISAGREEMENT = 8, 128, 0.3
+
+
+class SampledDistribution(Measure):
+    """Any distribution. Its tensors are buffers, so they follow `to` and `state_dict`."""
+
+    template: Any
+
+    def __init__(self, distribution: Distribution) -> None:
+        super().__init__()
+        self._adopt(distribution)
+        self.dim = (distribution.batch_shape + distribution.event_shape).numel()
+
+    def _adopt(self, distribution: Any) -> None:
+        def keep(name: str, tensor: Tensor) -> Tensor:
+            if name not in self._buffers:
+                self.register_buffer(name, tensor.clone())
+            return tensor.detach()
+
+        # Past `setattr`, which would make a prior a submodule and so store its tensors twice.
+        vars(self)["template"] = map_tensors(distribution, keep)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (prior := self._modules.pop("template", None)) is not None:  # As version 1 kept it.
+            self._adopt(prior)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        old = f"{prefix}template."  # Where version 1 stored the tensors of a prior.
+        for key in [key for key in state if key.startswith(old)]:
+            state[prefix + join_names("of", *key.removeprefix(old).split("."))] = state.pop(key)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _distribution(self) -> Any:
+        return map_tensors(self.template, lambda name, _: self.get_buffer(name).double())
+
+    def _sample(self, n: int, seed: int) -> Tensor:
+        try:
+            points = self._draw(max(n, 1), seed, singly=self._shares_randomness)
+            points = points.reshape(max(n, 1), self.dim)
+        except Exception as error:
+            name = type(self.template).__name__
+            raise UnsupportedError(
+                f"{name} cannot be sampled ({error!r}). Pass a DiscreteMeasure of its points."
+            ) from error
+        return as_tensor(points[:n], f"A sample of {type(self.template).__name__}").double()
+
+    @torch.no_grad()
+    def _draw(self, n: int, seed: int, singly: bool) -> Tensor:
+        def draw(distribution: Any) -> Tensor:
+            with seeded(seed, self.device):
+                if singly:
+                    return torch.stack([distribution.sample(torch.Size()) for _ in range(n)])
+                return distribution.sample(torch.Size([n]))
+
+        try:
+            return draw(self._distribution())
+        except NotImplementedError:
+            levels = mid_levels(2**20, torch.empty(0, device=self.device))
+            with seeded(seed, self.device):
+                return self._distribution().icdf(levels[torch.randint(len(levels), (n, self.dim))])
+        except RuntimeError:  # It may hold float32 tensors where they cannot be promoted.
+            return draw(map_tensors(self.template, lambda name, _: self.get_buffer(name)))
+
+    @cached_property
+    def _shares_randomness(self) -> bool:
+        """Whether the draws of one call depend on each other, as those of HorseshoePrior do."""
+        if self.dim > 1 or (is_stock(self.template) and not hasattr(self.template, "base_dist")):
+            return False
+        calls = torch.stack([self._draw(_CALL_SIZE, i, False).flatten() for i in range(_CALLS)])
+        shares = (calls[:, :, None] <= calls.flatten()).double().mean(1)
+        return bool((shares.amax(0) - shares.amin(0)).max() > _DISAGREEMENT)
+
+    def _unfollowed(self) -> list[Tensor]:
+        # It may also hold parameters that are out of sight, as a normalising flow does.
+        twin = map_tensors(self.template, lambda _, tensor: tensor)  # Sampling fills caches.
+        with seeded(0, self.device):
+            probes = [attempt(twin.rsample), attempt(lambda: twin.log_prob(twin.sample()))]
+        return [*self.buffers(), *(probe for probe in probes if probe is not None)]
+
+    def _box(self) -> Tensor:
+        on_simplex = (
+            attempt(lambda: self.template.support) is torch.distributions.constraints.simplex
+        )
+        return super()._box().clamp(0, 1) if on_simplex else super()._box()
+
+
+class OwnSamples(Measure):
+    """A user's measure that overrides `sample`, and so is nothing that it descends from."""
+
+    def __init__(self, source: Measure) -> None:
+        super().__init__()
+        self.source = source
+        probe = self._draw(2, 0)
+        self.dim = getattr(source, "dim", probe.shape[-1])
+        self.register_buffer("_marker", probe.new_empty(0), persistent=False)
+
+    @property
+    def mass(self) -> float:
+        return self.source.mass
+
+    def _draw(self, n: int, seed: int) -> Tensor:
+        name = f"The result of {type(self.source).__name__}.sample"
+        with seeded(seed, self.source.device) as short:
+            points = as_tensor(self.source.sample(n, short), name)
+        if points.ndim != 2 or points.shape != (n, getattr(self.source, "dim", points.shape[1])):
+            raise InputDataError(
+                f"{name} must have shape n x dim, but for n = {n} it has {tuple(points.shape)}."
+            )
+        return points
+
+    def _sample(self, n: int, seed: int) -> Tensor:
+        return self._draw(max(n, 1), seed)[:n].to(self.device, torch.float64)
+
+    def _unfollowed(self) -> list[Tensor]:
+        if self._draw(2, 0).requires_grad:
+            return []
+        held = (value for value in vars(self.source).values() if isinstance(value, Tensor))
+        return [*self.source.parameters(), *self.source.buffers(), *held]

@@ -1,0 +1,15 @@
+"""Pictures of designs, scores and quadrature runs. Needs the extra ``plot``.
+
+Each function draws on the axes that it is given, or on a new figure, and returns the axes.
+Labels are shown as typed: ``$`` starts no formula, and a leading underscore hides nothing.
+"""
+
+from .._utils.extras import needs_extra
+
+with needs_extra("plot", "matplotlib", "matplotlib"):
+    from ._designs import plot_design, plot_pairs
+    from ._inputs import MAX_PAIRS_DIMENSION as MAX_PAIRS_DIMENSION
+    from ._quadrature import plot_quadrature
+    from ._scores import plot_potential_gap, plot_scores
+
+__all__ = ["plot_design", "plot_pairs", "plot_potential_gap", "plot_quadrature", "plot_scores"]

@@ -1,0 +1,74 @@
+"""Frames, labels, legends and markers that the plots share."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import pyplot
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from torch import Tensor
+
+from ..criteria._region import Region
+
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+GREY = "0.45"
+
+
+def to_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
+
+
+def get_axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    ax.set_xlabel(x, **_PLAIN)
+    ax.set_ylabel(y, **_PLAIN)
+
+
+def add_to_legend(ax: Axes, artist: Artist, label: str) -> None:
+    old = ax.get_legend()
+    handles = [*(old.legend_handles if old else []), artist]
+    labels = [*(text.get_text() for text in (old.get_texts() if old else [])), str(label)]
+    # Matplotlib interprets the labels that it is handed, so fill them in afterwards.
+    legend = ax.legend(handles, ["."] * len(handles))  # type: ignore[arg-type]
+    for text, words in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=words, **_PLAIN)
+
+
+def scatter(ax: Axes, points: Tensor, weights: Tensor | None, color: str | None = None) -> Any:
+    """Draw markers whose areas are the weights, and return their colour."""
+    shares = np.ones(len(points)) if weights is None else to_array(weights)
+    largest, (x, y) = np.abs(shares).max(initial=1e-300), to_array(points).T
+    areas = (20 if np.all(shares == largest) else 90) * np.abs(shares) / largest
+    markers = ax.scatter(x, y, areas, color=color, zorder=3, clip_on=False)
+    colour = markers.get_facecolor()[0]
+    markers.set(edgecolor=colour, facecolor=[colour if w >= 0 else (1, 1, 1, 1) for w in shares])
+    return colour
+
+
+def frame(ax: Axes, region: Region, points: Tensor, *columns: int | None) -> None:
+    """Give the x and y axes the scale of their columns, and room for the space and the points."""
+    ends = region.bounds
+    if not region.bounded:
+        ends = torch.where(ends.isfinite(), ends, region.measure.discretize(256)._box())
+    shown = to_array(torch.cat([ends, points.to(ends)]))
+    for name, column in zip("xy", columns, strict=True):
+        if column is not None:
+            if region.space is not None and region.space._columns.log[column]:
+                ax.set(**{f"{name}scale": "log"})
+            axis, values = getattr(ax, f"{name}axis"), shown[:, column]
+            if not getattr(ax, f"get_autoscale{name}_on")():  # Keep what is drawn in view.
+                values = np.append(values, axis.get_view_interval())
+            limits = axis.get_major_locator().nonsingular(values.min(), values.max())
+            ax.set(**{f"{name}lim": limits})
+
+
+def spread(axis: Axis, count: int, ends: np.ndarray | None = None) -> np.ndarray:
+    """Return values that look evenly spaced on an axis, across it or between usable `ends`."""
+    if ends is None or not 0 < ends[1] - ends[0] < np.inf:
+        ends = np.array(axis.get_view_interval())
+    return (np.geomspace if axis.get_scale() == "log" else np.linspace)(ends[0], ends[1], count)

@@ -1,0 +1,39 @@
+"""Check the points and names that the plots are given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from botorch.exceptions import BotorchTensorDimensionError
+from torch import Tensor
+
+from .._utils.inputs import TensorLike, as_points, check_size
+from ..criteria._report import MAX_POINTS
+from ..designs._design import Design
+from ..measures._discrete import as_weights
+
+MAX_PAIRS_DIMENSION = 12
+
+
+def check_columns(routine: str, d: int, least: int, most: int) -> None:
+    if not least <= d <= most:
+        raise BotorchTensorDimensionError(
+            f"{routine} draws {'' if least == most else 'at most '}{most} columns, but the space "
+            f"has {d}. Select some columns; plot_pairs takes 1 to {MAX_PAIRS_DIMENSION}."
+        )
+
+
+def read_points(X: Any, weights: TensorLike | None, d: int) -> tuple[Tensor, Tensor | None]:
+    if isinstance(X, Design):
+        X, weights = X.points, X.weights if weights is None else weights
+    points = as_points(X, dim=d)
+    check_size("The number of points", len(points), MAX_POINTS, "Plot a subset.")
+    points = points.detach().double()
+    return points, None if weights is None else as_weights(weights, len(points), "point").to(points)
+
+
+def column_names(labels: Sequence[str] | None, X: Any, d: int) -> list[str]:
+    if labels is None:
+        labels = getattr(X, "columns", [f"x{column + 1}" for column in range(d)])
+    if isinstance(labels, str) or len(labels) != d:
+        raise ValueError(f"labels must be a list of {d} names, one per column, but is {labels!r}.")
+    return [str(label) for label in labels]

@@ -12,14 +12,14 @@ from torch.nn import Module
 
 from .._utils.inputs import TensorLike, check_option
 from .._utils.rounding import find_rows
-from ..designs._greedy.herding_state import RULES
+from ..designs._greedy.herding_state import RULE_OPTIONS
 from ..embedding._embedding import Embedding
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._model.measure import ModelEmbedding
 from ..quadrature._model.process import Process, read_model, snapshot
 from ._ax import default_measure, saved_by_ax
-from ._scaled import MAX_POINTS, ScaledAcquisition
+from ._scaled import MAX_BASELINE_POINTS, ScaledAcquisition
 
 WORST = -1e6  # Stands in for minus infinity, from which a line search cannot step back.
 
@@ -119,12 +119,12 @@ class qKernelHerding(ScaledAcquisition):
         X_pending: TensorLike | None = None,
         rule: str = "direction",
     ) -> None:
-        check_option("rule", rule, RULES)
+        check_option("rule", rule, RULE_OPTIONS)
         if not isinstance(kernel, Module):
             raise TypeError(f"kernel must be a kernel or a model, not {type(kernel).__name__}.")
         super().__init__(kernel if isinstance(kernel, Model) else None, measure)
         self.rule = rule
-        baseline = self._points(X_baseline, "X_baseline", MAX_POINTS).double()
+        baseline = self._points(X_baseline, "X_baseline", MAX_BASELINE_POINTS).double()
         with torch.no_grad():
             sources = [kernel] if isinstance(kernel, Kernel) else read_model(kernel)
             self._herds = [_Herd(source, self.measure, self._reference) for source in sources]

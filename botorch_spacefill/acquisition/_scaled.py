@@ -10,7 +10,7 @@ from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._model.process import snapshot
 from ._pending import PendingAcquisition
 
-MAX_POINTS = 100_000
+MAX_BASELINE_POINTS = 100_000
 MAX_BATCH = 1024
 REFERENCE_POINTS = 256
 

@@ -20,7 +20,7 @@ from ..quadrature._model.process import Process, read_model
 from ._ax import default_measure, saved_by_ax
 from ._pending import PendingAcquisition
 
-MAX_BATCH = 1000
+MAX_JOINT_POINTS = 1000
 
 
 @saved_by_ax
@@ -110,7 +110,7 @@ class qIntegralVarianceReduction(PendingAcquisition):
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` points to `batch` shares."""
         X = as_points(X, dim=self._dim, batched=True)
-        check_size("q", X.shape[-2], MAX_BATCH)
+        check_size("q", X.shape[-2], MAX_JOINT_POINTS)
         removed = sum(term.removed(X) for term in self._terms)
         variance = torch.as_tensor(sum(term.variance for term in self._terms), device=X.device)
         return (removed / torch.where(variance > 0, variance, 1.0)).clamp(0, 1).to(X.dtype)

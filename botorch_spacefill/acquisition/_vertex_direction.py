@@ -20,7 +20,7 @@ from ..measures._convert import MeasureLike
 from ..quadrature._model.measure import ModelEmbedding
 from ..quadrature._model.process import read_model, snapshot
 from ._ax import default_measure, saved_by_ax
-from ._scaled import MAX_BATCH, MAX_POINTS, ScaledAcquisition
+from ._scaled import MAX_BASELINE_POINTS, MAX_BATCH, ScaledAcquisition
 
 
 @saved_by_ax
@@ -71,7 +71,7 @@ class qVertexDirection(ScaledAcquisition):
             )
         if abs(current.mass - 1) > MASS_TOLERANCE:
             raise InputDataError(f"The weights of current must sum to one, not {current.mass:g}.")
-        points = self._points(current.points, "current", MAX_POINTS).double()
+        points = self._points(current.points, "current", MAX_BASELINE_POINTS).double()
         self._dtype = current.dtype
         with torch.no_grad():
             self._embedding: Embedding | ModelEmbedding

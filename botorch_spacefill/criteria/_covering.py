@@ -17,8 +17,8 @@ from ..spaces import DesignSpace
 from ._region import Region, sample_size
 from ._voronoi import exact_covering_radius
 
-MAX_POINTS = 1_000_000
-MAX_ENTRIES = 50_000_000
+MAX_COVERING_POINTS = 1_000_000
+MAX_COVERING_ENTRIES = 50_000_000
 
 _EXACT_DIMENSION = 3
 _CLIMBERS = 128
@@ -52,8 +52,8 @@ def covering_radius(X: TensorLike, space: MeasureLike) -> Tensor:
     region = Region(space, scaled=False)
     X = as_points(X, dim=region.measure.dim, batched=True, least=1)
     n, d = X.shape[-2:]
-    check_size("The number of points", n, MAX_POINTS, "Score a subset.")
-    check_size("n * d", n * d, MAX_ENTRIES, "Score a subset of the points.")
+    check_size("The number of points", n, MAX_COVERING_POINTS, "Score a subset.")
+    check_size("n * d", n * d, MAX_COVERING_ENTRIES, "Score a subset of the points.")
     if not region.bounded:
         raise InputDataError(
             "The measure is unbounded or does not state its bounds, so it has no covering radius. "

@@ -14,7 +14,7 @@ from ..embedding._integrators.products import product_integrals, sum_over_nodes
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 
-MAX_POINTS = 4096
+MAX_IMSPE_POINTS = 4096
 
 _NODES = 2**14
 _EPSILON = torch.finfo(torch.float64).eps
@@ -122,7 +122,7 @@ def imspe(
     measure = as_measure(measure)
     measure._check_probability("imspe")
     X = as_points(X, dim=measure.dim, batched=True, least=int(trend is not None))
-    check_size("The number of points", X.shape[-2], MAX_POINTS, "Score a subset.")
+    check_size("The number of points", X.shape[-2], MAX_IMSPE_POINTS, "Score a subset.")
     noise, form = as_noise(noise, X), expand(kernel, measure.dim)
     form.require_bounded("imspe")
     check_problem(X, noise, form.batch_shape)

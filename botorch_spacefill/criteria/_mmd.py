@@ -18,7 +18,7 @@ from ..embedding._rows import kernel_rows
 from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike, as_measure
 
-MAX_POINTS = 1_000_000
+MAX_MMD_POINTS = 1_000_000
 
 # Past this share of its terms, a negative total is more than rounding or quadrature error.
 _TOLERANCE = 1e-6
@@ -57,7 +57,7 @@ def squared_mmd(
     """
     measure = as_measure(measure)
     X = as_points(X, dim=measure.dim, batched=True)
-    check_size("The number of points", X.shape[-2], MAX_POINTS, "Score a subset.")
+    check_size("The number of points", X.shape[-2], MAX_MMD_POINTS, "Score a subset.")
     weights = _as_weights(weights, X)
     embedding = Embedding(kernel, measure)
     embedding.form.require_bounded("squared_mmd")

@@ -19,8 +19,8 @@ from ._mmd import squared_mmd
 from ._region import Region
 from ._separation import packing_radius
 
-MAX_POINTS = 20_000
-MAX_ENTRIES = 2_000_000
+MAX_REPORT_POINTS = 20_000
+MAX_REPORT_ENTRIES = 2_000_000
 REFERENCES = 5
 
 _SAMPLE = 4096
@@ -120,8 +120,8 @@ class Scorer:
 
     def check(self, X: TensorLike) -> Tensor:
         X = as_points(X, dim=self.measure.dim, least=1)
-        check_size("The number of points", len(X), MAX_POINTS, "Score a subset.")
-        check_size("n * d", X.numel(), MAX_ENTRIES, "Score a subset of the points.")
+        check_size("The number of points", len(X), MAX_REPORT_POINTS, "Score a subset.")
+        check_size("n * d", X.numel(), MAX_REPORT_ENTRIES, "Score a subset of the points.")
         return X
 
     def is_estimated(self, name: str) -> bool:

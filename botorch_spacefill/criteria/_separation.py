@@ -16,7 +16,7 @@ from .._utils.blocks import add_up, add_up_lazily
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.progress import progress
 
-MAX_POINTS = 1_000_000
+MAX_PACKING_POINTS = 1_000_000
 MAX_PAIRWISE_WORK = 10**12
 
 _TREE_DIMENSION = 12  # Above it, a k-d tree visits nearly every point.
@@ -43,7 +43,7 @@ def packing_radius(X: TensorLike) -> Tensor:
     """
     X = as_points(X, batched=True, least=2)
     n, d = X.shape[-2:]
-    check_size("The number of points", n, MAX_POINTS, "Score a subset.")
+    check_size("The number of points", n, MAX_PACKING_POINTS, "Score a subset.")
     if d > _TREE_DIMENSION:
         _check_pairwise_work(X)
     scaled, unit = _rescale(X)

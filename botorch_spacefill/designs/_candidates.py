@@ -12,7 +12,7 @@ from ..embedding._formulas.form import Form
 from ..measures import DiscreteMeasure, Measure
 from ._design import Design
 
-MAX_ELEMENTS = 2**27
+MAX_CANDIDATE_ENTRIES = 2**27
 DEFAULT_COUNT = 4096
 CANDIDATES_PER_POINT = 16
 
@@ -53,13 +53,13 @@ def gather_candidates(
     seed: int | None,
     *,
     repeats: bool = False,
-    most: int = MAX_ELEMENTS,
+    most: int = MAX_CANDIDATE_ENTRIES,
 ) -> Candidates:
     """Check or draw the candidates for n points; there may be `most`, with the baseline."""
     d = measure.dim
     baseline = None if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d).detach()
     given = 0 if baseline is None else len(baseline)
-    most = min(most, MAX_ELEMENTS // d)
+    most = min(most, MAX_CANDIDATE_ENTRIES // d)
     indexed = candidates is not None or isinstance(measure, DiscreteMeasure)
     count = max(min(default_count(n + given), most - given), n)
     rows = None

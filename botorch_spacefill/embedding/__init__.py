@@ -1,4 +1,4 @@
-"""Potentials and energies: the rules for each kind of kernel and measure."""
+"""Potentials and energies: the integrals for each kind of kernel and measure."""
 
 from ._embedding import embedding_method, energy, potential
 from ._registry import register_embedding

@@ -15,7 +15,7 @@ from .._utils.inputs import TensorLike, as_count, as_points
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._expand import expand
-from ._formulas.atoms import NoRule, Rule
+from ._formulas.atoms import Integrator, NoIntegrator
 from ._formulas.form import Form
 from ._integrators.choose import plan_form
 
@@ -28,7 +28,7 @@ SAMPLE_SEED = 2**31 - 1
 class Embedding:
     """A kernel's present hyperparameters, paired with a measure. Results are float64.
 
-    If any part of the pair has no rule, a discrete stand-in replaces the measure in every
+    If any part of the pair has no integrator, a sample replaces the measure in every
     integral. Mixing exact and sampled terms could make a squared MMD or a variance negative.
     """
 
@@ -54,7 +54,7 @@ class Embedding:
             self._potential, self._energy = self._plan(None), self._plan(self.measure)
             quadrature = self._potential.quadrature or self._energy.quadrature
             self.method = "quadrature" if quadrature else "exact"
-        except NoRule:
+        except NoIntegrator:
             self.measure, self.method = self._stand_in(self.measure), "sampled"
             self._potential, self._energy = self._plan(None), self._plan(self.measure)
 
@@ -65,7 +65,7 @@ class Embedding:
         vars(self).update(state)
         self._potential, self._energy = self._plan(None), self._plan(self.measure)
 
-    def _plan(self, other: Measure | None) -> Rule:
+    def _plan(self, other: Measure | None) -> Integrator:
         return plan_form(self.form, self.measure, other, len(self.batch_shape))
 
     def _stand_in(self, measure: Measure) -> DiscreteMeasure:
@@ -87,7 +87,7 @@ class Embedding:
                 f"The batch shapes of the points, {tuple(X.shape[:-2])}, and of the kernel, "
                 f"{tuple(self.batch_shape)}, do not broadcast."
             ) from None
-        # Rules know only the kernel's batch dimensions, so further ones become more points.
+        # Integrators know only the kernel's batch dimensions, so further ones become more points.
         shape = (*batch, X.shape[-2])
         extra = len(batch) - len(self.batch_shape)
         points = X.double()
@@ -124,11 +124,11 @@ class Embedding:
             other = Embedding(self.form, other, self._size, warn=False).measure
         try:
             return self._finite(self._plan(other))
-        except NoRule:
+        except NoIntegrator:
             return self._finite(self._plan(self._stand_in(other)))
 
-    def _finite(self, rule: Rule) -> Tensor:
-        value = rule.evaluate(None)[..., 0].expand(self.batch_shape).contiguous()
+    def _finite(self, integrator: Integrator) -> Tensor:
+        value = integrator.evaluate(None)[..., 0].expand(self.batch_shape).contiguous()
         if not value.isfinite().all():
             cause = "Its hyperparameters or the measure overflow float64."
             if self.form.singular:
@@ -160,7 +160,7 @@ def potential(
         kernel: Any single-output GPyTorch kernel.
         measure: A measure, ``2 x d`` bounds or a torch distribution.
         num_samples: The size of the seeded quasi-random sample, at most 2^20, if the pair has no
-            better rule. By default it is 4096, with a ``NumericsWarning``.
+            better method. By default it is 4096, with a ``NumericsWarning``.
 
     Returns:
         ``batch x n`` potentials in the dtype of ``X``, broadcast with the kernel's batch shape.

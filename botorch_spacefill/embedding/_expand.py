@@ -18,7 +18,7 @@ from ._formulas.form import Form, Term, multiply, unwrap
 from ._formulas.opaque import Opaque
 from ._formulas.radial import RadialMatern, RationalQuadratic
 from ._formulas.stationary import Categorical, Gaussian, Matern, Periodic
-from ._registry import RULES, Registered
+from ._registry import REGISTERED, Registered
 
 Columns = tuple[int, ...]
 
@@ -60,7 +60,7 @@ def terms_of(kernel: Any, columns: Columns, *, select: bool = True) -> list[Term
         columns = tuple(columns[index] for index in active)
     check_ard(kernel, len(columns))
     terms = _built_in(kernel, columns)
-    if type(kernel) not in RULES:
+    if type(kernel) not in REGISTERED:
         return terms
     form = as_form(kernel, _built_in(kernel, tuple(range(len(columns)))), len(columns))
     return [Term((Registered(columns, form, kernel, terms),))]
@@ -72,7 +72,7 @@ def _changes_call(kernel: Kernel) -> bool:
     GPyTorch calls a lazy kernel a second time to evaluate it, but not as a part of another.
     """
     kinds = (type(part) for part in kernel.modules() if isinstance(part, Kernel))
-    return any(kind.__call__ not in PLAIN_CALLS and kind not in RULES for kind in kinds)
+    return any(kind.__call__ not in PLAIN_CALLS and kind not in REGISTERED for kind in kinds)
 
 
 def check_ard(kernel: Kernel, dim: int) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..measures import DiscreteMeasure, Measure
 from ._embedding import Embedding
-from ._formulas.atoms import Rule
+from ._formulas.atoms import Integrator
 from ._integrators.choose import plan_form
 from ._registry import Nested
 
@@ -24,7 +24,7 @@ class Reduced(Nested):
         left, right = (self.embedding.potential(self.pick(Z)) for Z in (X, Y))
         return super().paired(X, Y) - (left - self.embedding.energy()[..., None] + right)
 
-    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+    def inner_integrator(self, measure: Measure, other: Measure | None, depth: int) -> Integrator:
         # K_mu under nu is K under nu - nu(X) mu (theorem P:Energy-RK), term by term.
         embedding = self.embedding
         direct = plan_form(self.form, measure, other, depth)
@@ -37,7 +37,7 @@ class Reduced(Nested):
             centred = own - mass * embedding.energy()[..., None]
             return direct.evaluate(X) - mass * first.evaluate(None) - measure._mass() * centred
 
-        return Rule(evaluate, direct.quadrature or first.quadrature)
+        return Integrator(evaluate, direct.quadrature or first.quadrature)
 
 
 class Anchored(Nested):
@@ -52,7 +52,7 @@ class Anchored(Nested):
     def paired(self, X: Tensor, Y: Tensor) -> Tensor:
         return super().paired(X, Y) - (self._side(X) + self._side(Y))
 
-    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+    def inner_integrator(self, measure: Measure, other: Measure | None, depth: int) -> Integrator:
         origin = torch.zeros(1, measure.dim, dtype=torch.float64, device=measure.device)
         reduced = Reduced(self.columns, self.form, Embedding(self.form, DiscreteMeasure(origin)))
-        return reduced.inner_rule(measure, other, depth)
+        return reduced.inner_integrator(measure, other, depth)

@@ -1,4 +1,4 @@
-"""Rules that users supply for their own kernels or measures."""
+"""Closed forms that users supply for their own kernels or measures."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..measures import Measure, MixtureMeasure
 from ..measures._distributions.sampled import OwnSamples
-from ._formulas.atoms import Atom, Rule
+from ._formulas.atoms import Atom, Integrator
 from ._formulas.form import Form, Term
 from ._integrators.choose import plan_form
 
-RULES: dict[type, dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]]] = {}
+REGISTERED: dict[type, dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]]] = {}
 
 
 def register_embedding(
@@ -27,8 +27,8 @@ def register_embedding(
 ) -> None:
     """Supply closed forms for a kernel class under a class of measures.
 
-    The rule then serves the kernel everywhere: scaled, in sums, in products over other columns,
-    and under mixtures. It takes precedence over built-in rules and earlier registrations.
+    They then serve the kernel everywhere: scaled, in sums, in products over other columns,
+    and under mixtures. They take precedence over built-in ones and earlier registrations.
     Under other measures the kernel is integrated as before.
 
     Args:
@@ -58,7 +58,7 @@ def register_embedding(
             raise TypeError(f"Expected a subclass of {base.__name__}, but got {given!r}.")
     if not (callable(potential) and callable(energy)):
         raise TypeError("potential and energy must both be functions.")
-    RULES.setdefault(kernel_type, {})[measure_type] = (potential, energy)
+    REGISTERED.setdefault(kernel_type, {})[measure_type] = (potential, energy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,35 +84,37 @@ class Nested(Atom):
     def paired(self, X: Tensor, Y: Tensor) -> Tensor:
         return self.form.paired(self.pick(X), self.pick(Y))
 
-    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule | None:
+    def own_integrator(
+        self, measure: Measure, other: Measure | None, depth: int
+    ) -> Integrator | None:
         inner = measure._marginal(self.columns)._simplify()
         if other is None:
-            rule = self.inner_rule(inner, None, depth)
-            return rule._replace(evaluate=lambda X: rule.evaluate(self.pick(X)))
-        return self.inner_rule(
+            integrator = self.inner_integrator(inner, None, depth)
+            return integrator._replace(evaluate=lambda X: integrator.evaluate(self.pick(X)))
+        return self.inner_integrator(
             inner, inner if other is measure else other._marginal(self.columns), depth
         )
 
-    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+    def inner_integrator(self, measure: Measure, other: Measure | None, depth: int) -> Integrator:
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Registered(Nested):
-    """A kernel with users' rules. `terms` is how it would be read without them."""
+    """A kernel with users' closed forms. `terms` is how it would be read without them."""
 
     kernel: Kernel
     terms: Sequence[Term]
 
     def _functions(self, measure: Measure) -> tuple[Callable[..., Tensor], ...] | None:
-        rules = RULES.get(type(self.kernel), {})
+        registered = REGISTERED.get(type(self.kernel), {})
         kinds = type(measure).__mro__
-        if isinstance(measure, OwnSamples):  # Rules for the classes above it may not hold.
+        if isinstance(measure, OwnSamples):  # Those for the classes above it may not hold.
             sampler = type(measure.source).sample
             kinds = tuple(
                 k for k in type(measure.source).__mro__ if getattr(k, "sample", None) is sampler
             )
-        return next((rules[kind] for kind in kinds if kind in rules), None)
+        return next((registered[kind] for kind in kinds if kind in registered), None)
 
     def _serves(self, measure: Measure) -> bool:
         parts = measure.components if isinstance(measure, MixtureMeasure) else ()
@@ -122,13 +124,15 @@ class Registered(Nested):
         served = measure is not None and self._serves(measure._marginal(self.columns)._simplify())
         return None if served else self.terms
 
-    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule | None:
+    def own_integrator(
+        self, measure: Measure, other: Measure | None, depth: int
+    ) -> Integrator | None:
         mixed = any(
             isinstance(m, MixtureMeasure) and not self._functions(m) for m in (measure, other)
         )
-        return None if mixed else super().own_rule(measure, other, depth)
+        return None if mixed else super().own_integrator(measure, other, depth)
 
-    def inner_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule:
+    def inner_integrator(self, measure: Measure, other: Measure | None, depth: int) -> Integrator:
         if (functions := self._functions(measure)) is None or other not in (None, measure):
             return plan_form(self.form, measure, other, depth)
         potential, energy = functions
@@ -145,4 +149,4 @@ class Registered(Nested):
                 )
             return values
 
-        return Rule(evaluate)
+        return Integrator(evaluate)

@@ -18,7 +18,7 @@ from ._pool.levels import balance, ceilings, even_columns, is_balanced, mix_cate
 from ._pool.polish import if_distinct, polish, stratify
 from ._pool.quotas import are_equal, quotas, whole_counts
 from ._pool.selection import Interaction, Selection, energy_distance
-from ._target import MAX_POINTS, Target
+from ._target import MAX_DESIGN_POINTS, Target
 
 
 @torch.no_grad()
@@ -69,7 +69,7 @@ def draw_design(
         tensor([11., 13., 15., 17., 19.], dtype=torch.float64)
     """
     check_option("objective", objective, ("balanced", "covering"))
-    n, target = as_count(n, most=MAX_POINTS), Target(space, kernel)
+    n, target = as_count(n, most=MAX_DESIGN_POINTS), Target(space, kernel)
     baseline, seed = target.read(X_baseline, "X_baseline"), resolve_seed(seed)
     if objective == "covering" and not (target.space is not None and target.space._is_box):
         raise UnsupportedError(

@@ -23,7 +23,7 @@ from ._cube.sequence import next_points
 from ._pool.candidates import Pool, candidate_count, first_distinct, keys
 from ._pool.levels import balance, ceilings, even_columns
 from ._pool.selection import HEAVY, Interaction, Selection, energy_distance
-from ._target import MAX_POINTS, Target
+from ._target import MAX_DESIGN_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."
 _MAP_ERROR = 1e-4  # Of a column's spread. Quantiles from a table may differ between releases.
@@ -117,7 +117,7 @@ class DesignEngine:
         Raises:
             ValueError: If fewer than n distinct points are left. The engine is then unchanged.
         """
-        n = as_count(n, most=MAX_POINTS)
+        n = as_count(n, most=MAX_DESIGN_POINTS)
         self._target.check_count(len(self._points()) + n, self._chart is not None)
         before = self._drawn, self._cube
         try:
@@ -217,7 +217,7 @@ class DesignEngine:
         cube, lengthscales = as_tensor(state["cube"], "The state's cube"), state["lengthscales"]
         if lengthscales is not None:
             lengthscales = as_tensor(lengthscales, "The state's lengthscales").double().clone()
-        check_size("The number of rows of the state's cube", len(cube), 10 * MAX_POINTS)
+        check_size("The number of rows of the state's cube", len(cube), 10 * MAX_DESIGN_POINTS)
         if self._chart is None and _has_sampled_column(target.measure):
             cube = self._cube  # The first release used the quantiles of any density, sound or not.
         if cube.shape[1:] != self._cube.shape[1:] or (

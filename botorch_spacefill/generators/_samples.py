@@ -13,8 +13,8 @@ from ._cube.lattice import lattice, suits_lattice
 from ._cube.one_shot import cube_design, latin_sobol
 from ._cube.terms import Array
 
-MAX_SAMPLES = 2**20
-MAX_ENTRIES = 50_000_000
+MAX_RAW_SAMPLES = 2**20
+MAX_RAW_ENTRIES = 50_000_000
 
 
 def draw_spacefill_samples(
@@ -54,14 +54,14 @@ def draw_spacefill_samples(
         (torch.Size([2048, 2, 3]), tensor([512, 512, 512, 512]))
     """
     bounds = as_bounds(bounds).detach()
-    n, q, d = as_count(n, most=MAX_SAMPLES), as_count(q, "q", least=1), bounds.shape[1]
+    n, q, d = as_count(n, most=MAX_RAW_SAMPLES), as_count(q, "q", least=1), bounds.shape[1]
     if batch_shape is not None and not isinstance(batch_shape, Iterable):
         raise TypeError(f"batch_shape must be a sequence of sizes, but is {batch_shape!r}.")
     sizes = () if batch_shape is None else batch_shape
-    batch = [as_count(size, "Each size in batch_shape", most=MAX_ENTRIES) for size in sizes]
+    batch = [as_count(size, "Each size in batch_shape", most=MAX_RAW_ENTRIES) for size in sizes]
     copies, columns, seed = math.prod(batch), q * d, resolve_seed(seed)
     check_size("q * d", columns, MAX_DIMENSION, "Use a smaller q.")
-    check_size("The size of the result", n * copies * columns, MAX_ENTRIES, "Ask for fewer.")
+    check_size("The size of the result", n * copies * columns, MAX_RAW_ENTRIES, "Ask for fewer.")
     if n * copies == 0:
         return bounds.new_empty(n, *batch, q, d)
 

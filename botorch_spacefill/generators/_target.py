@@ -18,8 +18,8 @@ from ..spaces import DesignSpace
 from ._charts import Chart, find_chart
 from ._pool.candidates import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
 
-MAX_POINTS = 20_000
-MAX_ENTRIES = 2_000_000
+MAX_DESIGN_POINTS = 20_000
+MAX_DESIGN_ENTRIES = 2_000_000
 MAX_CANDIDATE_DIMENSION = 2_000
 
 
@@ -61,8 +61,10 @@ class Target:
 
     def check_count(self, total: int, chart: bool) -> None:
         what = "The number of points, with the baseline,"
-        check_size(what, total, MAX_POINTS if chart else MAX_SELECTED, "Ask for fewer.")
-        check_size(f"{what} times the dimension", total * self.dim, MAX_ENTRIES, "Ask for fewer.")
+        check_size(what, total, MAX_DESIGN_POINTS if chart else MAX_SELECTED, "Ask for fewer.")
+        check_size(
+            f"{what} times the dimension", total * self.dim, MAX_DESIGN_ENTRIES, "Ask for fewer."
+        )
 
     def round(self, X: Tensor) -> Tensor:
         return X.to(self.dtype).double()
@@ -73,7 +75,7 @@ class Target:
         Levels, atoms and `known` rows replace their own roundings.
         """
         X, given = as_points([] if X is None else X, name, dim=self.dim), precision(X)
-        check_size(f"The number of rows of {name}", len(X), MAX_POINTS)
+        check_size(f"The number of rows of {name}", len(X), MAX_DESIGN_POINTS)
         X = X.detach().to(self.device, torch.float64)
         if len(X):
             X = self.measure._recognise(X, given)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..generators import DesignEngine, draw_design
 from ..generators._target import TooFewPointsError
 from ..spaces import DesignSpace
-from ._parameters import MAX_LEVELS, Choice, Range
+from ._parameters import MAX_GRID_LEVELS, Choice, Range
 
 Point: TypeAlias = dict[str, Any]
 
@@ -114,7 +114,7 @@ class NamedSpace:
                 if parameter.logit or (parameter.rounding and constraint.equality):
                     raise UnsupportedError(
                         f"Parameter {name!r} cannot be in this constraint: it has a logit scale, "
-                        f"or more than {MAX_LEVELS:,} levels in an equality. Make it a plain float."
+                        f"or more than {MAX_GRID_LEVELS:,} levels in an equality. Make it a plain float."
                     )
                 margin += abs(weight) * parameter.rounding
         names = list(self.parameters)

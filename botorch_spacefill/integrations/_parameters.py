@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from .._utils.rounding import precision, snap
 
-MAX_LEVELS = 10_000
+MAX_GRID_LEVELS = 10_000
 
 
 def is_number(value: Any) -> bool:
@@ -90,7 +90,7 @@ class Range:
 
     @cached_property
     def levels(self) -> list[float] | None:
-        if self.size > MAX_LEVELS or (self.size > 1 and self.logit):
+        if self.size > MAX_GRID_LEVELS or (self.size > 1 and self.logit):
             return None
         return [float(self._level(k)) for k in range(int(self.size))]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._utils.random import substream
 from ..embedding._embedding import Embedding
-from ..embedding._formulas.atoms import NoRule
+from ..embedding._formulas.atoms import NoIntegrator
 from ..embedding._formulas.form import Form
 from ..measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, ProductMeasure
 from ..measures._distributions.line import Line
@@ -170,7 +170,7 @@ class Domain:
             measure = push(
                 self.measure, leaves(self.transform), self.transform, STAND_IN_SIZE, _refuse
             )
-        except NoRule:
+        except NoIntegrator:
             return None
         # The energy of a list of points is quadratic in its length.
         lists = [part for part in measure.modules() if isinstance(part, DiscreteMeasure)]
@@ -225,7 +225,7 @@ class Domain:
 
 
 def _refuse(approximation: str) -> NoReturn:
-    raise NoRule(approximation)
+    raise NoIntegrator(approximation)
 
 
 @torch.no_grad()
@@ -235,7 +235,7 @@ def _log_normal_columns(measure: Measure) -> list[int]:
     for block in measure._blocks():
         line = measure._marginal(block)._simplify()
         if isinstance(line, Line) and line._box()[0] == 0:
-            with suppress(NoRule, InputDataError):
+            with suppress(NoIntegrator, InputDataError):
                 if isinstance(push(line, [log], log, STAND_IN_SIZE, _refuse), GaussianMeasure):
                     columns += block
     return columns

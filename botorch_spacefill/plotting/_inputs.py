@@ -7,7 +7,7 @@ from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
-from ..criteria._report import MAX_POINTS
+from ..criteria._report import MAX_REPORT_POINTS
 from ..designs._design import Design
 from ..measures._discrete import as_weights
 
@@ -26,7 +26,7 @@ def read_points(X: Any, weights: TensorLike | None, d: int) -> tuple[Tensor, Ten
     if isinstance(X, Design):
         X, weights = X.points, X.weights if weights is None else weights
     points = as_points(X, dim=d)
-    check_size("The number of points", len(points), MAX_POINTS, "Plot a subset.")
+    check_size("The number of points", len(points), MAX_REPORT_POINTS, "Plot a subset.")
     points = points.detach().double()
     return points, None if weights is None else as_weights(weights, len(points), "point").to(points)
 

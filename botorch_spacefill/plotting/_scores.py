@@ -13,7 +13,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, check_option
 from .._utils.progress import progress
 from ..criteria._region import Region
-from ..criteria._report import MAX_POINTS, Scorer
+from ..criteria._report import MAX_REPORT_POINTS, Scorer
 from ..designs._design import Design
 from ..embedding._embedding import Embedding
 from ..measures._convert import MeasureLike
@@ -116,7 +116,7 @@ def plot_scores(
         if points is None:
             raise ValueError("Given a function, plot_scores needs `sizes` to call it with.")
         sizes = np.geomspace(min(2, len(points)), len(points), 12).round().tolist()
-    most = MAX_POINTS if points is None else len(points)
+    most = MAX_REPORT_POINTS if points is None else len(points)
     sizes = sorted({as_count(n, "A size", least=1, most=most) for n in sizes})
     as_count(len(sizes), "The number of sizes", least=1)
 

@@ -7,7 +7,7 @@ from botorch.models.kernels import InfiniteWidthBNNKernel
 from gpytorch import kernels
 
 import botorch_spacefill as sf
-from botorch_spacefill.embedding._registry import RULES
+from botorch_spacefill.embedding._registry import REGISTERED
 from tests.embedding.helpers import assert_close, cube, dense, tensor
 from tests.quadrature.dense import gauss_grid
 
@@ -130,7 +130,7 @@ def test_a_kernel_that_a_call_would_change_is_refused(kernel):
 @pytest.fixture
 def _forget_rules():
     yield
-    RULES.pop(kernels.RBFKernel)
+    REGISTERED.pop(kernels.RBFKernel)
 
 
 @pytest.mark.filterwarnings("error")

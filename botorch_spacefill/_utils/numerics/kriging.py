@@ -9,8 +9,8 @@ from torch import Tensor
 from ..inputs import TensorLike, as_tensor, check_size
 from .cholesky import cholesky
 
-MAX_POINTS = 10_000
-MAX_ENTRIES = 2**27
+MAX_KRIGING_POINTS = 10_000
+MAX_GRAM_ENTRIES = 2**27
 
 _INDEFINITE = (
     "The kernel is not positive definite on these points. One that is only conditionally so, such "
@@ -161,8 +161,10 @@ def check_problem(X: Tensor, noise: Tensor, kernel_batch: torch.Size) -> None:
             f"kernel {tuple(kernel_batch)} do not broadcast."
         ) from None
     n = X.shape[-2]
-    check_size("The number of points", n, MAX_POINTS, "Use a subset.")
-    check_size("The batch size times n * n", batch.numel() * n * n, MAX_ENTRIES, "Split the batch.")
+    check_size("The number of points", n, MAX_KRIGING_POINTS, "Use a subset.")
+    check_size(
+        "The batch size times n * n", batch.numel() * n * n, MAX_GRAM_ENTRIES, "Split the batch."
+    )
 
 
 def repeats(X: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

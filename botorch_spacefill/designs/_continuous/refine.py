@@ -20,7 +20,7 @@ from .._design import Design
 from .._exchange.loop import MAX_STEPS, as_tolerance
 from .optimize import cast_within, minimize_points, support_boxes, typical_spacing
 
-MAX_POINTS = 4096
+MAX_MOVED_POINTS = 4096
 MAX_PAIR_ELEMENTS = 2**28
 _EPSILON = torch.finfo(torch.float64).eps
 
@@ -117,7 +117,7 @@ def refine(
 
 
 def check_pairs(n: int, d: int) -> None:
-    check_size("The number of points", n, MAX_POINTS, "Use herding or draw_design for more.")
+    check_size("The number of points", n, MAX_MOVED_POINTS, "Use herding or draw_design for more.")
     check_size("n * n * d", n * n * d, MAX_PAIR_ELEMENTS, "Use herding or draw_design for more.")
 
 

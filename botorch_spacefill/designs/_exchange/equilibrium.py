@@ -17,7 +17,7 @@ from .loop import MAX_STEPS, as_tolerance, exchange, warn_if_short
 from .vertex_exchange import Quadratic
 
 MAX_CANDIDATES = 10_000
-BLOCK_ELEMENTS = 2**20
+_GRAM_BLOCK = 2**20
 LEAST_ROUND = 200
 MOST_EXACT = 400  # On a larger support, dropping the negative weights beats an active-set solver.
 
@@ -122,7 +122,7 @@ def equilibrium_measure(
 def _gram(form: Form, points: Tensor) -> Tensor:
     """Return the Gram matrix, with the energies of cells in place of an infinite diagonal."""
     gram = points.new_empty(len(points), len(points))
-    size = max(BLOCK_ELEMENTS // points.numel(), 1)
+    size = max(_GRAM_BLOCK // points.numel(), 1)
     for block, rows in zip(points.split(size), gram.split(size), strict=True):
         rows.copy_(form.gram(block, points))
     if form.singular:

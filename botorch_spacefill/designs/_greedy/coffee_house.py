@@ -9,11 +9,11 @@ from ..._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_s
 from .._design import Design
 from .loop import greedy
 
-MAX_ELEMENTS = 2**27
+MAX_ORDERED_ENTRIES = 2**27
 
 
 class FarthestPoint:
-    """The greedy rule that takes the point farthest from those taken."""
+    """The running state of the order: each point's distance from those taken."""
 
     def __init__(self, points: Tensor, center: Tensor) -> None:
         self.points, self.center = points, center
@@ -66,7 +66,7 @@ def coffee_house(
     if n > count:
         raise ValueError(f"n is {n:,}, more than the {count:,} candidates in X. Ask for fewer.")
     baseline = X[:0] if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d)
-    check_size("The number of points times d", (count + len(baseline)) * d, MAX_ELEMENTS)
+    check_size("The number of points times d", (count + len(baseline)) * d, MAX_ORDERED_ENTRIES)
     if n == 0:
         return Design(
             X[:0].clone(), X.new_empty(0), X.new_empty(0, dtype=torch.long), X.new_empty(0)
@@ -81,7 +81,7 @@ def coffee_house(
     # A power of two changes no digit, and keeps squares from overflowing or vanishing.
     unit = 2.0 ** (math.frexp(float(points.abs().max()))[1] - 1)
     points /= unit
-    rule = FarthestPoint(points, middle / unit)
-    indices, trace = greedy(rule, points, n, "coffee_house", given=len(baseline), distinct="rows")
+    state = FarthestPoint(points, middle / unit)
+    indices, trace = greedy(state, points, n, "coffee_house", given=len(baseline), distinct="rows")
     weights = X.new_full((n,), 1 / (len(baseline) + n))
     return Design(X[indices], weights, indices, (trace * unit).to(X.dtype))

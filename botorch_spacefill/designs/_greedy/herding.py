@@ -10,11 +10,11 @@ from ...embedding._embedding import Embedding
 from ...measures._convert import MeasureLike, as_measure
 from .._candidates import check_unbatched, gather_candidates
 from .._design import Design
-from .herding_state import RULES, STEPS, Herding, PolishedHerding
+from .herding_state import RULE_OPTIONS, STEP_OPTIONS, Herding, PolishedHerding
 from .loop import greedy
 from .screening import screened_herding
 
-MAX_POINTS = 100_000
+MAX_HERDING_POINTS = 100_000
 
 
 @torch.no_grad()
@@ -74,9 +74,9 @@ def herding(
         >>> design.points.shape, bool(design.trace[-1] < design.trace[0] / 100)
         (torch.Size([20, 2]), True)
     """
-    n = as_count(n, most=MAX_POINTS)
-    check_option("step", step, STEPS)
-    check_option("rule", rule, RULES)
+    n = as_count(n, most=MAX_HERDING_POINTS)
+    check_option("step", step, STEP_OPTIONS)
+    check_option("rule", rule, RULE_OPTIONS)
     measure = as_measure(measure)
     measure._check_probability("herding")
     embedding = Embedding(kernel, measure)

@@ -12,8 +12,8 @@ from .._candidates import Candidates
 from .._continuous.optimize import cast_within, minimize_points, support_boxes, typical_spacing
 
 POLISH_STEPS = 20
-STEPS = ("uniform", "frank-wolfe", "dunn-harshbarger", "optimal")
-RULES = ("direction", "mmd")
+STEP_OPTIONS = ("uniform", "frank-wolfe", "dunn-harshbarger", "optimal")
+RULE_OPTIONS = ("direction", "mmd")
 
 
 def optimal_step(descent: Tensor, curvature: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def potential_and_energy(embedding: Embedding, rows: Rows, given: int) -> tuple[
 
 
 class Herding:
-    """The greedy rule of herding (x-n+1, xi-n+1).
+    """The running sums of herding (section 4.2 of the paper, Any-time designs).
 
     A step gives the new point a mass and leaves the old masses alone, so that it costs one
     kernel row added to a running sum. Weights are masses over their total.

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._utils.progress import progress
 
 
-class Rule(Protocol):
+class GreedyState(Protocol):
     """The running state of a greedy algorithm over N points."""
 
     def scores(self) -> Tensor:
@@ -28,7 +28,7 @@ def quick(values: Tensor) -> Any:
 
 
 def greedy(
-    rule: Rule,
+    state: GreedyState,
     points: Tensor,
     n: int,
     label: str,
@@ -42,7 +42,7 @@ def greedy(
 
     `distinct` says what may not come twice: a point's coordinates, or only its row. Returns the
     n rows, counted from the end of the baseline, and the criterion after each. `inference` saves a
-    tenth of the time, for rules that use no autograd and call no user's kernel, which may cache.
+    tenth of the time, for states that use no autograd and call no user's kernel, which may cache.
     For approximate scores, `settle` maps them, the least one and its row to the true winner.
     """
     barred = quick(torch.empty(len(points), dtype=torch.long, device=points.device))
@@ -58,7 +58,7 @@ def greedy(
 
     def choose() -> int:
         nonlocal count
-        scores = rule.scores()
+        scores = state.scores()
         values = quick(scores)
         values[barred[:count]] = math.inf
         while True:
@@ -90,7 +90,7 @@ def greedy(
     with torch.inference_mode() if inference else nullcontext():
         for step in progress(range(given + n if n else 0), label):
             index = step if step < given else choose()
-            criterion = rule.add(index)
+            criterion = state.add(index)
             if distinct == "points" and step < given:
                 is_new(index)
             if distinct or step < given:

@@ -10,7 +10,7 @@ from .loop import greedy
 LEAST_ELEMENTS = 2**16  # Below this, the calls cost more than the arithmetic.
 MOST_POINTS = 2048  # Past this, the rounding of the sums leaves too many ties.
 MOST_REACH = 80.0  # Of the summed scaled distances: float32 then neither overflows nor underflows.
-ROUNDING = 2.0**-24
+_FLOAT32_ROUNDING = 2.0**-24
 
 
 class _TooManyTies(Exception):
@@ -39,7 +39,7 @@ class _Screen:
         values, potential = self.arrays
         # A score is off by at most `rate` of its two terms, and both scores may be off. The
         # greatest potential finds the suspects in one pass, and their own acquit most of them.
-        rate = 1.05 * ROUNDING * (self.roundings + count)
+        rate = 1.05 * _FLOAT32_ROUNDING * (self.roundings + count)
         limit = least + rate * (2 * abs(least) + count * float(potential[index])) + count * 1e-37
         tied = (values <= limit + rate * count * self.greatest).nonzero()[0]
         if len(tied) > 1:

@@ -17,13 +17,13 @@ from .._candidates import check_unbatched, gather_candidates
 from .._design import Design
 from .loop import greedy
 
-MAX_POINTS = 8192
+MAX_SEQUENTIAL_POINTS = 8192
 MAX_FACTOR_ELEMENTS = 2**28
 EPSILON = torch.finfo(torch.float64).eps
 
 
 class SequentialQuadrature:
-    """The greedy rule of sequential quadrature: a Cholesky factor that grows by a row a step.
+    """The running state of sequential quadrature: a Cholesky factor that grows by a row a step.
 
     With K~ the reduced kernel (tildeK2) and r the k functions made orthonormal, it keeps at every
     candidate ``v = K~(x, x) - k~' K~^-1 k~`` and ``u = r(x) - R' K~^-1 k~``. Taking a point adds
@@ -62,7 +62,7 @@ class SequentialQuadrature:
         return torch.linalg.solve_triangular(self.root.T, columns, upper=False)
 
     def scores(self) -> Tensor:
-        if self.unknown.shape[1]:  # The covariance is still infinite: this is the D-rule's limit.
+        if self.unknown.shape[1]:  # The covariance is still infinite: D-optimality's limit.
             return -(self.unknown.T @ self.residuals).square().sum(0) / self.variances
         inverse = self._solve(self.root.new_ones(len(self.root)).diag())
         solved = inverse @ self.residuals
@@ -163,7 +163,7 @@ def sequential_quadrature(
         >>> round(float(design.weights @ design.points[:, 0].exp()), 2)  # e - 1
         1.72
     """
-    n = as_count(n, most=MAX_POINTS)
+    n = as_count(n, most=MAX_SEQUENTIAL_POINTS)
     check_option("criterion", criterion, ("trace", "determinant"))
     measure = as_measure(measure)
     measure._check_probability("sequential_quadrature")
@@ -173,7 +173,7 @@ def sequential_quadrature(
     baseline = (
         0 if X_baseline is None else len(as_points(X_baseline, "X_baseline", dim=measure.dim))
     )
-    check_size("n plus the number of baseline points", n + baseline, MAX_POINTS)
+    check_size("n plus the number of baseline points", n + baseline, MAX_SEQUENTIAL_POINTS)
     most = MAX_FACTOR_ELEMENTS // max(n + baseline, len(moments.second_moments))
     pool = gather_candidates(measure, n, candidates, X_baseline, seed, most=most)
     if n == 0:

@@ -16,7 +16,7 @@ from ...measures import DiscreteMeasure, Measure
 from .._candidates import check_unbatched
 
 MAX_NODES = 4096
-MAX_DIMENSION = 100
+MAX_SPECTRAL_DIMENSION = 100
 _LINE_NODES = 256
 _WHOLE_NODES = 2048
 _PRODUCTS = 1024
@@ -118,7 +118,7 @@ class TensorBasis:
 
 def spectral_basis(kernel: Kernel, measure: Measure, count: int) -> tuple[Form, TensorBasis]:
     """Return a frozen copy of the kernel, and the `count` leading eigenpairs of its reduction."""
-    check_size("The dimension", measure.dim, MAX_DIMENSION)
+    check_size("The dimension", measure.dim, MAX_SPECTRAL_DIMENSION)
     check_unbatched(expand(kernel, measure.dim), "SpectralModel")
     form = expand(copy.deepcopy(kernel).requires_grad_(False), measure.dim)
     form.require_bounded("SpectralModel")

@@ -18,7 +18,7 @@ from .basis import spectral_basis
 from .weights import LinearCriterion, optimal_weights
 
 MAX_SIZE = 1024
-MAX_ELEMENTS = 2**27
+MAX_FEATURE_ENTRIES = 2**27
 MAX_SUPPORT = 8192
 _ROWS = 1024
 
@@ -81,7 +81,9 @@ class SpectralModel:
 
     def _evaluate(self, X: Tensor) -> tuple[Tensor, Tensor]:
         values, size = self._basis.eigenvalues, len(self._prior)
-        check_size("The number of points times size", X.shape[:-1].numel() * size, MAX_ELEMENTS)
+        check_size(
+            "The number of points times size", X.shape[:-1].numel() * size, MAX_FEATURE_ENTRIES
+        )
         rows = X.double().reshape(-1, self._dim)
         parts = [self._basis.evaluate(block) for block in rows.split(_ROWS)]
         functions, excess = (torch.cat(part) for part in zip(*parts, strict=True))

@@ -12,14 +12,14 @@ from torch import Tensor
 from ...measures import Measure
 
 
-class Rule(NamedTuple):
+class Integrator(NamedTuple):
     """How to integrate: maps points to `batch x n` potentials, or None to a `batch x 1` energy."""
 
     evaluate: Callable[[Any], Tensor]
     quadrature: bool = False
 
 
-class NoRule(Exception):
+class NoIntegrator(Exception):
     """Only sampling can integrate this pair."""
 
 
@@ -49,7 +49,7 @@ class Atom:
         return None
 
     def fallback(self, measure: Measure | None) -> Sequence[Any] | None:
-        """Return the terms that it stands for, unless it has a rule of its own for `measure`."""
+        """Return the terms that it stands for, unless it has closed forms of its own for `measure`."""
         return None
 
     def check(self, measure: Measure) -> None:
@@ -72,8 +72,10 @@ class Atom:
         """Return this atom for points that hold only `columns`."""
         return replace(self, columns=tuple(columns.index(column) for column in self.columns))
 
-    def own_rule(self, measure: Measure, other: Measure | None, depth: int) -> Rule | None:
-        """Return a rule known only to this atom. The measures cover exactly its columns."""
+    def own_integrator(
+        self, measure: Measure, other: Measure | None, depth: int
+    ) -> Integrator | None:
+        """Return an integrator known only to this atom. The measures cover exactly its columns."""
         return None
 
     def pick(self, X: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def multiply(*sums: Sequence[Term]) -> list[Term]:
 
 
 def unwrap(terms: Sequence[Term], measure: Measure | None = None) -> Sequence[Term]:
-    """Multiply out the atoms that only carry a registered rule, unless it serves `measure`."""
+    """Multiply out the atoms that only carry registered closed forms, unless they serve `measure`."""
     fallbacks = [[atom.fallback(measure) for atom in term.atoms] for term in terms]
     if not any(map(any, fallbacks)):
         return terms
@@ -64,7 +64,7 @@ class Form:
     dim: int
     batch_shape: torch.Size
     name: str = "The kernel"
-    registered: Sequence[Term] = ()  # The same kernel with users' rules, if it has any.
+    registered: Sequence[Term] = ()  # The same kernel with users' closed forms, if it has any.
 
     def check(self, measure: Measure) -> None:
         for term in self.terms:

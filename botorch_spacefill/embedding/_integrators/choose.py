@@ -1,6 +1,6 @@
-"""Find the rule that integrates a product of atoms against one measure or two.
+"""Find the integrator for a product of atoms against one measure or two.
 
-Each function takes `measure` and `other`. If `other` is None the rule gives potentials, and if not
+Each function takes `measure` and `other`. If `other` is None the integrator gives potentials, and if not
 the mutual energy. `depth` is the number of batch dimensions in use; the nodes of a mixture of
 Gaussians go in a new one before them.
 """
@@ -17,37 +17,43 @@ from torch import Tensor
 
 from ..._utils.blocks import in_blocks
 from ...measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, UniformMeasure
-from .._formulas.atoms import Atom, NoRule, Rule, take
+from .._formulas.atoms import Atom, Integrator, NoIntegrator, take
 from .._formulas.factors import Factors
 from .._formulas.form import Form, Term, unwrap
 from .._formulas.opaque import Opaque
 from .._formulas.radial import Radial, RadialPower
 from .._formulas.stationary import Gaussian
-from .line import as_line, line_rule
+from .line import as_line, line_integrator
 from .mixing import mix
 
 
-def plan_form(form: Form, measure: Measure, other: Measure | None, depth: int) -> Rule:
+def plan_form(form: Form, measure: Measure, other: Measure | None, depth: int) -> Integrator:
     if form.registered:
-        with suppress(NoRule):  # As in a product over shared columns, which no such rule covers.
+        with suppress(
+            NoIntegrator
+        ):  # As in a product over shared columns, which no registered form covers.
             return _plan_terms(unwrap(form.registered, measure), measure, other, depth)
     return _plan_terms(form.terms, measure, other, depth)
 
 
-def _plan_terms(terms: Sequence[Term], measure: Measure, other: Measure | None, depth: int) -> Rule:
-    rules = [(term, plan(term.atoms, measure, other, depth)) for term in terms]
-    return Rule(
-        lambda X: reduce(add, (term.scale(rule.evaluate(X), 1) for term, rule in rules)),
-        any(rule.quadrature for _, rule in rules),
+def _plan_terms(
+    terms: Sequence[Term], measure: Measure, other: Measure | None, depth: int
+) -> Integrator:
+    integrators = [(term, plan(term.atoms, measure, other, depth)) for term in terms]
+    return Integrator(
+        lambda X: reduce(
+            add, (term.scale(integrator.evaluate(X), 1) for term, integrator in integrators)
+        ),
+        any(integrator.quadrature for _, integrator in integrators),
     )
 
 
-def plan(atoms: Sequence[Atom], measure: Measure, other: Measure | None, depth: int) -> Rule:
+def plan(atoms: Sequence[Atom], measure: Measure, other: Measure | None, depth: int) -> Integrator:
     """Drop the columns that no atom reads, and integrate over the rest."""
     columns = sorted({column for atom in atoms for column in atom.columns})
     if not columns:
         mass = measure._mass()[None] * (1 if other is None else other._mass())
-        return Rule(lambda X: mass)
+        return Integrator(lambda X: mass)
     return _on_columns(columns, atoms, measure, other, depth)
 
 
@@ -60,36 +66,38 @@ def _marginals(columns: Sequence[int], measure: Measure, other: Measure | None) 
 
 def _on_columns(
     columns: list[int], atoms: Sequence[Atom], measure: Measure, other: Measure | None, depth: int
-) -> Rule:
+) -> Integrator:
     inside = set(columns)
     atoms = [atom.restricted(columns) for atom in atoms if not inside.isdisjoint(atom.columns)]
-    rule = _choose(_merge_gaussians(atoms), *_marginals(columns, measure, other), depth)
+    integrator = _choose(_merge_gaussians(atoms), *_marginals(columns, measure, other), depth)
     if other is not None or len(columns) == measure.dim:
-        return rule
-    return rule._replace(evaluate=lambda X: rule.evaluate(take(X, columns)))
+        return integrator
+    return integrator._replace(evaluate=lambda X: integrator.evaluate(take(X, columns)))
 
 
-def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: int) -> Rule:
-    """Try the rules in turn, from the cheapest and most exact."""
+def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: int) -> Integrator:
+    """Try the ways to integrate in turn, from the cheapest and most exact."""
     measures = [measure] if other is None else [measure, other]
     first, alone = atoms[0], len(atoms) == 1
-    if alone and (rule := first.own_rule(measure, other, depth)):
-        return rule
+    if alone and (integrator := first.own_integrator(measure, other, depth)):
+        return integrator
     for kind, linear in ((DiscreteMeasure, _sum_points), (MixtureMeasure, _sum_components)):
         if isinstance(other, kind):
             return linear(atoms, other, measure, depth)
         if isinstance(measure, kind):
             return linear(atoms, measure, other, depth)
-    if alone and isinstance(first, Factors) and (rule := _closed_form(first, measure, other)):
-        return rule
+    if alone and isinstance(first, Factors) and (integrator := _closed_form(first, measure, other)):
+        return integrator
     # Whole atoms first, which keeps products of factors vectorised over their columns.
     for whole in (atoms, [atom for atom in atoms if not isinstance(atom, Factors)]):
         links = [atom.columns for atom in whole] + [b for m in measures for b in m._blocks()]
         if len(groups := _connected(links, measure.dim)) > 1:
-            rules = [_on_columns(group, atoms, measure, other, depth) for group in groups]
-            return Rule(
-                lambda X, rules=rules: reduce(mul, (rule.evaluate(X) for rule in rules)),  # type: ignore[misc]
-                any(rule.quadrature for rule in rules),
+            integrators = [_on_columns(group, atoms, measure, other, depth) for group in groups]
+            return Integrator(
+                lambda X, integrators=integrators: reduce(
+                    mul, (integrator.evaluate(X) for integrator in integrators)
+                ),  # type: ignore[misc]
+                any(integrator.quadrature for integrator in integrators),
             )
     # A finite product is listed point by point, unless that is long and a mixture can split it.
     mixes = all(isinstance(atom, Factors | Radial) and not atom.singular for atom in atoms)
@@ -100,8 +108,8 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     _check_convergence(atoms, measures)
     lines = measure.dim == 1 and all(as_line(m) is not None for m in measures)
     factor = first.line() if lines and alone and isinstance(first, Radial) else None
-    if factor and (rule := _closed_form(factor, measure, other)):
-        return rule
+    if factor and (integrator := _closed_form(factor, measure, other)):
+        return integrator
     radials = [atom for atom in atoms if isinstance(atom, Radial)]
     gaussians = all(isinstance(atom, Radial | Gaussian) for atom in atoms)
     exact = gaussians and (_same_box(measure, other) or _normal(measure, other))
@@ -110,9 +118,9 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
         return mix(radials[0], rest, measure, other, depth, plan)
     # An unknown kernel sees points, not offsets, so nodes would round onto its singularity.
     if not lines or any(isinstance(atom, Opaque) and atom.singular for atom in atoms):
-        raise NoRule
+        raise NoIntegrator
     inner = None if other is None else _choose(atoms, other, None, depth)
-    return line_rule(atoms, measure, other, inner)
+    return line_integrator(atoms, measure, other, inner)
 
 
 def _connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
@@ -159,24 +167,26 @@ def _check_convergence(atoms: list[Atom], measures: list[Measure]) -> None:
         )
 
 
-def _sum_points(atoms: list[Atom], discrete: Any, other: Measure | None, depth: int) -> Rule:
+def _sum_points(atoms: list[Atom], discrete: Any, other: Measure | None, depth: int) -> Integrator:
     points, weights = discrete.points.double(), discrete.weights.double()
     if any(atom.singular for atom in atoms):
         points, weights = points[weights != 0], weights[weights != 0]
     if other is None:
         batch = torch.broadcast_shapes(*(atom.batch_shape for atom in atoms))
         form = Form([Term(tuple(atoms))], discrete.dim, batch)
-        return Rule(lambda X: form.apply(X, points, weights))
-    rule = _choose(atoms, other, None, depth)
-    return rule._replace(evaluate=lambda _: rule.evaluate(points) @ weights[:, None])
+        return Integrator(lambda X: form.apply(X, points, weights))
+    integrator = _choose(atoms, other, None, depth)
+    return integrator._replace(evaluate=lambda _: integrator.evaluate(points) @ weights[:, None])
 
 
-def _sum_components(atoms: list[Atom], mixture: Any, other: Measure | None, depth: int) -> Rule:
-    rules = [_choose(atoms, part._simplify(), other, depth) for part in mixture.components]
-    pairs = list(zip(mixture.weights.double(), rules, strict=True))
-    return Rule(
-        lambda X: reduce(add, (weight * rule.evaluate(X) for weight, rule in pairs)),
-        any(rule.quadrature for rule in rules),
+def _sum_components(
+    atoms: list[Atom], mixture: Any, other: Measure | None, depth: int
+) -> Integrator:
+    integrators = [_choose(atoms, part._simplify(), other, depth) for part in mixture.components]
+    pairs = list(zip(mixture.weights.double(), integrators, strict=True))
+    return Integrator(
+        lambda X: reduce(add, (weight * integrator.evaluate(X) for weight, integrator in pairs)),
+        any(integrator.quadrature for integrator in integrators),
     )
 
 
@@ -193,21 +203,21 @@ def _normal(measure: Measure, other: Measure | None) -> bool:
     return isinstance(measure, GaussianMeasure) and isinstance(other, GaussianMeasure | None)
 
 
-def _closed_form(atom: Factors, measure: Any, other: Any) -> Rule | None:
+def _closed_form(atom: Factors, measure: Any, other: Any) -> Integrator | None:
     """Eqs. Pot-T and E-T, for all the columns at once."""
 
-    def over_points(function: Any) -> Rule:
+    def over_points(function: Any) -> Integrator:
         def block(X: Tensor) -> Tensor:
             return function(X.mT.contiguous()[..., None]).prod(-3)[..., 0]
 
         cost = 4 * atom.batch_shape.numel() * measure.dim  # Four temporaries are alive at once.
-        return Rule(lambda X: in_blocks(block, X, cost=cost))
+        return Integrator(lambda X: in_blocks(block, X, cost=cost))
 
     if "interval" in atom.closed and _same_box(measure, other):
         lower, upper = measure._box()[..., None, None]
         if other is None:
             return over_points(lambda x: atom.interval_potential(x, lower, upper))
-        return Rule(lambda _: atom.interval_energy(lower, upper).prod(-3)[..., 0])
+        return Integrator(lambda _: atom.interval_energy(lower, upper).prod(-3)[..., 0])
     if "normal" not in atom.closed or not _normal(measure, other):
         return None
     measures = [measure] if other is None else [measure, other]
@@ -215,10 +225,10 @@ def _closed_form(atom: Factors, measure: Any, other: Any) -> Rule | None:
         laws = [part.double()[:, None, None] for m in measures for part in (m.mean, m._variances())]
         if other is None:
             return over_points(lambda x: atom.normal_energy(*laws, x, x.new_zeros(())))  # type: ignore[call-arg]
-        return Rule(lambda _: atom.normal_energy(*laws).prod(-3)[..., 0])
+        return Integrator(lambda _: atom.normal_energy(*laws).prod(-3)[..., 0])
     if isinstance(atom, Gaussian):
         root, mean = torch.cat([m._root() for m in measures], 1), measure.mean.double()
-        return Rule(
+        return Integrator(
             lambda X: atom.correlated_energy(
                 (X if other is None else other.mean[None]) - mean, root
             )

@@ -13,7 +13,7 @@ from ..._utils.blocks import in_blocks
 from ...measures import GaussianMeasure, Measure, UniformMeasure
 from ...measures._distributions.evidence import MASS_ERROR
 from ...measures._distributions.line import FINEST_LEVEL, Line
-from .._formulas.atoms import Atom, Rule
+from .._formulas.atoms import Atom, Integrator
 
 
 def as_line(measure: Measure) -> Line | None:
@@ -28,9 +28,9 @@ def as_line(measure: Measure) -> Line | None:
     return measure if isinstance(measure, Line) else None
 
 
-def line_rule(
-    atoms: Sequence[Atom], measure: Measure, other: Measure | None, inner: Rule | None
-) -> Rule:
+def line_integrator(
+    atoms: Sequence[Atom], measure: Measure, other: Measure | None, inner: Integrator | None
+) -> Integrator:
     """Integrate the atoms over y; or, for an energy, the potential `inner` of `other`."""
     line = as_line(measure)
     assert line is not None
@@ -48,7 +48,9 @@ def line_rule(
 
     if other is None or inner is None:
         cost = 256 * torch.broadcast_shapes(*(atom.batch_shape for atom in atoms)).numel()
-        return Rule(lambda X: in_blocks(potential, X, cost=cost, retained=32), quadrature=True)
+        return Integrator(
+            lambda X: in_blocks(potential, X, cost=cost, retained=32), quadrature=True
+        )
 
     def energy(_: None) -> Tensor:
         ends = other._box().flatten() if other is not measure else line.shift.new_empty(0)
@@ -58,7 +60,7 @@ def line_rule(
             ..., None
         ]
 
-    return Rule(energy, quadrature=True)
+    return Integrator(energy, quadrature=True)
 
 
 def integrate_line(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.blocks import in_blocks
 from ...measures import Measure
-from .._formulas.atoms import Atom, Rule, take
+from .._formulas.atoms import Atom, Integrator, take
 from .._formulas.factors import per_column
 from .._formulas.radial import Geometry, Radial, RadialPower
 from .._formulas.stationary import Gaussian
@@ -20,32 +20,32 @@ def mix(
     measure: Measure,
     other: Measure | None,
     depth: int,
-    plan: Callable[[Sequence[Atom], Measure, Measure | None, int], Rule],
-) -> Rule:
-    """Return the rule for `radial` times `rest`; `plan` finds the rules for the Gaussians."""
+    plan: Callable[[Sequence[Atom], Measure, Measure | None, int], Integrator],
+) -> Integrator:
+    """Return the integrator for `radial` times `rest`; `plan` finds those for the Gaussians."""
 
-    def build(geometry: Callable[[], Geometry]) -> Rule:
+    def build(geometry: Callable[[], Geometry]) -> Integrator:
         rates, weights, offset = radial.mixture(geometry, measure.device)
         padding = (slice(None), *[None] * (depth + 1 - rates.ndim), ..., None)
         rates, weights = rates.movedim(-1, 0)[padding], weights.movedim(-1, 0)[padding]
         rates = per_column(rates[..., None] * radial.rates, len(radial.columns))
-        rule = plan([Gaussian(radial.columns, (rates,)), *rest], measure, other, depth + 1)
+        integrator = plan([Gaussian(radial.columns, (rates,)), *rest], measure, other, depth + 1)
         level = plan(rest, measure, other, depth) if isinstance(offset, Tensor) else None
 
         def block(X: Tensor | None) -> Tensor:
-            total = (weights * rule.evaluate(X)).sum(0)
+            total = (weights * integrator.evaluate(X)).sum(0)
             return total if level is None else total + offset * level.evaluate(X)
 
         blocked = partial(in_blocks, block, cost=rates.numel())
-        return rule._replace(evaluate=blocked if other is None else block)
+        return integrator._replace(evaluate=blocked if other is None else block)
 
     measures = [measure] if other is None else [measure, other]
-    rule = build(lambda: _geometry(radial.columns, measures, 2)[0])
+    integrator = build(lambda: _geometry(radial.columns, measures, 2)[0])
     if not isinstance(radial, RadialPower):
-        return rule
+        return integrator
     # Other laws have longer tails than a normal one.
-    geometry, centre = _geometry(radial.columns, measures, 300 if rule.quadrature else 2)
-    near = build(lambda: geometry) if rule.quadrature else rule
+    geometry, centre = _geometry(radial.columns, measures, 300 if integrator.quadrature else 2)
+    near = build(lambda: geometry) if integrator.quadrature else integrator
 
     def evaluate(X: Tensor | None) -> Tensor:
         if X is None or not X.numel():
@@ -63,7 +63,7 @@ def mix(
             parts.append(build(wider).evaluate(X[..., rings == ring, :]))
         return torch.cat(parts, -1)[..., rings.argsort(stable=True).argsort()]
 
-    return rule._replace(evaluate=evaluate)
+    return integrator._replace(evaluate=evaluate)
 
 
 @torch.no_grad()

@@ -21,7 +21,9 @@ from ...kernels import SquaredExponentialKernel
 from ...kernels._anova import AnovaKernel, PolynomialAnovaKernel
 from .._domain import Domain
 
-ROUNDING = 1e-13  # The least noise, per point and unit of variance, that keeps a likelihood exact.
+LEAST_NOISE = (
+    1e-13  # The least noise, per point and unit of variance, that keeps a likelihood exact.
+)
 _LOG_EXACT_NUGGET = -20.0  # Residuals below 5e-5 of the signal: f is a polynomial.
 
 Chain = Callable[[Tensor], Tensor]
@@ -103,7 +105,7 @@ class Family:
 
     def noise(self, parameters: Tensor, n: int) -> Tensor:
         total, signal = self._variances(parameters)
-        floor = ROUNDING * max(n, 10) * total
+        floor = LEAST_NOISE * max(n, 10) * total
         return floor + parameters[-1].exp() * signal if self.has_noise else floor
 
     def covariance(self, parameters: Tensor, Z: Tensor) -> Tensor:

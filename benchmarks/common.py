@@ -1,6 +1,7 @@
 """Timing, memory and tables for the benchmarks."""
 
 import importlib
+import itertools
 import math
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from types import ModuleType
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, with floats to three significant figures."""
     print()
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |")
     print(flush=True)

@@ -1,4 +1,4 @@
-"""Time, memory and quality of the front door at large sizes."""
+"""Time, memory and quality of the default designs at large sizes."""
 
 import tempfile
 from pathlib import Path

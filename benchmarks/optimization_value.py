@@ -17,7 +17,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import optimize, stats
 
 from botorch_spacefill import draw_design
-from botorch_spacefill.generators import _cube_anneal
+from botorch_spacefill.generators import _tuning
 
 from .common import table
 from .objectives import FUNCTIONS, disguise
@@ -49,7 +49,7 @@ def optimized_design(method, d, n, seed):
         engine = stats.qmc.LatinHypercube(d, scramble=False, optimization="random-cd", rng=seed)
         return torch.from_numpy(engine.random(n))
     if method == ABLATION:
-        with patch.object(_cube_anneal, "_RADIAL_WEIGHT", 0.0):
+        with patch.object(_tuning, "RADIAL_WEIGHT", 0.0):
             return draw_design(cube(d), n, seed=seed)
     return draw_design(cube(d), n, seed=seed)
 

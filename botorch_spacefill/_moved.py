@@ -13,12 +13,16 @@ from typing import Any
 MOVED = {
     "_utils.kriging": {"_utils.numerics.kriging": "Kriging"},
     "measures._copying": {"measures._distributions.copying": "_Inverse"},
+    "measures._discrete": {"measures._base": "DiscreteMeasure"},
     "measures._distribution": {
         "measures._distributions.line": "Line Landmarks _Angle",
         "measures._distributions.sampled": "SampledDistribution",
         "measures._distributions.copying": "_Inverse",
     },
-    "measures._sampled": {"measures._distributions.sampled": "SampledDistribution OwnSamples"},
+    "measures._sampled": {
+        "measures._distributions.sampled": "SampledDistribution",
+        "measures._base": "OwnSamples",
+    },
     "measures._truncated": {
         "measures._distributions.truncated": "TruncatedGaussian _TruncatedNormal"
     },

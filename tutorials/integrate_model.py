@@ -48,7 +48,7 @@ def report(label, integral):
 # ## A model that you have fitted
 #
 # `integrate` takes the model as it is, transforms included. The same model answers for any
-# measure: a box, a slice of it, or a normal law around a setting.
+# measure: a box, a slice of it, or a normal distribution around a setting.
 
 # %%
 X = draw_design(bounds, 10, seed=0)

@@ -49,7 +49,7 @@ print(spacefill.embedding_method(kernel, bounds), kernel.energy(bounds).item())
 # %%
 def whole_turn(kernel, measure):
     if abs(measure.bounds.diff(dim=0).item() - 2 * math.pi) > 1e-12:
-        raise ValueError("This rule holds only over a whole turn.")
+        raise ValueError("This closed form holds only over a whole turn.")
     return torch.special.i0e(measure.bounds.new_tensor(kernel.concentration))
 
 

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # The paper's figures
 #
-# This redraws the figures of Pronzato and Zhigljavsky, *Bayesian quadrature and energy
-# minimization for space-filling design*, and prints our numbers beside the printed ones. The paper
-# does not say which Sobol' sequence it used, so the radii agree in size, not digit for digit.
+# This redraws the figures of Pronzato and Zhigljavsky, [*Bayesian quadrature and energy
+# minimization for space-filling design*](https://arxiv.org/abs/1808.10722), and prints our numbers
+# beside the printed ones. The paper does not say which Sobol' sequence it used, so the radii agree
+# in size, not digit for digit.
 
 # %%
 import os

@@ -35,7 +35,7 @@ def in_blocks(
 
     if not large:
         return add_up(pieces, n)
-    function(X[..., :1, :])  # Whatever it caches now has its graph.
+    function(X[..., :1, :])  # Fill any cache now, while a graph is recorded.
     return add_up_lazily(pieces, n)
 
 
@@ -65,7 +65,7 @@ def add_up_lazily(pieces: Pieces, n: int) -> Tensor:
     with torch.no_grad(), _Reads() as reads:
         total = add_up(pieces, n)
     sources = list(reads.sources.values())
-    # Through views, so that an enclosing backward pass can put its own stand-ins in their place.
+    # Through views, so that an enclosing backward pass can put its own leaves in their place.
     return _Recomputed.apply(pieces, sources, [total], *(each.view_as(each) for each in sources))
 
 
@@ -105,7 +105,7 @@ class _Reads(_Substitution):
         return tensor.detach()
 
 
-class _StandIns(_Substitution):
+class _Leaves(_Substitution):
     """Replaces each source by a leaf. Otherwise a source made from another would count twice."""
 
     def __init__(self, sources: list[Tensor], leaves: list[Tensor]) -> None:
@@ -130,9 +130,9 @@ class _Recomputed(torch.autograd.Function):
         views = ctx.saved_tensors
         leaves = [view.detach().requires_grad_() for view in views]
         totals: list[Tensor | None] = [None] * len(leaves)
-        stand_ins, pieces = _StandIns(ctx.sources, leaves), ctx.pieces()
+        as_leaves, pieces = _Leaves(ctx.sources, leaves), ctx.pieces()
         while True:
-            with torch.enable_grad(), stand_ins:
+            with torch.enable_grad(), as_leaves:
                 index, value = next(pieces, (None, None))
             if value is None:
                 break

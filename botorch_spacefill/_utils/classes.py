@@ -24,3 +24,9 @@ def behaves_as(value: Any, kind: type, methods: Iterable[str]) -> bool:
 def owner(value: Any, method: str) -> type:
     """Return the class from which `value` takes a method, or `object` if it has none."""
     return next((base for base in type(value).__mro__ if method in vars(base)), object)
+
+
+def publish(package: str, *kinds: type) -> None:
+    """Make pickles name these classes by their public package, so that their files may move."""
+    for kind in kinds:
+        kind.__module__ = package

@@ -1,16 +1,19 @@
 """Turn what users pass into checked tensors and counts."""
 
+import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from numpy.typing import NDArray
 from torch import Tensor
 
 # A tensor, nested list, NumPy array or numeric DataFrame.
 TensorLike: TypeAlias = Any
+Array: TypeAlias = NDArray[Any]
 
 MAX_DIMENSION = 10_000
 MAX_ENTRIES = 2**29
@@ -25,7 +28,7 @@ def as_tensor(value: TensorLike, name: str) -> Tensor:
         check_size(f"The number of entries of {name}", value.size, MAX_ENTRIES)
     if not isinstance(value, Tensor):
         value = _convert(value, name)
-    # An expanded view costs its maker nothing, but the checks below would copy it.
+    # An expanded view may be huge without using memory, until the checks below copy it.
     check_size(f"The number of entries of {name}", value.numel(), MAX_ENTRIES)
     if value.is_complex():
         raise InputDataError(f"{name} must be real, but it holds complex numbers.")
@@ -54,6 +57,11 @@ def _convert(value: TensorLike, name: str) -> Tensor:
         raise InputDataError(
             f"{name} must be a rectangular array of real numbers ({error})."
         ) from None
+
+
+def to_array(values: Tensor) -> Array:
+    """Return float64 values on the CPU, which may share memory with the tensor."""
+    return values.detach().cpu().double().numpy()
 
 
 def as_points(
@@ -120,6 +128,34 @@ def as_count(value: Any, name: str = "n", *, least: int = 0, most: int | None = 
     if most is not None:
         check_size(name, count, most)
     return count
+
+
+def as_number(
+    value: Any, name: str, *, zero: bool = False, below: float = math.inf, must: str = ""
+) -> float:
+    """Return a real number that is positive (or zero, if allowed) and less than `below`.
+
+    `must` replaces the error's wording of that.
+    """
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not (0 < number < below or (zero and number == 0)):
+        must = must or f"be a finite number, {'zero or ' * zero}positive"
+        raise ValueError(f"{name} must {must}, but is {value!r}.")
+    return number
+
+
+def as_tolerance(value: Any) -> float:
+    return as_number(value, "tolerance", zero=True, must="be a finite number, at least 0")
+
+
+def broadcast_batches(shapes: Sequence[torch.Size], names: str) -> torch.Size:
+    """Return the batch shape that these broadcast to. `names` has a {} for each, for the error."""
+    try:
+        return torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        raise BotorchTensorDimensionError(
+            f"The batch shapes of {names.format(*map(tuple, shapes))} do not broadcast."
+        ) from None
 
 
 def check_size(what: str, size: int, limit: int, remedy: str = "") -> None:

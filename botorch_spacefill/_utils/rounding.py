@@ -83,7 +83,7 @@ def distinct(values: Tensor) -> Tensor:
     values = values.unique()
     single = values.float().double() == values
     twins = same(values[:-1], values[1:]) & ~(single[:-1] & single[1:])
-    # The float64 one of a pair is the better.
+    # Of such a pair, keep the one that has float64's digits.
     dropped = torch.zeros_like(single)
     dropped[:-1] |= twins & single[:-1] & (relative_error(values[:-1]) > DOUBLE)
     dropped[1:] |= twins & ~dropped[:-1]
@@ -121,7 +121,7 @@ def find_rows(X: Tensor, known: Tensor, given: float = DOUBLE) -> Tensor:
     sizes = torch.maximum(known.amax(0), -known.amin(0)).clamp_min(1e-300)
     direction = X.new_tensor(np.random.default_rng(0).uniform(1, 2, X.shape[1])) / sizes
     positions, order = (known @ direction).sort()
-    # One entry that was plainly float32 speaks for the others of its row that could be.
+    # If one entry of a row was plainly float32 and the others could be, they all count as such.
     own = relative_error(X)
     precisions = (own.amax(1) * (X.float() == X).all(1)).clamp_min(given)
     coarsest = own.maximum(relative_error(known).amax(0)).maximum(precisions[:, None])

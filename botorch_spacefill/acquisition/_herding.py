@@ -21,7 +21,7 @@ from ..quadrature._model.process import Process, read_model, snapshot
 from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_BASELINE_POINTS, ScaledAcquisition
 
-WORST = -1e6  # Stands in for minus infinity, from which a line search cannot step back.
+WORST = -1e6  # In place of minus infinity, from which a line search cannot step back.
 
 
 class _Herd:
@@ -38,7 +38,8 @@ class _Herd:
             self.embedding, self.observed = Embedding(snapshot(source), measure), reference[:0]
             self.form, self.batch_shape = self.embedding.form, self.embedding.batch_shape
         self.design = self.observed
-        # Taking this constant from the kernel keeps a nearly flat one from swamping joint values.
+        # This constant is subtracted from the kernel. It changes no choice, but under a nearly flat
+        # kernel it would make up almost all of a joint value.
         self.level = self.embedding.potential(self.transform(reference)).mean(-1)
         if not self.level.isfinite().all():
             self.form.require_bounded("qKernelHerding, on a measure with atoms,")

@@ -11,7 +11,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import TensorLike
-from ..designs._candidates import check_unbatched
 from ..designs._greedy.herding_state import optimal_step
 from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
@@ -85,7 +84,7 @@ class qVertexDirection(ScaledAcquisition):
                 self._embedding = ModelEmbedding(process, self.measure)
             else:
                 self._embedding = Embedding(snapshot(kernel), self.measure)
-            check_unbatched(self._embedding.form, "qVertexDirection")
+            self._embedding.form.require_unbatched("qVertexDirection")
             self._embedding.form.require_bounded("qVertexDirection")
             self._current = points, current.weights.to(points) / current.mass
         self.set_X_pending(X_pending)
@@ -106,7 +105,7 @@ class qVertexDirection(ScaledAcquisition):
             self._set_design(*self._moved(pending))
 
     def _walk(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return -F and the step at each of `... x q x d` points in turn (Dir-der, ma_n)."""
+        """Return -F and the step at each of `... x q x d` points in turn."""
         X = self._transform(X)
         field = self._embedding.form.apply(X, self._transformed, self._design[1])
         potential, gram = self._embedding.potential(X), self._embedding.gram(X, X)

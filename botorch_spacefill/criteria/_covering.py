@@ -10,10 +10,11 @@ from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.numerics.distances import exact_distances, nearest, row_blocks
 from .._utils.progress import progress
 from .._utils.random import sobol
 from ..measures._convert import MeasureLike
-from ..spaces import DesignSpace
+from ..spaces._view import SpaceView
 from ._region import Region, sample_size
 from ._voronoi import exact_covering_radius
 
@@ -23,7 +24,6 @@ MAX_COVERING_ENTRIES = 50_000_000
 _EXACT_DIMENSION = 3
 _CLIMBERS = 128
 _STEPS = 60
-_BLOCK = 2**20
 
 
 def covering_radius(X: TensorLike, space: MeasureLike) -> Tensor:
@@ -109,17 +109,15 @@ def _box_probes(d: int, device: torch.device) -> Tensor:
 
 def _gaps(probes: Tensor, X: Tensor) -> Tensor:
     """Return the distance from each probe to the design, to about 1e-8 of the box."""
-    blocks = probes.split(max(16, _BLOCK // len(X)))
-    return torch.cat([torch.cdist(b, X).amin(-1) for b in progress(blocks, "Covering radius")])
+    return nearest(probes, X)[0]
 
 
 def _largest_gap(probes: Tensor, X: Tensor) -> float:
     """Rank the probes by matrix products, then measure those in doubt by direct differences."""
     squares = _gaps(probes, X).square()
     doubt = 1e-13 * (probes.square().sum(-1).max() + squares.max())
-    blocks = probes[squares >= squares.max() - doubt].split(max(1, _BLOCK // len(X)))
-    mode = "donot_use_mm_for_euclid_dist"
-    return max(torch.cdist(b, X, compute_mode=mode).amin(-1).max().item() for b in blocks)
+    blocks = row_blocks(probes[squares >= squares.max() - doubt], len(X))
+    return max(exact_distances(block, X).amin(-1).max().item() for block in blocks)
 
 
 def _flip(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
@@ -131,8 +129,8 @@ def _flip(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
     walking = torch.arange(len(corners), device=X.device)
     for _ in progress(range(4 * _STEPS), "Covering radius"):
         here = corners[walking]
-        distances, nearest = torch.cdist(here, X).topk(min(len(X), 32), largest=False)
-        changes = (widths - 2 * here)[:, None] * (widths - 2 * X[nearest])
+        distances, rows = torch.cdist(here, X).topk(min(len(X), 32), largest=False)
+        changes = (widths - 2 * here)[:, None] * (widths - 2 * X[rows])
         best, column = (distances[..., None].square() + changes).amin(1).max(-1)
         better = best > distances[:, 0].square()
         walking, column = walking[better], column[better]
@@ -147,7 +145,7 @@ def _climb(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
     scale = _gaps(points, X).max()
     for share in progress(np.geomspace(0.3, 1e-4, _STEPS), "Covering radius"):
         pushes = []
-        for block in points.split(max(1, 8 * _BLOCK // len(X))):
+        for block in row_blocks(points, len(X)):
             squares = (torch.cdist(block, X) / scale).square()
             pushes.append(block - (-squares / (0.3 * share)).softmax(-1) @ X)
         push = torch.cat(pushes)
@@ -157,23 +155,22 @@ def _climb(points: Tensor, X: Tensor, widths: Tensor) -> Tensor:
     return points
 
 
-def _evolve(sample: Tensor, space: DesignSpace, gaps: Callable[[Tensor], Tensor]) -> Tensor:
+def _evolve(sample: Tensor, space: SpaceView, gaps: Callable[[Tensor], Tensor]) -> Tensor:
     """Breed feasible points that are far from the design, by stepping away from one another.
 
     Such steps keep every equality, and shrink with the population as it gathers in a corner,
     whatever the corner's shape.
     """
     generator = torch.Generator(sample.device).manual_seed(0)
-    continuous = torch.as_tensor(space._columns.continuous, device=sample.device)
-    lower, upper = space._box()
     best, order = gaps(sample).topk(2 * _CLIMBERS)
     points = sample[order]
     for _ in progress(range(_STEPS), "Covering radius"):
         u = sample.new_empty(3, 4 * len(points)).uniform_(generator=generator)
         parent, other = points[(u[:2] * len(points)).long()]
-        moved = (parent + u[2, :, None] * (parent - other)).clamp(lower, upper)
-        trials = torch.where(continuous, moved, parent)
-        trials = trials[space._feasible(trials)]
+        trials = parent.clone()
+        trials[:, space.continuous] += (u[2, :, None] * (parent - other))[:, space.continuous]
+        trials = space.snap(trials)
+        trials = trials[space.contains(trials)]
         best, order = torch.cat([best, gaps(trials)]).topk(len(points))
         points = torch.cat([points, trials])[order]
     return points

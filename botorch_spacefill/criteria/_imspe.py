@@ -9,7 +9,7 @@ from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats,
 from ..embedding._embedding import Embedding
 from ..embedding._expand import expand
 from ..embedding._formulas.form import Form
-from ..embedding._integrators.grids import split_rule, splittable, stand_in
+from ..embedding._integrators.grids import replace_by_nodes, split_rule, splittable
 from ..embedding._integrators.products import product_integrals, sum_over_nodes
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
@@ -27,11 +27,11 @@ class PredictionError:
     def __init__(self, form: Form, measure: Measure, constant: bool = True) -> None:
         self.form, self.measure, self.constant = form, measure._simplify(), constant
         form.check(self.measure)
-        finite = isinstance(self.measure, DiscreteMeasure)
+        finite = self.measure._as_discrete() is not None
         self.split = None if finite else splittable(form, self.measure)
         self.nodes: DiscreteMeasure | None = None
         if self.split is None:
-            self.nodes = stand_in(
+            self.nodes = replace_by_nodes(
                 measure, _NODES, f"The IMSPE of {form.name} has no exact rule here"
             )
 
@@ -40,7 +40,7 @@ class PredictionError:
         value, rounding = self(X, noise, warn)
         if self.nodes is None and self.form.dim > 1 and (rounding > _MOST_ROUNDING * value).any():
             what = "The exact IMSPE cancels in float64 for so smooth a kernel at these points"
-            self.nodes = stand_in(self.measure, _NODES, what)
+            self.nodes = replace_by_nodes(self.measure, _NODES, what)
             return self(X, noise, False)
         return value, rounding
 

@@ -10,12 +10,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.blocks import BLOCK, LARGEST_GRAPH, add_up, add_up_lazily
-from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
+from .._utils.inputs import TensorLike, as_points, as_tensor, broadcast_batches, check_size
 from .._utils.progress import progress
 from ..embedding._embedding import Embedding
 from ..embedding._formulas.form import Form
 from ..embedding._rows import kernel_rows
-from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike, as_measure
 
 MAX_MMD_POINTS = 1_000_000
@@ -61,18 +60,13 @@ def squared_mmd(
     weights = _as_weights(weights, X)
     embedding = Embedding(kernel, measure)
     embedding.form.require_bounded("squared_mmd")
-    try:
-        batch = torch.broadcast_shapes(X.shape[:-2], weights.shape[:-1], embedding.batch_shape)
-    except RuntimeError:
-        raise BotorchTensorDimensionError(
-            f"The batch shapes of X {tuple(X.shape[:-2])}, weights {tuple(weights.shape[:-1])} "
-            f"and the kernel {tuple(embedding.batch_shape)} do not broadcast."
-        ) from None
+    shapes = X.shape[:-2], weights.shape[:-1], embedding.batch_shape
+    batch = broadcast_batches(shapes, "X {}, weights {} and the kernel {}")
 
-    points, target = X.double(), embedding.measure
+    points, target = X.double(), embedding.measure._as_discrete()
     own = _own_energy(embedding.form, points, weights)
     mutual = (weights * embedding.potential(points)).sum(-1)
-    if isinstance(target, DiscreteMeasure):
+    if target is not None:
         energy = _own_energy(embedding.form, target.points.double(), target.weights.double())
     else:
         energy = embedding.energy()
@@ -122,5 +116,5 @@ def _own_energy(form: Form, X: Tensor, weights: Tensor) -> Tensor:
 
     if batch * n * n * d <= LARGEST_GRAPH:
         return add_up(pieces, 1)[..., 0]
-    form.diagonal(X[..., :1, :])  # Whatever it caches now has its graph.
+    form.diagonal(X[..., :1, :])  # Fill any cache now, while a graph is recorded.
     return add_up_lazily(pieces, 1)[..., 0]

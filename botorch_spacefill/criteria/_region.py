@@ -2,13 +2,12 @@
 
 from functools import cached_property
 
-import numpy as np
-import scipy  # Its optimisers, which are slow to import, load on first use.
 import torch
 from torch import Tensor
 
 from ..measures._convert import MeasureLike, as_measure
-from ..spaces import DesignSpace
+from ..measures._support import find_support
+from ..spaces._view import view_of
 
 _VERTICES = 64
 
@@ -21,11 +20,11 @@ class Region:
 
     def __init__(self, space: MeasureLike, *, scaled: bool) -> None:
         given = as_measure(space)
-        self.space = given if isinstance(given, DesignSpace) else None
+        self.space = view_of(given)
         self.measure, self.scaled = given._simplify(), scaled
         self.bounds = given._box().detach()
         self.bounded = bool(self.bounds.isfinite().all())
-        self.is_box = self.space._is_box if self.space else given._is_uniform_box()
+        self.is_box = self.space.is_box if self.space else given._is_uniform_box()
 
     def encode(self, X: Tensor) -> Tensor:
         """Map `n x d` points to `n x e` coordinates, with e at least 1."""
@@ -34,11 +33,12 @@ class Region:
             origin, unit = self._frame
             Z = ((X - origin) / unit)[:, unit > 0] if self.scaled else X
         elif self.scaled:
-            Z = self.space._encode(X)
+            Z = self.space.encode(X)
         else:
-            columns = self.space._columns
-            indicators = self.space._encode(X)[:, columns.categorical[columns.sources()]]
-            Z = torch.cat([X[:, ~columns.categorical], indicators], dim=1)
+            categorical = self.space.categorical
+            indicators = self.space.encode(X)[:, self.space.coordinates_of(categorical)]
+            ordered = sorted({*range(self.space.dim)} - {*categorical})
+            Z = torch.cat([X[:, ordered], indicators], dim=1)
         return Z if Z.shape[1] else X.new_zeros(len(X), 1)
 
     @cached_property
@@ -53,38 +53,13 @@ class Region:
 
     @cached_property
     def support(self) -> tuple[Tensor, bool]:
-        """Raw points that stand for the space, and whether they are all of it."""
-        whole = self.measure._enumerate(2**17)
-        if whole is not None:
-            return whole.points.detach()[whole.weights != 0], True
-        sample = self.measure._sample(sample_size(self.measure.dim), 0).detach()
-        if self.space is not None and self.space._columns.continuous.any():
-            sample = torch.cat([sample, _vertices(self.space, sample[:_VERTICES])])
-        return sample, False
+        """Raw points that represent the space, and whether they are all of it."""
+        found = find_support(self.measure, sample_size(self.measure.dim), prefer_whole=True)
+        points = found.points
+        if not found.is_whole and self.space is not None and self.space.continuous:
+            points = torch.cat([points, self.space.vertices(points[:_VERTICES])])
+        return points, found.is_whole
 
 
 def sample_size(d: int) -> int:
     return min(2**14, 2**23 // d)
-
-
-def _vertices(space: DesignSpace, starts: Tensor) -> Tensor:
-    """Push feasible points to vertices of the linear constraints, which no sample comes near."""
-    columns, linear = space._columns, space._linear
-    free, points = columns.continuous, starts.cpu().numpy().copy()
-    widths = (columns.upper - columns.lower)[free]
-    matrix = linear.matrix[:, free] * widths
-    norms = np.abs(matrix).max(1, keepdims=True).clip(1e-300)
-    random = np.random.default_rng(0).normal(size=(len(points), len(widths)))
-    # Half of the directions follow an axis, and so find the tips of a simplex.
-    random[: min(len(points) // 2, len(widths))] *= 1e-3
-    directions = random + np.eye(*random.shape)
-    for point, direction in zip(points, directions, strict=True):
-        room = (np.c_[columns.lower - point, columns.upper - point])[free] / widths[:, None]
-        slack = (linear.matrix @ point - linear.rhs).clip(0, norms[:, 0] * len(widths))
-        result = scipy.optimize.linprog(
-            -direction, -matrix / norms, slack / norms[:, 0], bounds=room
-        )
-        if result.success:
-            point[free] += (1 - 1e-9) * result.x * widths
-    vertices = starts.new_tensor(points)
-    return vertices[space._feasible(vertices)]

@@ -10,10 +10,10 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
-from ..embedding._embedding import SAMPLE_SEED
 from ..kernels import DiscrepancyKernel, DistanceKernel
-from ..measures import DiscreteMeasure, GaussianMeasure
+from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike
+from ..measures._support import Support, find_support
 from ._covering import is_exact, widest_gap
 from ._mmd import squared_mmd
 from ._region import Region
@@ -109,12 +109,12 @@ class Scorer:
         measure._check_probability("Scoring a design")
         self.seed = resolve_seed(seed)
         self.names = ["covering radius"] * region.bounded + ["packing radius"]
-        proper_box = region.is_box and not isinstance(measure, DiscreteMeasure)
+        proper_box = region.is_box and measure._as_discrete() is None
         self.names += ["discrepancy"] * (proper_box and measure.dim <= _DISCREPANCY_DIMENSION)
         self.names += ["axis gap" if proper_box else "energy distance"]
         # Sobol' points map to these through inverse distribution functions.
-        mapped = isinstance(measure, GaussianMeasure) or measure._lines() is not None
-        sobol = mapped and not isinstance(measure, DiscreteMeasure)
+        mapped = measure._as_gaussian() is not None or measure._lines() is not None
+        sobol = mapped and measure._as_discrete() is None
         self.reference_name = "Sobol'" if sobol else "random"
         self._pool: DiscreteMeasure | None = None
 
@@ -126,7 +126,7 @@ class Scorer:
 
     def is_estimated(self, name: str) -> bool:
         if name == "energy distance":
-            return self._listed is None
+            return not self._support.is_whole
         return name == "covering radius" and not is_exact(self.region)
 
     def compare(self, name: str, X: Tensor) -> Tensor:
@@ -137,26 +137,19 @@ class Scorer:
         if name == "packing radius":
             return packing_radius(Z)
         if name == "energy distance":
-            target = self._listed or DiscreteMeasure(self._sample)
-            target = DiscreteMeasure(self.region.encode(target.points), target.weights.detach())
+            points, weights, _ = self._support
+            target = DiscreteMeasure(self.region.encode(points), weights / weights.sum())
             return squared_mmd(Z, DistanceKernel(), target)
         lower, upper = self.region.encode(self.region.bounds)
         unit = (Z - lower) / (upper - lower)
         return _axis_gap(unit) if name == "axis gap" else _discrepancy(unit)
 
     @cached_property
-    def _listed(self) -> DiscreteMeasure | None:
-        whole = self.measure._enumerate(_SAMPLE)
-        if whole is None or len(whole.points) > _SAMPLE:
-            return None
-        return DiscreteMeasure(whole.points, whole.weights / whole.weights.sum())
-
-    @cached_property
-    def _sample(self) -> Tensor:
-        return self.measure._sample(_SAMPLE, SAMPLE_SEED)
+    def _support(self) -> Support:
+        return find_support(self.measure, _SAMPLE)
 
     def _references(self, n: int) -> list[Tensor]:
-        # Hashed, lest a design drawn with the same small seed meet itself as a reference.
+        # The seeds are hashed, so that a design drawn with this seed is not its own reference.
         seeds = np.random.SeedSequence(self.seed).generate_state(REFERENCES).tolist()
         if self.reference_name != "random":
             return [self.measure._sample(n, seed) for seed in seeds]

@@ -1,7 +1,6 @@
 """Scores of how well the points of a design keep apart."""
 
 import math
-import numbers
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,8 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from .._utils.blocks import add_up, add_up_lazily
-from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.inputs import TensorLike, as_number, as_points, check_size
+from .._utils.numerics.distances import exact_distances
 from .._utils.progress import progress
 
 MAX_PACKING_POINTS = 1_000_000
@@ -75,13 +75,12 @@ def physical_energy(X: TensorLike, s: float = 1.0) -> Tensor:
         0.75
     """
     X = as_points(X, batched=True, least=2)
-    if not isinstance(s, numbers.Real) or not 0 <= float(s) < math.inf:
-        raise ValueError(f"s must be a finite number, zero or positive, but is {s!r}.")
+    s = as_number(s, "s", zero=True)
     _check_pairwise_work(X)
     scaled, unit = _rescale(X)
 
     def total(rows: Tensor, columns: Tensor) -> Tensor:
-        distances = torch.cdist(rows, columns, compute_mode="donot_use_mm_for_euclid_dist")
+        distances = exact_distances(rows, columns)
         distances = distances[..., torch.ones(distances.shape[-2:], device=X.device).triu(1) > 0]
         if (distances == 0).any():
             raise InputDataError("X has repeated points, so its energy is infinite. Remove them.")

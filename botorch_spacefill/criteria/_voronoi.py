@@ -70,7 +70,7 @@ def _search(vertices: _Vertices, tree: KDTree, radius: float, width: float) -> f
 
         slack = _ROUNDING * np.maximum(reach, width)
         live = reach > radius + 8 * slack
-        # A rival near a far vertex only halves the cell. One nearer home cuts it down at once.
+        # A rival near a far vertex only halves the cell. One nearer its point cuts far more.
         far = (reach > 2 * radius) & (radius > 1000 * slack)
         probe = tree.data[cells[far]] + offset[farthest[far]] * (radius / reach[far, None])
         gap, neighbour = tree.query(probe)

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import torch
-from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.rounding import align, precision
-from ..embedding._formulas.form import Form
-from ..measures import DiscreteMeasure, Measure
+from ..measures import Measure
+from ..measures._support import list_support
 from ._design import Design
 
 MAX_CANDIDATE_ENTRIES = 2**27
@@ -60,14 +59,13 @@ def gather_candidates(
     baseline = None if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d).detach()
     given = 0 if baseline is None else len(baseline)
     most = min(most, MAX_CANDIDATE_ENTRIES // d)
-    indexed = candidates is not None or isinstance(measure, DiscreteMeasure)
+    indexed = candidates is not None or measure._as_discrete() is not None
     count = max(min(default_count(n + given), most - given), n)
     rows = None
     if candidates is not None:
         points = as_points(candidates, "candidates", dim=d).detach()
-    elif (finite := measure._simplify()._enumerate(count)) is not None:
-        (rows,) = finite.weights.nonzero(as_tuple=True)  # A point of no mass is not in the support.
-        points = finite.points.detach()[rows].to(measure.dtype)
+    elif (listed := list_support(measure._simplify(), count)) is not None:
+        points, rows = listed.points.to(measure.dtype), listed.rows
     else:
         check_size("The number of candidates and baseline points", count + given, most)
         points = measure.sample(count, seed).detach()
@@ -84,11 +82,3 @@ def gather_candidates(
     if rows is None:
         rows = torch.arange(len(points), device=points.device)
     return Candidates(stacked, given, points.dtype, rows if indexed else None)
-
-
-def check_unbatched(form: Form, routine: str) -> None:
-    if form.batch_shape:
-        raise UnsupportedError(
-            f"{routine} makes one design, but the kernel has batch shape "
-            f"{tuple(form.batch_shape)}. Call it with one member of the batch at a time."
-        )

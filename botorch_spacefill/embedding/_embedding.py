@@ -1,28 +1,25 @@
 """The potential and the energy of a kernel under a measure."""
 
-import warnings
 from functools import cached_property
 from typing import Any, Literal
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
-from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_count, as_points
+from .._utils.inputs import TensorLike, as_count, as_points, broadcast_batches
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._expand import expand
 from ._formulas.atoms import Integrator, NoIntegrator
 from ._formulas.form import Form
 from ._integrators.choose import plan_form
+from ._integrators.grids import replace_by_nodes
 
 DEFAULT_SAMPLES = 4096
 MAX_SAMPLES = 2**20
-# Not a small seed, which users pick for candidates: those would then be the sample.
-SAMPLE_SEED = 2**31 - 1
 
 
 class Embedding:
@@ -55,7 +52,7 @@ class Embedding:
             quadrature = self._potential.quadrature or self._energy.quadrature
             self.method = "quadrature" if quadrature else "exact"
         except NoIntegrator:
-            self.measure, self.method = self._stand_in(self.measure), "sampled"
+            self.measure, self.method = self._sampled(self.measure), "sampled"
             self._potential, self._energy = self._plan(None), self._plan(self.measure)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,25 +65,13 @@ class Embedding:
     def _plan(self, other: Measure | None) -> Integrator:
         return plan_form(self.form, self.measure, other, len(self.batch_shape))
 
-    def _stand_in(self, measure: Measure) -> DiscreteMeasure:
-        if self._warn:
-            warnings.warn(
-                f"No exact rule integrates {self.form.name} under this {type(measure).__name__}, "
-                f"so the measure is replaced by {self._size} sampled points. To choose the size "
-                "and silence this, pass measure.discretize(n).",
-                NumericsWarning,
-                stacklevel=4,
-            )
-        return measure.discretize(self._size, seed=SAMPLE_SEED)
+    def _sampled(self, measure: Measure) -> DiscreteMeasure:
+        what = f"No exact rule integrates {self.form.name} under this {type(measure).__name__}"
+        return replace_by_nodes(measure, self._size, what if self._warn else None, allow_grid=False)
 
     def potential(self, X: Tensor) -> Tensor:
-        try:
-            batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
-        except RuntimeError:
-            raise BotorchTensorDimensionError(
-                f"The batch shapes of the points, {tuple(X.shape[:-2])}, and of the kernel, "
-                f"{tuple(self.batch_shape)}, do not broadcast."
-            ) from None
+        shapes = X.shape[:-2], self.batch_shape
+        batch = broadcast_batches(shapes, "the points, {}, and of the kernel, {},")
         # Integrators know only the kernel's batch dimensions, so further ones become more points.
         shape = (*batch, X.shape[-2])
         extra = len(batch) - len(self.batch_shape)
@@ -120,12 +105,12 @@ class Embedding:
             )
         other = other._simplify()
         self.form.check(other)
-        if self.method == "sampled":  # The same stand-in as in the energy of `other` alone.
+        if self.method == "sampled":  # The same sample as in the energy of `other` alone.
             other = Embedding(self.form, other, self._size, warn=False).measure
         try:
             return self._finite(self._plan(other))
         except NoIntegrator:
-            return self._finite(self._plan(self._stand_in(other)))
+            return self._finite(self._plan(self._sampled(other)))
 
     def _finite(self, integrator: Integrator) -> Tensor:
         value = integrator.evaluate(None)[..., 0].expand(self.batch_shape).contiguous()
@@ -140,7 +125,7 @@ class Embedding:
         return value
 
     def reduced(self, X: Tensor, Y: Tensor) -> Tensor:
-        """Eq. K_mu."""
+        """Return the reduced kernel, K(x, y) - P(x) - P(y) + E."""
         left = self.potential(X)
         right = left if Y is X else self.potential(Y)
         level = self.energy()[..., None]

@@ -20,7 +20,7 @@ from ._formulas.radial import RadialMatern, RationalQuadratic
 from ._formulas.stationary import Categorical, Gaussian, Matern, Periodic
 from ._registry import REGISTERED, Registered
 
-Columns = tuple[int, ...]
+ColumnIndices = tuple[int, ...]
 
 # The versions of `__call__` that only select the active columns and call `forward`.
 PLAIN_CALLS = {Kernel.__call__}
@@ -47,7 +47,7 @@ def as_form(kernel: Kernel, terms: list[Term], dim: int) -> Form:
     )
 
 
-def terms_of(kernel: Any, columns: Columns, *, select: bool = True) -> list[Term]:
+def terms_of(kernel: Any, columns: ColumnIndices, *, select: bool = True) -> list[Term]:
     """Expand a kernel that is given `columns`; `select` says whether to apply its active_dims."""
     name = type(kernel).__name__
     if select and kernel.active_dims is not None:
@@ -83,7 +83,7 @@ def check_ard(kernel: Kernel, dim: int) -> None:
         )
 
 
-def _built_in(kernel: Any, columns: Columns) -> list[Term]:
+def _built_in(kernel: Any, columns: ColumnIndices) -> list[Term]:
     # A subclass keeps the formula if it keeps the two methods that compute it. Comparing values
     # at a few points would miss one that differs only elsewhere.
     kind = next((kind for kind in type(kernel).__mro__ if kind in READERS), None)
@@ -93,7 +93,7 @@ def _built_in(kernel: Any, columns: Columns) -> list[Term]:
     return _opaque(kernel, columns, called=False)
 
 
-def _opaque(kernel: Kernel, columns: Columns, called: bool) -> list[Term]:
+def _opaque(kernel: Kernel, columns: ColumnIndices, called: bool) -> list[Term]:
     probe = torch.empty(0, len(columns))
     if kernel.num_outputs_per_input(probe, probe) != 1:
         raise UnsupportedError(
@@ -125,60 +125,60 @@ def rates_of(kernel: Kernel) -> Tensor:
     return 1 / lengthscale.clamp(1e-60, 1e60)
 
 
-def read_gaussian(kernel: Any, columns: Columns) -> list[Term]:
+def read_gaussian(kernel: Any, columns: ColumnIndices) -> list[Term]:
     rates = per_column(rates_of(kernel) * math.sqrt(0.5), len(columns))
     return [Term((Gaussian(columns, (rates,)),))]
 
 
-def read_product_matern(kernel: Any, columns: Columns) -> list[Term]:
+def read_product_matern(kernel: Any, columns: ColumnIndices) -> list[Term]:
     rates = per_column(rates_of(kernel) * math.sqrt(2 * kernel.nu), len(columns))
     return [Term((Matern(columns, (rates,), int(kernel.nu)),))]
 
 
-def read_radial_matern(kernel: Any, columns: Columns) -> list[Term]:
+def read_radial_matern(kernel: Any, columns: ColumnIndices) -> list[Term]:
     if len(columns) == 1:
         return read_product_matern(kernel, columns)
     return [Term((RadialMatern(columns, rates_of(kernel), int(kernel.nu)),))]
 
 
-def _read_rational_quadratic(kernel: Any, columns: Columns) -> list[Term]:
+def _read_rational_quadratic(kernel: Any, columns: ColumnIndices) -> list[Term]:
     return [Term((RationalQuadratic(columns, rates_of(kernel), kernel.alpha.double()),))]
 
 
-def _read_linear(kernel: Any, columns: Columns) -> list[Term]:
+def _read_linear(kernel: Any, columns: ColumnIndices) -> list[Term]:
     variances = per_column(kernel.variance, len(columns)).split(1, -3)
     return [Term((Linear((c,), (v,)),)) for c, v in zip(columns, variances, strict=True)]
 
 
-def _read_categorical(kernel: Any, columns: Columns) -> list[Term]:
+def _read_categorical(kernel: Any, columns: ColumnIndices) -> list[Term]:
     rates = per_column(rates_of(kernel) / len(columns), len(columns))
     return [Term((Categorical(columns, (rates,)),))]
 
 
-def _read_periodic(kernel: Any, columns: Columns) -> list[Term]:
+def _read_periodic(kernel: Any, columns: ColumnIndices) -> list[Term]:
     parameters = (per_column(p, len(columns)) for p in (kernel.period_length, kernel.lengthscale))
     return [Term((Periodic(columns, tuple(parameters)),))]
 
 
-def _read_constant(kernel: Any, columns: Columns) -> list[Term]:
+def _read_constant(kernel: Any, columns: ColumnIndices) -> list[Term]:
     return [Term((), kernel.constant.double().reshape(kernel.batch_shape))]
 
 
-def _read_scale(kernel: Any, columns: Columns) -> list[Term]:
+def _read_scale(kernel: Any, columns: ColumnIndices) -> list[Term]:
     # A ScaleKernel has already applied its child's active_dims, which it copied.
     inner = terms_of(kernel.base_kernel, columns, select=False)
     return multiply([Term((), kernel.outputscale.double())], inner)
 
 
-def _read_sum(kernel: Any, columns: Columns) -> list[Term]:
+def _read_sum(kernel: Any, columns: ColumnIndices) -> list[Term]:
     return [term for part in kernel.kernels for term in terms_of(part, columns)]
 
 
-def _read_product(kernel: Any, columns: Columns) -> list[Term]:
+def _read_product(kernel: Any, columns: ColumnIndices) -> list[Term]:
     return multiply(*(terms_of(part, columns) for part in kernel.kernels))
 
 
-READERS: dict[type, Callable[[Any, Columns], list[Term]]] = {
+READERS: dict[type, Callable[[Any, ColumnIndices], list[Term]]] = {
     kernels.RBFKernel: read_gaussian,
     kernels.MaternKernel: read_radial_matern,
     kernels.RQKernel: _read_rational_quadratic,

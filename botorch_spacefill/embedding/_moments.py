@@ -1,4 +1,7 @@
-"""Potentials and energies weighted by known functions r, for several integrals (S:BQ-several)."""
+"""Potentials and energies weighted by known functions r, for several integrals.
+
+See appendix B of the paper, Bayesian quadrature: several integrals.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +14,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import as_tensor, check_size
-from ..measures import DiscreteMeasure, Measure
+from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._embedding import DEFAULT_SAMPLES, Embedding
 from ._expand import expand
 from ._formulas.atoms import Atom
 from ._formulas.form import Form
-from ._integrators.grids import split_rule, splittable, stand_in
+from ._integrators.grids import replace_by_nodes, split_rule, splittable
 
 Functions: TypeAlias = str | Callable[[Tensor], Tensor]
 
@@ -76,7 +79,7 @@ class MomentEmbedding:
 
     The constant is as in `Embedding`. Linear functions are exact for tensor-product kernels under
     independent uniform, normal or discrete columns. Otherwise, and whenever the functions or the
-    trend are a callable, one stand-in replaces the measure in every integral.
+    trend are a callable, one set of nodes replaces the measure in every integral.
     """
 
     def __init__(
@@ -97,14 +100,14 @@ class MomentEmbedding:
         self.form.check(measure)
         self._plain, self._split = None, None
         custom = callable(functions) or callable(trend)
-        if functions == "linear" and not custom and not isinstance(measure, DiscreteMeasure):
+        if functions == "linear" and not custom and measure._as_discrete() is None:
             self._split = splittable(self.form, measure)
         if functions == "constant" and not custom:
             self._plain = Embedding(self.form, measure, warn=warn)
             measure = self._plain.measure
         elif self._split is None:
             what = f"No exact rule integrates {self.form.name} against these functions"
-            measure = stand_in(measure, DEFAULT_SAMPLES, what if warn else None)
+            measure = replace_by_nodes(measure, DEFAULT_SAMPLES, what if warn else None)
         self.measure = measure
         self.basis = Basis(functions, measure, "functions")
         self.trend = Basis(trend, measure, "trend")
@@ -199,7 +202,7 @@ class MomentEmbedding:
         return (self.potential(X) - self.basis(X) @ inverse @ self.energy() / 2) @ inverse
 
     def reduced(self, X: Tensor, Y: Tensor) -> Tensor:
-        """Eq. tildeK2."""
+        """Return the kernel of the process less its projection on the functions."""
         left = self._shift(X)
         right = left if Y is X else self._shift(Y)
         return self.form.gram(X, Y) - (left @ self.basis(Y).mT + self.basis(X) @ right.mT)
@@ -213,7 +216,7 @@ class MomentEmbedding:
 
 @dataclass(frozen=True, eq=False)
 class Detrended(Atom):
-    """The kernel reduced by several functions (eq. tildeK2), as an atom."""
+    """The kernel reduced by several functions, as an atom."""
 
     moments: MomentEmbedding
 

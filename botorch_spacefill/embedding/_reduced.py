@@ -1,4 +1,4 @@
-"""The reduced kernel (eq. K_mu) as an atom, and the kernels that are special cases of it."""
+"""The reduced kernel as an atom, and the kernels that are special cases of it."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,8 @@ class Reduced(Nested):
         return super().paired(X, Y) - (left - self.embedding.energy()[..., None] + right)
 
     def inner_integrator(self, measure: Measure, other: Measure | None, depth: int) -> Integrator:
-        # K_mu under nu is K under nu - nu(X) mu (theorem P:Energy-RK), term by term.
+        # The integrals under nu of K reduced by mu are those of K under nu - mass(nu) mu. See
+        # section 3.5.1 of the paper, Kernel reduction.
         embedding = self.embedding
         direct = plan_form(self.form, measure, other, depth)
         first = plan_form(self.form, measure, embedding.measure, depth)

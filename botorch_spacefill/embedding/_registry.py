@@ -9,8 +9,7 @@ from botorch.exceptions import BotorchTensorDimensionError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..measures import Measure, MixtureMeasure
-from ..measures._distributions.sampled import OwnSamples
+from ..measures import Measure
 from ._formulas.atoms import Atom, Integrator
 from ._formulas.form import Form, Term
 from ._integrators.choose import plan_form
@@ -108,16 +107,15 @@ class Registered(Nested):
 
     def _functions(self, measure: Measure) -> tuple[Callable[..., Tensor], ...] | None:
         registered = REGISTERED.get(type(self.kernel), {})
-        kinds = type(measure).__mro__
-        if isinstance(measure, OwnSamples):  # Those for the classes above it may not hold.
-            sampler = type(measure.source).sample
-            kinds = tuple(
-                k for k in type(measure.source).__mro__ if getattr(k, "sample", None) is sampler
-            )
+        given = measure._as_given()
+        kinds = type(given).__mro__
+        if given is not measure:  # It samples in its own way, so its base class's may not hold.
+            sampler = type(given).sample
+            kinds = tuple(k for k in kinds if getattr(k, "sample", None) is sampler)
         return next((registered[kind] for kind in kinds if kind in registered), None)
 
     def _serves(self, measure: Measure) -> bool:
-        parts = measure.components if isinstance(measure, MixtureMeasure) else ()
+        parts = (part for _, part in measure._as_mixture())
         return bool(self._functions(measure)) or any(self._serves(p._simplify()) for p in parts)
 
     def fallback(self, measure: Measure | None) -> Sequence[Term] | None:
@@ -127,16 +125,14 @@ class Registered(Nested):
     def own_integrator(
         self, measure: Measure, other: Measure | None, depth: int
     ) -> Integrator | None:
-        mixed = any(
-            isinstance(m, MixtureMeasure) and not self._functions(m) for m in (measure, other)
-        )
+        mixed = any(m and m._as_mixture() and not self._functions(m) for m in (measure, other))
         return None if mixed else super().own_integrator(measure, other, depth)
 
     def inner_integrator(self, measure: Measure, other: Measure | None, depth: int) -> Integrator:
         if (functions := self._functions(measure)) is None or other not in (None, measure):
             return plan_form(self.form, measure, other, depth)
         potential, energy = functions
-        measure = measure.source if isinstance(measure, OwnSamples) else measure
+        measure = measure._as_given()
 
         def evaluate(X: Tensor | None) -> Tensor:
             if X is None:

@@ -1,8 +1,11 @@
-"""The front door: designs that need no tuning."""
+"""Designs that need no tuning."""
 
+from .._utils.classes import publish
 from ._draw import draw_design
 from ._engine import DesignEngine
 from ._samples import draw_spacefill_samples
 from ._subset import select_subset
 
 __all__ = ["DesignEngine", "draw_design", "draw_spacefill_samples", "select_subset"]
+
+publish(__name__, DesignEngine)

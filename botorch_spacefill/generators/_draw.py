@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import Kernel
@@ -10,14 +9,11 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, check_option
 from .._utils.random import resolve_seed
+from .._utils.rows import new_rows
 from ..measures._convert import MeasureLike
-from ..spaces import DesignSpace
 from ._cube.one_shot import cube_design
-from ._pool.candidates import Pool, first_distinct, keys
-from ._pool.levels import balance, ceilings, even_columns, is_balanced, mix_categories
-from ._pool.polish import if_distinct, polish, stratify
-from ._pool.quotas import are_equal, quotas, whole_counts
-from ._pool.selection import Interaction, Selection, energy_distance
+from ._pool.levels import balance, mix_categories
+from ._pool.one_shot import pool_design, with_repeats
 from ._target import MAX_DESIGN_POINTS, Target
 
 
@@ -34,7 +30,7 @@ def draw_design(
 ) -> Tensor:
     """Draw n distinct points that fill a space, or represent a measure, as well as n points can.
 
-    On a box the result is an optimised Latin hypercube, and the box's units do not matter.
+    On a box the result is an annealed Latin hypercube, and the box's units do not matter.
     Independent columns and Gaussians get that design through their quantile functions. On any
     other space the points minimise the energy distance to a sample of it, or to all its points
     if it is finite. A level of weight w in a ``DesignSpace`` gets n w points, rounded and counting
@@ -71,11 +67,11 @@ def draw_design(
     check_option("objective", objective, ("balanced", "covering"))
     n, target = as_count(n, most=MAX_DESIGN_POINTS), Target(space, kernel)
     baseline, seed = target.read(X_baseline, "X_baseline"), resolve_seed(seed)
-    if objective == "covering" and not (target.space is not None and target.space._is_box):
+    if objective == "covering" and not (target.space is not None and target.space.is_box):
         raise UnsupportedError(
             'objective="covering" needs a continuous box without constraints. Leave it out.'
         )
-    # A small finite space is searched whole, which the cube knows nothing of.
+    # A finite space that is small enough to list is searched point by point instead.
     chart = target.chart if target.listing is None else None
     target.check_count(n + len(baseline), chart is not None)
     X = baseline[:0]
@@ -85,13 +81,13 @@ def draw_design(
             chart.dim,
             seed,
             baseline=chart.to_cube(baseline) if len(baseline) else None,
-            scales=chart.scales,
+            scales=target.scales,
             objective=objective,
             device=target.device,
         )
         X = target.round(chart.from_cube(unit))
         # Levels and rounding can merge points. Candidates then take their places.
-        X = X[first_distinct(X, set(keys(baseline)))]
+        X = new_rows(X, baseline)
     if len(X) < n:
         target.check_count(n + len(baseline), chart=False)
         pool = target.pool(n + len(baseline), seed)
@@ -101,70 +97,9 @@ def draw_design(
             if not allow_repeats:
                 remedy = "Ask for fewer, or pass allow_repeats=True."
                 raise target.too_few(n, len(X) + len(unused), len(baseline), remedy)
-            return _repeat(target, pool, torch.cat([X, unused]), n).to(target.dtype)
-        X = torch.cat([X, _select(target, pool, n - len(X), taken)])
-    if target.space is not None and n:
-        free = (target.space._columns.discrete & ~target.space._coupled).nonzero()[0].tolist()
-        if free:
-            X = mix_categories(target.space, balance(target.space, X, baseline, free), baseline)
+            X = torch.cat([X, unused])
+            return with_repeats(target.space, target.listing, pool, X, n).to(target.dtype)
+        X = torch.cat([X, pool_design(target.space, target.listing, pool, n - len(X), taken)])
+    if target.space is not None and n and (free := target.space.uncoupled(target.space.discrete)):
+        X = mix_categories(target.space, balance(target.space, X, baseline, free), baseline)
     return X.to(target.dtype)
-
-
-def _select(target: Target, pool: Pool, n: int, baseline: Tensor) -> Tensor:
-    """Return n points of small energy distance, starting from the pool's candidates."""
-    kernel, space = energy_distance(pool), target.space
-    if space is None:
-        return _choose(None, pool, kernel, n, baseline, [])
-    discrete = space._columns.discrete.nonzero()[0].tolist()
-    even = even_columns(space, pool, target.listing)
-    X = _choose(space, pool, kernel, n, baseline, even)
-    if not is_balanced(space, X, baseline, pool.points, discrete) and even != discrete:
-        # Balance can wreck a design: under x + y <= 10 it puts all the integers on one edge.
-        forced = _choose(space, pool, kernel, n, baseline, discrete)
-        if is_balanced(space, forced, baseline, pool.points, discrete) and (
-            _largest_gap(pool, forced, baseline) <= 2 * _largest_gap(pool, X, baseline)
-        ):
-            X = forced
-    if space._freedom():
-        X = if_distinct(polish(space, pool, X, baseline), X, baseline)
-    return X if len(baseline) else if_distinct(stratify(space, X), X, baseline)
-
-
-def _choose(
-    space: DesignSpace | None,
-    pool: Pool,
-    kernel: Interaction,
-    n: int,
-    baseline: Tensor,
-    levels: list[int],
-) -> Tensor:
-    selection = Selection(pool, kernel, levels)
-    selection.add_baseline(baseline, n)
-    if space is not None:
-        selection.ceilings = ceilings(space, pool.points, baseline, n + len(baseline), levels)
-    X = pool.points[
-        selection.choose(n, sweeps=16 if space is not None and space._freedom() else 60)
-    ]
-    return balance(space, X, baseline, levels) if space is not None and levels else X
-
-
-def _largest_gap(pool: Pool, X: Tensor, baseline: Tensor) -> float:
-    design = pool.encode(torch.cat([X, baseline]))
-    return max(float(torch.cdist(b, design).amin(1).max()) for b in pool.features.split(512))
-
-
-def _repeat(target: Target, pool: Pool, X: Tensor, n: int) -> Tensor:
-    """Extend X, the last unused points, by whole rounds of the space and then a part of one.
-
-    If the points differ in weight, each gets its quota instead.
-    """
-    if target.listing is not None:
-        points, rows = target.listing[0].unique(dim=0, return_inverse=True)
-        weights = np.bincount(rows.cpu().numpy(), target.listing[1].cpu().numpy())
-        if not are_equal(weights):
-            shares = (quotas(weights, n - len(X) + len(points), np.ones(len(points))) - 1).clip(0)
-            counts = torch.from_numpy(whole_counts(shares)).to(X.device)
-            return torch.cat([X, points.repeat_interleave(counts, 0)])
-    rounds, rest = divmod(n - len(X), len(pool.points))
-    last = _select(target, pool, rest, X[:0]) if rest else X[:0]
-    return torch.cat([X, pool.points.repeat(rounds, 1), last])

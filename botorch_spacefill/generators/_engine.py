@@ -1,4 +1,4 @@
-"""The any-time design, on any space."""
+"""A design of unknown size, on any space."""
 
 import threading
 from collections.abc import Mapping
@@ -14,20 +14,23 @@ from .._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_si
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import SINGLE
+from .._utils.rows import first_distinct, keys, new_rows
 from .._utils.threads import locked
-from ..measures import Measure
+from ..measures._chart import Chart
 from ..measures._convert import MeasureLike
-from ..measures._distributions.sampled import SampledDistribution
-from ._charts import Chart
+from ..measures._distributions.sampled import has_scalar_distribution
+from . import _tuning as tuning
 from ._cube.sequence import next_points
-from ._pool.candidates import Pool, candidate_count, first_distinct, keys
+from ._pool.candidates import Pool, candidate_count
 from ._pool.levels import balance, ceilings, even_columns
-from ._pool.selection import HEAVY, Interaction, Selection, energy_distance
+from ._pool.selection import HEAVY_PENALTY, TIE, Interaction, Selection, energy_distance
 from ._target import MAX_DESIGN_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."
 _MAP_ERROR = 1e-4  # Of a column's spread. Quantiles from a table may differ between releases.
 _STATE = ("version", "seed", "lengthscales", "baseline", "observed", "drawn", "cube")
+_UNSAVED = ("_lock", "_target", "_candidates", "_running", *(f"_{name}" for name in _STATE))
+_FIRST_AMONG = 64  # The first point is any of the best one in so many candidates.
 
 
 class DesignEngine:
@@ -74,17 +77,23 @@ class DesignEngine:
 
     @locked
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name != "_lock"}
-        return {**kept, "_candidates": None, "_running": None}  # Both can be rebuilt.
+        kept = {name: value for name, value in vars(self).items() if name not in _UNSAVED}
+        stored = {**self.state_dict(), "measure": self._target.measure, "dtype": self._target.dtype}
+        return {**kept, "_stored": stored}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes, _lock=threading.RLock())
+        stored = attributes.get("_stored") or _from_first_pickle(attributes)
+        _check_version(stored)
+        vars(self).update({k: v for k, v in attributes.items() if k not in (*_UNSAVED, "_stored")})
+        self._lock, self._target = threading.RLock(), Target(stored["measure"], None)
+        self._target.dtype = stored["dtype"]  # Simplifying the measure may have widened its own.
+        self._adopt(*(stored[name] for name in _STATE[1:]))
 
     @property
     def _chart(self) -> Chart | None:
-        # The cube's sequence would neither balance levels nor know categories.
+        # On other spaces, the cube's sequence would neither balance levels nor know categories.
         space = self._target.space
-        return self._target.chart if space is None or space._is_box else None
+        return self._target.chart if space is None or space.is_box else None
 
     def _points(self) -> Tensor:
         return torch.cat([self._baseline, self._observed, self._drawn])
@@ -101,9 +110,9 @@ class DesignEngine:
     @locked
     def observe(self, X: TensorLike) -> "DesignEngine":
         """Count ``m x d`` points taken elsewhere; rows already known are ignored. Returns self."""
-        as_points(X, dim=self._target.dim)  # None is no points for a baseline, but a slip here.
+        as_points(X, dim=self._target.dim)  # It refuses None, which `read` would accept.
         X = self._target.read(X, "X", known := self._points())
-        X = X[first_distinct(X, set(keys(known)))]
+        X = new_rows(X, known)
         self._target.check_count(len(known) + len(X), self._chart is not None)
         if len(X):
             self._observed, self._running = torch.cat([self._observed, X]), None
@@ -138,7 +147,7 @@ class DesignEngine:
             if skipped > 64 + 4 * found:
                 raise target.too_few(n, found, known, _REMEDY)
             existing = torch.cat([old, self._cube])
-            unit = next_points(existing, n - found, self._seed, scales=chart.scales)
+            unit = next_points(existing, n - found, self._seed, scales=target.scales)
             # Row by row, because vectorised arithmetic may round a row according to its position.
             X = target.round(torch.cat([chart.from_cube(row) for row in unit.split(1)]))
             X = X[first_distinct(X, seen)]  # Rounding can merge points.
@@ -157,11 +166,11 @@ class DesignEngine:
                 total = known + step + 1
                 old = torch.cat([self._baseline, self._observed])
                 selection.ceilings = ceilings(space, pool.points, old, total, selection.levels)
-            scores = selection.scores(selection.size + 1, HEAVY) + selection.barred
+            scores = selection.scores(selection.size + 1, HEAVY_PENALTY) + selection.barred
             # Start from one of the best few, so that each seed has a sequence of its own.
             if not len(self._drawn):
-                few = np.sort(scores)[selection.available // 64]
-                scores = scores > few + 1e-9 * selection.unit
+                few = np.sort(scores)[selection.available // _FIRST_AMONG]
+                scores = scores > few + TIE * selection.unit
             point = pool.points[[scores.argmin()]]
             if space is not None and selection.levels:
                 point = balance(space, point, self._points(), selection.levels)
@@ -172,11 +181,12 @@ class DesignEngine:
     def _selection(self) -> Selection:
         """Return the running sums. They depend on the points so far, not on the calls made."""
         old = torch.cat([self._baseline, self._observed])
-        count = candidate_count(len(old) + len(self._drawn) + 1)
-        horizon = max(16, 1 << len(self._drawn).bit_length())
+        count = candidate_count(total := len(old) + len(self._drawn) + 1)
+        # The old points are weighed as if for a design of this size.
+        horizon = max(round(1 / tuning.LARGEST_BALL), 1 << len(self._drawn).bit_length())
         if self._running is None or self._running[0] != (count, horizon):
             if self._candidates is None or self._candidates[0] != count:
-                pool = self._target.pool(count // 8, self._seed)
+                pool = self._target.pool(total, self._seed)
                 self._candidates = count, pool, energy_distance(pool)
             (_, pool, kernel), space = self._candidates, self._target.space
             levels = None if space is None else even_columns(space, pool, self._target.listing)
@@ -203,11 +213,7 @@ class DesignEngine:
         Raises:
             InputDataError: If the points that were drawn show that the space was another.
         """
-        if not isinstance(state, Mapping) or state.get("version") != 1:
-            version = state.get("version") if isinstance(state, Mapping) else None
-            raise InputDataError(
-                f"This release reads DesignEngine states of version 1, but got version {version!r}."
-            )
+        _check_version(state)
         if missing := [name for name in _STATE if name not in state]:
             raise InputDataError(f"The state lacks {missing}. Pass one from state_dict().")
         target, seed = self._target, resolve_seed(as_count(state["seed"], "The state's seed"))
@@ -218,7 +224,7 @@ class DesignEngine:
         if lengthscales is not None:
             lengthscales = as_tensor(lengthscales, "The state's lengthscales").double().clone()
         check_size("The number of rows of the state's cube", len(cube), 10 * MAX_DESIGN_POINTS)
-        if self._chart is None and _has_sampled_column(target.measure):
+        if self._chart is None and has_scalar_distribution(target.measure):
             cube = self._cube  # The first release used the quantiles of any density, sound or not.
         if cube.shape[1:] != self._cube.shape[1:] or (
             lengthscales is not None and lengthscales.shape != (target.dim,)
@@ -229,9 +235,13 @@ class DesignEngine:
                 "The state comes from an engine on another space or other bounds. Build the engine "
                 "on that space, or pass the state's points to a new one as X_baseline."
             )
-        target.use(lengthscales)
-        self._baseline, self._observed, self._drawn = baseline, observed, drawn
-        self._seed, self._cube = seed, cube.to(baseline, copy=True)
+        self._adopt(seed, lengthscales, baseline, observed, drawn, cube.to(baseline, copy=True))
+
+    def _adopt(self, seed: int, lengthscales: Tensor | None, *points: Tensor) -> None:
+        """Take on the entries of a state, in their order."""
+        target = self._target
+        target.lengthscales = None if lengthscales is None else lengthscales.to(target.device)
+        self._seed, (self._baseline, self._observed, self._drawn, self._cube) = seed, points
         self._candidates = self._running = None
 
     def _maps_to(self, cube: Tensor, drawn: Tensor) -> bool:
@@ -248,5 +258,15 @@ class DesignEngine:
         return found == len(drawn)
 
 
-def _has_sampled_column(measure: Measure) -> bool:
-    return any(isinstance(m, SampledDistribution) and m.dim == 1 for m in measure.modules())
+def _check_version(state: Any) -> None:
+    if not isinstance(state, Mapping) or state.get("version") != 1:
+        version = state.get("version") if isinstance(state, Mapping) else None
+        raise InputDataError(
+            f"This release reads DesignEngine states of version 1, but got version {version!r}."
+        )
+
+
+def _from_first_pickle(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 pickled the engine's attributes, and its `Target` with them."""
+    stored = {name: attributes[f"_{name}"] for name in ("seed", *_STATE[3:])}
+    return {**vars(attributes["_target"]), **stored, "version": 1}

@@ -1,4 +1,4 @@
-"""A quick stand-in for BoTorch's `draw_sobol_samples`."""
+"""A quick replacement for BoTorch's `draw_sobol_samples`."""
 
 import math
 from collections.abc import Iterable
@@ -9,12 +9,16 @@ from torch import Tensor
 
 from .._utils.inputs import MAX_DIMENSION, TensorLike, as_bounds, as_count, check_size
 from .._utils.random import resolve_seed
+from . import _tuning as tuning
+from ._cube.geometry import Floats
 from ._cube.lattice import lattice, suits_lattice
 from ._cube.one_shot import cube_design, latin_sobol
-from ._cube.terms import Array
 
 MAX_RAW_SAMPLES = 2**20
 MAX_RAW_ENTRIES = 50_000_000
+
+_EFFORT = 0.1  # Of the annealing budget.
+_LONGEST_SWEEP = 1e6  # In pairs of points visited. A few such sweeps fit into that effort.
 
 
 def draw_spacefill_samples(
@@ -77,7 +81,7 @@ def draw_spacefill_samples(
     return X.to(bounds).clamp(bounds[0], bounds[1])
 
 
-def _quick_design(n: int, d: int, seed: int, rng: np.random.Generator) -> Array:
-    if (n * n + 7000) * d <= 1e6:  # A few sweeps fit into a tenth of the usual budget.
-        return cube_design(n, d, seed, device=torch.device("cpu"), effort=0.1).numpy()
+def _quick_design(n: int, d: int, seed: int, rng: np.random.Generator) -> Floats:
+    if (n * n + tuning.STEP_OVERHEAD) * d <= _LONGEST_SWEEP:
+        return cube_design(n, d, seed, device=torch.device("cpu"), effort=_EFFORT).numpy()
     return lattice(n, d, rng) if suits_lattice(n, d) else latin_sobol(n, d, seed)

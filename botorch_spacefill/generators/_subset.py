@@ -7,10 +7,12 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, as_points, check_size
 from .._utils.random import resolve_seed
 from .._utils.rounding import align, precision
-from ..designs._candidates import check_unbatched
+from .._utils.rows import new_rows
 from ..embedding._expand import expand
 from ..embedding._rows import kernel_rows
-from ._pool.candidates import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
+from . import _tuning as tuning
+from ._pool.candidates import MAX_SELECTED, Pool, candidate_count
+from ._pool.features import raw_features, standard_features
 from ._pool.selection import Interaction, Selection, energy_distance
 from ._target import MAX_CANDIDATE_DIMENSION, TooFewPointsError
 
@@ -55,7 +57,7 @@ def select_subset(
     baseline = as_points([] if X_baseline is None else X_baseline, "X_baseline", dim=d).detach()
     check_size("The number of points, with the baseline,", n + len(baseline), MAX_SELECTED)
     baseline = baseline.to(points).double().nan_to_num()
-    baseline, seed = baseline[first_distinct(baseline)], resolve_seed(seed)
+    baseline, seed = new_rows(baseline), resolve_seed(seed)
     if n > len(points):
         raise TooFewPointsError(
             f"n is {n:,}, more than the {len(points):,} rows (candidates) of the pool. "
@@ -64,9 +66,9 @@ def select_subset(
     if n == 0:
         return torch.empty(0, dtype=torch.long, device=points.device)
 
-    count = candidate_count(n + len(baseline), least=8192)
-    encode = standardizer(points, None) if kernel is None else Tensor.double
-    candidates = Pool(points, None, count, seed, encode)
+    count = candidate_count(n + len(baseline), least=tuning.SUBSET_CANDIDATES)
+    features = standard_features(points, None) if kernel is None else raw_features(points)
+    candidates = Pool(points, None, count, seed, features)
     baseline = align(baseline, candidates.points, max(precision(X_baseline), precision(pool)))
     if (left := int((~candidates.among(baseline)).sum())) < n:
         beside = " besides those of X_baseline" if len(baseline) else ""
@@ -76,12 +78,12 @@ def select_subset(
     interaction = energy_distance(candidates) if kernel is None else _read(kernel, candidates)
     selection = Selection(candidates, interaction)
     selection.add_baseline(baseline, n)
-    return candidates.rows[selection.choose(n, sweeps=150)]
+    return candidates.rows[selection.choose(n, tuning.SUBSET_SWEEPS)]
 
 
 def _read(kernel: Kernel, pool: Pool) -> Interaction:
     form = expand(kernel, pool.points.shape[1])
     form.require_bounded("select_subset")
-    check_unbatched(form, "select_subset")
+    form.require_unbatched("select_subset")
     rows = kernel_rows(form, pool.features)
     return Interaction(rows, form.diagonal(pool.features), rows.field(pool.weights, pool.reference))

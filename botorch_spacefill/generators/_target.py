@@ -1,8 +1,7 @@
-"""The checked arguments of the front door, and the candidates that stand in for a space."""
+"""What a design should fill: the checked arguments, and the candidates that represent it."""
 
 import warnings
 from functools import cached_property
-from typing import Any
 
 import torch
 from botorch.exceptions.warnings import UserInputWarning
@@ -11,12 +10,15 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.rounding import align, find_rows, precision, relative_error, same
+from .._utils.rows import new_rows
 from ..embedding._expand import expand
-from ..measures import UniformMeasure
+from ..measures._chart import Chart
 from ..measures._convert import MeasureLike, as_measure
+from ..measures._support import Support, find_support, list_support
 from ..spaces import DesignSpace
-from ._charts import Chart, find_chart
-from ._pool.candidates import MAX_SELECTED, Pool, candidate_count, first_distinct, standardizer
+from ..spaces._view import view_of
+from ._pool.candidates import MAX_SELECTED, Pool, candidate_count
+from ._pool.features import space_features, standard_features
 
 MAX_DESIGN_POINTS = 20_000
 MAX_DESIGN_ENTRIES = 2_000_000
@@ -32,32 +34,34 @@ class Target:
 
     Attributes:
         measure: The simplest equal measure, but a `DesignSpace` for any box.
-        space: The same if it is a `DesignSpace`, else None.
+        space: Its view, if it is a `DesignSpace`.
+        lengthscales: Those of the columns, if any were given.
     """
 
     def __init__(self, space: MeasureLike, kernel: Kernel | None) -> None:
         measure = as_measure(space)
         measure._check_probability("A design")
         self.dim, self.dtype, self.device = measure.dim, measure.dtype, measure.device
-        if not isinstance(measure, DesignSpace):
+        if view_of(measure) is None:
             measure = measure._simplify()
-        if isinstance(measure, UniformMeasure):
-            measure = DesignSpace(measure.bounds)
-        self.measure = measure
-        self.space = measure if isinstance(measure, DesignSpace) else None
-        self.use(None if kernel is None else _read_lengthscales(kernel, self.dim))
-
-    def use(self, lengthscales: Tensor | None) -> None:
-        self.lengthscales = None if lengthscales is None else lengthscales.to(self.device)
-        vars(self).pop("chart", None)
+            if measure._is_parametric() and measure._is_uniform_box():
+                measure = DesignSpace(measure._box().to(measure.dtype))
+        self.measure, self.space = measure, view_of(measure)
+        self.lengthscales = None if kernel is None else _read_lengthscales(kernel, self.dim)
+        if self.lengthscales is not None:
+            self.lengthscales = self.lengthscales.to(self.device)
 
     @cached_property
     def chart(self) -> Chart | None:
         """A map from the unit cube, if there is one."""
-        return find_chart(self.measure, self.lengthscales)
+        return self.measure._cube_chart()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "chart"}
+    @property
+    def scales(self) -> Tensor | None:
+        """The lengthscales along that cube's axes."""
+        if self.chart is None or self.lengthscales is None:
+            return None
+        return self.chart.scales(self.lengthscales)
 
     def check_count(self, total: int, chart: bool) -> None:
         what = "The number of points, with the baseline,"
@@ -81,7 +85,7 @@ class Target:
             X = self.measure._recognise(X, given)
             X = X if known is None else align(X, known, given)
         X = self.round(X).nan_to_num()
-        return X[first_distinct(X)]
+        return new_rows(X)
 
     def contains(self, X: Tensor) -> bool:
         """Return False if some point is seen to lie outside the space by more than rounding."""
@@ -89,37 +93,26 @@ class Target:
         if not same(X, inside, precision(X.to(self.dtype))).all():
             return False
         if self.space is not None:
-            return bool(self.space._feasible(inside, given=float(relative_error(X).max())).all())
-        return self.listing is None or bool((find_rows(X, self.listing[0]) >= 0).all())
+            return bool(self.space.contains(inside, given=float(relative_error(X).max())).all())
+        return self.listing is None or bool((find_rows(X, self.listing.points) >= 0).all())
 
     @cached_property
-    def listing(self) -> tuple[Tensor, Tensor] | None:
+    def listing(self) -> Support | None:
         """All the points and their probabilities, if there are few enough to list."""
-        whole = self.measure._enumerate(2**17)
-        if whole is None:
-            return None
-        return self.round(whole.points[whole.weights > 0]), whole.weights[whole.weights > 0]
+        listed = list_support(self.measure)
+        return None if listed is None else listed._replace(points=self.round(listed.points))
 
-    def pool(self, total: int, seed: int, least: int = 0) -> Pool:
+    def pool(self, total: int, seed: int) -> Pool:
         """Return enough candidates for a design of `total` points."""
         check_size("The dimension of a space without a box", self.dim, MAX_CANDIDATE_DIMENSION)
-        count = candidate_count(total, least)
-        points, weights = self.listing or (self.round(self.measure._sample(count, seed)), None)
+        count = candidate_count(total)
+        points, weights, _ = self.listing or find_support(self.measure, count, seed)
+        points = self.round(points)
         if self.space is None:
-            encode = standardizer(points, weights, self.lengthscales)
-            return Pool(points, weights, count, seed, encode)
-        space, unit = self.space, self.space._encode(points)
-        if self.lengthscales is None:
-            # A column that constraints confine to a sliver of its bounds still counts for half.
-            spans = unit.amax(0) - unit.amin(0)
-            stretch = torch.where(spans > 0, 0.5 / spans, 1.0).clamp_min(1.0)
+            features = standard_features(points, weights, self.lengthscales)
         else:
-            stretch = 1 / self.lengthscales[space._columns.sources()]
-            stretch = stretch / stretch.max() if len(stretch) else stretch
-        center = unit.mean(0)
-        pool = Pool(points, weights, count, seed, lambda X: (space._encode(X) - center) * stretch)
-        pool.stretch = stretch
-        return pool
+            features = space_features(self.space, points, self.lengthscales)
+        return Pool(points, weights, count, seed, features)
 
     def too_few(self, n: int, found: int, taken: int, remedy: str) -> TooFewPointsError:
         if self.listing is not None:

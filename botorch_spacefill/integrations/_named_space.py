@@ -114,7 +114,8 @@ class NamedSpace:
                 if parameter.logit or (parameter.rounding and constraint.equality):
                     raise UnsupportedError(
                         f"Parameter {name!r} cannot be in this constraint: it has a logit scale, "
-                        f"or more than {MAX_GRID_LEVELS:,} levels in an equality. Make it a plain float."
+                        f"or more than {MAX_GRID_LEVELS:,} levels in an equality. Make it a plain "
+                        "float."
                     )
                 margin += abs(weight) * parameter.rounding
         names = list(self.parameters)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..embedding._expand import Columns, rates_of
+from ..embedding._expand import ColumnIndices, rates_of
 from ..embedding._formulas.anova import Centred, Polynomial
 from ..embedding._formulas.factors import per_column
 from ..embedding._formulas.form import Term
@@ -34,7 +34,7 @@ class AnovaKernel(EmbeddedKernel):
         self.register_buffer("nodes", nodes.clone())
         self.register_buffer("masses", masses.clone())
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         fitted = (per_column(p, len(columns)) for p in (self.log_weight.exp(), 1 / rates_of(self)))
         parameters = (*fitted, self.nodes.double(), self.masses.double())
         return [Term((Centred(columns, parameters, self.nu),))]
@@ -55,6 +55,6 @@ class PolynomialAnovaKernel(EmbeddedKernel):
         self.log_variance = torch.nn.Parameter(log_variance.clone())
         self.register_buffer("coefficients", coefficients.clone())
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         parameters = self.log_variance.double().exp(), self.coefficients.double()
         return [Term((Polynomial(columns, parameters),))]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import numbers
 from typing import Any
 
 import torch
@@ -12,10 +11,10 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._utils.inputs import TensorLike
+from .._utils.inputs import TensorLike, as_number
 from ..embedding import energy, potential
 from ..embedding._embedding import Embedding
-from ..embedding._expand import PLAIN_CALLS, READERS, Columns, as_form, check_ard
+from ..embedding._expand import PLAIN_CALLS, READERS, ColumnIndices, as_form, check_ard
 from ..embedding._formulas.form import Term
 from ..embedding._moments import Detrended, Functions, MomentEmbedding
 from ..embedding._reduced import Reduced
@@ -38,7 +37,7 @@ class EmbeddedKernel(Kernel):
         0.3333333333
     """
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         """Return the kernel on these columns as a sum of products of atoms."""
         raise NotImplementedError(f"{type(self).__name__} must override forward.")
 
@@ -59,7 +58,7 @@ class EmbeddedKernel(Kernel):
     ) -> Tensor:
         if last_dim_is_batch:
             raise NotImplementedError("last_dim_is_batch is deprecated; use active_dims instead.")
-        # From `_terms`, since to `expand` a subclass that wraps this method is an unknown kernel.
+        # Not through `expand`: for a subclass that wraps this method, that would call it again.
         check_ard(self, dim := x1.shape[-1])
         form = as_form(self, self._terms(tuple(range(dim))), dim)
         values = form.paired(x1, x2) if diag else form.gram(x1, x2)
@@ -125,25 +124,24 @@ def as_parameter(value: Any, name: str, upper: float = math.inf) -> float:
     """Return a fixed parameter, which must lie strictly between 0 and `upper`."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < upper:
-        rule = "be positive and finite" if upper == math.inf else f"lie strictly in (0, {upper:g})"
-        raise ValueError(f"{name} must {rule}, but is {value!r}.")
-    return float(value)
+    must = "be positive and finite" if upper == math.inf else f"lie strictly in (0, {upper:g})"
+    return as_number(value, name, below=upper, must=must)
 
 
 class ReducedKernel(EmbeddedKernel):
-    """The kernel ``K(x, y) - P(x) - P(y) + E`` (eq. K_mu): that of a GP less its own average.
+    """The kernel ``K(x, y) - P(x) - P(y) + E``: that of a GP less its own average.
 
     Its potential and energy under ``measure`` are zero. So in a GP with a constant mean, that
     constant is the integral of the function. It follows the hyperparameters of ``kernel`` and
     trains with them. In a model with an input transform, give the measure in transformed units.
+    See `section 3.5.1 of the paper, Kernel reduction <https://arxiv.org/abs/1808.10722>`__.
 
     Args:
         kernel: Any single-output GPyTorch kernel; conditionally positive definite is enough.
         measure: A measure of total mass one, which is copied as a constant: no gradient
             reaches its parameters through this kernel.
         functions: ``"linear"``, or a callable as in :func:`quadrature_rule`, removes the GP's whole
-            projection on those functions (eq. tildeK2). The integrals of that kernel are sampled.
+            projection on those functions. The integrals of that kernel are sampled.
 
     Example:
         >>> from botorch_spacefill import ProductMaternKernel, ReducedKernel
@@ -172,7 +170,7 @@ class ReducedKernel(EmbeddedKernel):
         MomentEmbedding(kernel, self.measure, functions)
         self.base_kernel, self.functions = kernel, functions
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         check_dimension(self, len(columns), self.measure.dim)
         if self.functions != "constant":
             moments = MomentEmbedding(self.base_kernel, self.measure, self.functions, warn=False)
@@ -189,6 +187,6 @@ def check_dimension(kernel: Kernel, given: int, expected: int) -> None:
         )
 
 
-def spans(columns: Columns, product: bool) -> list[Columns]:
+def spans(columns: ColumnIndices, product: bool) -> list[ColumnIndices]:
     """Return the columns of each factor of a kernel that is either radial or a product."""
     return [(column,) for column in columns] if product else [columns]

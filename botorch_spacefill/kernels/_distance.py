@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..embedding._expand import Columns
+from ..embedding._expand import ColumnIndices
 from ..embedding._formulas.form import Form, Term
 from ..embedding._formulas.radial import RadialPower
 from ..embedding._reduced import Anchored
@@ -31,7 +31,7 @@ class DistanceKernel(FixedKernel):
         super().__init__(**kwargs)
         self.s = as_parameter(s, "s", upper=2)
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return [Term((RadialPower(columns, 1.0, self.s),))]
 
 
@@ -46,7 +46,7 @@ class DistanceInducedKernel(DistanceKernel):
         0.8
     """
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         d = len(columns)
         form = Form(super()._terms(tuple(range(d))), d, torch.Size())
         return [Term((Anchored(columns, form),))]
@@ -75,7 +75,7 @@ class RieszKernel(FixedKernel):
         super().__init__(**kwargs)
         self.s, self.product = as_parameter(s, "s"), product
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return [Term(tuple(RadialPower(c, 1.0, -self.s) for c in spans(columns, self.product)))]
 
 
@@ -98,5 +98,5 @@ class LogarithmicKernel(FixedKernel):
         super().__init__(**kwargs)
         self.product = product
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return [Term(tuple(RadialPower(c, 1.0, 0.0) for c in spans(columns, self.product)))]

@@ -5,7 +5,12 @@ from typing import Any
 from botorch.exceptions import BotorchTensorDimensionError
 
 from .._utils.inputs import TensorLike, as_tensor
-from ..embedding._expand import Columns, read_gaussian, read_product_matern, read_radial_matern
+from ..embedding._expand import (
+    ColumnIndices,
+    read_gaussian,
+    read_product_matern,
+    read_radial_matern,
+)
 from ..embedding._formulas.form import Term
 from ._base import EmbeddedKernel
 
@@ -70,7 +75,7 @@ class ProductMaternKernel(_MaternKernel):
         0.735759
     """
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return read_product_matern(self, columns)
 
 
@@ -86,7 +91,7 @@ class RadialMaternKernel(_MaternKernel):
         0.7661
     """
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return read_radial_matern(self, columns)
 
 
@@ -101,5 +106,5 @@ class SquaredExponentialKernel(_LengthscaleKernel):
         0.421326
     """
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return read_gaussian(self, columns)

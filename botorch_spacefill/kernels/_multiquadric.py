@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..embedding._expand import Columns
+from ..embedding._expand import ColumnIndices
 from ..embedding._formulas.form import Term
 from ..embedding._formulas.radial import RationalQuadratic
 from ..embedding._formulas.stationary import Power
@@ -11,7 +11,7 @@ from ._base import FixedKernel, as_parameter, spans
 
 
 class MultiquadricKernel(FixedKernel):
-    """The generalized multiquadric ``(||x - y||^2 + epsilon)^(-s / 2)`` (eq. Kes).
+    """The generalized multiquadric ``(||x - y||^2 + epsilon)^(-s / 2)``.
 
     As a product over the columns it is the projection kernel. It tends to :class:`RieszKernel` as
     ``epsilon`` falls. To fit such a kernel, use GPyTorch's ``RQKernel``.
@@ -35,7 +35,7 @@ class MultiquadricKernel(FixedKernel):
         self.s, self.epsilon = as_parameter(s, "s"), as_parameter(epsilon, "epsilon")
         self.product = product
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         rates, alpha = math.sqrt(self.s / self.epsilon), self.s / 2
         atoms = tuple(RationalQuadratic(c, rates, alpha) for c in spans(columns, self.product))
         degree = -len(atoms) * self.s / 2
@@ -65,5 +65,5 @@ class ShiftedInverseKernel(FixedKernel):
         super().__init__(**kwargs)
         self.s, self.epsilon = as_parameter(s, "s"), as_parameter(epsilon, "epsilon")
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return [Term((Power(columns, (), -self.s, self.epsilon),))]

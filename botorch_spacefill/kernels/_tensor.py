@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 
 from .._utils.inputs import check_option
-from ..embedding._expand import Columns, terms_of
+from ..embedding._expand import ColumnIndices, terms_of
 from ..embedding._formulas.factors import Piecewise
 from ..embedding._formulas.form import Term, multiply
 from ._base import EmbeddedKernel, FixedKernel, as_parameter, check_dimension
@@ -21,10 +21,11 @@ _DISCREPANCIES: dict[str, dict[str, Any]] = {
 
 
 class TensorProductKernel(EmbeddedKernel):
-    """The kernel ``prod_j K_j(x_j, y_j)`` (eq. TP), with a different kernel for each column.
+    """The kernel ``prod_j K_j(x_j, y_j)``, with a different kernel for each column.
 
     Under a product measure its potential and energy are the products of its factors'. The
-    factors must be positive definite, not just conditionally, for the product to be either.
+    factors must be positive definite, not just conditionally, for the product to be either. See
+    `section 3.6 of the paper, Tensor product kernels <https://arxiv.org/abs/1808.10722>`__.
 
     Args:
         factors: One kernel per column, ours or any other of GPyTorch's.
@@ -43,7 +44,7 @@ class TensorProductKernel(EmbeddedKernel):
             raise TypeError("Pass one GPyTorch kernel for each column, as separate arguments.")
         self.factors = torch.nn.ModuleList(factors)
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         check_dimension(self, len(columns), len(self.factors))
         return multiply(*(terms_of(f, (c,)) for f, c in zip(self.factors, columns, strict=True)))
 
@@ -66,7 +67,7 @@ class TriangularKernel(FixedKernel):
         super().__init__(**kwargs)
         self.theta = as_parameter(theta, "theta")
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return [Term((Piecewise(columns, (), 1, self.theta),))]
 
 
@@ -102,5 +103,5 @@ class DiscrepancyKernel(FixedKernel):
         check_option("kind", kind, _DISCREPANCIES)
         self.kind = kind
 
-    def _terms(self, columns: Columns) -> list[Term]:
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
         return [Term((Piecewise(columns, (), **_DISCREPANCIES[self.kind], unit_cube=True),))]

@@ -11,7 +11,7 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from ..generators._charts import find_chart
+from .._utils.rows import keys
 from ._domain import Domain
 from ._state import State, dump, load
 
@@ -101,9 +101,9 @@ class Checkpoint:
             draft.unlink(missing_ok=True)
 
 
-def _evaluated(state: State) -> set[tuple[float, ...]]:
+def _evaluated(state: State) -> set[bytes]:
     values = state.Y.reshape(len(state.Y), state.Y.shape[1:].numel())
-    return set(map(tuple, torch.cat([state.X, values], 1).tolist() + state.failed.tolist()))
+    return {*keys(torch.cat([state.X, values], 1)), *keys(state.failed)}
 
 
 def _fingerprint(sample: Tensor) -> dict[str, Tensor]:
@@ -126,6 +126,6 @@ def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Tensor
     sample = Domain(domain.measure, saved.seed).sample
     waves = _waves(sample, fingerprint["centre"], fingerprint["frequencies"])
     gaps = (waves - fingerprint["waves"].to(waves)).abs()
-    even = find_chart(domain.measure._simplify(), None) is not None
+    even = domain.measure._simplify()._cube_chart() is not None
     marginal = _QUASI_RANDOM_ERROR if even else _RANDOM_ERROR
     return bool(gaps[:-_JOINT_WAVES].max() <= marginal and gaps.max() <= _RANDOM_ERROR)

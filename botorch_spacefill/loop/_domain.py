@@ -10,23 +10,25 @@ from botorch.exceptions import InputDataError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, Normalize
 from torch import Tensor
 
+from .._utils.numerics.distances import nearest
 from .._utils.random import substream
+from .._utils.rows import RowIndex, new_rows
 from ..embedding._embedding import Embedding
 from ..embedding._formulas.atoms import NoIntegrator
 from ..embedding._formulas.form import Form
-from ..measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, ProductMeasure
-from ..measures._distributions.line import Line
+from ..measures import DiscreteMeasure, Measure
+from ..measures._support import Support, list_support
 from ..quadrature._model.measure import push
 from ..quadrature._model.process import leaves
-from ..spaces import DesignSpace
+from ..spaces._view import view_of
 
 POOL_SIZE = 2**14
-STAND_IN_SIZE = 2**10
+COARSE_SIZE = 2**10
 BLOCKS = 8
 NODES = 32  # For each column, on which the ANOVA factors are centred.
 COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
-# The length of a tail is the sample's reach over its 99% quantile's: 1.55 for a normal law and 2.1
-# for an exponential one. Student's t becomes heavy at 6 degrees of freedom, just before a
+# The length of a tail is the sample's reach over its 99% quantile's: 1.55 for a normal tail and
+# 2.1 for an exponential one. Student's t becomes heavy at 6 degrees of freedom, just before a
 # polynomial of degree 5 loses its mean.
 _LONG_TAIL, _HEAVY_TAIL = 1.75, 2.4
 
@@ -41,45 +43,46 @@ class Domain:
         self.measure, self.seed = measure, seed
         self.log_columns: list[int] = []
         self.category_columns: list[int] = []
-        if isinstance(measure, DesignSpace):
-            self.log_columns = measure._columns.log.nonzero()[0].tolist()
-            self.category_columns = measure._columns.categorical.nonzero()[0].tolist()
+        self._space = space = view_of(measure)
+        if space is not None:
+            self.log_columns, self.category_columns = space.logarithmic, space.categorical
         elif logarithms:
             self.log_columns = _log_normal_columns(measure)
         self.ordered_columns = tuple(sorted({*range(measure.dim)} - {*self.category_columns}))
 
     def admitting(self, X: Tensor) -> "Domain":
         """Return this domain, or one without logarithms if only that can take these points."""
-        if isinstance(self.measure, DesignSpace) or (X[:, self.log_columns] > 0).all():
+        if self._space is not None or (X[:, self.log_columns] > 0).all():
             return self
         return Domain(self.measure, self.seed, logarithms=False)
 
     @cached_property
-    def _whole(self) -> DiscreteMeasure | None:
-        return self.measure._simplify()._enumerate(POOL_SIZE)
+    def _whole(self) -> Support | None:
+        return list_support(self.measure._simplify(), POOL_SIZE)
 
     @cached_property
     def sample(self) -> Tensor:
         return self.measure.sample(POOL_SIZE, self.seed).detach().double()
 
     @cached_property
-    def _pool(self) -> tuple[Tensor, dict[tuple[float, ...], int]]:
-        """The distinct candidates, and the row of each."""
+    def _pool(self) -> tuple[Tensor, RowIndex]:
+        """The distinct candidates, in random order."""
         points = self.sample
         if self._whole is not None and len(self._whole.points) <= POOL_SIZE:
-            points = self._whole.points[self._whole.weights > 0].to(self.measure.dtype)
+            points = self._whole.points.to(self.measure.dtype).double()
             order = torch.randperm(
                 len(points), generator=torch.Generator().manual_seed(substream(self.seed, 0))
             )
             points = points[order.to(points.device)]
-        rows = dict.fromkeys(map(tuple, points.tolist()))
-        return self.sample.new_tensor(list(rows)), {row: i for i, row in enumerate(rows)}
+        points = new_rows(points)
+        return points, RowIndex(points)
 
     def unused(self, X: Tensor) -> Tensor:
         """Return the candidates that are not among the rows of X."""
-        points, rows = self._pool
+        points, index = self._pool
+        rows = index.find(X)
         kept = torch.ones(len(points), dtype=torch.bool, device=points.device)
-        kept[[rows[row] for row in map(tuple, X.tolist()) if row in rows]] = False
+        kept[rows[rows >= 0]] = False
         return points[kept]
 
     def restore(self, told: Tensor, asked: Tensor) -> Tensor:
@@ -97,15 +100,15 @@ class Domain:
         # A continuous column repeats no value in a sample, or a few in float32.
         counts = self.sample.sort(0).values.diff(dim=0).count_nonzero(0)
         on_levels = counts < len(self.sample) // 2
-        if isinstance(self.measure, DesignSpace):
-            on_levels[list(self.measure._columns.levels)] = True
+        if self._space is not None:
+            on_levels[self._space.listed] = True
         return on_levels
 
     @cached_property
     def transform(self) -> InputTransform:
         """Takes logarithms on log scales, then maps the bulk of the measure to the unit cube."""
         steps: dict[str, InputTransform] = {}
-        sample = self.sample[:STAND_IN_SIZE]
+        sample = self.sample[:COARSE_SIZE]
         if self.log_columns:
             steps["log"] = Log10(self.log_columns).to(sample.device)
             sample = steps["log"](sample)
@@ -153,14 +156,14 @@ class Domain:
 
     @property
     def long_tailed_columns(self) -> list[int]:
-        """The columns with a tail longer than a normal law's."""
+        """The columns with a tail longer than a normal distribution's."""
         lengths = zip(self.ordered_columns, self._tail_lengths.tolist(), strict=True)
         return [column for column, length in lengths if length > _LONG_TAIL]
 
     def shares(self, Z: Tensor) -> Tensor:
         """Estimate the probability of lying nearest to each of the encoded points."""
-        nearest = torch.cdist(self.encode(self.sample[: 4 * STAND_IN_SIZE]), Z).argmin(1)
-        counts = nearest.bincount(minlength=len(Z)).double() + 0.5  # No cell is truly empty.
+        _, cells = nearest(self.encode(self.sample[: 4 * COARSE_SIZE]), Z)
+        counts = cells.bincount(minlength=len(Z)).double() + 0.5  # No cell is truly empty.
         return counts / counts.sum()
 
     @cached_property
@@ -168,39 +171,40 @@ class Domain:
         """The measure in the model's coordinates, if it is exact and quick to integrate."""
         try:
             measure = push(
-                self.measure, leaves(self.transform), self.transform, STAND_IN_SIZE, _refuse
+                self.measure, leaves(self.transform), self.transform, COARSE_SIZE, _refuse
             )
         except NoIntegrator:
             return None
         # The energy of a list of points is quadratic in its length.
-        lists = [part for part in measure.modules() if isinstance(part, DiscreteMeasure)]
-        return None if any(len(part.points) > 2 * STAND_IN_SIZE for part in lists) else measure
+        lists = filter(None, (part._as_discrete() for part in measure._measures_within()))
+        return None if any(len(part.points) > 2 * COARSE_SIZE for part in lists) else measure
 
     @cached_property
-    def _stand_in(self) -> Measure:
+    def _coarse(self) -> Measure:
         if self._encoded is None:
-            return DiscreteMeasure(self.encode(self.sample[-STAND_IN_SIZE:]))
-        return _with_rules(self._encoded, COARSE_LEVEL)
+            return DiscreteMeasure(self.encode(self.sample[-COARSE_SIZE:]))
+        return self._encoded._simplify()._with_fixed_rules(COARSE_LEVEL)
 
     def embed(self, form: Form) -> Embedding:
         """Embed the measure, or if need be a small rule or sample; `refine` makes up for those."""
-        return Embedding(form, self._stand_in, STAND_IN_SIZE)
+        return Embedding(form, self._coarse, COARSE_SIZE)
 
     def refine(self, embedding: Embedding, Z: Tensor, coefficients: Tensor) -> tuple[float, float]:
-        """Return what a stand-in misses of the average of ``K(., Z) @ coefficients``.
+        """Return what the coarse measure misses of the average of ``K(., Z) @ coefficients``.
 
         The second result is the squared error that is left. A mean costs far less than a variance,
         so it can afford a finer rule or a larger sample.
         """
         form, coarse = embedding.form, embedding.potential(Z) @ coefficients
         if self._encoded is not None and embedding.method != "sampled":
-            if not any(isinstance(part, Line) for part in self._encoded.modules()):
+            if not any(part._needs_quadrature() for part in self._encoded._measures_within()):
                 return 0.0, 0.0
-            fine = Embedding(form, _with_rules(self._encoded, FINE_LEVEL), STAND_IN_SIZE)
+            rules = self._encoded._simplify()._with_fixed_rules(FINE_LEVEL)
+            fine = Embedding(form, rules, COARSE_SIZE)
             change = float(fine.potential(Z) @ coefficients - coarse)
             return change, change**2
         if self._whole is not None:
-            values = form.apply(self.encode(self._whole.points.double()), Z, coefficients)
+            values = form.apply(self.encode(self._whole.points), Z, coefficients)
             return float(values @ self._probabilities - coarse), 0.0
         # Runs of a quasi-random sample are even too, so their spread is a far tighter bound than
         # that of single points.
@@ -210,18 +214,14 @@ class Domain:
     @property
     def _probabilities(self) -> Tensor:
         assert self._whole is not None
-        return self._whole.weights.double() / self._whole.weights.double().sum()
+        return self._whole.weights / self._whole.weights.sum()
 
     def exact_sum(self, X: Tensor, y: Tensor) -> Tensor | None:
         """Return the average itself, if X holds every point of a finite measure."""
         if self._whole is None or len(self.unused(X)):
             return None
-        values = dict(zip(map(tuple, X.tolist()), y.tolist(), strict=True))
-        kept = self._whole.weights > 0
-        points = self._whole.points[kept].to(self.measure.dtype).tolist()
-        if any(tuple(point) not in values for point in points):
-            return None
-        return y.new_tensor([values[tuple(point)] for point in points]) @ self._probabilities[kept]
+        rows = RowIndex(X).find(self._whole.points.to(self.measure.dtype))
+        return None if (rows < 0).any() else y[rows] @ self._probabilities
 
 
 def _refuse(approximation: str) -> NoReturn:
@@ -234,23 +234,8 @@ def _log_normal_columns(measure: Measure) -> list[int]:
     measure, columns, log = measure._simplify(), [], Log10([0])
     for block in measure._blocks():
         line = measure._marginal(block)._simplify()
-        if isinstance(line, Line) and line._box()[0] == 0:
+        if line._needs_quadrature() and line._box()[0] == 0:
             with suppress(NoIntegrator, InputDataError):
-                if isinstance(push(line, [log], log, STAND_IN_SIZE, _refuse), GaussianMeasure):
+                if push(line, [log], log, COARSE_SIZE, _refuse)._as_gaussian() is not None:
                     columns += block
     return columns
-
-
-def _with_rules(measure: Measure, level: int) -> Measure:
-    """Replace each density by a fixed rule; adaptive quadrature would take seconds for a kernel."""
-    measure = measure._simplify()
-    if isinstance(measure, Line):
-        points, weights = measure._rule(level)
-        kept = weights > 1e-16
-        return DiscreteMeasure(points[kept, None], weights[kept] / weights[kept].sum())
-    if isinstance(measure, ProductMeasure):
-        return ProductMeasure(*(_with_rules(factor, level) for factor in measure.factors))
-    if isinstance(measure, MixtureMeasure):
-        parts = [_with_rules(component, level) for component in measure.components]
-        return MixtureMeasure(parts, measure.weights)
-    return measure

@@ -91,7 +91,7 @@ class QuadratureLoop:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        """It also keeps no graph, yet makes tensors that a fit can differentiate, in any mode."""
+        """Hold the lock, without gradients. Inference mode is off, as a fit needs autograd."""
         with self._lock, torch.inference_mode(False), torch.no_grad():
             yield
 

@@ -64,7 +64,7 @@ class QuadratureResult:
     history: History = field(repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Return ``mean -+ t sqrt(variance)``, with t from Student's law on n - 1 degrees."""
+        """Return ``mean -+ t sqrt(variance)``, with Student's t on n - 1 degrees of freedom."""
         lower, upper = self.history.interval(level)
         return lower[-1], upper[-1]
 

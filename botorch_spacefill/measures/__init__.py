@@ -1,8 +1,9 @@
 """What is integrated against."""
 
-from ._base import Measure
+from .._utils.classes import publish
+from ._base import DiscreteMeasure, Measure
 from ._composite import MixtureMeasure, ProductMeasure
-from ._discrete import DiscreteMeasure
+from ._distributions import reader as _reader  # noqa: F401  It registers itself.
 from ._gaussian import GaussianMeasure
 from ._uniform import UniformMeasure
 
@@ -14,3 +15,5 @@ __all__ = [
     "ProductMeasure",
     "UniformMeasure",
 ]
+
+publish(__name__, DiscreteMeasure, GaussianMeasure, MixtureMeasure, ProductMeasure, UniformMeasure)

@@ -1,23 +1,32 @@
-"""The interface of a measure, with defaults for one that can only be sampled."""
+"""The protocol of a measure, and the three measures that its defaults return."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._utils.gradients import refuse_gradient
-from .._utils.inputs import MAX_ENTRIES, as_count, check_size
-from .._utils.random import resolve_seed, sobol
-from .._utils.rounding import snap
-
-if TYPE_CHECKING:
-    from ._discrete import DiscreteMeasure
+from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_points, as_tensor, check_size
+from .._utils.random import resolve_seed, seeded, sobol
+from .._utils.rounding import align, precision, snap
+from ._chart import Chart, quantile_chart
+from ._weights import as_weights, choose, weighted_moments
 
 MASS_TOLERANCE = 1e-5  # Wide enough for weights that were normalised in float32.
+
+
+class NormalForm(Protocol):
+    """What the closed forms read from a normal distribution."""
+
+    mean: Tensor
+
+    def _variances(self) -> Tensor: ...
+
+    def _root(self) -> Tensor: ...
 
 
 class Measure(torch.nn.Module):
@@ -61,12 +70,10 @@ class Measure(torch.nn.Module):
         return self._sample(n, resolve_seed(seed)).to(self.dtype)
 
     def discretize(self, n: int, seed: int = 0) -> DiscreteMeasure:
-        """Return a float64 stand-in on about n quasi-random points, for sampled integrals.
+        """Return the measure on about n quasi-random float64 points, for sampled integrals.
 
         A discrete measure is returned whole, and so is any other with at most n points.
         """
-        from ._discrete import DiscreteMeasure
-
         if (checked := self._checked()) is not self:
             return checked.discretize(n, seed)
         n = self._count(n, least=1)
@@ -78,8 +85,6 @@ class Measure(torch.nn.Module):
 
     def _checked(self) -> Measure:
         """Return this measure, or if it overrides `sample` one that knows nothing else of it."""
-        from ._distributions.sampled import OwnSamples
-
         plain = type(self).sample is Measure.sample and "sample" not in vars(self)
         return self if plain else OwnSamples(self)
 
@@ -87,14 +92,25 @@ class Measure(torch.nn.Module):
         """Make a value that was computed from samples refuse the gradients that they lack."""
         if not torch.is_grad_enabled():
             return value
-        parts = [part for part in self.modules() if isinstance(part, Measure)]
         return refuse_gradient(
             value,
-            [tensor for part in parts for tensor in part._unfollowed()],
+            [tensor for part in self._measures_within() for tensor in part._unfollowed()],
             f"This integral has no gradient for the parameters of the {type(self).__name__}: it "
             "uses points that do not move with them. Detach them, or pass a DiscreteMeasure of "
             "points that do, such as those of `rsample`.",
         )
+
+    def _check_probability(self, what: str) -> None:
+        if self._signed() or abs(self.mass - 1) > MASS_TOLERANCE:
+            fault = "has negative weights" if self._signed() else f"has total mass {self.mass:g}"
+            raise InputDataError(
+                f"{what} needs a probability measure, but this one {fault}. "
+                "Use non-negative weights that sum to one."
+            )
+
+    def _measures_within(self) -> list[Measure]:
+        """Return this measure and all that it is built from, at any depth."""
+        return [part for part in self.modules() if isinstance(part, Measure)]
 
     def _count(self, n: int, least: int) -> int:
         n = as_count(n, least=least)
@@ -106,8 +122,14 @@ class Measure(torch.nn.Module):
         buffers = {name: b if b is None else b.detach() for name, b in self._buffers.items()}
         return {**super().__getstate__(), "_buffers": buffers}
 
-    # Everything below is in float64. A subclass writes `_sample` or `_quantile`, and overrides
-    # the rest where it knows better.
+    # The protocol: all that the rest of the package may ask of a measure, in float64. No code
+    # outside this folder tests a measure's class.
+    #
+    # A built-in measure sets `dim` and writes `_quantile` or `_sample`. Every other method has a
+    # default that is correct for a probability measure, though it may lead to sampled integrals.
+    # Override those that you know better.
+
+    # 1. Drawing points.
 
     def _sample(self, n: int, seed: int) -> Tensor:
         if type(self)._quantile is Measure._quantile:
@@ -116,16 +138,64 @@ class Measure(torch.nn.Module):
 
     def _quantile(self, u: Tensor) -> Tensor:
         """Map `n x d` uniform points to points of this measure."""
-        # Without a map, a shuffled sample serves a product or mixture as well.
+        # A measure without such a map gives a sample in random order. That is enough for the
+        # products and mixtures that call this.
         return self._sample(len(u), int(u[:1].sum() * 2**30))[u[:, 0].argsort()]
 
     def _unfollowed(self) -> list[Tensor]:
         """Return its own parameters to which its samples carry no gradient."""
         return []
 
+    def _cube_chart(self) -> Chart | None:
+        """Return an invertible map from a unit cube, which lets a design on the cube serve."""
+        usable = self._is_columnwise() and self._freedom()
+        return quantile_chart(self._quantile, self._box()) if usable else None
+
+    def _is_columnwise(self) -> bool:
+        """Return whether `_quantile` is an increasing function of each column alone."""
+        invertible = self._is_parametric() or self._as_discrete() is not None
+        return invertible and len(self._blocks()) == self.dim
+
+    # 2. Mass and moments.
+
     def _mass(self) -> Tensor:
         """Return `mass` with its gradient."""
         return torch.tensor(self.mass, dtype=torch.float64, device=self.device)
+
+    def _signed(self) -> bool:
+        """Return whether any of its weights is negative."""
+        return False
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Return the mean and the covariance matrix; this default estimates them."""
+        return self.discretize(4096)._moments()
+
+    def _linear_rule(self) -> tuple[Tensor, Tensor]:
+        """Return points and weights that integrate linear functions as `_moments` does."""
+        return self._moments()[0][None], self._mass()[None]
+
+    # 3. The support.
+
+    def _box(self) -> Tensor:
+        """Return `2 x d` bounds of the support, which may be infinite."""
+        ends = torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64, device=self.device)
+        return ends.expand(2, self.dim)
+
+    def _freedom(self) -> int:
+        """Return the least dimension of a set that has mass."""
+        return self.dim
+
+    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
+        """Return the same measure point by point, if that takes at most `limit` new points."""
+        return None
+
+    def _is_finite(self) -> bool:
+        """Return whether it is built from finite lists of points, however many that makes."""
+        return False
+
+    def _boxes_around(self, X: Tensor) -> Tensor | None:
+        """Return `2 x n x d` boxes within the support, each the nearest to a row of X, if known."""
+        return self._box()[:, None].expand(2, *X.shape) if self._is_parametric() else None
 
     def _recognise(self, X: Tensor, given: float) -> Tensor:
         """Put back the levels and atoms that `n x d` points of precision `given` are copies of."""
@@ -134,73 +204,171 @@ class Measure(torch.nn.Module):
             X[:, column] = snap(X[:, column], lower[[column]], given)
         return X
 
-    def _signed(self) -> bool:
-        return False
-
-    def _check_probability(self, what: str) -> None:
-        if self._signed() or abs(self.mass - 1) > MASS_TOLERANCE:
-            fault = "has negative weights" if self._signed() else f"has total mass {self.mass:g}"
-            raise InputDataError(
-                f"{what} needs a probability measure, but this one {fault}. "
-                "Use non-negative weights that sum to one."
-            )
-
-    def _box(self) -> Tensor:
-        """Return `2 x d` bounds of the support, which may be infinite."""
-        ends = torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64, device=self.device)
-        return ends.expand(2, self.dim)
-
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        """Return the mean and the covariance matrix; this default estimates them."""
-        return self.discretize(4096)._moments()
-
-    def _freedom(self) -> int:
-        """Return the least dimension of a set that has mass."""
-        return self.dim
-
-    def _simplify(self) -> Measure:
-        """Return an equal measure of the most specific kind."""
-        return self
-
-    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
-        """Return the same measure point by point, if that takes at most `limit` new points."""
-        return None
+    # 4. Independence, marginals and images.
 
     def _blocks(self) -> list[list[int]]:
         """Partition the columns into the smallest groups known to be independent."""
         return [list(range(self.dim))]
 
-    def _is_uniform_box(self) -> bool:
-        """Return whether it is uniform on `_box`, whose width may be zero in some columns."""
-        simple = self._simplify()
-        return simple is not self and simple._is_uniform_box()
-
     def _lines(self) -> list[Measure] | None:
-        """Return the law of each column, if the columns are independent."""
+        """Return the distribution of each column, if the columns are independent."""
         measure = self._simplify()
         if len(measure._blocks()) < self.dim:
             return None
         return [measure._marginal([column]) for column in range(self.dim)]
 
     def _marginal(self, columns: Sequence[int]) -> Measure:
-        """Return the law of some columns, in the order given."""
+        """Return the distribution of some columns, in the order given."""
         return self if list(columns) == list(range(self.dim)) else self._select(list(columns))
 
     def _select(self, columns: list[int]) -> Measure:
+        """As `_marginal`, for a proper selection. This is the one to override."""
         if (simple := self._simplify()) is not self:
             return simple._marginal(columns)
         ones = torch.ones(len(columns), dtype=torch.float64, device=self.device)
         return _Image(self, columns, ones, torch.zeros_like(ones))
 
     def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
-        """Return the law of scale * x + shift."""
+        """Return the distribution of scale * x + shift."""
         if (simple := self._simplify()) is not self:
             return simple._affine(scale, shift)
         return _Image(self, list(range(self.dim)), scale.double(), shift.double())
 
+    # 5. Its form, which selects the formulas. Ask these of what `_simplify` returns.
+
+    def _simplify(self) -> Measure:
+        """Return an equal measure of the most specific kind."""
+        return self
+
+    def _as_discrete(self) -> DiscreteMeasure | None:
+        """Return this measure if it is a list of weighted points."""
+        return None
+
+    def _as_gaussian(self) -> NormalForm | None:
+        """Return this measure if it is a normal distribution."""
+        return None
+
+    def _as_mixture(self) -> list[tuple[Tensor, Measure]]:
+        """Return the weight and the measure of each component; none unless it is a mixture."""
+        return []
+
+    def _as_product(self) -> list[tuple[Measure, slice]]:
+        """Return the measure and the columns of each factor; none unless it is a product."""
+        return []
+
+    def _as_given(self) -> Measure:
+        """Return the user's own object, for a measure that only wraps one."""
+        return self
+
+    def _is_uniform_box(self) -> bool:
+        """Return whether it is uniform on `_box`, whose width may be zero in some columns."""
+        simple = self._simplify()
+        return simple is not self and simple._is_uniform_box()
+
+    def _is_solid_box(self) -> bool:
+        """Return whether it is one uniform box, with a positive width in every column."""
+        return False
+
+    def _is_parametric(self) -> bool:
+        """Return whether it is one box, normal distribution or scalar density.
+
+        `_affine` keeps those exact, and in one dimension they have smooth quantiles.
+        """
+        return False
+
+    def _needs_quadrature(self) -> bool:
+        """Return whether it is a scalar density, which only adaptive quadrature can integrate."""
+        return False
+
+    def _with_fixed_rules(self, level: int) -> Measure:
+        """Replace each such density in it by a quadrature rule of step 2^-level."""
+        return self
+
+
+class DiscreteMeasure(Measure):
+    """The measure ``sum_i weights[i] * delta(points[i])``.
+
+    Args:
+        points: ``n x d`` points, with n >= 1.
+        weights: ``n`` weights, 1/n each by default. They may be negative and are not normalised.
+
+    Example:
+        >>> from botorch_spacefill import DiscreteMeasure
+        >>> DiscreteMeasure([[0.0], [1.0]], weights=[1.0, -1.0]).mass
+        0.0
+    """
+
+    points: Tensor
+    weights: Tensor
+
+    def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
+        super().__init__()
+        points = as_points(points, "points", least=1)
+        n, self.dim = points.shape
+        if weights is None:
+            weights = points.new_full((n,), 1 / n, dtype=torch.float64)
+        self.register_buffer("points", points.clone())
+        self.register_buffer("weights", as_weights(weights, n, "point").to(points.device))
+
+    @property
+    def mass(self) -> float:
+        return float(self._mass().detach())
+
+    def _mass(self) -> Tensor:
+        return self.weights.double().sum()
+
+    def _unfollowed(self) -> list[Tensor]:
+        return [self.weights]
+
+    def _recognise(self, X: Tensor, given: float) -> Tensor:
+        return align(X, self.points.double(), max(given, precision(self.points)))
+
+    def _is_uniform_box(self) -> bool:
+        return len(self.points) == 1 and self.mass == 1
+
+    def _quantile(self, u: Tensor) -> Tensor:
+        # In the order of the first column, so that in one dimension this is the quantile.
+        order = self.points[:, 0].argsort(stable=True)
+        chosen, _ = choose(self.weights[order], u if u.ndim == 1 else u[:, 0])
+        return self.points[order[chosen]].double().reshape(u.shape)
+
+    def _signed(self) -> bool:
+        return bool((self.weights < 0).any())
+
+    def _box(self) -> Tensor:
+        return torch.stack([self.points.amin(0), self.points.amax(0)]).double()
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return weighted_moments(self.points.double(), self.weights.double())
+
+    def _freedom(self) -> int:
+        return 0
+
+    def _enumerate(self, limit: int) -> DiscreteMeasure:
+        return DiscreteMeasure(self.points.double(), self.weights.double())
+
+    def _as_discrete(self) -> DiscreteMeasure:
+        return self
+
+    def _is_finite(self) -> bool:
+        return True
+
+    def _linear_rule(self) -> tuple[Tensor, Tensor]:
+        return self.points, self.weights
+
+    def _boxes_around(self, X: Tensor) -> Tensor:
+        atoms = self.points.double()[self.weights > 0]
+        return atoms[torch.cdist(X, atoms, p=1).argmin(1)].expand(2, -1, -1)
+
+    def _select(self, columns: list[int]) -> Measure:
+        return DiscreteMeasure(self.points[:, columns], self.weights)
+
+    def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
+        return DiscreteMeasure(self.points.double() * scale + shift, self.weights)
+
 
 class _Image(Measure):
-    """The law of scale * x[columns] + shift, for a measure that can only be sampled."""
+    """The distribution of scale * x[columns] + shift, for a measure that can only be sampled."""
 
     scale: Tensor
     shift: Tensor
@@ -216,3 +384,40 @@ class _Image(Measure):
 
     def _box(self) -> Tensor:
         return (self.source._box()[:, self.columns] * self.scale + self.shift).sort(0).values
+
+
+class OwnSamples(Measure):
+    """A user's measure that overrides `sample`. Its base class's formulas may not hold."""
+
+    def __init__(self, source: Measure) -> None:
+        super().__init__()
+        self.source = source
+        probe = self._draw(2, 0)
+        self.dim = getattr(source, "dim", probe.shape[-1])
+        self.register_buffer("_marker", probe.new_empty(0), persistent=False)
+
+    @property
+    def mass(self) -> float:
+        return self.source.mass
+
+    def _as_given(self) -> Measure:
+        return self.source
+
+    def _draw(self, n: int, seed: int) -> Tensor:
+        name = f"The result of {type(self.source).__name__}.sample"
+        with seeded(seed, self.source.device) as short:
+            points = as_tensor(self.source.sample(n, short), name)
+        if points.ndim != 2 or points.shape != (n, getattr(self.source, "dim", points.shape[1])):
+            raise InputDataError(
+                f"{name} must have shape n x dim, but for n = {n} it has {tuple(points.shape)}."
+            )
+        return points
+
+    def _sample(self, n: int, seed: int) -> Tensor:
+        return self._draw(max(n, 1), seed)[:n].to(self.device, torch.float64)
+
+    def _unfollowed(self) -> list[Tensor]:
+        if self._draw(2, 0).requires_grad:
+            return []
+        held = (value for value in vars(self.source).values() if isinstance(value, Tensor))
+        return [*self.source.parameters(), *self.source.buffers(), *held]

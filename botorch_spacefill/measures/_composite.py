@@ -1,7 +1,7 @@
 """Products and mixtures of measures."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike
 from .._utils.random import resolve_seed, substream
-from ._base import MASS_TOLERANCE, Measure
-from ._discrete import DiscreteMeasure, as_weights, choose, weighted_moments
+from ._base import MASS_TOLERANCE, DiscreteMeasure, Measure
+from ._convert import as_measure
 from ._uniform import UniformMeasure
+from ._weights import as_weights, choose, weighted_moments
 
 
 class ProductMeasure(Measure):
@@ -49,26 +50,40 @@ class ProductMeasure(Measure):
     def dtype(self) -> torch.dtype:
         return _widest_dtype(self.factors)
 
-    def _spans(self) -> Iterator[tuple[Measure, slice]]:
+    def _as_product(self) -> list[tuple[Measure, slice]]:
         ends = accumulate(factor.dim for factor in self.factors)
-        return ((f, slice(end - f.dim, end)) for f, end in zip(self.factors, ends, strict=True))
+        return [(f, slice(end - f.dim, end)) for f, end in zip(self.factors, ends, strict=True)]
 
     def _quantile(self, u: Tensor) -> Tensor:
         points = u.reshape(len(u), self.dim)
-        columns = [factor._quantile(points[:, span]) for factor, span in self._spans()]
+        columns = [factor._quantile(points[:, span]) for factor, span in self._as_product()]
         return torch.cat(columns, 1).reshape(u.shape)
 
     def _signed(self) -> bool:
         return any(factor._signed() for factor in self.factors)
 
     def _recognise(self, X: Tensor, given: float) -> Tensor:
-        return torch.cat([f._recognise(X[:, span], given) for f, span in self._spans()], 1)
+        return torch.cat([f._recognise(X[:, span], given) for f, span in self._as_product()], 1)
 
     def _is_uniform_box(self) -> bool:
         return all(factor._is_uniform_box() for factor in self.factors)
 
     def _box(self) -> Tensor:
         return torch.cat([factor._box() for factor in self.factors], 1)
+
+    def _is_columnwise(self) -> bool:
+        return all(factor._is_columnwise() for factor in self.factors)
+
+    def _is_finite(self) -> bool:
+        return all(factor._is_finite() for factor in self.factors)
+
+    def _boxes_around(self, X: Tensor) -> Tensor | None:
+        found = [f._simplify()._boxes_around(X[:, span]) for f, span in self._as_product()]
+        boxes = [box for box in found if box is not None]
+        return torch.cat(boxes, -1) if len(boxes) == len(found) else None
+
+    def _with_fixed_rules(self, level: int) -> Measure:
+        return ProductMeasure(*(f._simplify()._with_fixed_rules(level) for f in self.factors))
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         means, covariances = zip(*(factor._moments() for factor in self.factors), strict=True)
@@ -99,7 +114,7 @@ class ProductMeasure(Measure):
     def _blocks(self) -> list[list[int]]:
         return [
             [span.start + column for column in block]
-            for factor, span in self._spans()
+            for factor, span in self._as_product()
             for block in factor._blocks()
         ]
 
@@ -109,13 +124,15 @@ class ProductMeasure(Measure):
                 return ProductMeasure(*(self._marginal([column]) for column in columns))
             return super()._select(columns)
         kept = []
-        for factor, span in self._spans():
+        for factor, span in self._as_product():
             if inside := [c - span.start for c in columns if span.start <= c < span.stop]:
                 kept.append(factor._marginal(inside))
         return kept[0] if len(kept) == 1 else ProductMeasure(*kept)
 
     def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
-        return ProductMeasure(*(f._affine(scale[span], shift[span]) for f, span in self._spans()))
+        return ProductMeasure(
+            *(f._affine(scale[span], shift[span]) for f, span in self._as_product())
+        )
 
 
 class MixtureMeasure(Measure):
@@ -181,6 +198,29 @@ class MixtureMeasure(Measure):
         weights = [weight * part.weights for weight, part in zip(self.weights, parts, strict=True)]
         return DiscreteMeasure(torch.cat([part.points for part in parts]), torch.cat(weights))
 
+    def _as_mixture(self) -> list[tuple[Tensor, Measure]]:
+        return list(zip(self.weights.double(), self.components, strict=True))
+
+    def _is_finite(self) -> bool:
+        return all(component._is_finite() for component in self.components)
+
+    def _boxes_around(self, X: Tensor) -> Tensor | None:
+        found = [c._simplify()._boxes_around(X) for weight, c in self._as_mixture() if weight > 0]
+        boxes = [box for box in found if box is not None]
+        if len(boxes) < len(found):
+            return None
+        nearest = torch.stack([(X.clamp(*box) - X).abs().sum(-1) for box in boxes]).argmin(0)
+        return torch.stack(boxes).take_along_dim(nearest[None, None, :, None], dim=0)[0]
+
+    def _linear_rule(self) -> tuple[Tensor, Tensor]:
+        # Component by component: with a mass of zero, the whole has no mean.
+        points, weights = zip(*(c._linear_rule() for c in self.components), strict=True)
+        return torch.cat(points), torch.cat(list(map(torch.mul, self.weights, weights)))
+
+    def _with_fixed_rules(self, level: int) -> Measure:
+        parts = [component._simplify()._with_fixed_rules(level) for component in self.components]
+        return MixtureMeasure(parts, self.weights)
+
     def _masses(self) -> Tensor:
         return self.weights.double() * torch.stack([part._mass() for part in self.components])
 
@@ -219,8 +259,6 @@ class MixtureMeasure(Measure):
 
 
 def _as_measures(values: Sequence[Any], each: str) -> torch.nn.ModuleList:
-    from ._convert import as_measure
-
     if len(values) == 0:
         raise InputDataError(f"At least one {each} is needed.")
     return torch.nn.ModuleList(as_measure(value) for value in values)

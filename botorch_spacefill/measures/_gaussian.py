@@ -1,4 +1,4 @@
-"""The normal law."""
+"""The normal distribution."""
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_DIMENSION, TensorLike, as_tensor, check_size
-from ._base import Measure
-from ._discrete import DiscreteMeasure
+from ._base import DiscreteMeasure, Measure, NormalForm
+from ._chart import Chart, inside
 
 _LEAST_PIVOT = 1e-12  # As a share of the variance. Below it a gradient keeps under four digits.
 
 
 class GaussianMeasure(Measure):
-    """The normal law ``N(mean, covariance)``.
+    """The normal distribution ``N(mean, covariance)``.
 
     Args:
         mean: The ``d`` means.
@@ -84,6 +84,31 @@ class GaussianMeasure(Measure):
         if self.covariance.ndim == 1 or self.dim == 1:
             return self.mean + normal * self._deviations()
         return self.mean + normal @ self._root().T
+
+    def _cube_chart(self) -> Chart | None:
+        if self._is_columnwise():
+            return super()._cube_chart()
+        mean, root = self.mean.double(), self._root()
+        root = root[:, root.any(0)]
+        deviations = root.norm(dim=1)
+        deviations = torch.where(deviations > 0, deviations, 1.0)
+        inverse = torch.linalg.pinv(root / deviations[:, None]) / deviations
+        return Chart(
+            root.shape[1],
+            lambda u: mean + torch.special.ndtri(inside(u)) @ root.T,
+            lambda X: torch.special.ndtr((X - mean) @ inverse.T),
+            lambda lengthscales: 1 / (root / lengthscales[:, None]).norm(dim=0),
+        )
+
+    def _as_gaussian(self) -> NormalForm:
+        return self
+
+    def _is_parametric(self) -> bool:
+        return True
+
+    def _boxes_around(self, X: Tensor) -> Tensor | None:
+        fills_its_box = self._freedom() == (self._variances() > 0).sum()
+        return super()._boxes_around(X) if fills_its_box else None
 
     def _box(self) -> Tensor:
         return torch.where(self._variances() > 0, super()._box(), self.mean)

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_bounds
-from ._base import Measure
-from ._discrete import DiscreteMeasure
+from ._base import DiscreteMeasure, Measure
 
 
 class UniformMeasure(Measure):
@@ -48,6 +47,12 @@ class UniformMeasure(Measure):
         return DiscreteMeasure(lower + (upper - lower) / 2)
 
     def _is_uniform_box(self) -> bool:
+        return True
+
+    def _is_solid_box(self) -> bool:
+        return self._freedom() == self.dim
+
+    def _is_parametric(self) -> bool:
         return True
 
     def _blocks(self) -> list[list[int]]:

@@ -10,14 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from torch import Tensor
 
+from .._utils.inputs import to_array
 from ..criteria._region import Region
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.45"
-
-
-def to_array(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().double().numpy()
 
 
 def get_axes(ax: Axes | None) -> Axes:
@@ -58,7 +55,7 @@ def frame(ax: Axes, region: Region, points: Tensor, *columns: int | None) -> Non
     shown = to_array(torch.cat([ends, points.to(ends)]))
     for name, column in zip("xy", columns, strict=True):
         if column is not None:
-            if region.space is not None and region.space._columns.log[column]:
+            if region.space is not None and column in region.space.logarithmic:
                 ax.set(**{f"{name}scale": "log"})
             axis, values = getattr(ax, f"{name}axis"), shown[:, column]
             if not getattr(ax, f"get_autoscale{name}_on")():  # Keep what is drawn in view.

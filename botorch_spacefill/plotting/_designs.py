@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from torch import Tensor
 
-from .._utils.inputs import TensorLike
+from .._utils.inputs import TensorLike, to_array
 from ..criteria._covering import widest_gap
 from ..criteria._region import Region
 from ..designs._design import Design
 from ..measures._convert import MeasureLike
-from ._axes import add_to_legend, frame, get_axes, label_axes, scatter, spread, to_array
+from ._axes import add_to_legend, frame, get_axes, label_axes, scatter, spread
 from ._inputs import MAX_PAIRS_DIMENSION, check_columns, column_names, read_points
 
 
@@ -123,12 +123,12 @@ def plot_pairs(
 
 def _rings(points: Tensor, region: Region) -> list[np.ndarray]:
     """Return the covering circles as polygons in raw units."""
-    columns = None if region.space is None else region.space._columns
-    if not region.bounded or (columns is not None and columns.categorical.any()):
+    space = region.space
+    if not region.bounded or (space is not None and space.categorical):
         return []
     angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
     ring = widest_gap(region.encode(points), region) * np.c_[np.cos(angles), np.sin(angles)]
-    if columns is None:
+    if space is None:
         return list(to_array(points)[:, None] + ring * to_array(region.bounds.diff(dim=0)))
-    centres = columns.to_unit(to_array(points), *columns.declared)
-    return [columns.from_unit(centre + ring, *columns.declared) for centre in centres]
+    rings = space.encode(points)[:, None] + points.new_tensor(ring[:, space.varying])
+    return list(to_array(space.decode(rings.flatten(0, 1))).reshape(len(points), -1, 2))

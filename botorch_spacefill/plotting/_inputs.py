@@ -9,7 +9,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, check_size
 from ..criteria._report import MAX_REPORT_POINTS
 from ..designs._design import Design
-from ..measures._discrete import as_weights
+from ..measures._weights import as_weights
 
 MAX_PAIRS_DIMENSION = 12
 

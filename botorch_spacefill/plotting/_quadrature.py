@@ -3,9 +3,9 @@
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._utils.inputs import as_count, as_tensor
+from .._utils.inputs import as_count, as_tensor, to_array
 from ..loop._result import QuadratureResult
-from ._axes import GREY, add_to_legend, get_axes, label_axes, to_array
+from ._axes import GREY, add_to_legend, get_axes, label_axes
 
 
 def plot_quadrature(

@@ -62,9 +62,9 @@ def integrate(
         measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
         average: If False, return the plain integral over a box: the average times the volume.
             Columns of zero width are held fixed and do not count toward the volume.
-        unknown_mean: Give the constant in the mean a flat prior (equations In1 and sn1), in
-            place of its fitted value.
-        num_samples: How many points stand in for the measure where there is no exact rule.
+        unknown_mean: Give the constant in the mean a flat prior in place of its fitted value, as in
+            `section 2.2 of the paper, Bayesian quadrature <https://arxiv.org/abs/1808.10722>`__.
+        num_samples: How many points replace the measure where there is no exact rule.
 
     Returns:
         The `mean` and `variance`, each `batch x m`, with `mixture_mean` and `mixture_variance`

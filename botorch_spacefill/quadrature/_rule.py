@@ -70,7 +70,7 @@ def quadrature_rule(
         functions: Up to 256 functions r, given like the trend, to estimate the integrals of ``f r``
             together. ``"linear"`` is exact for products of 1-D kernels under independent uniform,
             normal or discrete columns. Otherwise, or if the trend or r is a callable, 4096 nodes
-            stand in for the measure, with a ``NumericsWarning``.
+            replace the measure, with a ``NumericsWarning``.
 
     Returns:
         The weights and the variance, in the dtype of ``X``. Given ``functions``, the weights have a

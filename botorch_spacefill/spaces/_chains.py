@@ -6,12 +6,14 @@ from collections.abc import Callable
 import numpy as np
 from botorch.exceptions.errors import InfeasibilityError
 
+from .._utils.inputs import Array
 from .._utils.progress import progress
-from ._columns import Array
 from ._polytope import Polytope
 
-SURVIVORS = 0.2
+SURVIVORS = 0.2  # The share of the chains that each round of subset simulation keeps.
 SEARCH_SECONDS = 30.0  # Only a very slow constraint function gets this far.
+# The least, likeliest and greatest log10 width of a window, in the chains' standard deviations.
+_WINDOW_DECADES = (-2, 1, 1)
 
 
 class Chains:
@@ -22,7 +24,7 @@ class Chains:
 
     Args:
         polytope: The linear constraints.
-        start: `k x chains` coordinates drawn from the columns' own laws.
+        start: `k x chains` coordinates drawn from the columns' own distributions.
         nonlinear: Maps `n x d` points to `c x n` values, feasible from zero up; or None.
     """
 
@@ -111,7 +113,8 @@ class Chains:
             (survivors,) = (violations <= amount).nonzero()
             volume *= len(survivors) / self.count
             stalls += amount > 0 and violations.min() >= 0.999 * violations.max()
-            # A violation that fades into rounding error is closing in on a surface.
+            # A violation that shrinks to rounding error, but not to zero, marks a region without
+            # volume, such as a nonlinear equality.
             if volume < least or stalls > 4 or 0 < amount < 1e-14 or time.monotonic() > deadline:
                 break
             self.z = self.z[:, np.resize(self.rng.permutation(survivors), self.count)]
@@ -151,33 +154,41 @@ class Chains:
                 self._hop([position, self.rng.choice(others)], slopes)
 
     def _slide(self, direction: Array) -> None:
-        """Move along a line, to a random point of the chord that the polytope leaves."""
-        rates = self.polytope.matrix @ direction
+        """Move each chain to ``z + step * direction``, by a Metropolis-Hastings step.
+
+        The step is ``low + share * (high - low)``, between the ends of the chord that the polytope
+        leaves. With p the density of the log scales and q that of the share, it is accepted, if
+        it meets the nonlinear constraints, with probability::
+
+            min(1, p(new) q(old share) / (p(old) q(new share)))
+
+        Without log scales both are uniform, and this is plain hit-and-run.
+        """
+        rates = self.polytope.matrix @ direction  # How fast each row's slack shrinks.
         rows = slice(None) if rates.all() else rates.nonzero()[0]
-        ratios = rates[rows, None] / self.slack[rows].clip(1e-200)
-        low, high = 1 / ratios.min(0).clip(None, -1e-200), 1 / ratios.max(0).clip(1e-200)
-        if self.violation is not None:  # Most of the chord may be infeasible: try a window of it.
-            width = 10 ** self.rng.triangular(-2, 1, 1, self.count)
-            back = width * self.rng.random(self.count)
-            low, high = np.maximum(low, -back), np.minimum(high, width - back)
-        share, log_ratio = self.rng.random(self.count), None
-        log_rates = self.log_basis @ direction
-        if (moved := log_rates != 0).any():
-            # A log scale piles mass at the ends of the chord, so propose with a density of
-            # 1 / ((share + margin) (1 - share + margin)) and correct for it.
-            floor = self.log_floor[moved]
-            margin = min(floor.min(), 1.0) ** self.rng.random(self.count)
-            reach = np.log1p(1 / margin)
-            share = ((1 + 2 * margin) / (1 + np.exp(reach * (1 - 2 * share))) - margin).clip(0, 1)
-            before = -low / (high - low)
-            log_ratio = np.log((share + margin) * (1 - share + margin))
-            log_ratio -= np.log((before + margin) * (1 - before + margin))
+        low, high = _chord(rates[rows, None], self.slack[rows])
+        if self.violation is not None:
+            low, high = self._window(low, high)
+        share, log_ratio = self.rng.random((self.count,)), None
+        if (moved := self.log_basis @ direction != 0).any():
+            # Each chain tries a margin of its own, from that of the widest log scale up to 1.
+            margin = min(self.log_floor[moved].min(), 1.0) ** self.rng.random(self.count)
+            share, log_ratio = _towards_the_ends(share, -low / (high - low), margin)
         step = low + share * (high - low)
         if log_ratio is not None or self.violation is not None:
             step *= self._accept(self.z + direction[:, None] * step, log_ratio)
         (changed,) = direction.nonzero()
         self.z[changed] += direction[changed, None] * step
         self.slack[rows] -= rates[rows, None] * step
+
+    def _window(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Cut the chord to a window, since a nonlinear constraint may rule most of it out.
+
+        The window lies uniformly at random about the point, so a step is as likely as its reverse.
+        """
+        width = 10 ** self.rng.triangular(*_WINDOW_DECADES, self.count)
+        back = width * self.rng.random(self.count)
+        return np.maximum(low, -back), np.minimum(high, width - back)
 
     def _hop(self, positions: list[int], slopes: Array) -> None:
         """Propose other levels for one or two coordinates."""
@@ -199,7 +210,8 @@ class Chains:
         freedom = polytope.freedom
         following = self.rng.random(self.count) < 0.5
         proposal[:freedom] += slopes @ (proposal - self.z)[freedom:] * following
-        # Sitting out at random keeps a binary coordinate from flipping in step with the sweeps.
+        # A tenth of the chains skip the move. Otherwise a binary coordinate would flip at every
+        # sweep, and be back at its start after every second one.
         log_ratio[self.rng.random(self.count) < 0.1] = -np.inf
         self._jump(proposal, log_ratio)
 
@@ -229,6 +241,24 @@ class Chains:
     def _log_density(self, z: Array) -> Array:
         values = self.log_basis @ z + self.log_offset[:, None]
         return -np.log(values.clip(self.log_floor[:, None])).sum(0)
+
+
+def _chord(rates: Array, slack: Array) -> tuple[Array, Array]:
+    """Return each chain's least and greatest step with ``step * rates <= slack`` in every row."""
+    ratios = rates / slack.clip(1e-200)
+    return 1 / ratios.min(0).clip(None, -1e-200), 1 / ratios.max(0).clip(1e-200)
+
+
+def _towards_the_ends(uniform: Array, old: Array, margin: Array) -> tuple[Array, Array]:
+    """Propose shares of a chord near its ends, where a log scale piles up its mass.
+
+    Their density is ``q(s) = c / ((s + margin) (1 - s + margin))``, whose distribution function is
+    a logit. Returns them, and ``log q(old) - log q(new)``.
+    """
+    reach = np.log1p(1 / margin)
+    new = ((1 + 2 * margin) / (1 + np.exp(reach * (1 - 2 * uniform))) - margin).clip(0, 1)
+    new_term, old_term = (np.log((share + margin) * (1 - share + margin)) for share in (new, old))
+    return new, new_term - old_term
 
 
 def unsampleable(what: str) -> InfeasibilityError:

@@ -1,18 +1,15 @@
 """The range, scale and levels of each column of a space, before constraints couple them."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.exceptions import InputDataError
-from numpy.typing import NDArray
 from torch import Tensor
 
-from .._utils.inputs import as_count, as_tensor, check_size
+from .._utils.inputs import Array, as_count, as_tensor, check_size
 from .._utils.rounding import DOUBLE, cancellation, constant_error, distinct, precision, same, snap
-
-Array: TypeAlias = NDArray[Any]
 
 MAX_LEVELS = 1_000_000
 MAX_CATEGORIES = 2_000
@@ -195,7 +192,7 @@ class Columns:
         return widths
 
     def quantile(self, u: Array) -> Array:
-        """Map `n x d` uniform points to the columns' own laws."""
+        """Map `n x d` uniform points to the columns' own distributions."""
         X = self.from_unit(u, self.lower, self.upper).clip(self.lower, self.upper)
         for column, levels in self.levels.items():
             ends = self.weights[column].cumsum()[:-1]
@@ -216,6 +213,16 @@ class Columns:
             chosen = self.nearest(column, X[:, column])
             parts.append((chosen[:, None] == np.arange(len(self.levels[column]))) * 0.5**0.5)
         return np.concatenate(parts, 1)
+
+    def decode(self, Z: Array) -> Array:
+        """Undo `encode`."""
+        ordered, sources = self.varying & ~self.categorical, self.sources()
+        unit = np.zeros((len(Z), self.dim))
+        unit[:, ordered] = Z[:, : ordered.sum()]
+        X = np.where(ordered, self.from_unit(unit, *self.declared), self.lower)
+        for column in positions(self.varying & self.categorical):
+            X[:, column] = self.levels[column][Z[:, sources == column].argmax(1)]
+        return X
 
     def sources(self) -> Array:
         """Return the column that each coordinate of `encode` comes from."""

@@ -9,11 +9,11 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
-from .._utils.inputs import as_tensor, check_size
+from .._utils.inputs import Array, as_tensor, check_size
 from .._utils.progress import progress
 from .._utils.rounding import DOUBLE, constant_error, precision
 from .._utils.threads import quietly
-from ._columns import Array, Columns
+from ._columns import Columns
 
 MAX_CONSTRAINTS = 2_000
 _INTER_POINT = (

@@ -1,80 +1,93 @@
 """Linear constraints in coordinates that have no equalities left among the continuous columns."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
 from scipy.linalg import qr
 
-from .._utils.inputs import check_size
-from ._columns import Array, Columns
+from .._utils.inputs import Array, check_size
+from ..measures._support import MOST_LISTED
+from ._columns import Columns
 from ._constraints import LinearConstraints, empty_region
 
 MAX_COUPLED = 256
-MAX_LISTED = 2**17
 FLAT = 1e-10  # A region thinner than this share of its box is taken to have no thickness.
 _PARALLEL = 1e-11  # Rows at a smaller angle than this, or than their rounding, are parallel.
+_LOG_PIVOT = 1e-3  # The priority of a log-scaled column as a pivot, which would rule out rejection.
 
 
 def most_listed(dim: int) -> int:
-    return min(MAX_LISTED, 2**25 // dim)
+    return min(MOST_LISTED, 2**25 // dim)
+
+
+class _Rows(NamedTuple):
+    """`matrix @ u <= limits` in unit coordinates: the constraints, then u <= 1, then -u <= 0."""
+
+    matrix: Array  # Each row has length one.
+    limits: Array
+    rounding: Array  # How far rounding alone can put a point outside each row.
+    norms: Array  # The lengths that the constraints' rows had.
 
 
 class Polytope:
     """The set `matrix @ z <= limits`, for the coupled columns of a space.
 
-    The coordinates z are the columns `kept`, scaled to [0, 1]: first `freedom` continuous ones,
-    then the discrete ones. Equalities determine the other coupled columns, the pivots.
-    Arrays of coordinates are `k x n`, one point to a column.
-    """
+    Let u be those columns scaled to [0, 1], so that the constraints and bounds read ``A u <= b``.
+    The rows E that hold with equality determine some continuous columns, the pivots p, from the
+    columns k that are kept::
 
-    inherited: Array | float = 0.0  # Version 1 pickles have none.
+        u_p = pinv(A_Ep) (b_E - A_Ek u_k)
+
+    With z = u_k that is ``u = basis @ z + offset``, so ``(A basis) z <= b - A offset``. Arrays of
+    coordinates are `k x n`, one point to a column.
+
+    Attributes:
+        kept: The columns that z holds: first `freedom` continuous ones, then the discrete ones.
+        pivots: The other coupled columns.
+        center: The z of the centre of the largest ball inside.
+        is_range: Which rows only say that a coordinate lies in [0, 1].
+        strict: Which of the constraints a continuous coordinate can meet without any tolerance.
+        inherited: The further tolerance that each constraint needs, for the error of its pivots.
+    """
 
     def __init__(self, columns: Columns, linear: LinearConstraints, coupled: Array) -> None:
         check_size("The number of columns that constraints couple", len(coupled), MAX_COUPLED)
         self.columns, self.coupled = columns, coupled
         self.widths = (columns.upper - columns.lower)[coupled]
-        count, identity = len(coupled), np.eye(len(coupled))
+        count, constraints = len(coupled), len(linear.rhs)
+        A, b, rounding, norms = _unit_rows(columns, linear, coupled)
 
-        rows = -linear.matrix[:, coupled] * self.widths
-        norms = np.linalg.norm(rows, axis=1).clip(1e-300)
-        extremes = np.maximum(abs(columns.lower), abs(columns.upper))
-        slops = linear.tolerance(extremes[None], columns)[0] / norms
-        slop = slops.max(initial=0.0)
-        limits = (linear.matrix @ columns.lower - linear.rhs) / norms
-        rows = np.concatenate([rows / norms[:, None], identity, -identity])
-        limits = np.concatenate([limits, np.ones(count), np.zeros(count)])
-        flat = np.concatenate([linear.equal, np.zeros(2 * count, bool)])
-        center = _find_center(rows, limits, flat, max(slop, FLAT), max(linear.blur, _PARALLEL))
+        # 1. Find the equalities, stated or implied.
+        slack, parallel = rounding.max(initial=0.0), max(linear.blur, _PARALLEL)
+        center, equal = _find_center(
+            A, b, np.pad(linear.equal, (0, 2 * count)), max(slack, FLAT), parallel
+        )
 
-        # Pivots are the continuous columns that the equalities lean on most; linear ones first.
+        # 2. Solve them for the pivots.
         discrete = columns.discrete[coupled]
-        preference = np.where(columns.log[coupled], 1e-3, 1.0) * ~discrete
-        triangle, order = qr(rows[flat] * preference, mode="r", pivoting=True)
-        lengths = abs(triangle.diagonal())
-        least = np.maximum(linear.blur * preference[order[: len(lengths)]], _PARALLEL)
-        pivots = order[: (lengths > least).sum()]
+        pivots = _choose_pivots(A[equal], discrete, columns.log[coupled], linear.blur)
         kept = np.setdiff1d(np.arange(count), pivots)
         kept = kept[np.argsort(discrete[kept], kind="stable")]
-        inverse = np.linalg.pinv(rows[flat][:, pivots])
-        # A pivot is only as precise as its equalities, and passes that on to every row it is in.
-        inherited = abs(rows[:, pivots]) @ abs(inverse) @ np.pad(slops, (0, 2 * count))[flat]
-        self.inherited = inherited[: len(norms)] * norms
-        self.basis, self.offset = identity[:, kept], np.zeros(count)
-        self.basis[pivots] = _clean(-inverse @ rows[flat][:, kept])
-        self.offset[pivots] = _clean(inverse @ limits[flat])
+        inverse = np.linalg.pinv(A[equal][:, pivots])
+        self.basis, self.offset = np.eye(count)[:, kept], np.zeros(count)
+        self.basis[pivots] = _clean(-inverse @ A[equal][:, kept])
+        self.offset[pivots] = _clean(inverse @ b[equal])
         self.kept, self.center, self.pivots = coupled[kept], center[kept], coupled[pivots]
         self.freedom = int((~discrete[kept]).sum())
+        # A pivot is only as precise as its equalities, and passes that on to every row it is in.
+        inherited = abs(A[:, pivots]) @ abs(inverse) @ rounding[equal]
+        self.inherited = inherited[:constraints] * norms
 
-        matrix = _clean(rows @ self.basis)
-        # A row with a continuous term can be met strictly; the others only to rounding.
-        noise = linear.blur * (abs(rows) @ abs(self.basis))
-        strict = (abs(matrix) > noise)[:, : self.freedom].any(1) & ~flat
+        # 3. Substitute. A row that is left without a continuous term holds only to rounding.
+        matrix, noise = _clean(A @ self.basis), linear.blur * (abs(A) @ abs(self.basis))
+        strict = (abs(matrix) > noise)[:, : self.freedom].any(1) & ~equal
         matrix[~strict, : self.freedom] = 0.0
-        limits = limits - rows @ self.offset + np.where(strict, 0.0, slop + inherited + 1e-13)
-        ranges = np.isin(np.arange(count), kept)
-        own = np.concatenate([np.zeros(len(norms), bool), ranges, ranges])
+        limits = b - A @ self.offset + np.where(strict, 0.0, slack + inherited + 1e-13)
+        is_range = np.pad(np.tile(np.isin(np.arange(count), kept), 2), (constraints, 0))
         used = matrix.any(1)
-        self.matrix, self.limits, self.is_range = matrix[used], limits[used], own[used]
-        self.strict = strict[: len(norms)]
+        self.matrix, self.limits, self.is_range = matrix[used], limits[used], is_range[used]
+        self.strict = strict[:constraints]
 
     def coordinates(self, X: Array) -> Array:
         """Return z for `n x d` points, ignoring their pivots."""
@@ -88,7 +101,7 @@ class Polytope:
         return self.columns.snap(X)
 
     def contains(self, z: Array) -> Array:
-        return (self.matrix @ z <= self.limits[:, None]).all(0)
+        return np.asarray((self.matrix @ z <= self.limits[:, None]).all(0))
 
     def steps(self, position: int) -> Array:
         """Return the values that a discrete coordinate can take."""
@@ -102,7 +115,7 @@ class Polytope:
         z = np.empty((0, 1))
         for position in range(len(self.kept)):
             steps, rest = self.steps(position), self.matrix[:, position + 1 :]
-            if z.shape[1] * len(steps) * (position + 1) > 128 * MAX_LISTED:
+            if z.shape[1] * len(steps) * (position + 1) > 128 * MOST_LISTED:
                 return None
             z = np.vstack([z.repeat(len(steps), 1), np.tile(steps, z.shape[1])])
             room = self.limits - rest.clip(None, 0).sum(1)
@@ -113,14 +126,45 @@ class Polytope:
         return z
 
 
+def _unit_rows(columns: Columns, linear: LinearConstraints, coupled: Array) -> _Rows:
+    """Put ``x = lower + width * u`` into ``matrix @ x >= rhs``, and add the bounds."""
+    count, identity = len(coupled), np.eye(len(coupled))
+    rows = -linear.matrix[:, coupled] * (columns.upper - columns.lower)[coupled]
+    norms = np.linalg.norm(rows, axis=1).clip(1e-300)
+    limits = (linear.matrix @ columns.lower - linear.rhs) / norms
+    extremes = np.maximum(abs(columns.lower), abs(columns.upper))
+    return _Rows(
+        np.concatenate([rows / norms[:, None], identity, -identity]),
+        np.concatenate([limits, np.ones(count), np.zeros(count)]),
+        np.pad(linear.tolerance(extremes[None], columns)[0] / norms, (0, 2 * count)),
+        norms,
+    )
+
+
+def _choose_pivots(equalities: Array, discrete: Array, log: Array, blur: float) -> Array:
+    """Return the continuous columns that the equalities determine best, by pivoted QR."""
+    priority = np.where(log, _LOG_PIVOT, 1.0) * ~discrete
+    triangle, order = qr(equalities * priority, mode="r", pivoting=True)
+    lengths = abs(triangle.diagonal())
+    least = np.maximum(blur * priority[order[: len(lengths)]], _PARALLEL)
+    return order[: (lengths > least).sum()]
+
+
 def _clean(values: Array) -> Array:
     return np.where(abs(values) > 1e-14, values, 0.0)
 
 
-def _find_center(rows: Array, limits: Array, flat: Array, slop: float, parallel: float) -> Array:
-    """Return the centre of the largest ball in the region, adding implied equalities to `flat`."""
-    if len(rows) == 2 * rows.shape[1]:
-        return np.full(rows.shape[1], 0.5)
+def _find_center(
+    rows: Array, limits: Array, flat: Array, slack: float, parallel: float
+) -> tuple[Array, Array]:
+    """Return the centre of the largest ball in the region, and which rows are equalities.
+
+    Within the plane of the `flat` rows, a linear programme maximises the radius r subject to
+    ``row @ u + r |row| <= limit``. If r is at most `slack`, more rows are flat, and it repeats.
+    """
+    if len(rows) == 2 * rows.shape[1]:  # Only the bounds.
+        return np.full(rows.shape[1], 0.5), flat
+    flat = flat.copy()
     while True:
         left, values, right = np.linalg.svd(rows[flat])
         rank = (values > parallel).sum()
@@ -129,10 +173,10 @@ def _find_center(rows: Array, limits: Array, flat: Array, slop: float, parallel:
         projected, room = rows @ directions, limits - rows @ origin
         norms = np.linalg.norm(projected, axis=1)
         moving = (norms > parallel) & ~flat
-        if (room[~moving] < -10 * slop).any():
+        if (room[~moving] < -10 * slack).any():
             raise empty_region("the linear constraints contradict each other or the bounds")
         if not moving.any():
-            return origin
+            return origin, flat
         result = scipy.optimize.linprog(
             np.append(np.zeros(directions.shape[1]), -1.0),
             np.column_stack([projected, norms])[moving] / norms[moving, None],
@@ -140,10 +184,10 @@ def _find_center(rows: Array, limits: Array, flat: Array, slop: float, parallel:
             bounds=(None, None),
             options={"primal_feasibility_tolerance": FLAT, "dual_feasibility_tolerance": FLAT},
         )
-        if not result.success or result.x[-1] < -slop:
+        if not result.success or result.x[-1] < -slack:
             raise empty_region("the linear constraints contradict each other or the bounds")
-        if result.x[-1] > slop:
-            return origin + directions @ result.x[:-1]
+        if result.x[-1] > slack:
+            return origin + directions @ result.x[:-1], flat
         # No ball fits: the rows that press on it, those with a multiplier, are equalities.
         pressure = abs(result.ineqlin.marginals)
         flat[moving.nonzero()[0][pressure > max(1e-9, parallel) * pressure.max()]] = True

@@ -10,20 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor, distributions
 
-from .._utils.inputs import TensorLike, as_bounds
+from .._utils.inputs import Array, TensorLike, as_bounds, to_array
 from .._utils.random import sobol, substream
 from .._utils.rounding import precision, snap
 from ..measures import DiscreteMeasure, Measure, ProductMeasure, UniformMeasure
+from ..measures._chart import Chart, all_columns
 from ..measures._convert import as_measure
+from ..measures._support import MOST_LISTED
 from ._chains import Chains, unsampleable
-from ._columns import Array, Columns, positions
+from ._columns import Columns, positions
 from ._constraints import LinearConstraints, empty_region, read_nonlinear
-from ._polytope import MAX_LISTED, Polytope, most_listed
+from ._polytope import Polytope, most_listed
+from ._stored import Definition, dump, load
 
-Linear = Sequence[tuple[TensorLike, TensorLike, float]]
+LinearTuples = Sequence[tuple[TensorLike, TensorLike, float]]
 
-_TRIAL = 4096
-_LEAST_ACCEPTANCE = 1 / 64
+_TRIAL = 4096  # Points in the first batch of rejection sampling.
+_LEAST_ACCEPTANCE = 1 / 64  # Below this, chains are quicker than rejection.
+_UNSAVED = ("_tracked", "_coupled", "_polytope", "_listing")
 
 
 class DesignSpace(Measure):
@@ -32,12 +36,12 @@ class DesignSpace(Measure):
     Before the constraints, the columns are independent: continuous ones are uniform, in the
     logarithm if log-scaled, and levels are equally likely. Log-scaled levels are weighted by
     their spacing in the logarithm, so 8, 16, 32 are still equally likely while the integers up
-    to 1000 are close to log-uniform. The space is that law given the constraints. A level whose
-    slice of the region has no volume, while others have some, never occurs.
+    to 1000 are close to log-uniform. The space is that distribution given the constraints. A
+    level whose slice of the region has no volume, while others have some, never occurs.
 
     The formats are those of ``botorch.optim``. Constraints are in raw units and apply to each
     point. Points are sampled by rejection or from a list where that is practical, and otherwise
-    by Markov chains, whose law is approximate. Integrals are exact or by quadrature if no
+    by Markov chains, whose distribution is approximate. Integrals are exact or by quadrature if no
     constraint couples columns, or if the space is finite, and are otherwise sampled.
 
     Bounds, levels and constraints may come in any dtypes: numbers that differ only by the rounding
@@ -86,14 +90,14 @@ class DesignSpace(Measure):
         cat_dims: Mapping[int, Sequence[float]] | None = None,
         log_dims: Sequence[int] | None = None,
         fixed_features: Mapping[int, float] | None = None,
-        inequality_constraints: Linear | None = None,
-        equality_constraints: Linear | None = None,
+        inequality_constraints: LinearTuples | None = None,
+        equality_constraints: LinearTuples | None = None,
         nonlinear_inequality_constraints: Sequence[tuple[Callable[[Tensor], Any], bool]]
         | None = None,
     ) -> None:
         super().__init__()
         linear = inequality_constraints, equality_constraints
-        # Only a gradient needs these, to be refused.
+        # Kept so that a backward pass which asks for their gradients can be refused.
         self._tracked = _needing_gradients(
             [bounds, discrete_dims, cat_dims, fixed_features, linear]
         )
@@ -110,13 +114,27 @@ class DesignSpace(Measure):
             columns, inequality_constraints, equality_constraints, torch.finfo(bounds.dtype).eps
         )
         self._linear.narrow(columns)
-        self._coupled = columns.varying & (self._linear.matrix.any(0) | bool(self._nonlinear))
+        self._couple()
+
+    def _couple(self) -> None:
+        """Find the columns that the constraints tie together, and the region that they leave."""
+        self._coupled = self._columns.varying & (self._linear.matrix.any(0) | bool(self._nonlinear))
         self._polytope = None
         if self._nonlinear or len(self._linear.rhs):
-            self._polytope = Polytope(columns, self._linear, self._coupled.nonzero()[0])
+            self._polytope = Polytope(self._columns, self._linear, self._coupled.nonzero()[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_tracked": ()}
+        attributes = {k: v for k, v in super().__getstate__().items() if k not in _UNSAVED}
+        definition = Definition(*(attributes.pop(f"_{name}") for name in Definition._fields))
+        return {**attributes, "_stored": dump(definition)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes = {k: v for k, v in state.items() if k not in _UNSAVED}
+        if "_stored" in attributes:  # Version 1 has the parts themselves.
+            definition = load(attributes.pop("_stored"))
+            attributes |= {f"_{name}": part for name, part in definition._asdict().items()}
+        super().__setstate__(attributes)
+        self._couple()
 
     def _unfollowed(self) -> list[Tensor]:
         return list(self._tracked)
@@ -135,23 +153,9 @@ class DesignSpace(Measure):
     def _tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
 
-    def _encode(self, X: Tensor) -> Tensor:
-        """Return coordinates in which Euclidean distance is fair, for any `n x d` points."""
-        return self._tensor(self._columns.encode(_array(X)))
-
     def _round(self, X: Array) -> Array:
         """Return the values that a caller will see."""
         return X.astype(np.float32).astype(float) if self.dtype == torch.float32 else X
-
-    def _feasible(self, X: Tensor, strict: bool = False, given: float = 0.0) -> Tensor:
-        """Test points, to rounding; if `strict`, without it wherever a constraint leaves room.
-
-        `given` is their precision, if they have been through a coarser dtype than the space's.
-        """
-        points = self._round(_array(X))
-        feasible = (points == self._round(self._columns.snap(points))).all(1)
-        feasible[feasible] = self._satisfied(points[feasible], strict, given)
-        return self._tensor(feasible)
 
     def _satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         linear = self._linear
@@ -226,7 +230,7 @@ class DesignSpace(Measure):
                 break
             yield accepted
         nonlinear = self._nonlinear_values if self._nonlinear else None
-        # A function that takes one point at a time makes every chain dear.
+        # Fewer chains if a function must be called on one point at a time, which is slow.
         size = (
             1024 if all(c.vectorised for c in self._nonlinear) else max(256, 4 * len(polytope.kept))
         )
@@ -238,6 +242,19 @@ class DesignSpace(Measure):
                 raise unsampleable("the constraints, beyond a few isolated ones")
             yield points
 
+    def _cube_chart(self) -> Chart | None:
+        columns, varying = self._columns, self._tensor(self._columns.varying)
+        if self._polytope is not None or not varying.any():
+            return None
+        # Lengthscales refer to the declared bounds, of which constraints may leave only a part.
+        lower, upper = self._tensor(columns.to_unit(to_array(self._box()), *columns.declared))
+        return Chart(
+            int(varying.sum()),
+            lambda u: self._tensor(columns.quantile(to_array(all_columns(u, varying)))),
+            lambda X: self._tensor(columns.probability(to_array(X)))[:, varying],
+            lambda lengthscales: (lengthscales / (upper - lower))[varying],
+        )
+
     def _box(self) -> Tensor:
         return self._tensor(self._round(np.stack([self._columns.lower, self._columns.upper])))
 
@@ -245,7 +262,7 @@ class DesignSpace(Measure):
         pivots = 0 if self._polytope is None else len(self._polytope.pivots)
         return int(self._columns.continuous.sum()) - pivots
 
-    def _enumerate(self, limit: int = MAX_LISTED) -> DiscreteMeasure | None:
+    def _enumerate(self, limit: int = MOST_LISTED) -> DiscreteMeasure | None:
         columns = self._columns
         if self._freedom() or (self._polytope is not None and self._listing is None):
             return None
@@ -282,7 +299,7 @@ class DesignSpace(Measure):
         )._simplify()
 
     def _line(self, column: int) -> Measure:
-        """Return the law of a column that no constraint couples."""
+        """Return the distribution of a column that no constraint couples."""
         columns, ends = self._columns, self._guard(self._box()[:, [column]]).to(self.dtype)
         if column in columns.levels:
             levels = self._tensor(columns.levels[column]).to(self.dtype)
@@ -303,7 +320,3 @@ def _needing_gradients(value: Any) -> list[Tensor]:
         parts = (part for part in value if not isinstance(part, int | float))
         return [tensor for part in parts for tensor in _needing_gradients(part)]
     return [value] if isinstance(value, Tensor) and value.requires_grad else []
-
-
-def _array(X: Tensor) -> Array:
-    return X.detach().cpu().double().numpy()

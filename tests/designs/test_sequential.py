@@ -51,7 +51,7 @@ def curved(X):
 
 
 def several_integrals(X, nodes, functions):
-    """Return the weights and covariance of the integrals from the unreduced kernel (sbn1)."""
+    """Return the weights and covariance of the integrals from the unreduced kernel."""
     shares, H = functions(nodes) / len(nodes), functions(X)
     P, U = shares.T @ gram(MATERN, nodes, X), shares.T @ gram(MATERN, nodes) @ shares
     inverse = gram(MATERN, X).inverse()

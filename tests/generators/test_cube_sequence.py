@@ -1,4 +1,4 @@
-"""The any-time design on the unit cube."""
+"""The design of unknown size on the unit cube."""
 
 import numpy as np
 import pytest

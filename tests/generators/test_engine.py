@@ -23,6 +23,7 @@ from botorch_spacefill import (
     ProductMeasure,
     squared_mmd,
 )
+from botorch_spacefill.spaces._view import view_of
 from tests.spaces.helpers import box, counts, nonlinear, simplex
 
 SPACES = {
@@ -66,7 +67,7 @@ class TestContract:
         assert sequence.shape == (20, 2) and sequence.dtype == space.dtype
         assert len(sequence.unique(dim=0)) == 20 and sequence.isfinite().all()
         if isinstance(space, DesignSpace):
-            assert space._feasible(sequence).all()
+            assert view_of(space).contains(sequence).all()
         elif isinstance(space, torch.Tensor):
             assert torch.equal(sequence.clamp(*space), sequence)
 

@@ -136,7 +136,7 @@ def make_transform(name):
 
 def compare(model, name):
     nodes, weights = gauss_grid(BOUNDS, 24)
-    measure, error = BOUNDS, 3e-3
+    measure, error, samples = BOUNDS, 3e-3, 1024
     if name in CODED:
         measure = sf.DesignSpace([[0.1, 0], [0.9, 1]], cat_dims={1: [0, 1]})
         line, weights = gauss_grid(BOUNDS[:, :1], 60)
@@ -145,12 +145,13 @@ def compare(model, name):
             weights.repeat_interleave(2) / 2,
         )
     elif name in ("OneHotToNumeric", "Round"):  # A Gauss rule would miss their jumps.
+        samples = 4096  # Jumps slow a sample's convergence too.
         nodes, weights = (
             sf.UniformMeasure(BOUNDS).sample(2048, seed=5),
             torch.ones(2048).double() / 2048,
         )
     state = torch.get_rng_state()
-    result = sf.integrate(model, measure, num_samples=1024)
+    result = sf.integrate(model, measure, num_samples=samples)
     assert torch.equal(state, torch.get_rng_state())
     mean, variance = dense(
         model, nodes[None] if name == "BatchBroadcastedInputTransform" else nodes, weights

@@ -39,7 +39,7 @@ def test_its_values_integrate_to_zero():
     st.sampled_from(BASES), st.lists(st.floats(-2, 2), min_size=1, max_size=6), st.integers(0, 99)
 )
 def test_its_energy_is_that_of_the_difference(base, weights, seed):
-    # Theorem P:Energy-RK, for a signed measure of any mass.
+    # The theorem of the paper's section 3.5.1, for a signed measure of any mass.
     signed = sf.DiscreteMeasure(sf.UniformMeasure(BOX).sample(len(weights), seed), weights)
     difference = sf.MixtureMeasure([signed, BOX], [1, -signed.mass])
     kernel, expected = sf.ReducedKernel(base, BOX), sf.energy(base, difference)

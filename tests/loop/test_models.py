@@ -85,7 +85,9 @@ def test_running_means_and_left_out_residuals_agree_with_dense_solves():
         return weights[:-1] @ y[rows], prior - weights @ right
 
     solution = Solution(torch.tensor(gram), torch.tensor(y))
-    found = solution.predict(torch.tensor(cross)[:, None], torch.tensor(prior, dtype=torch.float64))
+    found = solution.predict_in_turn(
+        torch.tensor(cross)[:, None], torch.tensor(prior, dtype=torch.float64)
+    )
     running = np.array([krige(np.arange(n), cross, prior) for n in range(1, 8)])
     assert_close(torch.cat(found, 1).numpy(), running)
 

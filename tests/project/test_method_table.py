@@ -22,7 +22,7 @@ MEASURES = {
     "Normal": sf.GaussianMeasure([0, 0, 0], [1, 2, 3]),
     "Correlated normal": sf.GaussianMeasure([0, 0, 0], torch.eye(3) + 0.5),
     "Points": sf.DiscreteMeasure([[0, 0, 0], [1, 0.5, 1]]),
-    "Other 1-D laws": torch.distributions.Beta(torch.tensor([2.0, 3.0, 4.0]), 2.0),
+    "Other 1-D distributions": torch.distributions.Beta(torch.tensor([2.0, 3.0, 4.0]), 2.0),
     "Dirichlet": torch.distributions.Dirichlet(torch.ones(3)),
 }
 NAMES = {**vars(kernels), **vars(sf.kernels), "CategoricalKernel": CategoricalKernel}

@@ -1,6 +1,7 @@
 """Objects pickled by earlier releases open, give the values stored beside them, and resume."""
 
 import importlib
+import io
 import pickle
 from pathlib import Path
 
@@ -142,3 +143,82 @@ def test_every_moved_class_is_found_under_its_former_name(module):
     former = importlib.import_module(f"botorch_spacefill.{module}")
     for name in " ".join(MOVED[module].values()).split():
         assert getattr(former, name).__name__ == name
+
+
+def stored_space():
+    return sf.DesignSpace(
+        torch.tensor([[0, 0, 1, 0], [1, 1, 8, 2.0]]),
+        discrete_dims={2: [1, 2, 4, 8]},
+        cat_dims={3: [0, 1, 2]},
+        log_dims=[2],
+        inequality_constraints=[([0, 1], [-1, -1], -1)],
+        nonlinear_inequality_constraints=[(torch.sum, True)],
+    )
+
+
+def used_engine(space):
+    engine = sf.DesignEngine(space, X_baseline=sf.draw_design(space, 2, seed=0), seed=0)
+    engine.draw(3)
+    return engine
+
+
+def used_loop(space):
+    loop = sf.QuadratureLoop(space, seed=0)
+    loop.run(wave, 12, q=6)
+    return loop
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        stored_space,
+        lambda: used_engine(SQUARE),
+        lambda: used_engine(stored_space()),
+        lambda: used_engine(sf.DiscreteMeasure(torch.rand(20, 2))),
+        lambda: used_loop(SQUARE),
+        lambda: used_loop(stored_space()),
+        *(lambda name=name: load(name)["object"] for name in ("space", "engine_space", "loop")),
+    ],
+)
+def test_spaces_engines_and_loops_pickle_small_and_name_only_public_classes(build):
+    named = []
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append((module, name))
+            return super().find_class(module, name)
+
+    stored = pickle.dumps(build())
+    Recorder(io.BytesIO(stored)).load()
+    ours = [(module, name) for module, name in named if module.startswith("botorch_spacefill")]
+    assert ours and all("._" not in module and name in sf.__all__ for module, name in ours)
+    assert len(stored) < 15_000
+
+
+def test_a_space_and_an_engine_keep_their_dtype_and_their_users_attributes():
+    space = stored_space()
+    engine = used_engine(torch.distributions.Normal(torch.tensor(0.0), 1.0).expand([2]))
+    space.label, engine.label = "$x$", "y"
+    twin_space, twin_engine = pickle.loads(pickle.dumps((space, engine)))
+    assert (twin_space.label, twin_engine.label) == ("$x$", "y")
+    assert_close(twin_space.sample(9, seed=0), space.sample(9, seed=0), rtol=0, atol=0)
+    assert_close(twin_engine.draw(2), engine.draw(2), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("build", [stored_space, lambda: sf.DesignEngine(SQUARE)])
+def test_a_newer_format_is_refused(build):
+    original = build()
+    state = original.__getstate__()
+    state["_stored"]["version"] = 99
+    with pytest.raises(Exception, match=r"(format|version) 99"):
+        object.__new__(type(original)).__setstate__(state)
+
+
+def test_versioned_space_engine_and_loop():
+    stored = load("states", version=3)
+    space, engine, loop = stored["space"], stored["engine"], stored["loop"]
+    assert_close(engine.state_dict(), stored["engine_state"], rtol=0, atol=0)
+    assert_close((loop.X, loop.Y), (stored["X"], stored["Y"]), rtol=0, atol=0)
+    for X in (space.sample(64, seed=0), engine.draw(4), loop.ask(2)):
+        assert X.dtype == torch.float32
+        assert_in_stored_space(X)

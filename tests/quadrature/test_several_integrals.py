@@ -31,7 +31,7 @@ def waves(X):
 
 
 def posterior(kernel, Z, W, r, H, h):
-    """Eqs. Ibn1 and sbn1, with the weights in place of the mean."""
+    """The formulas of the paper's appendix B, with the weights in place of the mean."""
     inverse, R = gram(kernel, X).inverse(), W[:, None] * r
     P, U, B = R.T @ gram(kernel, Z, X), R.T @ gram(kernel, Z) @ R, R.T @ h
     gap, information = B - P @ inverse @ H, H.T @ inverse @ H

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 from botorch_spacefill import DesignSpace
+from botorch_spacefill.spaces import _space
+from botorch_spacefill.spaces._view import view_of
 from tests.spaces.helpers import assert_valid, box, nonlinear, simplex, total
 
 SIZE = 20_000
@@ -90,7 +93,7 @@ def log_under_a_budget(rng):
     return space, X[X.sum(1) <= 0.5]
 
 
-@pytest.mark.parametrize(
+each_case = pytest.mark.parametrize(
     "case",
     [
         small_corner,
@@ -107,12 +110,45 @@ def log_under_a_budget(rng):
         log_under_a_budget,
     ],
 )
+
+
+@each_case
 def test_each_column_follows_the_uniform_law(case):
     space, exact = case(np.random.default_rng(0))
     X = space.sample(2048, seed=0)
-    assert space._feasible(X).all()
+    assert view_of(space).contains(X).all()
     for ours, theirs in zip(X.T.numpy(), exact.T, strict=True):
         assert stats.ks_2samp(ours, theirs, method="asymp").statistic < 0.06
+
+
+def joint_distance(X, exact):
+    """Return the energy distance between ranks, over the greatest of 20 for exact samples."""
+    ranks = stats.rankdata(np.vstack([X, exact]), axis=0) / (len(X) + len(exact))
+    ours, judges, rest = np.split(ranks, [len(X), len(X) + 2000])
+    within = cdist(judges, judges).mean()
+
+    def distance(points):
+        return 2 * cdist(points, judges).mean() - cdist(points, points).mean() - within
+
+    rng = np.random.default_rng(0)
+    return distance(ours) / max(distance(rng.choice(rest, len(X), False)) for _ in range(20))
+
+
+@each_case
+def test_the_chains_follow_the_joint_law(case, monkeypatch):
+    monkeypatch.setattr(_space, "_LEAST_ACCEPTANCE", 2.0)  # Rejection never pays, so chains run.
+    space, exact = case(np.random.default_rng(0))
+    X = space.sample(1024, seed=0).numpy()
+    assert joint_distance(X, exact) < 2
+    if space.dim > 1:
+        correlations = [np.corrcoef(stats.rankdata(Z, axis=0).T) for Z in (X, exact)]
+        assert abs(correlations[0] - correlations[1]).max() < 0.13  # Four standard errors.
+
+
+def test_the_joint_distance_sees_what_the_columns_hide():
+    rng = np.random.default_rng(0)
+    _, exact = log_mixture(rng)
+    assert joint_distance(rng.permuted(exact[-1024:], axis=0), exact) > 4
 
 
 def test_log_scaled_levels_are_weighted_by_their_spacing():

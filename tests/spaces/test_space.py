@@ -13,6 +13,7 @@ from gpytorch.kernels import RBFKernel
 from scipy import integrate
 
 from botorch_spacefill import DesignSpace, UniformMeasure, draw_design, potential
+from botorch_spacefill.spaces._view import view_of
 from tests.spaces.helpers import box, nonlinear, simplex, total
 
 BINARY = {column: [0, 1] for column in range(3)}
@@ -148,7 +149,7 @@ def test_integrals_over_a_polytope_are_sampled_and_say_so():
 
 def test_unit_coordinates_take_logarithms_and_put_categories_one_apart():
     space = DesignSpace([[1, 0, 5], [100, 9, 5]], log_dims=[0], cat_dims={1: [0, 1, 9]})
-    unit = space._encode(torch.tensor([[1.0, 0, 5], [10, 0, 5], [1, 1, 5], [1, 9, 5]]))
+    unit = view_of(space).encode(torch.tensor([[1.0, 0, 5], [10, 0, 5], [1, 1, 5], [1, 9, 5]]))
     assert (unit[1:] - unit[0]).norm(dim=1).tolist() == pytest.approx([0.5, 1, 1])
 
 
@@ -160,7 +161,7 @@ def test_feasibility_covers_bounds_levels_and_constraints():
         inequality_constraints=[total([0, 1], 1, -1)],
     )
     X = [[0.5, 0.5, 1], [-0.1, 0.5, 1], [0.5, 0.5, 0.5], [0.6, 0.5, 1], [0.5, 0.0, 1]]
-    assert space._feasible(torch.tensor(X)).tolist() == [True, False, False, False, False]
+    assert view_of(space).contains(torch.tensor(X)).tolist() == [True, False, False, False, False]
 
 
 def test_a_space_can_be_copied_and_keeps_its_own_bounds():

@@ -2,11 +2,11 @@
 
 import scipy  # Its optimisers, which are slow to import, load on first use.
 import torch
-from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from botorch.exceptions import InputDataError
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..inputs import TensorLike, as_tensor, check_size
+from ..inputs import TensorLike, as_tensor, broadcast_batches, check_size
 from .cholesky import cholesky
 
 MAX_KRIGING_POINTS = 10_000
@@ -153,13 +153,8 @@ def as_noise(noise: TensorLike, X: Tensor) -> Tensor:
 
 def check_problem(X: Tensor, noise: Tensor, kernel_batch: torch.Size) -> None:
     """Refuse batch shapes that do not broadcast, and Gram matrices that are too large."""
-    try:
-        batch = torch.broadcast_shapes(X.shape[:-2], noise.shape[:-1], kernel_batch)
-    except RuntimeError:
-        raise BotorchTensorDimensionError(
-            f"The batch shapes of X {tuple(X.shape[:-2])}, noise {tuple(noise.shape[:-1])} and the "
-            f"kernel {tuple(kernel_batch)} do not broadcast."
-        ) from None
+    shapes = X.shape[:-2], noise.shape[:-1], kernel_batch
+    batch = broadcast_batches(shapes, "X {}, noise {} and the kernel {}")
     n = X.shape[-2]
     check_size("The number of points", n, MAX_KRIGING_POINTS, "Use a subset.")
     check_size(

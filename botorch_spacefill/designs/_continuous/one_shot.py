@@ -1,7 +1,6 @@
 """Designs of a given size that minimise an energy: support points, projection and Fekete."""
 
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,15 @@ import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, check_option, check_size
+from ..._utils.inputs import TensorLike, as_count, as_number, as_tolerance, check_option, check_size
 from ..._utils.random import resolve_seed, sobol
 from ...criteria._separation import physical_energy
 from ...embedding._embedding import Embedding
 from ...kernels import DistanceKernel, MultiquadricKernel
-from ...measures import DiscreteMeasure, UniformMeasure
+from ...measures import UniformMeasure
 from ...measures._convert import MeasureLike, as_measure
 from .._design import Design
-from .._exchange.loop import MAX_STEPS, as_tolerance
+from .._exchange.loop import MAX_STEPS
 from .._greedy.herding import herding
 from .optimize import cast_within, minimize_points, support_boxes
 from .refine import check_pairs, refine
@@ -44,7 +43,7 @@ def support_points(
 
         (2 / n) sum_i E|x_i - Y| - (1 / n^2) sum_ij |x_i - x_j| - E|Y - Y'|
 
-    On boxes and normal laws the expectations are integrated, not sampled. Distances are
+    On boxes and normal distributions the expectations are integrated, not sampled. Distances are
     Euclidean, so scale the columns first if their units differ. This is :func:`refine` with
     :class:`DistanceKernel`, started from :func:`herding`, and it has the same limits.
 
@@ -70,8 +69,8 @@ def support_points(
     measure._check_probability("support_points")
     check_pairs(n, measure.dim)
     seed, bounds = resolve_seed(seed), None
-    if isinstance(measure, DiscreteMeasure):
-        check_size("The sample", len(measure.points), MAX_SAMPLE, "Pass a random subset of it.")
+    if (given := measure._as_discrete()) is not None:
+        check_size("The sample", len(given.points), MAX_SAMPLE, "Pass a random subset of it.")
         bounds = measure._box()
     else:  # Refuse a support that refinement cannot keep to before any work is done.
         support_boxes(measure, measure._sample(1, 0), "support_points")
@@ -136,12 +135,12 @@ def projection_design(
     """
     check_option("criterion", criterion, ("maxpro", "mmd"))
     inside = criterion == "mmd"
-    epsilon = _as_parameter(0.01 * inside if epsilon is None else epsilon, "epsilon", inside)
+    epsilon = as_number(0.01 * inside if epsilon is None else epsilon, "epsilon", zero=not inside)
     problem = _BoxProblem(bounds, n, "projection_design", tolerance, max_steps, seed)
     n, d = problem.shape
     check_size("n * n * d", n * n * d, MAX_PROJECTION_ELEMENTS, "Use draw_design for more points.")
     default = 4 / max(d, 2) if inside else 2.0
-    s = _as_parameter(default if s is None else s, "s", positive=True)
+    s = as_number(default if s is None else s, "s")
     if n < 2:
         return problem.trivial()
     unit = problem.box.new_tensor([[0.0], [1.0]])
@@ -159,7 +158,8 @@ def projection_design(
             return (pairs - math.log(len(rows))) / d
         cross = potentials.sum(-1).logsumexp(0) + math.log(2 / n)
         terms = torch.stack([pairs + math.log(2 / n**2), cross, d * line.energy().log()]) - lead
-        # Relative to the diagonal, which in many dimensions would hide the rest in its rounding.
+        # This is log(MMD^2 / diagonal). In many dimensions the diagonal is so large that adding
+        # it to the other terms would round them away.
         return (terms[0].exp() - terms[1].exp() + terms[2].exp()).clamp_min(1e-15 - 1).log1p() / d
 
     def swapped(index: int) -> Tensor:
@@ -208,7 +208,7 @@ def fekete_points(
         >>> design.points.flatten().sort().values.round(decimals=3)  # The Gauss-Lobatto nodes.
         tensor([-1.0000, -0.4470,  0.4470,  1.0000], dtype=torch.float64)
     """
-    s = _as_parameter(s, "s", positive=False)
+    s = as_number(s, "s", zero=True)
     problem = _BoxProblem(bounds, n, "fekete_points", tolerance, max_steps, seed)
     n, d = problem.shape
     if n < 2:
@@ -281,10 +281,3 @@ class _BoxProblem:
         return self._design(
             *minimize_points(objective, start, cube, gaps, self.routine, **self.options)
         )
-
-
-def _as_parameter(value: float, name: str, positive: bool) -> float:
-    if not isinstance(value, numbers.Real) or not 0 <= value < math.inf or (positive and not value):
-        least = "positive" if positive else "zero or positive"
-        raise ValueError(f"{name} must be a finite number, {least}, but is {value!r}.")
-    return float(value)

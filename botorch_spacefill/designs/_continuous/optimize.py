@@ -11,16 +11,11 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
+from ..._utils.numerics.minimize import minimize
 from ..._utils.progress import progress
 from ...measures import (
-    DiscreteMeasure,
-    GaussianMeasure,
     Measure,
-    MixtureMeasure,
-    ProductMeasure,
-    UniformMeasure,
 )
-from ...measures._distributions.line import Line
 
 _FIRST_STEP = 0.1  # As a share of the spacing.
 _WINDOW = 10  # The number of steps over which progress is judged.
@@ -35,46 +30,15 @@ def support_boxes(measure: Measure, X: Tensor, routine: str, remedy: str = "") -
     simple = measure._simplify()
     if simple._enumerate(1) is not None and (simple._box().diff(dim=0) == 0).all():
         return simple._box().detach()[:, None].expand(2, *X.shape)
-    boxes = None if _finite(simple) else _boxes(simple, X)
+    boxes = None if simple._is_finite() else simple._boxes_around(X)
     if boxes is None:
-        fault = "is discrete" if _finite(simple) else "is constrained, or not known to be a box"
+        fault = "is discrete" if simple._is_finite() else "is constrained, or not known to be a box"
         raise UnsupportedError(
             f"{routine} moves points continuously within a box, but the support of this "
             f"{type(measure).__name__} {fault}. Choose among its points with herding or "
             f"sequential_quadrature{remedy}."
         )
     return boxes.detach()
-
-
-def _finite(measure: Measure) -> bool:
-    parts = getattr(measure, "factors", None) or getattr(measure, "components", None)
-    return all(map(_finite, parts)) if parts else isinstance(measure, DiscreteMeasure)
-
-
-def _boxes(measure: Measure, X: Tensor) -> Tensor | None:
-    measure = measure._simplify()
-    box = measure._box()
-    if isinstance(measure, DiscreteMeasure):
-        atoms = measure.points.double()[measure.weights > 0]
-        return atoms[torch.cdist(X, atoms, p=1).argmin(1)].expand(2, -1, -1)
-    if isinstance(measure, UniformMeasure | Line) or (
-        isinstance(measure, GaussianMeasure) and measure._freedom() == (box[1] > box[0]).sum()
-    ):
-        return box[:, None].expand(2, *X.shape)
-    if isinstance(measure, ProductMeasure):
-        found = [_boxes(factor, X[:, span]) for factor, span in measure._spans()]
-    elif isinstance(measure, MixtureMeasure):
-        pairs = zip(measure.components, measure.weights, strict=True)
-        found = [_boxes(component, X) for component, weight in pairs if weight > 0]
-    else:
-        return None
-    parts = [part for part in found if part is not None]
-    if len(parts) < len(found):
-        return None
-    if isinstance(measure, ProductMeasure):
-        return torch.cat(parts, -1)
-    nearest = torch.stack([(X.clamp(*part) - X).abs().sum(-1) for part in parts]).argmin(0)
-    return torch.stack(parts).take_along_dim(nearest[None, None, :, None], dim=0)[0]
 
 
 def typical_spacing(measure: Measure, n: int) -> Tensor:
@@ -127,7 +91,7 @@ def minimize_points(
     if not math.isfinite(start):
         raise InputDataError(f"{label} cannot start: its criterion is not finite at these points.")
     trace = [start]
-    # L-BFGS-B's first step is the gradient itself, which this makes a small part of the spacing.
+    # L-BFGS-B's first step is the gradient. Scaled by this, it moves no point more than `unit`.
     scale = np.abs(gradient).max(initial=0)
 
     def scaled(trial: np.ndarray) -> tuple[float, np.ndarray]:
@@ -146,23 +110,13 @@ def minimize_points(
         if settled():
             raise StopIteration
 
-    limits = scipy.optimize.Bounds(
-        *(((end - X)[free] / unit).cpu().numpy() for end in (lower, upper))
-    )
+    least, most = (((end - X)[free] / unit).cpu().numpy() for end in (lower, upper))
     with progress(None, label, max_steps) as bar:
         # A failed line search, as at a kink, is worth a fresh start for as long as that helps.
         while scale > 0 and len(trace) <= max_steps and not settled():
             before = trace[-1]
             options = {"maxiter": max_steps + 1 - len(trace), "maxfun": 2**30, "ftol": 0, "gtol": 0}
-            scipy.optimize.minimize(
-                scaled,
-                moves.copy(),
-                method="L-BFGS-B",
-                jac=True,
-                bounds=limits,
-                callback=record,
-                options=options,
-            )
+            minimize(scaled, moves, least, most, callback=record, **options)
             if before - trace[-1] <= tolerance * (start - trace[-1]):
                 break
     if warn and scale > 0 and len(trace) > max_steps and not settled():

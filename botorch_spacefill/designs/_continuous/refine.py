@@ -8,16 +8,23 @@ from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_bounds, as_count, as_points, check_option, check_size
+from ..._utils.inputs import (
+    TensorLike,
+    as_bounds,
+    as_count,
+    as_points,
+    as_tolerance,
+    check_option,
+    check_size,
+)
 from ..._utils.numerics.kriging import Kriging, repeats
 from ..._utils.random import sobol
 from ...criteria._imspe import PredictionError
 from ...embedding._embedding import Embedding
 from ...measures import Measure
 from ...measures._convert import MeasureLike, as_measure
-from .._candidates import check_unbatched
 from .._design import Design
-from .._exchange.loop import MAX_STEPS, as_tolerance
+from .._exchange.loop import MAX_STEPS
 from .optimize import cast_within, minimize_points, support_boxes, typical_spacing
 
 MAX_MOVED_POINTS = 4096
@@ -87,7 +94,7 @@ def refine(
         boxes = as_points(as_bounds(bounds), "bounds", dim=measure.dim).to(start)
     embedding = Embedding(kernel, measure)
     embedding.form.require_bounded("refine")
-    check_unbatched(embedding.form, "refine")
+    embedding.form.require_unbatched("refine")
     if len(X) == 0:
         return Design(X.clone(), X.new_empty(0), None, X.new_empty(0))
 

@@ -7,13 +7,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_points, check_size
+from ..._utils.inputs import TensorLike, as_count, as_points, as_tolerance, check_size
 from ..._utils.numerics.kriging import Kriging
 from ...embedding._expand import expand
 from ...embedding._formulas.form import Form
-from .._candidates import check_unbatched
 from .._design import Design
-from .loop import MAX_STEPS, as_tolerance, exchange, warn_if_short
+from .loop import MAX_STEPS, exchange, warn_if_short
 from .vertex_exchange import Quadratic
 
 MAX_CANDIDATES = 10_000
@@ -93,7 +92,7 @@ def equilibrium_measure(
     candidates = as_points(candidates, "candidates", least=1)
     check_size("The number of candidates", len(candidates), MAX_CANDIDATES)
     form = expand(kernel, candidates.shape[1])
-    check_unbatched(form, "equilibrium_measure")
+    form.require_unbatched("equilibrium_measure")
     gram = _gram(form, candidates.double())
     least, greatest = map(float, gram.aminmax())
     allowed = max(tolerance * (greatest - least), 1e-14 * max(greatest, -least))
@@ -137,7 +136,7 @@ def _gram(form: Form, points: Tensor) -> Tensor:
 
 
 def _solve(gram: Tensor, nonnegative: bool = False) -> Tensor:
-    """Return the weights of sum one and least energy. The certificate exposes any jitter."""
+    """Return the weights of sum one and least energy. Any jitter will show in the gap."""
     ones = gram.new_ones(len(gram), 1)
     system = Kriging(gram, ones, warn=False)
     return (system.nonnegative_weights if nonnegative else system.weights)(0 * ones, ones[:1])[:, 0]
@@ -149,12 +148,12 @@ def _gap(gram: Tensor, weights: Tensor) -> float:
 
 
 def _probability_weights(gram: Tensor, allowed: float, max_steps: int) -> tuple[Tensor, Tensor]:
-    """Return the non-negative weights of least energy (P:ET-P), and the energies on the way."""
+    """Return the non-negative weights of least energy, and the energies on the way."""
     weights, traces = _solve(gram), [gram.new_empty(0)]
     zeros = torch.zeros_like(weights)
     if weights.min() < 0:
         weights = zeros.index_fill(0, gram.diagonal().argmin(), 1.0)
-    # Exchanges find the support long before its weights, which a linear system gives at once.
+    # Exchanges find the support quickly but its weights slowly, so a linear system gives those.
     while max_steps and _gap(gram, weights) > allowed:
         steps = min(max(2 * int(weights.count_nonzero()), LEAST_ROUND), max_steps)
         objective = Quadratic(gram.__getitem__, gram @ weights, zeros, 0.0)

@@ -1,7 +1,6 @@
 """Vertex exchange: minimise a convex function of the weights of a probability measure."""
 
 import math
-import numbers
 import warnings
 from typing import Protocol
 
@@ -34,7 +33,9 @@ def exchange(
     relative: float = 0.0,
     warn: bool = True,
 ) -> tuple[Tensor, Tensor, float]:
-    """Move mass from the support's worst point to the best point (iter3, xn-) again and again.
+    """Move mass from the support's worst point to the best point, again and again.
+
+    See appendix A.3 of the paper, Vertex-exchange.
 
     Stops when the duality gap, ``weights . gradient - min(gradient)``, is at most `absolute` plus
     `relative` times the criterion. Returns the N weights, the criterion at the start and after
@@ -54,7 +55,7 @@ def exchange(
         losing = int((gradient + outside).max(0).indices)
         most = float(weights[losing])
         mass = objective.step(int(gaining), losing, most) if losing != gaining else 0.0
-        if not mass > 0:  # Rounding has the last word.
+        if not mass > 0:  # The gap is only rounding error, so no step can lower the criterion.
             break
         weights[losing] = most - mass
         weights[int(gaining)] += mass
@@ -73,9 +74,3 @@ def warn_if_short(label: str, gap: float, tolerance: float, remedy: str) -> None
             OptimizationWarning,
             stacklevel=3,
         )
-
-
-def as_tolerance(tolerance: float) -> float:
-    if not isinstance(tolerance, numbers.Real) or not 0 <= tolerance < math.inf:
-        raise ValueError(f"tolerance must be a finite number, at least 0, but is {tolerance!r}.")
-    return float(tolerance)

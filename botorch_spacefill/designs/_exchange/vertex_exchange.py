@@ -8,15 +8,14 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_tensor
+from ..._utils.inputs import TensorLike, as_count, as_tensor, as_tolerance
 from ...embedding._embedding import Embedding
 from ...embedding._rows import kernel_rows
-from ...measures import DiscreteMeasure
 from ...measures._convert import MeasureLike, as_measure
-from .._candidates import check_unbatched, gather_candidates
+from .._candidates import gather_candidates
 from .._design import Design
 from .._greedy.herding_state import potential_and_energy
-from .loop import MAX_STEPS, as_tolerance, exchange
+from .loop import MAX_STEPS, exchange
 
 CACHED_ELEMENTS = 2**24
 
@@ -38,7 +37,8 @@ class Quadratic:
         change = self.row(gaining) - self.row(losing)
         descent = float(self.gradient[losing] - self.gradient[gaining]) / 2
         curvature = float(change[gaining] - change[losing])
-        mass = descent / curvature if descent < most * curvature else most  # alpha_n3
+        # Moving a mass a changes the objective by a^2 curvature - 2 a descent.
+        mass = descent / curvature if descent < most * curvature else most
         self.gradient.add_(change, alpha=2 * mass)
         return mass
 
@@ -90,16 +90,16 @@ def vertex_exchange(
     measure = as_measure(measure)
     measure._check_probability("vertex_exchange")
     embedding = Embedding(kernel, measure)
-    check_unbatched(embedding.form, "vertex_exchange")
+    embedding.form.require_unbatched("vertex_exchange")
     embedding.form.require_bounded("vertex_exchange")
     pool = gather_candidates(measure, 1, candidates, None, seed)
     points = pool.points
     start = None
     if weights is not None:
         # A discrete measure's weights are given for all its points, even those of no mass.
-        whole = candidates is None and isinstance(measure, DiscreteMeasure)
-        count = len(measure.points) if whole else len(points)
-        start = _starting_weights(weights, count, pool.rows if whole else None).to(points)
+        own = measure._as_discrete() if candidates is None else None
+        count, kept = (len(points), None) if own is None else (len(own.points), pool.rows)
+        start = _starting_weights(weights, count, kept).to(points)
     rows = kernel_rows(embedding.form, points)
     potential, energy = potential_and_energy(embedding, rows, 0)
     alone = embedding.diagonal(points) - 2 * potential + energy

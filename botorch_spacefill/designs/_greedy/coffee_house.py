@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_size
+from ..._utils.numerics.distances import exact_distances
 from .._design import Design
 from .loop import greedy
 
@@ -20,7 +21,7 @@ class FarthestPoint:
         self.nearest: Tensor | None = None
 
     def _distances(self, point: Tensor) -> Tensor:
-        return torch.cdist(point[None], self.points, compute_mode="donot_use_mm_for_euclid_dist")[0]
+        return exact_distances(point[None], self.points)[0]
 
     def scores(self) -> Tensor:
         return self._distances(self.center) if self.nearest is None else -self.nearest

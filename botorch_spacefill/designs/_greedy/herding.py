@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from ..._utils.inputs import TensorLike, as_count, check_option
 from ...embedding._embedding import Embedding
 from ...measures._convert import MeasureLike, as_measure
-from .._candidates import check_unbatched, gather_candidates
+from .._candidates import gather_candidates
 from .._design import Design
 from .herding_state import RULE_OPTIONS, STEP_OPTIONS, Herding, PolishedHerding
 from .loop import greedy
@@ -80,7 +80,7 @@ def herding(
     measure = as_measure(measure)
     measure._check_probability("herding")
     embedding = Embedding(kernel, measure)
-    check_unbatched(embedding.form, "herding")
+    embedding.form.require_unbatched("herding")
     if step == "optimal" or rule == "mmd":
         embedding.form.require_bounded(f"herding with step={step!r} and rule={rule!r}")
     pool = gather_candidates(measure, n, candidates, X_baseline, seed, repeats=repeats)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...embedding._embedding import Embedding
 from ...embedding._rows import Rows, kernel_rows
-from ...measures import DiscreteMeasure, Measure
+from ...measures import Measure
 from .._candidates import Candidates
 from .._continuous.optimize import cast_within, minimize_points, support_boxes, typical_spacing
 
@@ -17,17 +17,17 @@ RULE_OPTIONS = ("direction", "mmd")
 
 
 def optimal_step(descent: Tensor, curvature: Tensor) -> Tensor:
-    """Return the a in [0, 1] that minimises ``a^2 curvature - 2 a descent`` (ma_n)."""
-    # Without curvature the point is the design itself, and there is nowhere to move.
+    """Return the a in [0, 1] that minimises ``a^2 curvature - 2 a descent``."""
+    # The curvature is zero only if the design already has all its mass at this point.
     curved = curvature > 0
     return torch.where(curved, descent / torch.where(curved, curvature, 1.0), 0.0).clamp(0, 1)
 
 
 def potential_and_energy(embedding: Embedding, rows: Rows, given: int) -> tuple[Tensor, float]:
     """Return the potential at the points of `rows`, a baseline and candidates, and the energy."""
-    points, measure = rows.points, embedding.measure
+    points, measure = rows.points, embedding.measure._as_discrete()
     if not (
-        isinstance(measure, DiscreteMeasure)
+        measure is not None
         and not embedding.form.singular
         and torch.equal(measure.points.to(points), points[given:])
     ):

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import torch
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
+from ..._utils.numerics.distances import quick
 from ..._utils.progress import progress
 
 
@@ -20,11 +21,6 @@ class GreedyState(Protocol):
 
     def add(self, index: int) -> float:
         """Take a point, and return the criterion that results."""
-
-
-def quick(values: Tensor) -> Any:
-    """Return a NumPy view on the CPU, where its indexing and argmin are several times faster."""
-    return values.detach().numpy() if values.is_cpu else values
 
 
 def greedy(

@@ -1,4 +1,7 @@
-"""Equal-weight Matérn herding at the speed of float32, with the choices of float64."""
+"""Equal-weight Matérn herding at the speed of float32, with the choices of float64.
+
+It pays most on large candidate sets; the `herding_screening` benchmark measures how much.
+"""
 
 import torch
 from torch import Tensor
@@ -37,8 +40,8 @@ class _Screen:
     def settle(self, scores: Tensor, least: float, index: int) -> int:
         count = len(self.taken) or 1
         values, potential = self.arrays
-        # A score is off by at most `rate` of its two terms, and both scores may be off. The
-        # greatest potential finds the suspects in one pass, and their own acquit most of them.
+        # A score is off by at most `rate` of its two terms, and both scores may be off. One
+        # pass with the greatest potential finds all possible ties; their own then rule most out.
         rate = 1.05 * _FLOAT32_ROUNDING * (self.roundings + count)
         limit = least + rate * (2 * abs(least) + count * float(potential[index])) + count * 1e-37
         tied = (values <= limit + rate * count * self.greatest).nonzero()[0]

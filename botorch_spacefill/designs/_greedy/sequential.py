@@ -13,7 +13,7 @@ from ..._utils.inputs import TensorLike, as_count, as_points, check_option, chec
 from ...embedding._moments import Functions, MomentEmbedding
 from ...embedding._rows import kernel_rows
 from ...measures._convert import MeasureLike, as_measure
-from .._candidates import check_unbatched, gather_candidates
+from .._candidates import gather_candidates
 from .._design import Design
 from .loop import greedy
 
@@ -25,9 +25,10 @@ EPSILON = torch.finfo(torch.float64).eps
 class SequentialQuadrature:
     """The running state of sequential quadrature: a Cholesky factor that grows by a row a step.
 
-    With K~ the reduced kernel (tildeK2) and r the k functions made orthonormal, it keeps at every
+    With K~ the reduced kernel and r the k functions made orthonormal, it keeps at every
     candidate ``v = K~(x, x) - k~' K~^-1 k~`` and ``u = r(x) - R' K~^-1 k~``. Taking a point adds
-    ``u u' / v`` to the information ``F = R' K~^-1 R``, whose inverse is the covariance (sbn2).
+    ``u u' / v`` to the information ``F = R' K~^-1 R``, whose inverse is the covariance.
+    See appendix B of the paper, Bayesian quadrature: several integrals.
     """
 
     def __init__(self, moments: MomentEmbedding, points: Tensor, size: int, criterion: str) -> None:
@@ -106,7 +107,7 @@ class SequentialQuadrature:
         return self.nugget * float(weights.square().sum() / variance)
 
     def weights(self) -> Tensor:
-        """Return the weights of the first integral at the points taken (Ibn2)."""
+        """Return the weights of the first integral at the points taken."""
         coefficients = torch.cholesky_solve(self.units[:1].T, self.root, upper=True)
         upper = self.factor[:, self.taken]
         return torch.linalg.solve_triangular(upper, self.whitened @ coefficients, upper=True)[:, 0]
@@ -168,7 +169,7 @@ def sequential_quadrature(
     measure = as_measure(measure)
     measure._check_probability("sequential_quadrature")
     moments = MomentEmbedding(kernel, measure, functions)
-    check_unbatched(moments.form, "sequential_quadrature")
+    moments.form.require_unbatched("sequential_quadrature")
     moments.form.require_bounded("sequential_quadrature")
     baseline = (
         0 if X_baseline is None else len(as_points(X_baseline, "X_baseline", dim=measure.dim))
@@ -187,7 +188,7 @@ def sequential_quadrature(
             "the space."
         )
     weights = state.weights()
-    # A plunge at the last step is no such case: the rule has just become exact.
+    # No warning if the variance collapsed only at the last step: that point made the rule exact.
     if state.nugget_share(weights) > 0.1 and n > 1 and trace[-2] < 1e3 * trace[-1]:
         warnings.warn(
             "The variance fell to rounding level, so the last points were chosen by rounding. "

@@ -11,9 +11,8 @@ from torch import Tensor
 from ..._utils.inputs import check_size
 from ...embedding._expand import expand
 from ...embedding._formulas.form import Form, multiply
-from ...embedding._integrators.grids import line_grid, stand_in, tensorise
+from ...embedding._integrators.grids import line_grid, replace_by_nodes, tensorise
 from ...measures import DiscreteMeasure, Measure
-from .._candidates import check_unbatched
 
 MAX_NODES = 4096
 MAX_SPECTRAL_DIMENSION = 100
@@ -119,7 +118,7 @@ class TensorBasis:
 def spectral_basis(kernel: Kernel, measure: Measure, count: int) -> tuple[Form, TensorBasis]:
     """Return a frozen copy of the kernel, and the `count` leading eigenpairs of its reduction."""
     check_size("The dimension", measure.dim, MAX_SPECTRAL_DIMENSION)
-    check_unbatched(expand(kernel, measure.dim), "SpectralModel")
+    expand(kernel, measure.dim).require_unbatched("SpectralModel")
     form = expand(copy.deepcopy(kernel).requires_grad_(False), measure.dim)
     form.require_bounded("SpectralModel")
     terms, lines, factors = tensorise(form), measure._lines(), []
@@ -130,9 +129,10 @@ def spectral_basis(kernel: Kernel, measure: Measure, count: int) -> tuple[Form, 
         rules = [line_grid(line, size) for line in lines]
         factors = [Factor(kernels[j], [j], rule) for j, rule in enumerate(rules)]
     if not factors or not all(factor.definite for factor in factors):
-        # Reduced first, a kernel that is only conditionally positive definite becomes so outright.
+        # Decompose the reduced kernel instead, which is positive semidefinite even if the kernel
+        # is only conditionally so.
         what = f"{form.name} under this measure is no product of positive definite 1-D factors"
-        rule = rules[0] if len(factors) == 1 else stand_in(measure, _WHOLE_NODES, what)
+        rule = rules[0] if len(factors) == 1 else replace_by_nodes(measure, _WHOLE_NODES, what)
         factors = [Factor(form, list(range(measure.dim)), rule, reduce=True)]
         if not factors[0].definite:
             raise NotPSDError(f"{form.name} is not positive definite here, even conditionally.")

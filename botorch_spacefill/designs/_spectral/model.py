@@ -1,19 +1,25 @@
 """The Karhunen-Loeve route: a Bayesian linear model on the eigenfunctions of the reduced kernel."""
 
-import math
-import numbers
-
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
 from gpytorch.kernels import Kernel
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_option, check_size
+from ..._utils.inputs import (
+    TensorLike,
+    as_count,
+    as_number,
+    as_points,
+    as_tensor,
+    as_tolerance,
+    check_option,
+    check_size,
+)
 from ..._utils.numerics.kriging import as_noise
 from ...measures._convert import MeasureLike, as_measure
 from .._design import Design
-from .._exchange.loop import MAX_STEPS, as_tolerance
+from .._exchange.loop import MAX_STEPS
 from .basis import spectral_basis
 from .weights import LinearCriterion, optimal_weights
 
@@ -21,6 +27,7 @@ MAX_SIZE = 1024
 MAX_FEATURE_ENTRIES = 2**27
 MAX_SUPPORT = 8192
 _ROWS = 1024
+_BE_POSITIVE = "be a positive, finite number"
 
 
 class SpectralModel:
@@ -175,7 +182,7 @@ class SpectralModel:
             The candidates of positive weight, with the criterion by step and the duality gap.
         """
         check_option("criterion", criterion, ("c", "A"))
-        _check_positive(m, "m")
+        m = as_number(m, "m", must=_BE_POSITIVE)
         tolerance = as_tolerance(tolerance)
         max_steps = as_count(max_steps, "max_steps", most=MAX_STEPS)
         X = as_points(candidates, "candidates", dim=self._dim, least=1)
@@ -206,7 +213,7 @@ class SpectralModel:
         """
         if not isinstance(design, Design) or not (design.weights > 0).all():
             raise InputDataError("design must be a Design with positive weights.")
-        _check_positive(radius, "radius")
+        radius = as_number(radius, "radius", must=_BE_POSITIVE)
         points, weights = design.points.double(), design.weights.double()
         check_size("The number of support points", len(points), MAX_SUPPORT)
         groups = torch.zeros(len(points), dtype=torch.long, device=points.device)
@@ -220,8 +227,3 @@ class SpectralModel:
             means = means.clamp(points.amin(0), points.amax(0))
         dtype = design.points.dtype
         return Design(means.to(dtype), masses.to(dtype), None, design.points.new_empty(0))
-
-
-def _check_positive(value: float, name: str) -> None:
-    if not isinstance(value, numbers.Real) or not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a positive, finite number, but is {value!r}.")

@@ -46,7 +46,7 @@ def optimal_weights(
     """Return the weights, the trace and the duality gap."""
     count = len(criterion.regressors)
     weights = criterion.regressors.new_full((count,), 1 / count)
-    # An exchange empties one point a step. Multiplicative steps fade all poor points at once.
+    # An exchange removes at most one point a step, so first shrink all poor weights at once.
     for _ in range(min(_WARM_STEPS, max_steps)):
         weights = weights * (-criterion.evaluate(weights)[1]).sqrt()
         weights = torch.where(weights > 1e-3 * weights.max(), weights, 0.0)

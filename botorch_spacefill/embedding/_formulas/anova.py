@@ -28,10 +28,10 @@ def stationary(columns: tuple[int, ...], nu: float, lengthscales: Tensor) -> Sta
 
 @dataclass(frozen=True, eq=False)
 class Centred(Factors):
-    """1 + weight (k(x, y) - p(x) - p(y) + e) / (1 - e): eq. K_mu, scaled to unit mean variance.
+    """1 + weight (k(x, y) - p(x) - p(y) + e) / (1 - e): the reduced kernel, of mean variance 1.
 
     The potential p and the energy e of the stationary kernel k are those of weighted nodes, which
-    can stand for any law. The parameters are the weights, the lengthscales, and the
+    can stand for any distribution. The parameters are the weights, the lengthscales, and the
     `columns x nodes x 1` nodes and masses.
     """
 
@@ -136,7 +136,7 @@ class Polynomial(Factors):
         return 1 + torch.einsum("...k,...k->...", left * self.parameters[0].unsqueeze(-2), right)
 
     def _mean(self, centre: Tensor, variance: Tensor, kurtosis: float) -> Tensor:
-        """Average the features under a symmetric law: three Gauss nodes are exact to degree 5."""
+        """Average the features under a symmetric distribution, exactly, on three Gauss nodes."""
         step = (kurtosis * variance).sqrt()
         sides = self.features(centre - step) + self.features(centre + step)
         return sides / (2 * kurtosis) + self.features(centre) * (1 - 1 / kurtosis)

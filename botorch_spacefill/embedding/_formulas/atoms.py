@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ..._utils.numerics.distances import exact_distances
 from ...measures import Measure
 
 
@@ -49,7 +50,7 @@ class Atom:
         return None
 
     def fallback(self, measure: Measure | None) -> Sequence[Any] | None:
-        """Return the terms that it stands for, unless it has closed forms of its own for `measure`."""
+        """Return the terms that it stands for, unless it has closed forms for `measure`."""
         return None
 
     def check(self, measure: Measure) -> None:
@@ -93,4 +94,4 @@ def distances(X: Tensor, Y: Tensor, rates: Tensor | float) -> Tensor:
     """Return ||rates * (x - y)|| from direct differences, with a zero gradient at zero."""
     origin = X[..., :1, :].detach().sum(-2, keepdim=True)  # Scaling far points would round them.
     X, Y = (X - origin) * rates, (Y - origin) * rates
-    return torch.cdist(X, Y, compute_mode="donot_use_mm_for_euclid_dist")
+    return exact_distances(X, Y)

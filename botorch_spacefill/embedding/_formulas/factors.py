@@ -1,4 +1,4 @@
-"""Products of one-dimensional kernels (eq. TP), and the factors that are polynomial in pieces."""
+"""Products of one-dimensional kernels, and the factors that are polynomial in pieces."""
 
 import math
 from collections.abc import Sequence
@@ -158,7 +158,8 @@ class Piecewise(Factors):
     def normal_energy(
         self, mean: Tensor, variance: Tensor, other: Tensor, spread: Tensor
     ) -> Tensor:
-        self._check(variance * math.inf)  # So the side terms, zero elsewhere, are not needed.
+        # Only the discrepancies have the terms g, and this refuses them: they need the unit cube.
+        self._check(variance * math.inf)
         difference, variance = mean - other, variance + spread
         z = difference / (2 * variance).sqrt()
         absolute = difference * z.erf() + (2 * variance / math.pi).sqrt() * (-z * z).exp()

@@ -46,7 +46,7 @@ def multiply(*sums: Sequence[Term]) -> list[Term]:
 
 
 def unwrap(terms: Sequence[Term], measure: Measure | None = None) -> Sequence[Term]:
-    """Multiply out the atoms that only carry registered closed forms, unless they serve `measure`."""
+    """Multiply out the atoms that only carry closed forms, unless those serve `measure`."""
     fallbacks = [[atom.fallback(measure) for atom in term.atoms] for term in terms]
     if not any(map(any, fallbacks)):
         return terms
@@ -80,6 +80,13 @@ class Form:
             raise UnsupportedError(
                 f"{routine} needs K(x, x), which is infinite for the singular kernel {self.name}. "
                 "Use its bounded surrogate, MultiquadricKernel(s, epsilon) with a small epsilon."
+            )
+
+    def require_unbatched(self, routine: str) -> None:
+        if self.batch_shape:
+            raise UnsupportedError(
+                f"{routine} makes one design, but the kernel has batch shape "
+                f"{tuple(self.batch_shape)}. Call it with one member of the batch at a time."
             )
 
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:

@@ -17,6 +17,14 @@ from .atoms import Atom, distances
 from .factors import Factors
 from .stationary import Power, matern, power
 
+# For `RadialPower.mixture`. Spans are in log t.
+_FIRST_DIVISOR = 8  # The first node's Gaussian is exp(-1/8) at the reach.
+_LOW_DEGREE = 7  # Below that, a polynomial of this degree follows exp(-t) to rounding.
+_LEAST_SPAN = 4  # From the first node to a Gaussian well within the reach.
+_LOG_ROUNDING = 33  # exp(-33) is 5e-15.
+_LONGEST_DECAY = 64  # By then the terms form a geometric series to rounding, however slow.
+_LOG_OVERFLOW = 700
+
 
 class Mixture(NamedTuple):
     rates: Tensor  # batch x nodes: the square roots of t
@@ -117,7 +125,7 @@ def _gamma_rule(value: Tensor | float, device: torch.device) -> tuple[Tensor, Te
         step = (last - first) / count
         logarithms = first + step * torch.arange(count + 1, device=shape.device)
     weights = (shape * (logarithms - logarithms.expm1())).exp()
-    # The first node stands for the geometric series of all the smaller ones.
+    # The weights of all the smaller nodes form a geometric series, which the first one takes on.
     weights = torch.cat([weights[..., :1] / -(-shape * step).expm1(), weights[..., 1:]], -1)
     return logarithms.exp(), weights / weights.sum(-1, keepdim=True)
 
@@ -143,26 +151,45 @@ class RadialPower(Radial):
         return Power(self.columns, (), self.exponent)
 
     def mixture(self, geometry: Callable[[], Geometry], device: torch.device) -> Mixture:
-        # Up to a constant, each is the integral of t^a exp(-t r^2) d(log t), with t in reach^-2.
+        """Discretise the integral that gives each of these kernels, with a = -exponent / 2::
+
+            k(r) = constant + c * integral of t^a exp(-t (r / reach)^2) d(log t)
+
+        Here c is ``reach^exponent / |Gamma(a)|``, or 1/2 for the logarithm. The trapezoid rule of
+        step h has the nodes ``t = exp(i h) / 8``, for all integers i, and the weights ``c h t^a``.
+        Both of its infinite ends are summed in closed form. The constant makes k(reach) exact.
+        """
         (reach, grain, freedom), a = geometry(), -self.exponent / 2
-        step, decay = _step(a), freedom / 2 - a
-        span = 4 + 2 * math.log(max(reach / grain, 1)) + min(33 / decay, 64)
-        if span * max(a, 1) > 700:
+        step = _step(a)
+        # A Gaussian narrower than the grain has an integral like t^(-freedom / 2), so the terms
+        # then fall like t^-decay. The nodes run on until those are at rounding level.
+        decay = freedom / 2 - a
+        span = _LEAST_SPAN + 2 * math.log(max(reach / grain, 1))
+        span += min(_LOG_ROUNDING / decay, _LONGEST_DECAY)
+        if span * max(a, 1) > _LOG_OVERFLOW:
             raise InputDataError(
                 "The integrals of this power of the distance overflow float64. Lower s, or "
                 "bring the points and the widths of the measure to comparable scales."
             )
-        count = math.ceil(span / step)
-        t = (step * torch.arange(count + 1, dtype=torch.float64, device=device)).exp()
-        weights = t**a
-        # Beyond the last node a Gaussian's integral falls as t^(-freedom / 2): a geometric series.
-        weights[-1] /= -math.expm1(-step * decay)
-        # Before the first, exp(-t r^2) is a polynomial in t to rounding, so seven nodes with the
-        # same moments replace that infinite series, whose terms would cancel.
-        degrees = torch.arange(1, 8, dtype=t.dtype, device=t.device)
-        small = degrees / 8
-        few = torch.linalg.solve(small ** degrees[:, None], 1 / (step * (a + degrees)).expm1())
-        t, weights = torch.cat([small, t]) / 8, torch.cat([few, weights]) * step / 8**a
+        nodes = step * torch.arange(math.ceil(span / step) + 1, dtype=torch.float64, device=device)
+        nodes = nodes.exp()
+        weights = nodes**a
+        weights[-1] /= -math.expm1(-step * decay)  # The geometric series of all the later terms.
+        low_nodes, low_weights = _low_end(a, step, device)
+        t = torch.cat([low_nodes, nodes]) / _FIRST_DIVISOR
+        weights = torch.cat([low_weights, weights]) * step / _FIRST_DIVISOR**a
         weights = weights * (reach**self.exponent / abs(math.gamma(a)) if a else 0.5)
-        offset = self.profile(t.new_tensor(reach)) - weights @ (-t).exp()
-        return Mixture(t.sqrt() / reach, weights, offset)
+        constant = self.profile(t.new_tensor(reach)) - weights @ (-t).exp()
+        return Mixture(t.sqrt() / reach, weights, constant)
+
+
+def _low_end(a: float, step: float, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return seven nodes and weights in place of all ``u = exp(i step)``, i < 0, of weight u^a.
+
+    Those Gaussians are so wide that, within the reach, they are polynomials of degree 7 in u to
+    rounding. So it is enough to match the moments ``sum u^(a + j) = 1 / (exp(step (a + j)) - 1)``
+    for j = 1 to 7. The moment j = 0 may be infinite, but it only adds to the constant.
+    """
+    degrees = torch.arange(1, _LOW_DEGREE + 1, dtype=torch.float64, device=device)
+    nodes, moments = degrees / (_LOW_DEGREE + 1), 1 / (step * (a + degrees)).expm1()
+    return nodes, torch.linalg.solve(nodes ** degrees[:, None], moments)

@@ -1,4 +1,7 @@
-"""One-dimensional kernels of r = |x - y|, and their closed forms (table Tb:EandP)."""
+"""One-dimensional kernels of r = |x - y|, and their closed forms.
+
+They extend the table in section 3.6 of the paper, Tensor product kernels.
+"""
 
 import math
 from collections.abc import Sequence

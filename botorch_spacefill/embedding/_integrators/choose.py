@@ -1,8 +1,8 @@
 """Find the integrator for a product of atoms against one measure or two.
 
-Each function takes `measure` and `other`. If `other` is None the integrator gives potentials, and if not
-the mutual energy. `depth` is the number of batch dimensions in use; the nodes of a mixture of
-Gaussians go in a new one before them.
+Each function takes `measure` and `other`. If `other` is None the integrator gives potentials, and
+if not the mutual energy. `depth` is the number of batch dimensions in use; the nodes of a mixture
+of Gaussians go in a new one before them.
 """
 
 from collections.abc import Sequence
@@ -16,14 +16,14 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from torch import Tensor
 
 from ..._utils.blocks import in_blocks
-from ...measures import DiscreteMeasure, GaussianMeasure, Measure, MixtureMeasure, UniformMeasure
+from ...measures import DiscreteMeasure, Measure
 from .._formulas.atoms import Atom, Integrator, NoIntegrator, take
 from .._formulas.factors import Factors
 from .._formulas.form import Form, Term, unwrap
 from .._formulas.opaque import Opaque
 from .._formulas.radial import Radial, RadialPower
 from .._formulas.stationary import Gaussian
-from .line import as_line, line_integrator
+from .line import line_integrator
 from .mixing import mix
 
 
@@ -81,11 +81,14 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     first, alone = atoms[0], len(atoms) == 1
     if alone and (integrator := first.own_integrator(measure, other, depth)):
         return integrator
-    for kind, linear in ((DiscreteMeasure, _sum_points), (MixtureMeasure, _sum_components)):
-        if isinstance(other, kind):
-            return linear(atoms, other, measure, depth)
-        if isinstance(measure, kind):
-            return linear(atoms, measure, other, depth)
+    # An energy is symmetric, so either measure may be the one that is summed over.
+    orders = [(measure, other)] if other is None else [(other, measure), (measure, other)]
+    for this, that in orders:
+        if (discrete := this._as_discrete()) is not None:
+            return _sum_points(atoms, discrete, that, depth)
+    for this, that in orders:
+        if components := this._as_mixture():
+            return _sum_components(atoms, components, that, depth)
     if alone and isinstance(first, Factors) and (integrator := _closed_form(first, measure, other)):
         return integrator
     # Whole atoms first, which keeps products of factors vectorised over their columns.
@@ -101,22 +104,22 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
             )
     # A finite product is listed point by point, unless that is long and a mixture can split it.
     mixes = all(isinstance(atom, Factors | Radial) and not atom.singular for atom in atoms)
-    for this, that in zip(measures, (other, measure), strict=False):
+    for this, that in reversed(orders):
         if (listed := this._enumerate(2**9 if mixes else 2**14)) is not None:
             return _sum_points(atoms, listed, that, depth)
 
     _check_convergence(atoms, measures)
-    lines = measure.dim == 1 and all(as_line(m) is not None for m in measures)
+    lines = measure.dim == 1 and all(m._is_parametric() for m in measures)
     factor = first.line() if lines and alone and isinstance(first, Radial) else None
     if factor and (integrator := _closed_form(factor, measure, other)):
         return integrator
     radials = [atom for atom in atoms if isinstance(atom, Radial)]
     gaussians = all(isinstance(atom, Radial | Gaussian) for atom in atoms)
     exact = gaussians and (_same_box(measure, other) or _normal(measure, other))
-    if 1 <= len(radials) <= 2 and (exact or not lines):  # Each costs a factor of 100.
+    if 1 <= len(radials) <= 2 and (exact or not lines):  # Each takes about 100 Gaussians.
         rest = [atom for atom in atoms if atom is not radials[0]]
         return mix(radials[0], rest, measure, other, depth, plan)
-    # An unknown kernel sees points, not offsets, so nodes would round onto its singularity.
+    # An unknown kernel is called with x + offset, which can round to x, where it is infinite.
     if not lines or any(isinstance(atom, Opaque) and atom.singular for atom in atoms):
         raise NoIntegrator
     inner = None if other is None else _choose(atoms, other, None, depth)
@@ -167,7 +170,9 @@ def _check_convergence(atoms: list[Atom], measures: list[Measure]) -> None:
         )
 
 
-def _sum_points(atoms: list[Atom], discrete: Any, other: Measure | None, depth: int) -> Integrator:
+def _sum_points(
+    atoms: list[Atom], discrete: DiscreteMeasure, other: Measure | None, depth: int
+) -> Integrator:
     points, weights = discrete.points.double(), discrete.weights.double()
     if any(atom.singular for atom in atoms):
         points, weights = points[weights != 0], weights[weights != 0]
@@ -180,10 +185,10 @@ def _sum_points(atoms: list[Atom], discrete: Any, other: Measure | None, depth: 
 
 
 def _sum_components(
-    atoms: list[Atom], mixture: Any, other: Measure | None, depth: int
+    atoms: list[Atom], components: list[tuple[Tensor, Measure]], other: Measure | None, depth: int
 ) -> Integrator:
-    integrators = [_choose(atoms, part._simplify(), other, depth) for part in mixture.components]
-    pairs = list(zip(mixture.weights.double(), integrators, strict=True))
+    integrators = [_choose(atoms, part._simplify(), other, depth) for _, part in components]
+    pairs = list(zip((weight for weight, _ in components), integrators, strict=True))
     return Integrator(
         lambda X: reduce(add, (weight * integrator.evaluate(X) for weight, integrator in pairs)),
         any(integrator.quadrature for integrator in integrators),
@@ -191,20 +196,20 @@ def _sum_components(
 
 
 def _same_box(measure: Measure, other: Measure | None) -> bool:
-    if not isinstance(measure, UniformMeasure) or measure._freedom() < measure.dim:
+    if not measure._is_solid_box():
         return False
     if other is None or other is measure:
         return True
-    fixed = isinstance(other, UniformMeasure) and not (other._box() + measure._box()).requires_grad
+    fixed = other._is_solid_box() and not (other._box() + measure._box()).requires_grad
     return fixed and torch.equal(other._box(), measure._box())
 
 
 def _normal(measure: Measure, other: Measure | None) -> bool:
-    return isinstance(measure, GaussianMeasure) and isinstance(other, GaussianMeasure | None)
+    return all(m is None or m._as_gaussian() is not None for m in (measure, other))
 
 
 def _closed_form(atom: Factors, measure: Any, other: Any) -> Integrator | None:
-    """Eqs. Pot-T and E-T, for all the columns at once."""
+    """Multiply the columns' closed forms (section 3.6 of the paper, Tensor product kernels)."""
 
     def over_points(function: Any) -> Integrator:
         def block(X: Tensor) -> Tensor:
@@ -222,10 +227,12 @@ def _closed_form(atom: Factors, measure: Any, other: Any) -> Integrator | None:
         return None
     measures = [measure] if other is None else [measure, other]
     if all(len(m._blocks()) == m.dim and (m._variances() > 0).all() for m in measures):
-        laws = [part.double()[:, None, None] for m in measures for part in (m.mean, m._variances())]
+        moments = [
+            part.double()[:, None, None] for m in measures for part in (m.mean, m._variances())
+        ]
         if other is None:
-            return over_points(lambda x: atom.normal_energy(*laws, x, x.new_zeros(())))  # type: ignore[call-arg]
-        return Integrator(lambda _: atom.normal_energy(*laws).prod(-3)[..., 0])
+            return over_points(lambda x: atom.normal_energy(*moments, x, x.new_zeros(())))  # type: ignore[call-arg]
+        return Integrator(lambda _: atom.normal_energy(*moments).prod(-3)[..., 0])
     if isinstance(atom, Gaussian):
         root, mean = torch.cat([m._root() for m in measures], 1), measure.mean.double()
         return Integrator(

@@ -10,8 +10,8 @@ import torch
 from botorch.exceptions.warnings import NumericsWarning
 from torch import Tensor
 
-from ...measures import DiscreteMeasure, GaussianMeasure, Measure, ProductMeasure, UniformMeasure
-from .._embedding import SAMPLE_SEED
+from ...measures import DiscreteMeasure, Measure, ProductMeasure
+from ...measures._support import integration_nodes
 from .._formulas.factors import Factors
 from .._formulas.form import Form, Term
 from .._formulas.radial import Radial
@@ -19,7 +19,8 @@ from .._formulas.stationary import Periodic
 
 _ORDER = 12  # Reaches rounding level on a panel as wide as its distance from a singular point.
 _MAX_DEPTH = 44
-_DEVIATIONS = 9  # The normal law has mass 2e-19 beyond.
+_LEAST_SIDE = 16  # The nodes in each column of a grid. With fewer, a sample does as well.
+_DEVIATIONS = 9  # The normal distribution has mass 2e-19 beyond.
 
 # A term of a kernel: its coefficient alone, and a 1-D kernel for each column.
 Tensorised = tuple[Term, list[Form]]
@@ -50,8 +51,8 @@ def splittable(form: Form, measure: Measure) -> tuple[list[Tensorised], list[Mea
 
 def _plain_lines(measure: Measure) -> list[Measure] | None:
     lines = [line._simplify() for line in measure._lines() or ()]
-    plain = UniformMeasure | GaussianMeasure | DiscreteMeasure
-    return lines if lines and all(isinstance(line, plain) for line in lines) else None
+    plain = (line._is_solid_box() or line._as_gaussian() or line._as_discrete() for line in lines)
+    return lines if lines and all(plain) else None
 
 
 @cache
@@ -72,10 +73,10 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
     Panels end at the cuts, where the kernels have kinks, and halve towards them until the
     kernel's peak is resolved, so the error is at rounding level for any lengthscale.
     """
-    if isinstance(line, DiscreteMeasure):
-        return line.points[:, 0].double(), line.weights.double()
-    if isinstance(line, GaussianMeasure):
-        mean, deviation = line.mean.double(), line._variances().sqrt()
+    if (discrete := line._as_discrete()) is not None:
+        return discrete.points[:, 0].double(), discrete.weights.double()
+    if (normal := line._as_gaussian()) is not None:
+        mean, deviation = normal.mean.double(), normal._variances().sqrt()
         fixed = mean + deviation * mean.new_tensor(np.linspace(-_DEVIATIONS, _DEVIATIONS, 13))
     else:
         fixed = line._box()[:, 0]
@@ -90,7 +91,7 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
     # The integrand is continuous, so moving an inner edge changes nothing and needs no gradient.
     inner = torch.cat([inner, cuts, graded.clamp(lower, upper)], -1).detach().sort().values
     nodes, weights = _panels(torch.cat([lower, inner, upper], -1))
-    if isinstance(line, GaussianMeasure):
+    if normal is not None:
         density = (-(((nodes - mean) / deviation) ** 2) / 2).exp() / math.sqrt(2 * math.pi)
         return nodes, weights * density / deviation
     return nodes, weights / (fixed[-1] - fixed[0])
@@ -120,35 +121,39 @@ def line_grid(line: Measure, size: int) -> DiscreteMeasure:
     panels = math.ceil(size / 32)
     edges = torch.linspace(0, 1, panels + 1, dtype=torch.float64, device=line.device)
     nodes, weights = _panels(edges, size // panels)
-    if not isinstance(line, GaussianMeasure):
+    if (normal := line._as_gaussian()) is None:
         return DiscreteMeasure(line._quantile(nodes[:, None]), weights)
     # The trapezoid rule converges geometrically under the normal density.
     reach = min(math.sqrt(math.pi * size) * 0.8, 7.0)
     nodes = torch.linspace(-reach, reach, size, dtype=torch.float64, device=line.device)
-    points = line.mean.double() + line._variances().sqrt() * nodes[:, None]
+    points = normal.mean.double() + normal._variances().sqrt() * nodes[:, None]
     return DiscreteMeasure(points, (-(nodes**2) / 2).softmax(0))
 
 
-def stand_in(measure: Measure, size: int, what: str | None) -> DiscreteMeasure:
+def replace_by_nodes(
+    measure: Measure, size: int, what: str | None, *, allow_grid: bool = True
+) -> DiscreteMeasure:
     """Return about `size` weighted nodes, and warn, naming `what`, unless they are the measure.
 
-    A few independent columns get a Gauss grid, which is far more accurate than sampling.
+    A few independent columns get a Gauss grid if allowed, which is far more accurate than sampling.
     """
-    simple = measure._simplify()
-    if (whole := simple._enumerate(size)) is not None:
-        return whole
-    side = int(size ** (1 / max(int((simple._box().diff(dim=0) > 0).sum()), 1)) + 1e-9)
-    grid = None
-    if side >= 16 and (lines := _plain_lines(simple)):
-        grid = ProductMeasure(*(line_grid(line, side) for line in lines))._enumerate(size)
-    nodes = measure.discretize(size, seed=SAMPLE_SEED) if grid is None else grid
-    if what is None:
-        return nodes
-    warnings.warn(
-        f"{what}, so the measure is replaced by {len(nodes.points)} "
-        f"{'sampled points' if grid is None else 'grid nodes'}. To choose the size and silence "
-        "this, pass measure.discretize(n).",
-        NumericsWarning,
-        stacklevel=4,
-    )
+    nodes, whole = integration_nodes(measure, size)
+    grid = _gauss_grid(measure._simplify(), size) if allow_grid and not whole else None
+    nodes = nodes if grid is None else grid
+    if what is not None and not whole:
+        warnings.warn(
+            f"{what}, so the measure is replaced by {len(nodes.points)} "
+            f"{'sampled points' if grid is None else 'grid nodes'}. To choose the size and silence "
+            "this, pass measure.discretize(n).",
+            NumericsWarning,
+            stacklevel=4,
+        )
     return nodes
+
+
+def _gauss_grid(measure: Measure, size: int) -> DiscreteMeasure | None:
+    varying = int((measure._box().diff(dim=0) > 0).sum())
+    side = int(size ** (1 / max(varying, 1)) + 1e-9)
+    if side < _LEAST_SIDE or not (lines := _plain_lines(measure)):
+        return None
+    return ProductMeasure(*(line_grid(line, side) for line in lines))._enumerate(size)

@@ -10,22 +10,10 @@ from botorch.exceptions.warnings import NumericsWarning
 from torch import Tensor
 
 from ..._utils.blocks import in_blocks
-from ...measures import GaussianMeasure, Measure, UniformMeasure
+from ...measures import Measure
 from ...measures._distributions.evidence import MASS_ERROR
-from ...measures._distributions.line import FINEST_LEVEL, Line
+from ...measures._distributions.line import FINEST_LEVEL, Line, as_line
 from .._formulas.atoms import Atom, Integrator
-
-
-def as_line(measure: Measure) -> Line | None:
-    """Return a one-dimensional measure in the form that can make quadrature rules."""
-    zero, one = torch.arange(2, dtype=torch.float64, device=measure.device)
-    if isinstance(measure, UniformMeasure):
-        lower, upper = measure._box()
-        return Line(torch.distributions.Uniform(zero, one), upper - lower, lower)
-    if isinstance(measure, GaussianMeasure):
-        deviation = measure._variances().sqrt()
-        return Line(torch.distributions.Normal(zero, one), deviation, measure.mean)
-    return measure if isinstance(measure, Line) else None
 
 
 def line_integrator(
@@ -78,7 +66,7 @@ def integrate_line(
             terms = (weights * (values - values[..., -1:]))[..., :-1]
             change = (terms[..., ::2] - terms[..., 1::2]).sum(-1).abs().max()
             size = (weights * values).abs().sum(-1).max()
-            # Two levels also agree when both miss a narrow peak of the density, but mass does not.
+            # Two levels also agree if both miss a narrow peak of the density; the mass shows that.
             missed = (weights.sum(-1) - 1).abs().max() > 2 * MASS_ERROR
         if change <= 1e-8 * size and not missed:
             break

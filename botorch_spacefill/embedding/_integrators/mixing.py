@@ -1,7 +1,9 @@
 """Integrate a radial atom as a batch of Gaussians, summed over that batch."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -13,6 +15,13 @@ from .._formulas.factors import per_column
 from .._formulas.radial import Geometry, Radial, RadialPower
 from .._formulas.stationary import Gaussian
 
+# How many standard deviations of an unbounded column a power of the distance must reach. A normal
+# one needs few, as its Gaussians' integrals are in closed form; others may have far longer tails.
+_NORMAL_REACH, _LONG_REACH = 2, 300
+_RING_RATIO = 4  # Each ring of points reaches this many times as far as the one before.
+
+Plan: TypeAlias = Callable[[Sequence[Atom], Measure, Measure | None, int], Integrator]
+
 
 def mix(
     radial: Radial,
@@ -20,50 +29,69 @@ def mix(
     measure: Measure,
     other: Measure | None,
     depth: int,
-    plan: Callable[[Sequence[Atom], Measure, Measure | None, int], Integrator],
+    plan: Plan,
 ) -> Integrator:
-    """Return the integrator for `radial` times `rest`; `plan` finds those for the Gaussians."""
+    """Return the integrator for `radial` times the atoms `rest`, whose product is R.
 
-    def build(geometry: Callable[[], Geometry]) -> Integrator:
+    With ``radial = offset + sum_i weight_i G_i``, for Gaussians G_i, and I for the integral::
+
+        I(radial R) = offset I(R) + sum_i weight_i I(G_i R)
+
+    `plan` finds the integrators on the right. The index i is a new first batch dimension, so that
+    one integrator serves all the Gaussians.
+    """
+
+    def weighted_sum(geometry: Callable[[], Geometry]) -> Integrator:
         rates, weights, offset = radial.mixture(geometry, measure.device)
-        padding = (slice(None), *[None] * (depth + 1 - rates.ndim), ..., None)
-        rates, weights = rates.movedim(-1, 0)[padding], weights.movedim(-1, 0)[padding]
+        rates, weights = _nodes_first(rates, depth), _nodes_first(weights, depth)
         rates = per_column(rates[..., None] * radial.rates, len(radial.columns))
-        integrator = plan([Gaussian(radial.columns, (rates,)), *rest], measure, other, depth + 1)
-        level = plan(rest, measure, other, depth) if isinstance(offset, Tensor) else None
+        gaussians = plan([Gaussian(radial.columns, (rates,)), *rest], measure, other, depth + 1)
+        rest_alone = plan(rest, measure, other, depth) if isinstance(offset, Tensor) else None
 
-        def block(X: Tensor | None) -> Tensor:
-            total = (weights * integrator.evaluate(X)).sum(0)
-            return total if level is None else total + offset * level.evaluate(X)
+        def evaluate(X: Tensor | None) -> Tensor:
+            total = (weights * gaussians.evaluate(X)).sum(0)
+            return total if rest_alone is None else total + offset * rest_alone.evaluate(X)
 
-        blocked = partial(in_blocks, block, cost=rates.numel())
-        return integrator._replace(evaluate=blocked if other is None else block)
+        blocked = partial(in_blocks, evaluate, cost=rates.numel())
+        return Integrator(blocked if other is None else evaluate, gaussians.quadrature)
 
     measures = [measure] if other is None else [measure, other]
-    integrator = build(lambda: _geometry(radial.columns, measures, 2)[0])
-    if not isinstance(radial, RadialPower):
+    integrator = weighted_sum(lambda: _geometry(radial.columns, measures, _NORMAL_REACH)[0])
+    if not isinstance(radial, RadialPower):  # Only its mixture depends on the geometry.
         return integrator
-    # Other laws have longer tails than a normal one.
-    geometry, centre = _geometry(radial.columns, measures, 300 if integrator.quadrature else 2)
-    near = build(lambda: geometry) if integrator.quadrature else integrator
+    deviations = _LONG_REACH if integrator.quadrature else _NORMAL_REACH
+    geometry, centre = _geometry(radial.columns, measures, deviations)
+    near = weighted_sum(lambda: geometry) if integrator.quadrature else integrator
 
-    def evaluate(X: Tensor | None) -> Tensor:
+    def by_rings(X: Tensor | None) -> Tensor:
+        """A mixture holds only within its reach, but a longer reach costs near points digits."""
         if X is None or not X.numel():
             return near.evaluate(X)
-        # The nodes must reach each point, but a longer reach costs the nearer points digits.
-        # So the points go in rings, each four times as far out as the last.
-        distances = (take(X.detach(), radial.columns) - centre).norm(dim=-1)
-        distances = distances.reshape(-1, X.shape[-2]).amax(0) / geometry.reach + 0.5
-        rings = (distances.clamp(1, 1e160).log2() / 2 - 1e-9).ceil()
+        rings = _rings(take(X.detach(), radial.columns) - centre, geometry.reach)
         if not rings.any():
             return near.evaluate(X)
         parts = []
         for ring in rings.unique().tolist():
-            wider = partial(geometry._replace, reach=geometry.reach * 4**ring)
-            parts.append(build(wider).evaluate(X[..., rings == ring, :]))
+            wider = partial(geometry._replace, reach=geometry.reach * _RING_RATIO**ring)
+            parts.append(weighted_sum(wider).evaluate(X[..., rings == ring, :]))
         return torch.cat(parts, -1)[..., rings.argsort(stable=True).argsort()]
 
-    return integrator._replace(evaluate=evaluate)
+    return Integrator(by_rings, integrator.quadrature)
+
+
+def _nodes_first(values: Tensor, depth: int) -> Tensor:
+    """Lay out `batch x nodes` values as `nodes x batch x 1`, with `depth` batch dimensions."""
+    *batch, count = values.shape
+    return values.movedim(-1, 0).reshape(count, *[1] * (depth - len(batch)), *batch, 1)
+
+
+def _rings(offsets: Tensor, reach: float) -> Tensor:
+    """Return the least k >= 0 at which ``reach * ratio^k`` spans from each point over the measure.
+
+    The `batch x n x d` offsets are from the measure's centre. The batch shares its n rings.
+    """
+    needed = offsets.norm(dim=-1).reshape(-1, offsets.shape[-2]).amax(0) / reach + 0.5
+    return (needed.clamp(1, 1e160).log2() / math.log2(_RING_RATIO) - 1e-9).ceil()
 
 
 @torch.no_grad()

@@ -1,131 +1,112 @@
 """Anneal the pairing of a design's coordinates."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._utils.progress import progress
-from .swaps import Block, match
-from .terms import Array, Kernels
-
-_BLOCK_SIZE = 128
-_STEP_COST = 7000  # The overhead of a step, in units of the cost of one pair of points.
-_ROUNDS = 24
-_RADIAL_WEIGHT = 0.24
+from .. import _tuning as tuning
+from .geometry import Floats, Indices
+from .objective import CubeObjective
+from .swaps import Block, match, total_energies
 
 
 def anneal(
-    start: Array, fixed: Array, kernels: Kernels, effort: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return the start and each chain's best design at each temperature, and their losses.
+    start: Floats, fixed: Floats, objective: CubeObjective, effort: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Lower the objective's loss by swapping values within the columns of `n x d` points.
 
-    All `k x n x d` designs have the values of `start` in each column. Of the `fixed` points, those
-    that carry mass come first. The loss is a weighted sum of the logarithms of the energies.
+    At each of a falling series of temperatures, every block of nearby points takes a `_walk`, and
+    goes on from the best state that it passed. Of the `fixed` points, those with mass come first.
+
+    Returns the start and the design after each temperature, as `k x n x d`, and their k losses.
     """
-    n, d = start.shape
-    total, dimension = n + len(fixed), max(kernels.dimension, 2)
-    chains, sweeps = _budget(n, total, d, effort)
-    rounds = min(sweeps, _ROUNDS)
-    steps = sweeps // rounds * d
-    # A short run cannot recover from melting, so it starts cooler.
-    hottest = 1.5 / (total * dimension**2) * sweeps / (sweeps + 30)
-    # Swaps made together ignore each other, which matters most in few dimensions.
-    share = min(0.06 * dimension, 0.5)
-    # Varied radii pay only when there are points enough to learn curvature, and columns enough
-    # for the radii to bunch.
-    taper = (1 + (3.3 * dimension / kernels.mass) ** 4) * (1 + (3.3 / dimension) ** 4)
-    # Past a hundred columns they pay again, as only inner points shrink the covering radius.
-    radial = _RADIAL_WEIGHT * max(1 / taper, 0.2 * (1 - 100 / dimension))
-    weights = np.array([0.5, 0.02, 0.4, -radial])
+    (n, d), total = start.shape, len(start) + len(fixed)
+    sweeps, dimension = _budget(n, total, d, effort), max(float(objective.rates.sum()), 2)
+    temperatures = _temperatures(total, dimension, sweeps)
+    steps = sweeps // len(temperatures) * d
+    share = min(tuning.SWAPS_PER_DIMENSION * dimension, 0.5)  # Half would pair off every point.
 
-    points = np.concatenate([start, fixed]).T.copy()
-    energies = np.tile(total_energies(points, n, kernels), (chains, 1))
-    columns = np.tile(points, (chains, 1, 1))
-    designs, scores = [columns[:1, :, :n].copy()], [energies[:1]]
-    with progress(None, "Annealing the design", rounds * n * steps) as bar:
-        for temperature in np.geomspace(hottest, hottest / 6, rounds):
-            for rows in _neighbourhoods(columns[0], np.arange(n), rng):
+    columns = np.concatenate([start, fixed]).T.copy()
+    energies = total_energies(columns, n, objective)
+    designs, losses = [start], [objective.loss(energies)]
+    with progress(None, "Annealing the design", len(temperatures) * n) as bar:
+        for temperature in temperatures:
+            for rows in _neighbourhoods(columns, np.arange(n), rng):
                 order = np.concatenate([rows, np.setdiff1d(np.arange(total), rows)])
-                block = Block(columns.take(order, axis=2), len(rows), kernels.mass, kernels)
-                walk = _Walk(block, energies, weights, temperature, share, rng)
-                for step in range(steps + 1):
-                    walk.step(step % d, keep=step > 0)
-                    bar.update(len(rows) * (step > 0))
-                columns[:, :, rows], energies = walk.best, walk.best_energies
-            designs.append(columns[:, :, :n].copy())
-            scores.append(energies)
-    return np.concatenate(designs).swapaxes(1, 2), np.log(np.concatenate(scores)) @ weights
+                block = Block(columns.take(order, axis=1), len(rows), objective.mass, objective)
+                swaps = max(1, int(share * len(rows)))
+                columns[:, rows], energies = _walk(block, energies, temperature, steps, swaps, rng)
+                bar.update(len(rows))
+            designs.append(columns[:, :n].T.copy())
+            losses.append(objective.loss(energies))
+    return np.stack(designs), np.array(losses)
 
 
-def total_energies(columns: Array, n: int, kernels: Kernels) -> Array:
-    """Return the energies of `d x N` points, leaving out the crowding among those after n."""
-    energies = kernels.constants()
-    for first, last, mask in ((0, n, [1, 1, 1, 1]), (n, kernels.mass, [1, 0, 1, 1])):
-        for row in progress(range(first, last, 32), "Scoring the start"):
-            block = Block(columns[None, :, row:], min(32, last - row), kernels.mass - row, kernels)
-            energies += block.energies()[0] * mask
-    return energies
+def _budget(n: int, total: int, d: int, effort: float) -> int:
+    """Return how many sweeps over the columns to make, for n new points among `total`.
 
+    Work is counted in pairs of points visited. A sweep visits ``S = n total d`` of them, and each
+    of its steps also costs `STEP_OVERHEAD`. The work allowed is::
 
-def _budget(n: int, total: int, d: int, effort: float) -> tuple[int, int]:
-    """Return the numbers of chains and of sweeps over all columns.
+        effort (USUAL_WORK S / (S + SMALL_SWEEP) + EXTRA_WORK S^EXTRA_POWER)
 
-    The work, in pairs of points visited, rises quickly to about a second's worth, where designs
-    stop gaining much, and from there more slowly than the cost of one sweep.
+    The first term is about a second's worth, or less for a tiny design. The second lets large
+    designs take longer, but grows more slowly than S, so that they get fewer sweeps.
     """
-    sweep = n * total * d
-    work = effort * (2.2e7 * sweep / (sweep + 1500) + 800 * sweep**0.7)
-    chains = int(np.clip(min(_STEP_COST, work / (500 * d)) // (n * total), 1, 16))
-    overhead = _STEP_COST * d * np.ceil(n / _BLOCK_SIZE)
-    return chains, max(1, int(work / (chains * sweep + overhead)))
+    pairs, steps = n * total * d, d * math.ceil(n / tuning.BLOCK_SIZE)
+    usual = tuning.USUAL_WORK * pairs / (pairs + tuning.SMALL_SWEEP)
+    work = effort * (usual + tuning.EXTRA_WORK * pairs**tuning.EXTRA_POWER)
+    return max(1, int(work / (pairs + tuning.STEP_OVERHEAD * steps)))
 
 
-def _neighbourhoods(
-    columns: Array, rows: NDArray[np.intp], rng: np.random.Generator
-) -> Iterator[NDArray[np.intp]]:
-    """Split rows along random columns into blocks of nearby points, whose swaps are gentle."""
-    if len(rows) <= _BLOCK_SIZE:
+def _temperatures(total: int, dimension: float, sweeps: int) -> Floats:
+    """Return a geometric series, on the scale of what one swap does to the loss."""
+    hottest = tuning.HOTTEST / (total * dimension**2)
+    return np.geomspace(hottest, hottest / tuning.COOLING, min(sweeps, tuning.TEMPERATURES))
+
+
+def _neighbourhoods(columns: Floats, rows: Indices, rng: np.random.Generator) -> Iterator[Indices]:
+    """Split rows along random columns into blocks of nearby points, whose swaps are small moves."""
+    if len(rows) <= tuning.BLOCK_SIZE:
         yield rows
         return
     rows = rows[columns[rng.integers(len(columns)), rows].argsort(kind="stable")]
-    for part in np.split(rows, [int(len(rows) * rng.uniform(0.35, 0.65))]):
+    for part in np.array_split(rows, 2):
         yield from _neighbourhoods(columns, part, rng)
 
 
-class _Walk:
-    """A block's swaps at one temperature, and the best state that each chain has passed."""
+def _walk(
+    block: Block,
+    energies: Floats,
+    temperature: float,
+    steps: int,
+    swaps: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Visit the columns in turn, and make up to `swaps` disjoint swaps in each.
 
-    def __init__(
-        self,
-        block: Block,
-        energies: Array,
-        weights: Array,
-        temperature: float,
-        share: float,
-        rng: np.random.Generator,
-    ) -> None:
-        self.block, self.weights, self.rng = block, weights, rng
-        self.most = max(1, int(share * block.size))
-        self.moving = block.columns[:, :, : block.size]
-        self.best, self.best_energies = self.moving.copy(), energies.copy()
-        self.best_loss = np.full(len(energies), np.inf)
-        self.rest = energies - block.energies()
-        # The crowding can fall by many orders of magnitude, to below this subtraction's rounding.
-        self.rest[:, 1] = self.rest[:, 1].clip(0)
-        # Accepting changes below an exponential threshold is Metropolis's rule. Drawing them
-        # would cost as much as a step, so each step takes a window of one symmetric table.
-        table = temperature * rng.standard_exponential((2 * block.size, 2 * block.size))
-        self.thresholds = table + table.T
+    A swap changes the loss by about ``sum_t weight_t (the change in E_t) / E_t``. It is allowed
+    if that is below a random threshold on the scale of the temperature, as in Metropolis's method.
 
-    def step(self, column: int, keep: bool) -> None:
-        energies = self.rest + self.block.open(column)
-        loss = np.log(energies) @ self.weights
-        better = loss < self.best_loss
-        if keep and better.any():
-            self.best[better], self.best_energies[better] = self.moving[better], energies[better]
-            self.best_loss[better] = loss[better]
-        offset = int(self.rng.random() * self.block.size)
-        window = slice(offset, offset + self.block.size)
-        changes = self.block.changes(self.weights / energies) - self.thresholds[window, window]
-        self.block.swap(match(changes, self.most))
+    Returns the best `d x n` moving points after the start, and the design's t energies with them.
+    """
+    objective, size, d = block.objective, block.size, len(block.columns)
+    unmoved = energies - block.energies()
+    # A repulsion can fall by many orders of magnitude, to below the rounding of that subtraction.
+    unmoved[objective.is_repulsion] = unmoved[objective.is_repulsion].clip(0)
+    # Fresh thresholds would cost as much as a step, so each step takes a window of one table.
+    thresholds = temperature * rng.standard_exponential((2 * size, 2 * size))
+    thresholds = thresholds + thresholds.T
+    best, best_energies, least = block.moving.copy(), energies, math.inf
+    for step in range(steps + 1):  # Opening a column scores the step before, hence one more.
+        opened = block.open(step % d)
+        energies = unmoved + opened.energies
+        if step and (loss := objective.loss(energies)) < least:
+            best, best_energies, least = block.moving.copy(), energies, loss
+        offset = int(rng.random() * size)
+        window = slice(offset, offset + size)
+        changes = block.changes(opened, objective.weights / energies) - thresholds[window, window]
+        block.close(opened.column, match(changes, swaps))
+    return best, best_energies

@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from .terms import Array
+from .geometry import Floats
+
+_MOST_COLUMNS = 48  # In more, a lattice is no better separated than Sobol' points.
+_STEPS_PER_COLUMN = 16  # With fewer steps to choose from, columns begin to repeat each other.
+_SEPARATION_WEIGHT = 0.5  # On the log squared distance, against 1 on the log squared discrepancy.
 
 
 def suits_lattice(n: int, d: int) -> bool:
     """Say whether there are steps enough to choose from, and columns few enough to gain."""
-    return d <= 48 and 16 * d <= (np.gcd(np.arange(n), n) == 1).sum()
+    return d <= _MOST_COLUMNS and _STEPS_PER_COLUMN * d <= (np.gcd(np.arange(n), n) == 1).sum()
 
 
-def lattice(n: int, d: int, rng: np.random.Generator) -> Array:
+def lattice(n: int, d: int, rng: np.random.Generator) -> Floats:
     """Return the `n x d` points `((i * step + shift) mod n + 1/2) / n`, choosing each step in turn.
 
     On the torus every point of a lattice has the same neighbours, so the closest pair and the
@@ -30,7 +34,7 @@ def lattice(n: int, d: int, rng: np.random.Generator) -> Array:
         origin *= factors[0]
         discrepancy = (factors[cells] @ product + origin) / n - 1
         closest = (squares[cells] + squared).min(1)
-        best = np.argmin(np.log(discrepancy) - 0.5 * np.log(closest))
+        best = np.argmin(np.log(discrepancy) - _SEPARATION_WEIGHT * np.log(closest))
         squared, product = squared + squares[cells[best]], product * factors[cells[best]]
         chosen.append(tries[best])
     return ((index[:, None] * chosen + rng.integers(n, size=d)) % n + 0.5) / n

@@ -1,4 +1,4 @@
-"""The default design on the unit cube."""
+"""The default design on the unit cube: a Latin hypercube, annealed under four energies."""
 
 from typing import Literal
 
@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..._utils.random import sobol
+from .. import _tuning as tuning
 from .anneal import anneal
 from .covering import sampled_radii, shrink_covering
+from .geometry import Floats, column_rates, fixed_points, novelty, sort_by_mass
+from .objective import CubeObjective
 from .sequence import next_points
-from .terms import Array, Kernels, column_rates, fixed_points, novelty, thin
-
-_FINALISTS = 24
+from .terms import Crowding, Discrepancy, RadialSpread, Unevenness
 
 
 def cube_design(
@@ -29,7 +30,7 @@ def cube_design(
     """Return `n x d` float64 points in the unit cube, in random order. Nothing is checked.
 
     Without a baseline, each column of the balanced design holds the centres of n equal strata.
-    With one (`m x d`, possibly outside the cube), the values come from the any-time design: strata
+    With one (`m x d`, possibly outside the cube), the values come from `next_points`, since strata
     cannot say how many new points belong beside a cluster. `scales` are relative lengthscales,
     and `effort` multiplies the annealing budget.
     """
@@ -48,20 +49,36 @@ def cube_design(
     return torch.tensor(rng.permutation(points), dtype=torch.float64, device=device)
 
 
-def latin_sobol(n: int, d: int, seed: int) -> Array:
+def latin_sobol(n: int, d: int, seed: int) -> Floats:
     """Return Sobol' points with each column moved, by rank, to the centres of n equal strata."""
     return (sobol(n, d, seed).cpu().numpy().argsort(0).argsort(0) + 0.5) / max(n, 1)
 
 
+def balanced_objective(rates: Floats, mass: int) -> CubeObjective:
+    terms = [
+        Discrepancy(tuning.DISCREPANCY_WEIGHT, rates, mass),
+        Crowding(tuning.CROWDING_WEIGHT, rates, mass, tuning.CROWDING_SHARPNESS),
+        Unevenness(tuning.UNEVENNESS_WEIGHT, rates, mass, sharpness=1),
+        RadialSpread(-_radial_weight(max(float(rates.sum()), 2), mass), rates),
+    ]
+    return CubeObjective(terms, rates, mass)
+
+
+def _radial_weight(dimension: float, mass: int) -> float:
+    """Fade the reward for varied radii out where there are few points or few columns."""
+    power = tuning.RADIAL_FADE_POWER
+    few_points = 1 + (tuning.RADIAL_POINTS_PER_COLUMN * dimension / mass) ** power
+    few_columns = 1 + (tuning.RADIAL_COLUMNS / dimension) ** power
+    many_columns = tuning.WIDE_RADIAL_SHARE * (1 - tuning.WIDE_COLUMNS / dimension)
+    return tuning.RADIAL_WEIGHT * max(1 / (few_points * few_columns), many_columns)
+
+
 def _rearrange(
-    start: Array, fixed: Array, rates: Array, effort: float, rng: np.random.Generator
-) -> Array:
+    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
+) -> Floats:
     """Anneal the energies, then let the covering radius decide among the best designs."""
-    counted = thin(novelty(fixed, rates), len(start), rates)
-    kernels = Kernels(rates, len(start) + int(counted.sum()))
-    fixed = np.concatenate([fixed[counted], fixed[~counted]])
-    designs, losses = anneal(start, fixed, kernels, effort, rng)
-    # Equal losses mark copies and mirror images.
-    finalists = np.unique(losses.round(9), return_index=True)[1][:_FINALISTS]
-    radii = sampled_radii(designs[finalists], fixed, rates, rng)
-    return designs[finalists[np.argmin(losses[finalists] + 0.8 * np.log(radii))]]
+    fixed, counted = sort_by_mass(fixed, novelty(fixed, rates), len(start), rates)
+    objective = balanced_objective(rates, len(start) + counted)
+    designs, losses = anneal(start, fixed, objective, effort, rng)
+    radii = sampled_radii(designs, fixed, rates, rng)
+    return designs[np.argmin(losses + tuning.COVERING_WEIGHT * np.log(radii))]

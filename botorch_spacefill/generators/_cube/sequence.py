@@ -1,12 +1,16 @@
-"""The any-time design on the unit cube: each point is the best addition to those before it."""
+"""The design of unknown size on the unit cube: each point is the best addition to those before."""
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._utils.progress import progress
-from .terms import Array, Kernels, column_rates, fixed_points, novelty, thin
+from .. import _tuning as tuning
+from .geometry import Floats, column_rates, fixed_points, novelty, sort_by_mass
+from .objective import CubeObjective
+from .terms import Crowding, Discrepancy, Unevenness
+
+_FEWEST_TRIES = 8  # Reached at 2,500 points. With fewer, NumPy's overhead would be all the cost.
 
 
 def next_points(existing: Tensor, n: int, seed: int, *, scales: Tensor | None = None) -> Tensor:
@@ -23,75 +27,85 @@ def next_points(existing: Tensor, n: int, seed: int, *, scales: Tensor | None = 
     for row in progress(range(m, m + n), "Extending the design"):
         rng = np.random.default_rng([seed, row])
         if row == 0:
-            points[row] = 0.5 + 0.7 * (rng.random(d) - 0.5)
+            points[row] = 0.5 + tuning.FIRST_POINT_RANGE * (rng.random(d) - 0.5)
         else:
-            points[row] = _best_addition(points[:row], thin(novelties[:row], 1, rates), rates, rng)
+            old, counted = sort_by_mass(points[:row], novelties[:row], 1, rates)
+            size = int(np.clip(tuning.TRIES / np.sqrt(row), _FEWEST_TRIES, tuning.MOST_TRIES))
+            values, room = _values_to_try(old[:counted], size, rng)
+            rewards = tuning.GAP_REWARD / np.sqrt(rates.sum()) * room
+            objective = addition_objective(rates, counted + 1)
+            points[row] = _best_addition(old, objective, values, rewards, rng)
         novelties[row] = novelty(points[: row + 1], rates, row)[0]
     return torch.tensor(points[m:], dtype=torch.float64, device=existing.device)
 
 
+def addition_objective(rates: Floats, mass: int) -> CubeObjective:
+    dimension = min(rates.sum(), tuning.REPULSION_COLUMNS)
+    repulsion = tuning.REPULSION + tuning.REPULSION_PER_COLUMN * dimension
+    terms = [
+        Discrepancy(1.0, rates, mass),
+        Crowding(repulsion, rates, mass, tuning.ADDITION_CROWDING_SHARPNESS),
+        Unevenness(
+            tuning.ADDITION_UNEVENNESS_WEIGHT, rates, mass, tuning.ADDITION_UNEVENNESS_SHARPNESS
+        ),
+    ]
+    return CubeObjective(terms, rates, mass)
+
+
 def _best_addition(
-    points: Array, counted: NDArray[np.bool_], rates: Array, rng: np.random.Generator
-) -> Array:
-    """Minimise what one more point adds to the energies, by coordinate descent from many starts."""
-    m, d = points.shape
-    # One point cannot rearrange its neighbours, so a softer repulsion and finer holes suit it.
-    kernels, columns = Kernels(rates, int(counted.sum()) + 1, (8, 2)), points.T.copy()
-    size = int(np.clip(400 / np.sqrt(m), 8, 24))  # Of both the starts and each column's levels.
-    levels, room = _levels(points[counted], size, rng)
-    singles = np.stack([kernels.singles(k, levels[k]) for k in range(d)])
-    single_weights = kernels.single_weights / 2
+    old: Floats, objective: CubeObjective, values: Floats, rewards: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return a point of low cost, whose coordinates are among the `d x size` values.
 
-    # As in `Block`, each kernel is a product over the other columns times one column's factor.
-    choice = rng.random((d, size)).argsort(1)
-    others, factors = np.ones((3, size, m)), np.empty((3, size, m))
-    squared, products = np.zeros((size, m)), np.ones((size, 3))
-    for k in range(d):
-        factor, gaps = kernels.pairs(k, levels[k, choice[k]], columns[k])
-        others[0] *= factor
-        squared += gaps
-        products *= singles[k, choice[k]]
-    kernels.gaussians(squared, others[1:])
-    others[::2] *= counted
+    Half of what a point x adds to term t is ``A_t(x) = sum_i K_t(x, old_i) + singles_t(x) / 2``.
+    Its cost is::
 
-    # The two discrepancies are measured against their spread over the random starts.
-    spread = (others.sum(2).T + products @ single_weights.T).std(0)
-    weights = np.array([1, 0, 1.8]) / np.maximum(spread, 1e-100)
-    repulsion = 0.13 + 0.01 * min(kernels.dimension, 100)
-    # Favouring wide gaps in each column keeps the one-dimensional projections even.
-    bonus = 1.2 / np.sqrt(kernels.dimension) * room
-    for k in [*range(d)] * (2 if d <= 32 else 1):
-        factors[0], gaps = kernels.pairs(k, levels[k], columns[k])
-        kernels.gaussians(gaps, factors[1:])
-        others[0] /= factors[0, choice[k]]
-        squared -= gaps[choice[k]]
-        products /= singles[k, choice[k]]
-        kernels.gaussians(squared, others[1:])
-        others[2] *= counted
-        sums = others @ factors.swapaxes(1, 2)
-        cost = weights[0] * sums[0] + repulsion * np.log(sums[1]) + weights[2] * sums[2]
-        cost += (products * (weights @ single_weights)) @ singles[k].T
-        choice[k] = (cost - bonus[k]).argmin(1)
-        others[0] *= factors[0, choice[k]]
-        squared += gaps[choice[k]]
-        products *= singles[k, choice[k]]
-    totals = cost[np.arange(size), choice[-1]] - np.take_along_axis(bonus, choice, 1).sum(0)
-    return levels[np.arange(d), choice[:, totals.argmin()]]
+        sum_(repulsions) weight_t log A_t(x) + sum_(others) weight_t A_t(x) / deviation_t
+            - sum_k reward_k(x_k)
+
+    where the deviation is that of A_t over the starting points. These are a Latin hypercube of the
+    values, and all descend together, one coordinate at a time. Every term must have a kernel.
+    """
+    (d, size), columns, counted = values.shape, old.T.copy(), objective.mass - 1
+    choice = rng.random((d, size)).argsort(1)  # choice[k, i] is start i's value in column k.
+    closed = objective.whole(np.take_along_axis(values, choice, 1), columns)
+    rest, factors = np.empty((2, objective.paired, size, len(old)))
+    halves, repulsions = objective.coefficients / 2, objective.is_repulsion
+
+    at_starts = objective.kernels(closed, counted, rest).sum(2) + halves @ closed.singles.T
+    deviations = np.where(repulsions, 1.0, at_starts.std(1).clip(1e-100))
+    weights = objective.weights / deviations
+
+    for k in [*range(d)] * (2 if d <= tuning.SECOND_PASS_COLUMNS else 1):
+        parts = objective.parts(k, values[k], columns[k])
+        closed.exclude(parts.rows(choice[k]))
+        objective.kernels(closed, counted, rest)
+        objective.kernels(parts, counted, factors)
+        # added[t, i, j] is A_t for start i with value j in column k.
+        added = rest @ factors.swapaxes(1, 2) + (halves[:, None] * closed.singles) @ parts.singles.T
+        added[repulsions] = np.log(added[repulsions])
+        costs = (weights @ added.reshape(len(weights), -1)).reshape(size, size)
+        choice[k] = (costs - rewards[k]).argmin(1)
+        closed.include(parts.rows(choice[k]))
+    totals = costs[np.arange(size), choice[-1]] - np.take_along_axis(rewards, choice, 1).sum(0)
+    return values[np.arange(d), choice[:, totals.argmin()]]
 
 
-def _levels(points: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return `d x size` values to try, mostly in wide gaps, and their room in mean gaps."""
+def _values_to_try(points: Floats, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return `d x size` values, most of them in wide gaps of their columns, and their room.
+
+    A value's room is its distance from the nearest one in use, in mean gaps. Walls are mirrors.
+    """
     m, d = points.shape
     edges = np.concatenate([np.zeros((d, 1)), np.sort(points.T.clip(0, 1)), np.ones((d, 1))], 1)
     widths = np.diff(edges)
-    # A gap at a wall is served from one side only, so it counts as wider.
-    shares = widths * widths * widths
-    shares[:, [0, -1]] *= 3.4
-    shares = shares.cumsum(1)
-    targets = (np.arange(size) + rng.random((d, size))) / size * shares[:, -1:]
-    gaps = np.stack([np.searchsorted(shares[k], targets[k]) for k in range(d)])
+    odds = widths**tuning.GAP_POWER
+    odds[:, [0, -1]] *= tuning.WALL_GAP_ODDS
+    odds = odds.cumsum(1)
+    marks = (np.arange(size) + rng.random((d, size))) / size * odds[:, -1:]  # A stratified draw.
+    gaps = np.stack([np.searchsorted(odds[k], marks[k]) for k in range(d)])
     left, width = np.take_along_axis(edges, gaps, 1), np.take_along_axis(widths, gaps, 1)
-    place = rng.uniform(0.1, 0.9, (d, size))
+    place = rng.uniform(tuning.GAP_MARGIN, 1 - tuning.GAP_MARGIN, (d, size))
     below = np.where(gaps == 0, 2 * place, place)
     above = np.where(gaps == m, 2 * (1 - place), 1 - place)
     return left + place * width, np.minimum(below, above) * width * (m + 1)

@@ -1,107 +1,125 @@
 """Score every swap within a column at once, and pick the best ones."""
 
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
-from .terms import Array, Kernels
+import numpy as np
+
+from ..._utils.progress import progress
+from .geometry import Floats, Indices
+from .objective import CubeObjective
+
+_ROWS_AT_ONCE = 32
+
+
+class OpenColumn(NamedTuple):
+    """What `Block.open` found. Each array is for the block's n moving points."""
+
+    column: int
+    energies: Floats  # `t`, before any swap.
+    exchanged: Floats  # `p x n x n`: M in the formula of `Block.open`.
+    singles: Floats  # `n x s`: this column's factors.
 
 
 class Block:
-    """Chains of designs whose first `size` points may swap coordinates while the rest stay.
+    """A design whose first `size` points may swap coordinates while the rest stay.
 
-    `columns` is `chains x d x N` and is changed in place. Points from `counted` on carry no mass.
-    An energy here is the part that involves the moving points. A step is `open`, `changes`, `swap`.
+    A step is `open`, `changes`, `close`. An energy here is the part that involves a moving point.
+
+    Args:
+        columns: `d x N` points. They are changed in place.
+        size: The number n of moving points.
+        counted: The number of points that carry mass. They come first.
+        objective: The terms.
     """
 
-    def __init__(self, columns: Array, size: int, counted: int, kernels: Kernels) -> None:
-        self.columns, self.size, self.counted, self.kernels = columns, size, counted, kernels
-        chains, d, total = columns.shape
-        self.rows, self.chains = np.arange(size), np.arange(chains)[:, None]
-        # Each kernel is (its product over the other columns) * (its factor in the open column).
-        self.others = np.ones((3, chains, size, total))
-        self.factors = np.ones((3, chains, size, total))
-        self.squared = np.zeros((chains, size, total))
-        self.singles = np.ones((chains, size, 3))
-        self.depths = np.zeros((chains, size))
-        self.others[0, :, :, counted:] = 0
-        self.others[0][:, self.rows, self.rows] = 0
-        self.squared[:, self.rows, self.rows] = np.inf
-        for column in range(d):
-            values = columns[:, column, :size]
-            self._close(column, kernels.singles(column, values), kernels.depths(column, values))
+    def __init__(self, columns: Floats, size: int, counted: int, objective: CubeObjective) -> None:
+        self.columns, self.size, self.counted, self.objective = columns, size, counted, objective
+        self.moving = columns[:, :size]
+        self._diagonal = (..., np.arange(size), np.arange(size))
+        self._closed = objective.whole(self.moving, columns)  # Over all but an open column.
+        # No point interacts with itself.
+        self._closed.squares[self._diagonal] = np.inf
+        for product in self._closed.products:
+            product[self._diagonal] = 0
+        self._buffers = np.empty((2, objective.paired, *self._closed.squares.shape))
 
-    def energies(self) -> Array:
-        """Return the `chains x 4` energies, while no column is open."""
-        self._update_gaussians()
-        return self._total(self.others.sum((2, 3)), self.others[..., : self.size])
+    def energies(self) -> Floats:
+        """Return the t energies, while no column is open."""
+        kernels = self.objective.kernels(self._closed, self.counted, self._buffers[0])
+        return self._total(kernels.sum((1, 2)), kernels[..., : self.size], self._closed.singles)
 
-    def open(self, column: int) -> Array:
-        """Take a column out of the products and score its swaps. Return the energies."""
-        values, moving = self.columns[:, column], self.columns[:, column, : self.size]
-        self.factors[0], squared = self.kernels.pairs(column, moving, values)
-        self.others[0] /= self.factors[0]
-        self.squared -= squared
-        self._update_gaussians()
-        self.kernels.gaussians(squared, self.factors[1:])
-        self.factors[:, :, self.rows, self.rows] = 0
-        # Entry (i, j): the energy between i and the rest if i had j's value. The zero diagonals
-        # leave out the pair (i, j) itself, which a swap does not change, so it is added back.
-        self.moved = self.others @ self.factors.swapaxes(2, 3)
-        within = self.others[..., : self.size] * self.factors[..., : self.size]
-        energies = self._total(self.moved.trace(axis1=2, axis2=3), within)
-        self.moved += within
-        self.column = column
-        self.open_singles = self.kernels.singles(column, moving)
-        self.open_depths = self.kernels.depths(column, moving)
-        self.singles /= self.open_singles
-        self.depths -= self.open_depths
-        return energies
+    def open(self, column: int) -> OpenColumn:
+        """Take a column out of the products, and find what exchanging its values would do.
 
-    def changes(self, weights: Array) -> Array:
-        """Return what each swap adds to the energies, summed with `chains x 4` weights."""
-        chains, size = len(weights), self.size
-        moved = self.moved.reshape(3, chains, -1).swapaxes(0, 1)
-        change = (2 * weights[:, None, :3] @ moved).reshape(chains, size, size)
-        # The terms of single points are outer products, and take one more matrix product.
-        singles = self.singles * (weights[:, :3] @ self.kernels.single_weights)[:, None]
-        kept = np.concatenate([singles, (weights[:, 3:] * np.exp(self.depths))[..., None]], 2)
-        taken = np.concatenate([self.open_singles, np.exp(self.open_depths)[..., None]], 2)
-        change += kept @ taken.swapaxes(1, 2)
-        change -= change.diagonal(axis1=1, axis2=2)[..., None].copy()
-        return change + change.swapaxes(1, 2)
+        Each kernel is ``K_il = R_il F_il``, with F the factor of this column and R the product of
+        the rest. If point i had the value of point j, its sum over the other points would be::
 
-    def swap(self, partners: NDArray[np.intp]) -> None:
+            M_ij = sum_(l != i, j) R_il F_jl + R_ij F_ij
+
+        The last term is the pair (i, j) itself, which a swap leaves as it is. With zeros on the
+        diagonals of R and F, the sum is one matrix product for all i and j.
+        """
+        parts = self.objective.parts(column, self.moving[column], self.columns[column])
+        singles = self._closed.singles.copy()
+        self._closed.exclude(parts)
+        rest = self.objective.kernels(self._closed, self.counted, self._buffers[0])
+        factors = self.objective.kernels(parts, self.counted, self._buffers[1])
+        factors[self._diagonal] = 0
+        exchanged = rest @ factors.swapaxes(1, 2)
+        among_moving = rest[..., : self.size] * factors[..., : self.size]
+        energies = self._total(exchanged.trace(axis1=1, axis2=2), among_moving, singles)
+        exchanged += among_moving
+        return OpenColumn(column, energies, exchanged, parts.singles)
+
+    def changes(self, opened: OpenColumn, slopes: Floats) -> Floats:
+        """Return ``sum_t slopes_t (the change in E_t)`` for each swap, as `n x n`.
+
+        Let C_ij be what point i would contribute with the value of point j: ``2 M_ij``, since each
+        pair counts in both orders, plus its singles. A swap adds ``C_ij + C_ji - C_ii - C_jj``.
+        """
+        paired, size = self.objective.paired, self.size
+        costs = (2 * slopes[:paired] @ opened.exchanged.reshape(paired, size**2)).reshape(
+            size, size
+        )
+        costs += (self._closed.singles * (slopes @ self.objective.coefficients)) @ opened.singles.T
+        costs -= costs[self._diagonal][:, None]
+        return costs + costs.T
+
+    def close(self, column: int, partners: Indices) -> None:
         """Give each point its partner's value in the open column, and put the column back."""
-        values, taken = self.columns[:, self.column], (self.chains, partners)
-        values[:, : self.size] = values[taken]
-        self._close(self.column, self.open_singles[taken], self.open_depths[taken])
+        self.moving[column] = self.moving[column, partners]
+        self._closed.include(
+            self.objective.parts(column, self.moving[column], self.columns[column])
+        )
 
-    def _close(self, column: int, singles: Array, depths: Array) -> None:
-        values = self.columns[:, column]
-        factor, squared = self.kernels.pairs(column, values[:, : self.size], values)
-        self.others[0] *= factor
-        self.squared += squared
-        self.singles *= singles
-        self.depths += depths
-
-    def _update_gaussians(self) -> None:
-        self.kernels.gaussians(self.squared, self.others[1:])
-        self.others[2, :, :, self.counted :] = 0
-
-    def _total(self, row_sums: Array, within: Array) -> Array:
-        energies = np.empty((len(self.singles), 4))
-        # Pairs count in both orders, and those within the block already appear twice.
-        energies[:, :3] = (2 * row_sums - within.sum((2, 3))).T
-        energies[:, :3] += self.singles.sum(1) @ self.kernels.single_weights.T
-        energies[:, 3] = (np.expm1(self.depths) - self.depths).sum(1)
+    def _total(self, kernel_sums: Floats, among_moving: Floats, singles: Floats) -> Floats:
+        energies = self.objective.coefficients @ singles.sum(0)
+        # Pairs count in both orders, and those of two moving points are in the sums twice already.
+        energies[: self.objective.paired] += 2 * kernel_sums - among_moving.sum((1, 2))
         return energies
 
 
-def match(changes: Array, most: int) -> NDArray[np.intp]:
-    """Return each point's partner (or itself) in the `most` best disjoint, improving swaps."""
-    rows, chains = np.arange(changes.shape[1]), np.arange(len(changes))[:, None]
-    changes[:, rows, rows] = 0
-    partners = changes.argmin(2)
-    gains = np.where(partners[chains, partners] == rows, changes[chains, rows, partners], 0)
-    worst = np.sort(gains, axis=1)[:, 2 * most - 1, None]
-    return np.where((gains < 0) & (gains <= worst), partners, rows)
+def total_energies(columns: Floats, new: int, objective: CubeObjective) -> Floats:
+    """Return the t energies of `d x N` points: `new` ones, old ones with mass, then the rest."""
+    mass = objective.mass
+    energies = np.array([term.constant(columns[:, :mass]) for term in objective.terms])
+    for first, last, counts in ((0, new, True), (new, mass, ~objective.is_repulsion)):
+        # A block of rows against themselves and all later points meets each pair once.
+        for row in progress(range(first, last, _ROWS_AT_ONCE), "Scoring the start"):
+            size = min(_ROWS_AT_ONCE, last - row)
+            block = Block(columns[:, row:], size, mass - row, objective)
+            energies += block.energies() * counts
+    return energies
+
+
+def match(changes: Floats, most: int) -> Indices:
+    """Return each point's partner (or itself) in the `most` best disjoint, improving swaps.
+
+    Two points are matched if each is the other's best partner.
+    """
+    rows = np.arange(len(changes))
+    changes[rows, rows] = 0
+    partners = changes.argmin(1)
+    chosen = np.where(partners[partners] == rows, changes[rows, partners], 0)
+    worst = np.sort(chosen)[2 * most - 1]  # Each swap stands there twice.
+    return np.where((chosen < 0) & (chosen <= worst), partners, rows)

@@ -1,139 +1,154 @@
-"""The four energies that the default designs trade off, as factors for one column at a time.
+"""The energies that the designs on the cube trade off.
 
-0. The centred discrepancy keeps the low-dimensional projections uniform.
-1. The energy of a Gaussian much narrower than the spacing penalises the closest pairs.
-2. The MMD of a Gaussian as wide as the spacing fills holes without favouring the corners.
-3. The spread of the distances from the centre is rewarded. The other three would put all points
-   on one sphere, where a model cannot tell a bowl from a constant.
-
-The searches take thousands of steps on small arrays, where the cost of a call outweighs the
-arithmetic, so they run in NumPy on the CPU.
+To add one, subclass `EnergyTerm`, `ProductTerm` or `GaussianTerm`, and list it in an objective.
+Below, N points carry mass, and r_k is the rate (inverse lengthscale) of column k.
 """
 
-import functools
-from typing import TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 from scipy.special import erf
-from torch import Tensor
 
-Array: TypeAlias = NDArray[np.float64]
-
-
-def column_rates(scales: Tensor | None, d: int) -> Array:
-    """Return inverse lengthscales, scaled to a maximum of 1 and kept away from 0."""
-    if scales is None or not scales.isfinite().any():
-        return np.ones(d)
-    lengths = scales.detach().double().cpu().numpy()
-    return np.maximum(lengths.min() / lengths, 1e-3)
+from .. import _tuning as tuning
+from .geometry import Floats, spacing
 
 
-def fixed_points(points: Tensor) -> Array:
-    """Return points as an array, with remote ones brought near enough to square safely."""
-    return points.detach().double().cpu().numpy().clip(-1e6, 1e6)
+class EnergyTerm:
+    """A positive energy, built from the columns one at a time::
 
+        E = constant + sum_(i != j) K(x_i, x_j) + sum_i sum_s coefficients[s] prod_k g_sk(x_ik)
 
-def spacing(count: int, rates: Array) -> float:
-    """Return the typical distance between neighbours in a good design of `count` points.
+    This class has no K. The functions g are called the singles, since each sees one point.
 
-    It is the radius of a ball that holds one random point in `count`, widened by the room that
-    regular packing gains in few dimensions.
-    """
-    # Rounding the count to within 2% lets a growing design reuse the estimate.
-    rounded = round(1.04 ** round(np.log(max(count, 2)) / np.log(1.04)))
-    return _spacing(rounded, rates.tobytes())
-
-
-@functools.lru_cache(maxsize=64)
-def _spacing(count: int, packed_rates: bytes) -> float:
-    rng, rates = np.random.default_rng(0), np.frombuffer(packed_rates)
-    centres, others = (rng.random((size, len(rates))) * rates for size in (64, max(count, 64)))
-    squared = cdist(centres, others, "sqeuclidean").ravel()
-    rank = len(squared) // count
-    return float(np.sqrt(np.partition(squared, rank)[rank] * (1 + 1.5 / rates.sum())))
-
-
-def novelty(points: Array, rates: Array, start: int = 0) -> Array:
-    """Return the distance from each row from `start` on to the earlier ones; 0 outside the cube."""
-    scaled = points * rates
-    distances = np.zeros(len(points) - start)
-    for row in range(start, len(points)):
-        if np.abs(points[row] - 0.5).max() <= 0.5 + 1e-6:
-            distances[row - start] = cdist(scaled[row, None], scaled[:row]).min(initial=np.inf)
-    return distances
-
-
-def thin(novelties: Array, new: int, rates: Array) -> NDArray[np.bool_]:
-    """Return which old points carry mass in a design with `new` more. The others only repel.
-
-    A cluster counts for the ground it covers, not for its number of points. Otherwise the
-    discrepancies would offset it by sending every new point to the far side of the cube.
-    """
-    counted = novelties > 0
-    for _ in range(3):
-        counted = novelties > 0.4 * spacing(int(counted.sum()) + new, rates)
-    return counted
-
-
-class Kernels:
-    """The energies of a design in which `mass` points count, with columns scaled by `rates`.
-
-    Each of the two Gaussians is `exp(-sharpness * (distance / spacing)^2)`.
+    Attributes:
+        weight: How much it counts in an objective. A negative weight rewards it.
+        is_repulsion: Whether it only measures how close pairs are. Then old points without mass
+            take part, and pairs of two old points do not.
     """
 
-    def __init__(self, rates: Array, mass: int, sharpness: tuple[float, float] = (16, 1)) -> None:
-        self.rates, self.mass, self.dimension = rates, mass, float(rates.sum())
-        self.exponents = -np.array(sharpness) / spacing(mass, rates) ** 2
-        self.widths = rates * np.sqrt(-self.exponents[1])
-        # Past about a hundred columns the unweighted discrepancy sees only its own diagonal,
-        # and past a few thousand it overflows.
-        self.importance = rates**2 / np.hypot(1, (rates**2).sum() / 100)
-        # A point's depth is its standardised squared distance from the centre, times -tilt.
-        self.tilt = 2 / np.sqrt(self.dimension)
-        self.slopes = self.tilt * rates**2 / np.sqrt((rates**4).sum() / 180)
-        # Row i says how the three `singles` of each point enter energy i.
-        self.single_weights = np.array([[1.0, -2 * mass, 0], [0, 0, 0], [0, 0, -2 * mass]])
+    coefficients: tuple[float, ...] = ()
+    is_repulsion = False
 
-    def pairs(self, column: int, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return the discrepancy factor and the squared distance, each `... x len(x) x len(y)`."""
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
+
+    def singles(self, column: int, x: Floats) -> list[Floats]:
+        """Return g_sk(x) for each s, elementwise."""
+        return []
+
+    def constant(self, columns: Floats) -> float:
+        """Return the part that no swap within a column changes, for the `d x N` points."""
+        return 0.0
+
+
+class ProductTerm(EnergyTerm):
+    """A term with ``K(x, y) = prod_k factor_k(x_k, y_k)``. Factors must stay well above zero."""
+
+    def factor(self, column: int, x: Floats, y: Floats) -> Floats:
+        """Return the `a x b` factors between the a values x and the b values y."""
+        raise NotImplementedError
+
+
+class GaussianTerm(EnergyTerm):
+    """A term with ``K(x, y) = exp(-precision |r (x - y)|^2)``.
+
+    The precision is `sharpness` over the squared spacing of the points. The factors of such a
+    kernel underflow, so the searches keep its exponent instead.
+    """
+
+    def __init__(self, weight: float, rates: Floats, mass: int, sharpness: float) -> None:
+        super().__init__(weight)
+        self.precision = sharpness / spacing(mass, rates) ** 2
+
+
+class Discrepancy(ProductTerm):
+    """N^2 times the squared centred L2 discrepancy. It keeps the projections uniform.
+
+    It is an MMD. With u = |x - 1/2|, v = |y - 1/2| and a column's importance c, the factors are::
+
+        kernel     1 + c (u + v - |x - y|) / 2
+        potential  1 + c u (1 - u) / 2
+        energy     1 + c / 12
+
+    The importance is r_k^2, scaled down once the sum of those passes `DISCREPANCY_COLUMNS`.
+    """
+
+    def __init__(self, weight: float, rates: Floats, mass: int) -> None:
+        super().__init__(weight)
+        self.importance = rates**2 / np.hypot(1, (rates**2).sum() / tuning.DISCREPANCY_COLUMNS)
+        self.coefficients = (1.0, -2.0 * mass)  # Of K(x, x), and of the potential.
+
+    def factor(self, column: int, x: Floats, y: Floats) -> Floats:
         half = self.importance[column] / 2
-        gaps = x[..., :, None] - y[..., None, :]
-        factor = np.abs(gaps)
+        factor = x[:, None] - y
+        np.abs(factor, out=factor)
         factor *= -half
-        factor += (1 + half * np.abs(x - 0.5))[..., :, None]
-        factor += (half * np.abs(y - 0.5))[..., None, :]
-        gaps *= gaps
-        if self.rates[column] != 1:
-            gaps *= self.rates[column] ** 2
-        return factor, gaps
+        factor += (1 + half * np.abs(x - 0.5))[:, None]
+        factor += half * np.abs(y - 0.5)
+        return factor
 
-    def gaussians(self, squared: Array, out: Array) -> None:
-        """Write both Gaussians of the squared distances into `out`, `2 x squared.shape`."""
-        np.multiply.outer(self.exponents, squared, out=out)
-        # The floor keeps products of two values clear of subnormals, which are very slow.
-        np.exp(np.maximum(out, -300.0, out=out), out=out)
+    def singles(self, column: int, x: Floats) -> list[Floats]:
+        offset = np.abs(x - 0.5)
+        scaled = self.importance[column] * offset
+        return [1 + scaled, 1 + scaled * (1 - offset) / 2]
 
-    def singles(self, column: int, x: Array) -> Array:
-        """Return the discrepancy's diagonal, its potential and the wide Gaussian's, `... x 3`."""
-        offset, importance, width = np.abs(x - 0.5), self.importance[column], self.widths[column]
-        factors = np.empty((*x.shape, 3))
-        factors[..., 0] = 1 + importance * offset
-        factors[..., 1] = 1 + importance / 2 * offset * (1 - offset)
-        factors[..., 2] = np.sqrt(np.pi) / (2 * width) * (erf(width * x) + erf(width * (1 - x)))
-        return factors
+    def constant(self, columns: Floats) -> float:
+        return float(columns.shape[1] ** 2 * np.prod(1 + self.importance / 12))
 
-    def depths(self, column: int, x: Array) -> Array:
-        """Return a column's term in the depth z. Energy 3 is the sum of `exp(z) - 1 - z`.
 
-        That is a variance which prefers inner points to outer ones, as they cost less covering.
-        """
-        return self.slopes[column] * (1 / 12 - (x - 0.5) ** 2)
+class Crowding(GaussianTerm):
+    """The sum over pairs of a Gaussian far narrower than the spacing. It parts the closest ones."""
 
-    def constants(self) -> Array:
-        """Return what completes energies 0 and 2 to `mass^2` times a squared MMD, and floors 3."""
-        mass, widths = self.mass, self.widths
-        wide = np.prod(np.sqrt(np.pi) * erf(widths) / widths + np.expm1(-(widths**2)) / widths**2)
-        centred = np.prod(1 + self.importance / 12)
-        return mass * np.array([mass * centred, 0, mass * wide + 1, 0.05 * self.tilt**2])
+    is_repulsion = True
+
+
+class Unevenness(GaussianTerm):
+    """N^2 times the squared MMD of a Gaussian about as wide as the spacing.
+
+    It fills holes, and unlike a repulsion it does not drive points into the corners. With
+    w = r_k sqrt(precision), a column's factors are::
+
+        potential  sqrt(pi) (erf(w x) + erf(w (1 - x))) / (2 w)
+        energy     sqrt(pi) erf(w) / w - (1 - exp(-w^2)) / w^2
+    """
+
+    def __init__(self, weight: float, rates: Floats, mass: int, sharpness: float) -> None:
+        super().__init__(weight, rates, mass, sharpness)
+        self.rates = rates * np.sqrt(self.precision)
+        self.coefficients = (-2.0 * mass,)
+
+    def singles(self, column: int, x: Floats) -> list[Floats]:
+        w = self.rates[column]
+        return [np.sqrt(np.pi) / (2 * w) * (erf(w * x) + erf(w * (1 - x)))]
+
+    def constant(self, columns: Floats) -> float:
+        mass, w = columns.shape[1], self.rates
+        energy = np.prod(np.sqrt(np.pi) * erf(w) / w + np.expm1(-(w**2)) / w**2)
+        return float(mass**2 * energy + mass)  # The last is the diagonal, where K is 1.
+
+
+class RadialSpread(EnergyTerm):
+    """How much the distances from the centre vary. It is rewarded.
+
+    The other terms alone would put all the points on one sphere, where a model cannot tell a bowl
+    from a constant. With z the squared distance |r (x - 1/2)|^2, standardised under the uniform
+    measure and multiplied by -tilt::
+
+        E = sum_i (exp(z_i) - 1 - z_i)
+
+    For a small tilt that is a variance. The tilt makes it prefer inner points to outer ones, which
+    cost more covering.
+    """
+
+    coefficients = (1.0,)
+
+    def __init__(self, weight: float, rates: Floats) -> None:
+        super().__init__(weight)
+        self.tilt = tuning.RADIAL_TILT / np.sqrt(rates.sum())
+        # For uniform x, (x - 1/2)^2 has mean 1/12 and variance 1/180.
+        self.slopes = self.tilt * rates**2 / np.sqrt((rates**4).sum() / 180)
+
+    def singles(self, column: int, x: Floats) -> list[Floats]:
+        return [np.exp(self.slopes[column] * (1 / 12 - (x - 0.5) ** 2))]
+
+    def constant(self, columns: Floats) -> float:
+        z = self.slopes @ (1 / 12 - (columns - 0.5) ** 2)
+        return float(-(1 + z).sum())

@@ -4,82 +4,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...spaces import DesignSpace
-from ...spaces._columns import Array
+from ..._utils.inputs import Array
+from ..._utils.numerics.distances import exact_distances, quick_distances
+from ...measures._support import Support
+from ...spaces._view import SpaceView
 from .candidates import Pool
 from .quotas import are_equal, level_quotas, should_move
-from .selection import distances
 
 SAME = 1e-13  # A squared distance in unit coordinates below which two points are one.
-_DIRECT = "donot_use_mm_for_euclid_dist"
+_SAMPLE = 4096  # The least size of a pool, which sets the noise of its shares.
+_LEVELS_TRIED, _ROWS_TRIED = 16, 64  # In one move of `balance`, to bound its time.
+# `mix_categories` is skipped past so many pairs times columns, and visits so many pairs in all.
+_MOST_MIXED, _MIXING_WORK = 2**23, 2**26
+_REPEAT_COST = 1e7  # In place of 1 / 0.
 
 
-def even_columns(
-    space: DesignSpace, pool: Pool, listing: tuple[Tensor, Tensor] | None
-) -> list[int]:
+def even_columns(space: SpaceView, pool: Pool, listing: Support | None) -> list[int]:
     """Return the discrete columns whose levels the constraints leave about equal room.
 
     The pool is the evidence, unless there is a `listing` of all the points and their weights.
     """
-    (points, shares), even = listing or (pool.points, None), []
-    for column in space._columns.discrete.nonzero()[0].tolist():
-        weights = space._columns.weights[column]
-        masses = None if shares is None else shares.cpu().numpy()
-        masses = np.bincount(_codes(space, points, column), masses, len(weights))
+    points, even = pool.points if listing is None else listing.points, []
+    shares = None if listing is None else listing.weights.cpu().numpy()
+    for column in space.discrete:
+        weights = space.weights(column)
+        masses = np.bincount(space.codes(points, column), shares, len(weights))
         masses, weights = masses[masses > 0], weights[masses > 0]
-        # The share of the sample that would have to change level, against its own noise.
+        # The share of the sample that would have to change level. Less than its noise is none.
         excess = (masses / masses.sum() - weights / weights.sum()).clip(0).sum()
-        if not space._coupled[column] or excess <= 0.02 + 0.5 * (len(masses) / 4096) ** 0.5:
+        noise = (len(masses) / _SAMPLE) ** 0.5 / 2
+        if column not in space.coupled or excess <= noise:
             even.append(column)
     return even
 
 
-def _codes(space: DesignSpace, X: Tensor, column: int) -> Array:
-    return space._columns.nearest(column, X[:, column].cpu().numpy())
-
-
-def _excess(space: DesignSpace, X: Tensor, baseline: Tensor, column: int) -> Array:
+def _excess(space: SpaceView, X: Tensor, baseline: Tensor, column: int) -> Array:
     """Return each level's count, less its quota."""
-    weights, codes = space._columns.weights[column], _codes(space, torch.cat([X, baseline]), column)
+    weights, codes = space.weights(column), space.codes(torch.cat([X, baseline]), column)
     counts = np.bincount(codes, minlength=len(weights))
     return counts - level_quotas(weights, len(codes), codes[len(X) :])
 
 
 def ceilings(
-    space: DesignSpace, candidates: Tensor, baseline: Tensor, total: int, columns: list[int]
+    space: SpaceView, candidates: Tensor, baseline: Tensor, total: int, columns: list[int]
 ) -> Array | float:
     """Return, for each candidate, its levels' quotas rounded up and summed over the columns."""
     result: Array | float = 0.0
     for column in columns:
-        if not are_equal(weights := space._columns.weights[column]):  # Else they change no choice.
-            quotas = level_quotas(weights, total, _codes(space, baseline, column))
-            result = result + np.ceil(quotas)[_codes(space, candidates, column)]
+        if not are_equal(weights := space.weights(column)):  # Else they change no choice.
+            quotas = level_quotas(weights, total, space.codes(baseline, column))
+            result = result + np.ceil(quotas)[space.codes(candidates, column)]
     return result
 
 
 def is_balanced(
-    space: DesignSpace, X: Tensor, baseline: Tensor, sample: Tensor, columns: list[int]
+    space: SpaceView, X: Tensor, baseline: Tensor, sample: Tensor, columns: list[int]
 ) -> bool:
     """Whether no level that X uses should give up a point to another level of the sample."""
     for column in columns:
         excess = _excess(space, X, baseline, column)
-        used, possible = (excess[_codes(space, points, column)] for points in (X, sample))
+        used, possible = (excess[space.codes(points, column)] for points in (X, sample))
         if should_move(used.max(), possible.min()):
             return False
     return True
 
 
-def balance(space: DesignSpace, X: Tensor, baseline: Tensor, columns: list[int]) -> Tensor:
+def balance(space: SpaceView, X: Tensor, baseline: Tensor, columns: list[int]) -> Tensor:
     """Move entries of X to levels short of their quota, while the rows stay feasible and distinct.
 
     In a column that no constraint couples, this cannot get stuck without a baseline: if one level
     has more rows than another, one of those rows has no twin at the other level.
     """
     n, points = len(X), torch.cat([X, baseline])
-    unit = space._encode(points)
+    unit = space.encode(points)
     for column in columns:
-        levels = space._columns.levels[column]
-        codes, excess = _codes(space, points, column), _excess(space, points[:n], baseline, column)
+        levels = space.levels(column)
+        codes, excess = space.codes(points, column), _excess(space, points[:n], baseline, column)
         stuck: set[int] = set()
         while len(sources := np.setdiff1d(codes[:n], list(stuck))):
             source = sources[excess[sources].round(9).argmax()]
@@ -89,12 +89,13 @@ def balance(space: DesignSpace, X: Tensor, baseline: Tensor, columns: list[int])
             (rows,) = (codes[:n] == source).nonzero()
             stuck.add(source)
             # The rarest level first, and the nearest among equals.
-            for level in rarer[np.lexsort([abs(rarer - source), excess[rarer].round(9)])][:16]:
+            order = np.lexsort([abs(rarer - source), excess[rarer].round(9)])
+            for level in rarer[order][:_LEVELS_TRIED]:
                 moved = points[rows].clone()
-                moved[:, column] = float(space._round(levels[[level]])[0])
+                moved[:, column] = float(levels[level])
                 if (best := _least_crowded(space, moved, rows, unit, column)) is not None:
                     row = rows[best]
-                    points[row], unit[row] = moved[best], space._encode(moved[[best]])[0]
+                    points[row], unit[row] = moved[best], space.encode(moved[[best]])[0]
                     codes[row] = level
                     excess[[source, level]] += (-1, 1)
                     stuck.discard(source)
@@ -103,43 +104,43 @@ def balance(space: DesignSpace, X: Tensor, baseline: Tensor, columns: list[int])
 
 
 def _least_crowded(
-    space: DesignSpace, moved: Tensor, rows: np.ndarray, unit: Tensor, column: int
+    space: SpaceView, moved: Tensor, rows: np.ndarray, unit: Tensor, column: int
 ) -> int | None:
     """Return the best of the first few moves that keep the design feasible and distinct."""
-    for start in range(0, len(rows), 64):
-        block = moved[start : start + 64]
-        squares = torch.cdist(space._encode(block), unit, compute_mode=_DIRECT).square_()
-        squares[range(len(block)), rows[start : start + 64]] = torch.inf
+    for start in range(0, len(rows), _ROWS_TRIED):
+        span = slice(start, start + _ROWS_TRIED)
+        block = moved[span]
+        squares = exact_distances(space.encode(block), unit).square_()
+        squares[range(len(block)), rows[span]] = torch.inf
         cost = torch.where(squares > SAME, 1 / squares, torch.inf).sum(1)
-        if space._coupled[column]:
-            cost[~space._feasible(block, strict=True)] = torch.inf
+        if column in space.coupled:
+            cost[~space.contains(block, strict=True)] = torch.inf
         if cost.min() < torch.inf:
             return start + int(cost.argmin())
     return None
 
 
-def mix_categories(space: DesignSpace, X: Tensor, baseline: Tensor) -> Tensor:
+def mix_categories(space: SpaceView, X: Tensor, baseline: Tensor) -> Tensor:
     """Swap categories between rows to lower ``sum 1 / distance`` over the pairs of points.
 
     Swaps keep each column's counts, and undo the false order that a design on the cube gives to
     the categories. Only the columns that no constraint couples take part.
     """
-    columns = space._columns
-    (free,) = (columns.categorical & columns.varying & ~space._coupled).nonzero()
+    free = space.uncoupled(sorted({*space.categorical} & {*space.varying}))
     n, points = len(X), torch.cat([X, baseline])
-    if not len(free) or n < 2 or len(points) ** 2 * len(free) > 2**23:
+    if not len(free) or n < 2 or len(points) ** 2 * len(free) > _MOST_MIXED:
         return X
-    unit = space._encode(points)
-    squares = distances(unit[:n], unit, unit.square().sum(1)).square_()
-    budget = 2**26 // n**2
-    for column in np.tile(free, 4):
-        codes = space._tensor(_codes(space, points, column))
+    unit = space.encode(points)
+    squares = quick_distances(unit[:n], unit, unit.square().sum(1)).square_()
+    swaps = _MIXING_WORK // n**2 // len(free)
+    for column in free:
+        codes = torch.from_numpy(space.codes(points, column)).to(X.device)
         others = (squares - (codes[:n, None] != codes).double()).clamp_min(0)
-        # What a pair costs more if it shares this category; a repeated row is out of the question.
-        gain = torch.where(others > SAME, others.rsqrt(), 1e7) - (others + 1).rsqrt()
+        # How much more each pair costs if it shares this category.
+        gain = torch.where(others > SAME, others.rsqrt(), _REPEAT_COST) - (others + 1).rsqrt()
         gain.diagonal().zero_()
-        costs = gain.new_zeros(n, len(columns.levels[column])).index_add_(1, codes, gain)
-        for _ in range(budget // (4 * len(free))):
+        costs = gain.new_zeros(n, len(space.levels(column))).index_add_(1, codes, gain)
+        for _ in range(swaps):
             change = costs[:, codes[:n]]
             change = change - change.diagonal()[:, None] - gain[:, :n]
             change = (change + change.T).masked_fill_(codes[:n, None] == codes[:n], 0.0)

@@ -1,77 +1,92 @@
-"""Free a design from its candidates, by feasible steps that lower the energy distance."""
+"""Move a design off its candidates, by feasible steps that lower the energy distance."""
 
 import torch
 from torch import Tensor
 
+from ..._utils.numerics.distances import quick_distances, row_blocks
 from ..._utils.progress import progress
-from ...spaces import DesignSpace
-from .candidates import Pool, first_distinct
-from .selection import distances
+from ...spaces._view import SpaceView
+from .. import _tuning as tuning
+from .candidates import Pool
 
-MOMENTUM = 0.85
-EVENNESS = 0.07  # The weight of the columns' own quantiles in a step.
+_WORK = 2**28  # The most pairs of a design point and a reference point to visit.
+_SOFTENING = 1e-12  # Of the mean square. A point that starts on the sample must not divide by zero.
+_FLAT = 1e-5  # A direction in which the sample has less of its spread is held by an equality.
 
 
-def polish(space: DesignSpace, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
-    """Move the continuous columns by majorization-minimization, with momentum.
+def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
+    """Move the continuous columns of X, in the pool's features. In each round::
 
-    The energy distance alone lets projections fall into clumps, which wastes points when few
-    inputs matter. So the constrained columns also count on their own, and each coordinate is
-    drawn to the quantile of its rank. A point whose step would leave the space sits the round out.
+        step = (mean over the subspaces of `_energy_step`) + EVENNESS (q - x)
+        velocity = MOMENTUM velocity + (the step, projected on the equalities)
+        x = x + velocity, if that is feasible; otherwise the velocity is set to zero
+
+    Each entry of q is the pool's quantile at that coordinate's rank in its column. That term and
+    the second subspace keep projections from clumping, which wastes points when few inputs matter.
     """
-    columns, n = space._columns, len(X)
-    sources = columns.sources()
-    moving = space._tensor(columns.continuous[sources])
-    moved = sources[columns.continuous[sources]]
-    views = [torch.ones_like(moving)]
-    for view in (moving & space._tensor(space._coupled[sources]), moving):
-        if 1 < view.sum() < len(view):
-            views.append(view)
-            break
-    projection = _tangents(pool.reference, moving)
+    n, moving = len(X), space.coordinates_of(space.continuous)
+    subspaces, projection = _subspaces(space, moving), _tangents(pool.reference, moving)
     quantiles = pool.reference[:, moving].sort(0).values
-    unit = columns.to_unit(X.cpu().numpy(), *columns.declared)
-    features = pool.encode(torch.cat([X, baseline]))
     weights = torch.cat([X.new_ones(n), pool.baseline_weights(baseline, n)])
     weights /= weights.sum()
-    velocity, result = X.new_zeros(n, len(moved)), X.clone()
-    rounds = min(120, 2**28 // (n * len(quantiles) * len(views)))
+    # The same points in three coordinates. Only the features include the baseline.
+    X, unit, features = X.clone(), space.encode(X), pool.encode(torch.cat([X, baseline]))
+    velocity = torch.zeros_like(unit[:, moving])
+    rounds = min(tuning.POLISH_ROUNDS, _WORK // (n * len(quantiles) * len(subspaces)))
     for _ in progress(range(rounds), "Polishing the design"):
-        step = torch.zeros_like(features[:n])
-        for view in views:
-            step[:, view] += _step(features[:, view], weights, n, pool.reference[:, view])
-        order = features[:, moving].argsort(dim=0, stable=True)
-        levels = (weights[order].cumsum(0) - weights[order] / 2).gather(0, order.argsort(0))[:n]
-        even = quantiles.gather(0, (levels * len(quantiles)).long())
-        step = step[:, moving] / len(views) + EVENNESS * (even - features[:n, moving])
-        velocity = MOMENTUM * velocity + step @ projection
+        step = torch.zeros_like(unit)
+        for axes in subspaces:
+            step[:, axes] += _energy_step(features[:, axes], weights, n, pool.reference[:, axes])
+        to_even = _at_ranks(features[:, moving], weights, quantiles)[:n] - features[:n, moving]
+        step = step[:, moving] / len(subspaces) + tuning.EVENNESS * to_even
+        velocity = tuning.MOMENTUM * velocity + step @ projection
 
-        trial, points = unit.copy(), X.clone()
-        trial[:, moved] += (velocity / pool.stretch[moving]).cpu().numpy()
-        raw = columns.from_unit(trial.clip(-1, 2), *columns.declared)
-        points[:, moved] = space._tensor(space._round(raw[:, moved]))
-        accepted = space._feasible(points, strict=True)
-        velocity[~accepted] = 0.0
+        new_unit, new_X = unit.clone(), X.clone()
+        new_unit[:, moving] += velocity / pool.stretch[moving]
+        # Far outside the bounds, a log scale would overflow.
+        decoded = space.round(space.decode(new_unit.clamp(-1, 2)))
+        new_X[:, space.continuous] = decoded[:, space.continuous]
+        feasible = space.contains(new_X, strict=True)
+        velocity[~feasible] = 0.0
         features[:n, moving] += velocity
-        rows = accepted.cpu().numpy()
-        unit[rows], result[accepted] = trial[rows], points[accepted]
-    return result
+        unit[feasible], X[feasible] = new_unit[feasible], new_X[feasible]
+    return X
 
 
-def _step(design: Tensor, weights: Tensor, n: int, sample: Tensor) -> Tensor:
-    """Return the step that minimises a quadratic bound on the energy distance, for n first rows."""
-    # Softening the distances keeps a point from sticking to the sample point it started on.
-    own, floor = design[:n], 1e-4 * float(sample.square().sum(1).mean()) + 1e-300
+def _subspaces(space: SpaceView, moving: Tensor) -> list[Tensor]:
+    """Return masks of all the coordinates, and of the coupled or else the continuous ones alone."""
+    everything = torch.ones_like(moving)
+    for axes in (moving & space.coordinates_of(space.coupled), moving):
+        if 1 < axes.sum() < len(axes):
+            return [everything, axes]
+    return [everything]
+
+
+def _energy_step(design: Tensor, weights: Tensor, n: int, sample: Tensor) -> Tensor:
+    """Return a step for each of the first n rows x, which lowers the energy distance.
+
+    With y over the sample and u(v) = v / |v|, it is Mak and Joseph's majorization step::
+
+        (mean_y u(y - x) - sum_j weight_j u(x_j - x)) / mean_y (1 / |y - x|)
+    """
+    own, softening = design[:n], _SOFTENING * float(sample.square().sum(1).mean()) + 1e-300
 
     def pull(Y: Tensor, shares: Tensor | float) -> tuple[Tensor, Tensor]:
-        """Return the weighted sums over Y of (y - x) / |y - x| and of 1 / |y - x|."""
+        """Return the weighted sums over Y of u(y - x) and of 1 / |y - x|."""
         terms, squares = torch.cat([Y, Y.new_ones(len(Y), 1)], 1) * shares, Y.square().sum(1)
-        blocks = own.split(max(2**16 // len(Y), 8))
-        sums = torch.cat([distances(b, Y, squares, floor).reciprocal_() @ terms for b in blocks])
+        blocks = (quick_distances(b, Y, squares, softening) for b in row_blocks(own, len(Y)))
+        sums = torch.cat([distances.reciprocal_() @ terms for distances in blocks])
         return sums[:, :-1] - own * sums[:, -1:], sums[:, -1:]
 
     attraction, stiffness = pull(sample, 1 / len(sample))
     return (attraction - pull(design, weights[:, None])[0]) / stiffness
+
+
+def _at_ranks(values: Tensor, weights: Tensor, quantiles: Tensor) -> Tensor:
+    """Replace each value by the quantile at its weighted rank within its column."""
+    order = values.argsort(dim=0, stable=True)
+    ranks = (weights[order].cumsum(0) - weights[order] / 2).gather(0, order.argsort(0))
+    return quantiles.gather(0, (ranks * len(quantiles)).long().clamp_max(len(quantiles) - 1))
 
 
 def _tangents(sample: Tensor, moving: Tensor) -> Tensor:
@@ -80,19 +95,13 @@ def _tangents(sample: Tensor, moving: Tensor) -> Tensor:
     free, held = sample[:, moving], sample[:, ~moving]
     free = free - held @ (torch.linalg.pinv(held, rtol=1e-9) @ free)
     _, lengths, axes = torch.linalg.svd(free, full_matrices=False)
-    axes = axes[lengths > 1e-5 * sample[:, moving].norm()]
+    axes = axes[lengths > _FLAT * sample[:, moving].norm()]
     return axes.T @ axes
 
 
-def stratify(space: DesignSpace, X: Tensor) -> Tensor:
+def stratify(space: SpaceView, X: Tensor) -> Tensor:
     """Put each continuous column that no constraint couples on the centres of n equal strata."""
-    free = space._tensor(space._columns.continuous & ~space._coupled)
+    X, free = X.clone(), space.uncoupled(space.continuous)
     centers = (X.argsort(dim=0, stable=True).argsort(0).double() + 0.5) / len(X)
-    strata = space._round(space._columns.quantile(centers.cpu().numpy()))
-    return torch.where(free, space._tensor(strata), X)
-
-
-def if_distinct(better: Tensor, X: Tensor, baseline: Tensor) -> Tensor:
-    """Return the better design, unless rounding has merged two of its points."""
-    points = torch.cat([better, baseline])
-    return better if len(first_distinct(points)) == len(points) else X
+    X[:, free] = space.quantile(centers)[:, free]
+    return X

@@ -1,14 +1,15 @@
 """How many points each level should get: about its weight times their number."""
 
 import numpy as np
+from torch import Tensor
 
-from ...spaces._columns import Array
+from ..._utils.inputs import Array
 
 _EQUAL = 1e-5  # Weights this close are equal, as those of 0.1, 1, 10 on a float32 log scale.
 _ROUNDING = 1e-9  # Of a count.
 
 
-def are_equal(weights: Array) -> bool:
+def are_equal(weights: Array | Tensor) -> bool:
     return bool(weights.max() <= weights.min() * (1 + _EQUAL))
 
 
@@ -29,7 +30,7 @@ def quotas(weights: Array, total: float, least: Array) -> Array:
 
 def level_quotas(weights: Array, total: int, old_codes: Array) -> Array:
     """Return the quotas in a design of `total` points, counting the old ones, which cannot move."""
-    # A rare level with a single point has no excess to speak of.
+    # One old point in each level is not counted as an excess, or rare levels would all have one.
     return quotas(weights, total, np.bincount(old_codes, minlength=len(weights)) - 1.0)
 
 

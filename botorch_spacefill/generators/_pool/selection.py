@@ -2,19 +2,27 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils.inputs import Array
+from ..._utils.numerics.distances import quick_distances, row_blocks
 from ..._utils.progress import progress
-from ...spaces._columns import Array
+from .. import _tuning as tuning
 from .candidates import Pool
 
-SWAP_WORK = 170_000_000  # Scores to spend on swaps, unless one sweep takes more.
-CACHED = 2**23  # Kernel values to keep.
-LIGHT, HEAVY = 0.02, 100.0  # Penalties for sharing a level, in units of the mean potential.
+HEAVY_PENALTY = 100.0  # So large that even levels always come before the MMD.
+TIE = 1e-9  # Scores this close, in units of the mean potential, differ only by rounding.
+
+_CACHED = 2**23  # Kernel values to keep.
+# Swaps may compute so many scores in all, counting so many more for the overhead of each trial.
+_SWAP_WORK, _TRIAL_OVERHEAD = 170_000_000, 4096
+
+# From a candidate's position to its kernel row, and the levels that it shares with each candidate.
+Lookup: TypeAlias = Callable[[int], tuple[Array, Array]]
 
 
 class Interaction(NamedTuple):
@@ -25,20 +33,16 @@ class Interaction(NamedTuple):
     potential: Tensor
 
 
-def distances(X: Tensor, Y: Tensor, squares: Tensor, floor: float = 0.0) -> Tensor:
-    """Return Euclidean distances by one matrix product, given the squared norms of Y."""
-    expanded = torch.addmm(squares, X, Y.T, alpha=-2).add_(X.square().sum(1, keepdim=True) + floor)
-    return expanded.clamp_min_(floor).sqrt_()
-
-
 def energy_distance(pool: Pool) -> Interaction:
     """Return the kernel -|x - y|, whose squared MMD is the energy distance. It has no scale."""
     features, reference = pool.features, pool.reference
     own, theirs = features.square().sum(1), reference.square().sum(1)
-    blocks = progress(features.split(max(2**17 // len(reference), 8)), "Reading the pool")
-    potential = torch.cat([distances(b, reference, theirs) @ pool.weights for b in blocks])
+    blocks = progress(row_blocks(features, len(reference)), "Reading the pool")
+    potential = torch.cat([quick_distances(b, reference, theirs) @ pool.weights for b in blocks])
     columns = features.T.contiguous().T
-    return Interaction(lambda x: distances(x[None], columns, own)[0].neg_(), own * 0, -potential)
+    return Interaction(
+        lambda x: quick_distances(x[None], columns, own)[0].neg_(), own * 0, -potential
+    )
 
 
 class Selection:
@@ -54,6 +58,11 @@ class Selection:
         levels: Columns in which a value should be used no more often than the others.
 
     Attributes:
+        sums: For each candidate, ``sum_i K(x, x_i) + K(x, x) / 2``.
+        uses: How many levels it shares with the points so far.
+        barred: Infinity if it may not be taken, and otherwise zero.
+        size: m, in which an old point may count for less than one.
+        unit: The mean size of the potential, which is the unit of penalties.
         ceilings: Where levels differ in weight, the most points that each candidate's levels
             should get. Uses are counted against these.
     """
@@ -73,7 +82,9 @@ class Selection:
         return self.row(features).cpu().numpy(), shared.sum(0, dtype=np.int16)
 
     def add(self, point: Tensor, features: Tensor, weight: float = 1.0) -> None:
-        row, shared = self._terms(point, features)
+        self._count(*self._terms(point, features), weight)
+
+    def _count(self, row: Array, shared: Array, weight: float) -> None:
         self.sums += weight * row
         self.uses += shared
         self.size += weight
@@ -97,55 +108,71 @@ class Selection:
         return self.sums - size * self.potential + penalty * self.unit * (self.uses - self.ceilings)
 
     def choose(self, n: int, sweeps: int) -> Tensor:
-        """Return the positions of n candidates, after about so many sweeps of swaps at most."""
-        count, pool = len(self.sums), self.pool
-        terms = lru_cache(CACHED // count)(lambda i: self._terms(pool.points[i], pool.features[i]))
-        chosen = np.empty(n, dtype=np.int64)
-        for step in progress(range(n), "Choosing points"):
-            # A random first point gives each seed a design of its own; the swaps put it right.
-            scores = self.scores(self.size + 1, LIGHT) + self.barred if step else self.barred
-            chosen[step] = scores.argmin()
-            row, shared = terms(chosen[step])
-            self.sums, self.uses, self.size = self.sums + row, self.uses + shared, self.size + 1
-            self.barred[chosen[step]] = np.inf
+        """Return the positions of n candidates of low total cost.
 
-        sweeps = min(sweeps, SWAP_WORK // (n * (count + 4096)))
-        if self.available > 2 and sweeps >= 16:
-            # Annealing: Gumbel noise turns taking the best into a draw from a Gibbs law, at a
-            # temperature set by how far apart the best few replacements of a point lie.
-            best = np.sort(self.scores(self.size, LIGHT) + self.barred - terms(chosen[-1])[0])
-            noise = (best[min(9, self.available - 1)] - best[0]) * pool.rng.gumbel(size=2 * count)
-            for share in progress(np.linspace(0, 1, sweeps), "Swapping points"):
-                # A light penalty lets the points find their places; a heavy one evens the levels.
-                self._sweep(chosen, terms, LIGHT * 30**share, (0.7 - 0.55 * share) * noise)
-        for _ in progress(range(min(max(sweeps, 1), 12)), "Swapping points"):
-            if not (self.available and self._sweep(chosen, terms, HEAVY)):
+        The cost is ``m^2 / 2`` times the squared MMD, plus a penalty for each level that two points
+        share. The points are taken greedily, annealed for up to `sweeps` sweeps of replacements,
+        and then replaced for as long as that helps. A light penalty at first lets them find their
+        places, and a heavy one at the end evens out the levels.
+        """
+        count, pool = len(self.sums), self.pool
+        lookup = lru_cache(_CACHED // count)(
+            lambda i: self._terms(pool.points[i], pool.features[i])
+        )
+        chosen = self._take_greedily(n, lookup)
+        sweeps = min(sweeps, _SWAP_WORK // (n * (count + _TRIAL_OVERHEAD)))
+        if self.available > 2 and sweeps >= tuning.LEAST_NOISY_SWEEPS:
+            self._anneal(chosen, lookup, sweeps)
+        for _ in progress(range(max(sweeps, 1)), "Swapping points"):
+            if not (self.available and self._sweep(chosen, lookup, HEAVY_PENALTY)):
                 break
         return torch.from_numpy(chosen).to(pool.points.device)
 
+    def _take_greedily(self, n: int, lookup: Lookup) -> Array:
+        chosen = np.empty(n, dtype=np.int64)
+        for step in progress(range(n), "Choosing points"):
+            # The pool is in random order, so taking its first gives each seed a design of its own.
+            scores = self.scores(self.size + 1, tuning.LIGHT_PENALTY) if step else 0.0
+            chosen[step] = (scores + self.barred).argmin()
+            self._count(*lookup(chosen[step]), weight=1.0)
+            self.barred[chosen[step]] = np.inf
+        return chosen
+
+    def _anneal(self, chosen: Array, lookup: Lookup, sweeps: int) -> None:
+        """Sweep with random scores, while the temperature T falls to zero.
+
+        The least of ``score - T * (a Gumbel number)`` is a draw with odds ``exp(-score / T)``. The
+        unit of T is the range of the scores of the few best replacements for the last point.
+        """
+        penalty, last_row = tuning.LIGHT_PENALTY, lookup(chosen[-1])[0]
+        best = np.sort(self.scores(self.size, penalty) + self.barred - last_row)
+        unit = best[min(tuning.NOISE_RANK, self.available - 1)] - best[0]
+        noise = unit * self.pool.rng.gumbel(size=2 * len(best))
+        temperatures = np.linspace(tuning.NOISE, 0, sweeps)
+        for sweep in progress(range(sweeps), "Swapping points"):
+            self._sweep(chosen, lookup, penalty, temperatures[sweep] * noise)
+
     def _sweep(
-        self,
-        chosen: Array,
-        terms: Callable[[int], tuple[Array, Array]],
-        penalty: float,
-        noise: Array | None = None,
+        self, chosen: Array, lookup: Lookup, penalty: float, noise: Array | None = None
     ) -> bool:
         """Take out each point in turn and put in the best; return whether any changed."""
         scores, count, changed = self.scores(self.size, penalty), len(self.sums), False
         price = penalty * self.unit
         for position, old in enumerate(chosen):
-            row, shared = terms(old)
-            trial = scores - (row + price * shared if self.levels else row)
-            if noise is not None:
-                trial -= noise[self.pool.rng.integers(count) :][:count]
-            staying = trial[old]
-            trial += self.barred
-            if trial[new := int(trial.argmin())] < staying - 1e-9 * self.unit:
-                row, shared = terms(new)[0] - row, terms(new)[1] - shared
-                self.sums += row
-                scores += row
+            row, shared = lookup(old)
+            without = scores - (row + price * shared if self.levels else row)
+            if noise is not None:  # A random window of it costs less than new numbers would.
+                without -= noise[self.pool.rng.integers(count) :][:count]
+            staying = without[old]
+            without += self.barred
+            new = int(without.argmin())
+            if without[new] < staying - TIE * self.unit:
+                new_row, new_shared = lookup(new)
+                row_change = new_row - row
+                self.sums += row_change
+                scores += row_change
                 if self.levels:
-                    self.uses += shared
-                    scores += price * shared
+                    self.uses += new_shared - shared
+                    scores += price * (new_shared - shared)
                 chosen[position], self.barred[[old, new]], changed = new, (0.0, np.inf), True
         return changed

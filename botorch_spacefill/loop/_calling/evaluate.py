@@ -81,7 +81,8 @@ class Evaluator:
             for row in X.split(1):
                 self._call(row)
         elif not self._trusted and len(X) > 1 and len(X) in (X.shape[1], self._outputs):
-            # A square hides which axis is which: x[0] * x[1] gives two values for two points.
+            # With as many points as columns or outputs, a function of one point would return the
+            # right shape by accident. So the first call gets a single point.
             self._call(X[:1])
             self._call(X[1:])
         else:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from botorch.exceptions import InputDataError
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
@@ -64,7 +65,7 @@ def _descend(family: Family, Z: Tensor, y: Tensor, start: Tensor) -> tuple[float
                 trial = visit((parameters + step).clamp(lower, upper))
                 if trial[0] < loss:
                     break
-            except NotPSDError:  # The kernel overflowed.
+            except (InputDataError, NotPSDError):  # The kernel overflowed.
                 pass
             damping = 6 * damping + 0.5
         else:

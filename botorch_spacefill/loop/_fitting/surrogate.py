@@ -37,7 +37,9 @@ class Candidate:
 
     def predict(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the means and variances of new values."""
-        means, variances = self.solution.predict(self.form.gram(self.Z, Z), self.form.diagonal(Z))
+        means, variances = self.solution.predict_in_turn(
+            self.form.gram(self.Z, Z), self.form.diagonal(Z)
+        )
         return means[-1], self.solution.scale * (variances[-1] + self.noise)
 
     @cached_property
@@ -48,7 +50,9 @@ class Candidate:
     def integral(self) -> tuple[Tensor, Tensor]:
         """The mean and the unit-scale variance of the integral, after each of the n points."""
         potential = self.embedding.potential(self.Z)
-        means, variances = self.solution.predict(potential[:, None], self.embedding.energy())
+        means, variances = self.solution.predict_in_turn(
+            potential[:, None], self.embedding.energy()
+        )
         return means[:, 0], variances[:, 0]
 
     @cached_property
@@ -97,7 +101,7 @@ class Candidate:
     def _parameter_variance(self) -> Tensor:
         """The mean moves with the parameters as ``p' a - w' A a`` does, for fixed a and w."""
         family, Z, coefficients = self.family, self.Z, self.solution.coefficients
-        weights = self.solution.weights(self.embedding.potential(Z))
+        weights = self.solution.quadrature_weights(self.embedding.potential(Z))
 
         def mean(parameters: Tensor) -> Tensor:
             form = family.form(parameters)
@@ -114,7 +118,7 @@ class Surrogate:
     """Fits every family afresh, so that it depends on the data alone.
 
     Attributes:
-        informative: Whether the values differ. If not, one rough GP of their size stands in.
+        informative: Whether the values differ. If not, it uses one rough GP of their size.
         candidates: The plausible GPs with their weights, the likeliest first.
     """
 

@@ -5,21 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from ..._utils.inputs import to_array
+from ..._utils.numerics.kriging import Kriging
+from ..._utils.numerics.minimize import minimize
 from ..._utils.progress import progress
 from ...embedding._embedding import Embedding
 from ...quadrature._model.posterior import IntegralPosterior
 from .._domain import Domain
 from .._fitting.families import Anova
-from .._fitting.solution import Solution
+from .._fitting.solution import RESOLUTION
 from .._fitting.surrogate import Surrogate
 from .strata import REACH, Strata
 
 GUIDES = 3  # The GPs that are consulted; one for each output, if there are more outputs.
-# The weight of a rough GP that no data can talk round; the others weigh 1. It draws points to the
+# The weight of a rough GP that is not fitted; the fitted ones weigh 1. It draws points to the
 # measure's own quantiles, which suits a box but would empty the tails.
 INSURANCE, TAPERED_INSURANCE = 0.3, 0.05
 EVALUATIONS = 30  # Of the variance, by L-BFGS. More gain nothing, since the fit is uncertain.
@@ -89,7 +91,7 @@ def slide(guides: list[Guide], domain: Domain, strata: Strata, X: Tensor, taken:
         return sum(guide.weight * _variance(guide, Z).log() for guide in guides)  # type: ignore[return-value]
 
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
-        V = X.new_tensor(values).reshape(start.shape)
+        V = X.new_tensor(values)
         U = to_cube(torch.cat([V[None], V + moves, V - moves]))
         Z = domain.encode(strata.chart.from_cube(U.flatten(0, 1))).unflatten(0, (-1, len(X)))
         with torch.enable_grad():
@@ -97,23 +99,19 @@ def slide(guides: list[Guide], domain: Domain, strata: Strata, X: Tensor, taken:
             (slope,) = torch.autograd.grad(value, here)
         above, below = Z[1:].chunk(2)
         slope = ((above - below) * slope).sum(-1).T / (2 * step)
-        return value.item(), slope.flatten().cpu().numpy()
+        return value.item(), to_array(slope)
 
-    found = minimize(
-        objective,
-        start.flatten().cpu().numpy(),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=torch.stack([lower, upper], -1).flatten(0, 1).cpu().numpy(),
-        options={"maxfun": EVALUATIONS, "maxls": 6},
-    )
-    return strata.points(to_cube(X.new_tensor(found.x).reshape(start.shape)))
+    found = minimize(objective, *map(to_array, (start, lower, upper)), maxfun=EVALUATIONS, maxls=6)
+    return strata.points(to_cube(X.new_tensor(found)))
 
 
 def _variance(guide: Guide, Z: Tensor) -> Tensor:
-    embedding, noise = guide.embedding, guide.noise.expand(len(Z))
-    solution = Solution(embedding.gram(Z, Z) + noise.diag(), torch.zeros_like(noise))
-    return solution.predict(embedding.potential(Z)[:, None], embedding.energy())[1][-1, 0]
+    embedding, ones = guide.embedding, torch.ones_like(Z[:, :1])
+    gram, potential = embedding.gram(Z, Z), embedding.potential(Z)[:, None]
+    system, energy = Kriging(gram, ones, guide.noise.expand(len(Z)), warn=False), embedding.energy()
+    with torch.no_grad():  # The weights are optimal, so the gradient need not pass through them.
+        weights = system.weights(potential, ones[:1])
+    return system.error(weights, potential, energy)[0, 0].maximum(RESOLUTION * energy)
 
 
 def pick(

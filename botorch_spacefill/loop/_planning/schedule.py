@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._utils.random import substream
 from ..._utils.rounding import align
+from ..._utils.rows import new_rows
 from ...generators import draw_design
-from ...generators._pool.candidates import first_distinct, keys
 from .._domain import Domain
 from .._fitting.surrogate import Surrogate
 from .._result import check_range, summarise
@@ -89,7 +89,7 @@ class Schedule:
         if not (count := min(count, len(self.domain.unused(taken)))):
             return taken[:0]
         seed = substream(state.seed, 1 + len(taken))
-        return _distinct(self._strata.draw(count, taken, seed), taken)
+        return new_rows(self._strata.draw(count, taken, seed), taken)
 
     def ask(self, state: State, q: int, budget: int, fixed: bool) -> State:
         """Make q more points pending. They are the last of `pending`."""
@@ -123,7 +123,7 @@ class Schedule:
         total = len(taken) + len(reserve)
         affordable = total <= MAX_SLID and total**2 * taken.shape[1] <= MAX_SLID_ENTRIES
         if len(reserve) and affordable and len(advice := self._guides(state)) > 1:
-            reserve = _distinct(slide(advice, self.domain, self._strata, reserve, taken), taken)
+            reserve = new_rows(slide(advice, self.domain, self._strata, reserve, taken), taken)
         if not len(reserve):
             return reserve, reserve
         reserve = self._strata.order(reserve, taken)
@@ -164,7 +164,7 @@ class Schedule:
         if self._strata is None:
             return self._candidates(state).roll(-len(state.taken) * count, 0)[:count]
         X = self._strata.probes(count, substream(state.seed, 1 + len(state.taken)))
-        return _distinct(X, state.taken)
+        return new_rows(X, state.taken)
 
 
 def mark(state: State) -> State:
@@ -175,10 +175,6 @@ def mark(state: State) -> State:
     return state._replace(marks=torch.cat([state.marks, state.marks.new_tensor([n])]))
 
 
-def _distinct(X: Tensor, taken: Tensor) -> Tensor:
-    return X[first_distinct(X, set(keys(taken)))]
-
-
 def _untold(X: Tensor, taken: Tensor) -> Tensor:
     """Drop the points that were told since they were drawn."""
-    return _distinct(X, align(taken, X)) if len(X) else X
+    return new_rows(X, align(taken, X)) if len(X) else X

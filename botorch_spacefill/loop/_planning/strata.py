@@ -9,9 +9,9 @@ from torch.special import ndtr, ndtri
 from ..._utils.random import sobol
 from ...embedding._embedding import Embedding
 from ...generators import draw_design
-from ...generators._charts import Chart
 from ...generators._target import Target
 from ...kernels import DiscrepancyKernel
+from ...measures._chart import Chart
 from .._domain import Domain
 
 REACH = 4.0  # The farthest normal score in a tail. Users' functions may fail on rarer inputs.
@@ -25,7 +25,7 @@ class Strata:
     """A measure as the image of a unit cube, in which some axes are continuous.
 
     Points that follow a density p leave its tails too sparse for a GP. For a function with s
-    derivatives they should follow p^(d / (d + 2 s)), which widens a normal law by the factor
+    derivatives they should follow p^(d / (d + 2 s)), which widens a normal density by the factor
     sqrt(1 + 2 s / d). So the strata are those of a measure whose normal scores are that much wider.
 
     Attributes:

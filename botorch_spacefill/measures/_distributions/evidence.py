@@ -1,6 +1,6 @@
 """Check what a torch distribution says of itself against what it samples.
 
-A distribution means the law of its samples. Its density, quantiles and support are often missing,
+A distribution is defined by its samples. Its density, quantiles and support are often missing,
 inherited from a class that it differs from, or plain wrong, so each must agree before it is used.
 """
 

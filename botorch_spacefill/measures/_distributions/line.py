@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, Uniform, VonMises, constraints
 
 from ..._utils.gradients import refuse_gradient
-from .._base import Measure
-from .._discrete import DiscreteMeasure
+from .._base import DiscreteMeasure, Measure
 from .._gaussian import GaussianMeasure
 from .._uniform import UniformMeasure
 from .evidence import (
@@ -28,9 +27,11 @@ from .evidence import (
     support,
 )
 from .sampled import SampledDistribution
+from .tanh_sinh import SINGULAR_REACH, USUAL_REACH, tanh_sinh
 
 FINEST_LEVEL = 8  # Of the quadrature rules.
 _QUANTILE_ERROR = 1e-5
+_LARGEST_LOG_DENSITY = 700  # Float64 ends at exp(709).
 
 
 class Landmarks(NamedTuple):
@@ -43,7 +44,7 @@ class Landmarks(NamedTuple):
 
 
 class Line(SampledDistribution):
-    """The law of scale * z + shift, for a scalar z. It integrates by quadrature.
+    """The distribution of scale * z + shift, for a scalar z. It integrates by quadrature.
 
     That takes a density that has mass one and agrees with z's samples. Without one it simplifies
     to a list of its values, or else to its samples.
@@ -58,6 +59,9 @@ class Line(SampledDistribution):
         for name, value in (("scale", scale), ("shift", shift)):
             value = torch.as_tensor(value, dtype=torch.float64, device=self.device)
             self.register_buffer(name, value.reshape(()).clone())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in super().__getstate__().items() if name != "_surveyed"}
 
     def _distribution(self) -> Any:
         distribution = super()._distribution()
@@ -107,7 +111,7 @@ class Line(SampledDistribution):
         return landmarks._replace(invertible=bool(invertible))
 
     def _substitute(self) -> Measure | None:
-        """Return the same law in another form, if its density cannot be used."""
+        """Return the same distribution in another form, if its density cannot be used."""
         if self._landmarks() is not None:
             return None
         distribution = self._distribution()
@@ -130,57 +134,64 @@ class Line(SampledDistribution):
         return self._substitute() or self
 
     def _nodes(self, cuts: Tensor, level: int, singular: bool = False) -> tuple[Tensor, Tensor]:
-        """Return a tanh-sinh rule of step 2^-level on each piece between the `... x k` cuts.
+        """Return a rule for functions that are smooth between the `... x k` cuts.
 
-        The nodes are offsets from the first cut, which keeps those close to it exact. Along the
-        last axis of both results, nodes 0, 2, 4, ... form the rule of the level before, and the
-        final node carries whatever mass floating point cannot resolve at a pole of the density.
+        With p the density and x = scale z + shift, and the nodes of `tanh_sinh` on each piece::
+
+            E f(x) = sum_i p(z_i) weight_i f(x_i) + (1 - sum_i p(z_i) weight_i) f(pole)
+
+        The last term is the final node. It carries the mass that floating point cannot resolve at
+        a pole of p, and without a pole its weight is zero. Before it, nodes 0, 2, 4, ... form the
+        rule of the level before. If `singular`, f may be infinite at the first cut.
+
+        Returns the `... x m` offsets of the nodes from the first cut, which keeps those close to it
+        exact, and their weights.
         """
-        distribution = self._distribution()
-        (lower, upper), landmarks = support(distribution, cuts), self._landmarks()
+        distribution, landmarks = self._distribution(), self._landmarks()
         assert landmarks is not None
         centre, spread, pole, _ = landmarks
+        lower, upper = support(distribution, cuts)
         cuts = (cuts - self.shift) / self.scale
-        # The cut in the bulk steps aside, since a piece of no length would hide a gradient.
-        bulk = centre + (cuts[..., :1] == centre).double() * spread / 8
+        origin = cuts[..., :1]
+
+        # A further cut at the median draws nodes to the bulk. It must not equal the first cut,
+        # since a piece of no length would hide the gradient with respect to that.
+        bulk = centre + (origin == centre).double() * spread / 8
         limits = [end.expand_as(bulk) for end in (lower, upper) if end.isfinite()]
         ends = torch.cat([cuts.clamp(lower, upper), bulk.clamp(lower, upper), *limits], -1)
-        ends = ends.sort(-1).values[..., None]
+        reach = SINGULAR_REACH if singular or pole is not None else USUAL_REACH
+        tails = bool(lower.isinf()), bool(upper.isinf())
+        nodes = tanh_sinh(ends.sort(-1).values, level, reach, spread, tails)
+        offsets = nodes.anchors - origin[..., None] + nodes.steps
 
-        reach = 5 if singular or pole is not None else 3.25  # To 1e-101 or 1e-18 of the ends.
-        t = torch.arange(-reach, reach, 2.0**-level, dtype=cuts.dtype, device=cuts.device)
-        exponent, slope = math.pi * t.sinh(), math.pi * t.cosh() * 2.0**-level
-        rising, falling = exponent.sigmoid(), (-exponent).sigmoid()
-        left, right = ends[..., :-1, :], ends[..., 1:, :]
-        steps = (right - left) * torch.where(t < 0, rising, -falling)
-        pieces = [(torch.where(t < 0, left, right), steps, (right - left) * rising * falling)]
-        tail = spread * exponent.exp()
-        if lower == -math.inf:
-            pieces.append(torch.broadcast_tensors(ends[..., :1, :], -tail, tail))
-        if upper == math.inf:
-            pieces.append(torch.broadcast_tensors(ends[..., -1:, :], tail, tail))
-        anchors, steps, lengths = (torch.cat(parts, -2) for parts in zip(*pieces, strict=True))
-
-        # Nodes that round onto an end of the support are moved just inside it.
-        low, high = lower.item(), upper.item()
-        inside = math.nextafter(low, high) + 1e-300, math.nextafter(high, low) - 1e-300
-        z = (anchors + steps).clamp(*inside)
-        offsets = anchors - cuts[..., :1, None] + steps
+        z = _strictly_inside(nodes.anchors + nodes.steps, lower.item(), upper.item())
         with torch.no_grad():
-            usable = (distribution.log_prob(z).abs() < 700) & ((offsets != 0) | (not singular))
+            usable = distribution.log_prob(z).abs() < _LARGEST_LOG_DENSITY
+            usable &= (offsets != 0) | (not singular)
+        # The other nodes get no weight, and go to the bulk, where p, f and their slopes are finite.
         density = distribution.log_prob(torch.where(usable, z, centre)).exp()
-        weights = torch.where(usable, density * lengths * slope, 0.0).flatten(-2)
-        # Unused nodes go to a spot where any integrand is finite.
-        spare = bulk.clamp(lower, upper) - cuts[..., :1]
-        offsets = torch.where(usable, offsets, spare[..., None])
-        rest = (1 - weights.sum(-1, keepdim=True)) * (pole is not None)
-        last = spare if pole is None else pole - cuts[..., :1]
-        offsets = torch.cat([offsets.flatten(-2), last], -1)
-        weights = torch.cat([weights, rest], -1)
+        weights = torch.where(usable, density * nodes.lengths * nodes.slopes, 0.0).flatten(-2)
+        spare = bulk.clamp(lower, upper) - origin
+        offsets = torch.where(usable, offsets, spare[..., None]).flatten(-2)
+
+        unresolved = (1 - weights.sum(-1, keepdim=True)) * (pole is not None)
+        offsets = torch.cat([offsets, spare if pole is None else pole - origin], -1)
+        weights = torch.cat([weights, unresolved], -1)
         if pole is not None:
             message = "A density has no gradient for the place of its pole. Detach its ends."
             weights = refuse_gradient(weights, (lower, upper), message)
         return offsets * self.scale, weights
+
+    def _is_parametric(self) -> bool:
+        return True
+
+    def _needs_quadrature(self) -> bool:
+        return True
+
+    def _with_fixed_rules(self, level: int) -> Measure:
+        points, weights = self._rule(level)
+        kept = weights > 1e-16
+        return DiscreteMeasure(points[kept, None], weights[kept] / weights[kept].sum())
 
     def _sample(self, n: int, seed: int) -> Tensor:
         other = self._substitute()
@@ -235,7 +246,8 @@ class Line(SampledDistribution):
             return other._moments()
         distribution = self._distribution()
         declared = attempt(lambda: torch.stack([distribution.mean, distribution.variance]))
-        # Another class may have inherited them. Yet no rule can show that they are infinite.
+        # A user's class may have inherited the wrong moments, so quadrature finds them. But if it
+        # declares them infinite, that is believed, since quadrature always gives a finite number.
         if declared is not None and (is_stock(distribution) or not declared.isfinite().all()):
             mean, variance = declared[0] * self.scale + self.shift, declared[1] * self.scale**2
         else:
@@ -251,13 +263,30 @@ class Line(SampledDistribution):
 
 
 class _Angle(VonMises):
-    """Von Mises's law on the interval that its samples lie in, with an exact constant."""
+    """Von Mises's distribution on the interval that its samples lie in, with an exact constant."""
 
     support = constraints.interval(-math.pi, math.pi)  # type: ignore[assignment]
 
     def log_prob(self, value: Tensor) -> Tensor:
         constant = (2 * math.pi * torch.special.i0e(self.concentration)).log()
         return self.concentration * ((value - self.loc).cos() - 1) - constant
+
+
+def as_line(measure: Measure) -> Line | None:
+    """Return a one-dimensional measure in the form that can make quadrature rules."""
+    zero, one = torch.arange(2, dtype=torch.float64, device=measure.device)
+    if isinstance(measure, UniformMeasure):
+        lower, upper = measure._box()
+        return Line(Uniform(zero, one), upper - lower, lower)
+    if isinstance(measure, GaussianMeasure):
+        deviation = measure._variances().sqrt()
+        return Line(Normal(zero, one), deviation, measure.mean)
+    return measure if isinstance(measure, Line) else None
+
+
+def _strictly_inside(z: Tensor, lower: float, upper: float) -> Tensor:
+    """Move the nodes that round onto an end of the support just inside it."""
+    return z.clamp(math.nextafter(lower, upper) + 1e-300, math.nextafter(upper, lower) - 1e-300)
 
 
 def _draw(distribution: Distribution) -> Tensor:

@@ -1,10 +1,10 @@
-"""Measures that are known only by their samples."""
+"""Any torch distribution, known by its samples."""
 
 from functools import cached_property
 from typing import Any
 
 import torch
-from botorch.exceptions import InputDataError, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -34,7 +34,7 @@ class SampledDistribution(Measure):
                 self.register_buffer(name, tensor.clone())
             return tensor.detach()
 
-        # Past `setattr`, which would make a prior a submodule and so store its tensors twice.
+        # Not through `setattr`, which would make a prior a submodule and store its tensors twice.
         vars(self)["template"] = map_tensors(distribution, keep)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -89,7 +89,7 @@ class SampledDistribution(Measure):
         return bool((shares.amax(0) - shares.amin(0)).max() > _DISAGREEMENT)
 
     def _unfollowed(self) -> list[Tensor]:
-        # It may also hold parameters that are out of sight, as a normalising flow does.
+        # A draw also shows parameters that are not among its buffers, as in a normalising flow.
         twin = map_tensors(self.template, lambda _, tensor: tensor)  # Sampling fills caches.
         with seeded(0, self.device):
             probes = [attempt(twin.rsample), attempt(lambda: twin.log_prob(twin.sample()))]
@@ -102,35 +102,6 @@ class SampledDistribution(Measure):
         return super()._box().clamp(0, 1) if on_simplex else super()._box()
 
 
-class OwnSamples(Measure):
-    """A user's measure that overrides `sample`, and so is nothing that it descends from."""
-
-    def __init__(self, source: Measure) -> None:
-        super().__init__()
-        self.source = source
-        probe = self._draw(2, 0)
-        self.dim = getattr(source, "dim", probe.shape[-1])
-        self.register_buffer("_marker", probe.new_empty(0), persistent=False)
-
-    @property
-    def mass(self) -> float:
-        return self.source.mass
-
-    def _draw(self, n: int, seed: int) -> Tensor:
-        name = f"The result of {type(self.source).__name__}.sample"
-        with seeded(seed, self.source.device) as short:
-            points = as_tensor(self.source.sample(n, short), name)
-        if points.ndim != 2 or points.shape != (n, getattr(self.source, "dim", points.shape[1])):
-            raise InputDataError(
-                f"{name} must have shape n x dim, but for n = {n} it has {tuple(points.shape)}."
-            )
-        return points
-
-    def _sample(self, n: int, seed: int) -> Tensor:
-        return self._draw(max(n, 1), seed)[:n].to(self.device, torch.float64)
-
-    def _unfollowed(self) -> list[Tensor]:
-        if self._draw(2, 0).requires_grad:
-            return []
-        held = (value for value in vars(self.source).values() if isinstance(value, Tensor))
-        return [*self.source.parameters(), *self.source.buffers(), *held]
+def has_scalar_distribution(measure: Measure) -> bool:
+    within = measure._measures_within()
+    return any(isinstance(part, SampledDistribution) and part.dim == 1 for part in within)

@@ -1,4 +1,4 @@
-"""The normal law restricted to a box."""
+"""The normal distribution restricted to a box."""
 
 import math
 from typing import Any, ClassVar
@@ -17,14 +17,14 @@ from .line import Line
 
 _PROPOSALS = 2**14
 _LEAST_ACCEPTANCE = 1 / 128  # Below this, chains are quicker than rejection.
-_SWEEPS = 50  # They start close to the law, so this mostly parts the copies of a start.
+_SWEEPS = 50  # Few, as the chains start close to their target and only need to move apart.
 
 
 class TruncatedGaussian(Measure):
     """N(mean, covariance) given that the point lies within `2 x d` bounds, which may be infinite.
 
     Independent columns are integrated by quadrature. Correlated ones are sampled: by rejection, or
-    if the box has little mass by Markov chains, whose law is approximate.
+    if the box has little mass by Markov chains, whose distribution is approximate.
     """
 
     mean: Tensor
@@ -54,9 +54,9 @@ class TruncatedGaussian(Measure):
         if self._is_correlated():
             return self
         columns = zip(self.mean, self._normal()._deviations(), *self._box(), strict=True)
-        laws = [_TruncatedNormal(*column) for column in columns]
-        _check_mass(torch.stack([law.mass for law in laws]).min() > 1e-300)
-        return ProductMeasure(*map(Line, laws))._simplify()
+        normals = [_TruncatedNormal(*column) for column in columns]
+        _check_mass(torch.stack([each.mass for each in normals]).min() > 1e-300)
+        return ProductMeasure(*map(Line, normals))._simplify()
 
     def _quantile(self, u: Tensor) -> Tensor:
         simple = self._simplify()
@@ -79,7 +79,7 @@ class TruncatedGaussian(Measure):
             return torch.cat(found)[:n]
 
     def _from_chains(self, n: int, seed: int) -> Tensor:
-        """Start chains close to the law by importance sampling, then move them by Gibbs sweeps.
+        """Start chains near the target by importance sampling, then move them by Gibbs sweeps.
 
         Given the others, column j is normal with variance ``1 / Q_jj`` and mean
         ``x_j - (Q (x - mean))_j / Q_jj``, where Q is the inverse of the covariance.

@@ -27,7 +27,7 @@ from ...measures import (
     ProductMeasure,
     UniformMeasure,
 )
-from ...measures._distributions.line import Line
+from ...measures._support import integration_nodes
 from .process import Process, leaves, snapshot
 
 NODES_PER_INPUT = 129
@@ -86,11 +86,11 @@ class ModelEmbedding:
         if behaves_as(mean, ZeroMean, CALL) or behaves_as(mean, ConstantMean, CALL):
             return self.measure._mass() * mean(self.process.X.new_zeros(1, 1))[..., 0]
         if behaves_as(mean, LinearMean, CALL):
-            rules = [_centre(part.measure) for part in self._parts]
+            rules = [part.measure._linear_rule() for part in self._parts]
         else:
-            samples = (part.measure.discretize(self._num_samples) for part in self._parts)
-            rules = [(sample.points, sample.weights) for sample in samples]
-            if not isinstance(self._parts[0].measure, DiscreteMeasure):
+            found = [integration_nodes(part.measure, self._num_samples) for part in self._parts]
+            rules = [(nodes.points, nodes.weights) for nodes, _ in found]
+            if not all(whole for _, whole in found):
                 _warn(f"The mean {type(mean).__name__} is averaged over {len(rules[0][1])} points.")
         points, weights = (
             torch.stack(parts).unflatten(0, self._shape or (1,)).to(self.process.X)
@@ -112,7 +112,7 @@ class ModelEmbedding:
 def push(
     measure: Measure, steps: list[Any], transform: Map, num_samples: int, warn: Warn
 ) -> Measure:
-    """Return the law of `transform(x)`, where `transform` applies these input transforms.
+    """Return the distribution of `transform(x)`, where `transform` applies these input transforms.
 
     `warn` is told of each approximation.
     """
@@ -133,12 +133,10 @@ def _push_columns(
 ) -> Measure:
     """Push through a transform that acts on each column alone, affinely where not `bent`."""
     measure = measure._simplify()
-    if isinstance(measure, MixtureMeasure):
-        parts = [
-            _push_columns(part, transform, bent, num_samples, warn) for part in measure.components
-        ]
-        return MixtureMeasure(parts, measure.weights)
-    continuous = isinstance(measure, UniformMeasure | GaussianMeasure | Line)
+    if components := measure._as_mixture():
+        parts = [_push_columns(part, transform, bent, num_samples, warn) for _, part in components]
+        return MixtureMeasure(parts, [weight for weight, _ in components])
+    continuous = measure._is_parametric()
     if continuous and not bent.any():
         sample = measure._sample(8, 0).detach()
         centre, span = sample[0], sample.abs().amax(0)
@@ -151,8 +149,8 @@ def _push_columns(
         rule = np.stack(np.polynomial.legendre.leggauss(NODES_PER_INPUT)) / 2
         nodes, weights = torch.from_numpy(rule).to(measure.device)
         Z = _finite(transform(measure._quantile(nodes[:, None] + 0.5)))
-        # The image may be uniform or normal, as when Log10 meets a log scale or a log-normal law.
-        # A Warp that has yet to bend gives the same, but not once its parameters change.
+        # The image may be uniform or normal, as under Log10 that of a log scale or log-normal is.
+        # A Warp at its initial parameters is straight too, but that would lose their gradient.
         if not Z.requires_grad:
             if line := _straight_line(nodes, Z):
                 middle, width = line
@@ -162,9 +160,9 @@ def _push_columns(
         warn(f"An input with a non-affine transform is summed over {NODES_PER_INPUT} Gauss nodes.")
         return DiscreteMeasure(Z, measure._guard(weights))
 
-    factors = measure.factors if isinstance(measure, ProductMeasure) else None
-    if factors is None and (not continuous or (factors := measure._lines()) is None):
-        # Levels take the very path of the data, or else categories would no longer be equal.
+    factors = measure._lines() if continuous else [part for part, _ in measure._as_product()]
+    if not factors:
+        # Levels go through the transform itself, as the data did, so that equal codes stay equal.
         return _push_points(measure, transform, num_samples, warn)
     pushed, start = [], 0
     for factor in factors:
@@ -185,8 +183,8 @@ def _straight_line(nodes: Tensor, Z: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _push_points(measure: Measure, transform: Map, num_samples: int, warn: Warn) -> Measure:
-    points = measure.discretize(num_samples)
-    if measure._enumerate(num_samples) is None:
+    points, whole = integration_nodes(measure, num_samples)
+    if not whole:
         warn(f"The measure goes through the input transform as {len(points.points)} samples.")
     return DiscreteMeasure(_finite(transform(points.points)), points.weights)
 
@@ -204,17 +202,6 @@ def _is(step: Module, *kinds: type) -> bool:
     """Return whether a transform does what one of these classes does, overriding nothing."""
     methods = (*CALL, "transform", "_transform", "_untransform")
     return any(behaves_as(step, kind, methods) for kind in kinds)
-
-
-def _centre(measure: Measure) -> tuple[Tensor, Tensor]:
-    """Return points and weights that integrate linear functions exactly."""
-    if isinstance(measure, DiscreteMeasure):
-        return measure.points, measure.weights
-    if isinstance(measure, MixtureMeasure):  # Its mass may be zero, leaving it no centre.
-        points, weights = zip(*map(_centre, measure.components), strict=True)
-        return torch.cat(points), torch.cat(list(map(torch.mul, measure.weights, weights)))
-    centre = measure._moments()[0]
-    return centre[None], measure._mass()[None]
 
 
 def _member(kernel: Kernel, shape: torch.Size, index: tuple[int, ...]) -> Kernel:

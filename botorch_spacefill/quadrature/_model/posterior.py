@@ -29,7 +29,7 @@ class IntegralPosterior:
         n = X.shape[-2]
         check_size("The number of observations", n, MAX_OBSERVATIONS)
         self.embedding, self.X, self.noise, self.unknown_mean = embedding, X, noise, unknown_mean
-        # Noise below this share of the prior variance would drown in a factorisation's rounding.
+        # The least noise, as a share of the prior variance. Less is lost in Cholesky's rounding.
         self._floor = (n + 4) * torch.finfo(torch.float64).eps
         gram = embedding.gram(X, X)
         noise = noise.maximum(self._floor * gram.detach().diagonal(dim1=-2, dim2=-1).abs())

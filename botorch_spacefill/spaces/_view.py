@@ -1,0 +1,134 @@
+"""What the other packages may ask of a `DesignSpace`. They touch none of its own fields."""
+
+import numpy as np
+import scipy  # Its optimisers, which are slow to import, load on first use.
+from torch import Tensor
+
+from .._utils.inputs import Array, to_array
+from ..measures import Measure
+from ._columns import positions
+from ._space import DesignSpace
+
+_INSIDE = 1 - 1e-9  # The share of the way to a vertex that is taken, so as to stay feasible.
+_OFF_AXIS = 1e-3  # How far a direction that follows an axis strays from it.
+
+
+class SpaceView:
+    """The columns, coordinates and feasible set of a space. Results are float64, on its device.
+
+    Attributes:
+        dim: The number of columns. Each of the following is a sorted list of them.
+        continuous: Those that vary over an interval.
+        discrete: Those that vary among levels or categories.
+        varying: Both of those kinds.
+        coupled: Those that vary and that a constraint involves.
+        listed: Those that have levels or categories, even if only one is left.
+        categorical: Those of them that are unordered.
+        logarithmic: Those on a log scale.
+        is_box: Whether all that vary are continuous, and no constraint applies.
+    """
+
+    def __init__(self, space: DesignSpace) -> None:
+        self._space, self._columns, self.dim = space, space._columns, space.dim
+        self.continuous = positions(self._columns.continuous)
+        self.discrete = positions(self._columns.discrete)
+        self.varying = positions(self._columns.varying)
+        self.coupled = positions(space._coupled)
+        self.listed = sorted(self._columns.levels)
+        self.categorical = positions(self._columns.categorical)
+        self.logarithmic = positions(self._columns.log)
+        self.is_box = space._is_box
+
+    @property
+    def freedom(self) -> int:
+        """The number of continuous columns, less the independent equalities among them."""
+        return self._space._freedom()
+
+    def uncoupled(self, columns: list[int]) -> list[int]:
+        return [column for column in columns if not self._space._coupled[column]]
+
+    def levels(self, column: int) -> Array:
+        """Return a listed column's values in order, as the space's dtype holds them."""
+        return self._space._round(self._columns.levels[column])
+
+    def weights(self, column: int) -> Array:
+        """Return the probabilities of its levels, before any constraint that couples it."""
+        return self._columns.weights[column]
+
+    def codes(self, X: Tensor, column: int) -> Array:
+        """Return the position of the level that is nearest to each point."""
+        return self._columns.nearest(column, to_array(X[:, column]))
+
+    def encode(self, X: Tensor) -> Tensor:
+        """Map any `n x d` points to `n x e` coordinates in which Euclidean distance is fair.
+
+        An ordered column that varies gives one coordinate: its bounds mapped to [0, 1], after any
+        logarithm. A categorical one gives an indicator for each category, so that two are 1 apart.
+        """
+        return self._space._tensor(self._columns.encode(to_array(X)))
+
+    def decode(self, Z: Tensor) -> Tensor:
+        """Undo `encode`. The largest indicator names the category; nothing else is snapped."""
+        return self._space._tensor(self._columns.decode(to_array(Z)))
+
+    @property
+    def sources(self) -> Array:
+        """The column that each of the e coordinates comes from."""
+        return self._columns.sources()
+
+    def coordinates_of(self, columns: list[int]) -> Tensor:
+        """Return a mask of the coordinates that come from these columns."""
+        return self._space._tensor(np.isin(self.sources, columns))
+
+    def quantile(self, U: Tensor) -> Tensor:
+        """Map `n x d` uniform points to each column's own distribution, ignoring any coupling."""
+        return self.round(self._space._tensor(self._columns.quantile(to_array(U))))
+
+    def round(self, X: Tensor) -> Tensor:
+        """Return the values that the space's dtype would hold."""
+        return self._space._tensor(self._space._round(to_array(X)))
+
+    def snap(self, X: Tensor) -> Tensor:
+        """Return the nearest points within the ranges and on the levels, ignoring any coupling."""
+        return self.round(self._space._tensor(self._columns.snap(to_array(X))))
+
+    def contains(self, X: Tensor, *, strict: bool = False, given: float = 0.0) -> Tensor:
+        """Test points, to rounding; if `strict`, without it wherever a constraint leaves room.
+
+        `given` is their precision, if they have been through a coarser dtype than the space's.
+        """
+        points = to_array(self.round(X))
+        feasible = (points == self._space._round(self._columns.snap(points))).all(1)
+        feasible[feasible] = self._space._satisfied(points[feasible], strict, given)
+        return self._space._tensor(feasible)
+
+    def vertices(self, starts: Tensor) -> Tensor:
+        """Push feasible points to vertices of the linear constraints, which samples stay far from.
+
+        Each solves a linear programme in a fixed random direction, with its levels held. Those that
+        then break a nonlinear constraint are dropped.
+        """
+        columns, linear = self._columns, self._space._linear
+        free, points = columns.continuous, to_array(starts).copy()
+        widths = (columns.upper - columns.lower)[free]
+        matrix = linear.matrix[:, free] * widths
+        norms = np.abs(matrix).max(1, keepdims=True).clip(1e-300)
+        random = np.random.default_rng(0).normal(size=(len(points), len(widths)))
+        # Half of the directions follow an axis, and so find the tips of a simplex.
+        random[: min(len(points) // 2, len(widths))] *= _OFF_AXIS
+        directions = random + np.eye(*random.shape)
+        for point, direction in zip(points, directions, strict=True):
+            room = (np.c_[columns.lower - point, columns.upper - point])[free] / widths[:, None]
+            slack = (linear.matrix @ point - linear.rhs).clip(0, norms[:, 0] * len(widths))
+            result = scipy.optimize.linprog(
+                -direction, -matrix / norms, slack / norms[:, 0], bounds=room
+            )
+            if result.success:
+                point[free] += _INSIDE * result.x * widths
+        vertices = starts.new_tensor(points)
+        return vertices[self.contains(vertices)]
+
+
+def view_of(measure: Measure) -> SpaceView | None:
+    """Return the view of a `DesignSpace`, or None for any other measure."""
+    return SpaceView(measure) if isinstance(measure, DesignSpace) else None

@@ -126,6 +126,14 @@ def test_intervals_allow_for_the_tails_beyond_the_points(f, measure, exact):
         assert holds(result, exact) and result.mean.item() == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", [0, 3, 7])
+def test_intervals_allow_for_growth_past_the_outermost_point(seed):
+    # The points stop near 9.7, and 0.008 of the integral lies farther out.
+    result = bayes_quad(lambda X: (X / 2).exp(), law(distributions.Laplace, 0, 1), 64, seed=seed)
+    lower, upper = result.interval()
+    assert lower < 4 / 3 < upper < lower + 0.04
+
+
 def test_points_reach_far_into_the_tails_but_stop_at_four_deviations():
     X = bayes_quad(lambda X: (X.sum(1) / 2).exp(), normal(2), 48, seed=0).X
     # Forty-eight points that followed the measure would end near 2.3.

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ...embedding._embedding import Embedding
-from .._domain import Domain
+from .._domain import COARSE_SIZE, Domain
 from .families import Anova, Family, Polynomials, families, gradient, logarithmic
 from .fit import Optimum, optimize
 from .solution import Solution
@@ -77,15 +77,39 @@ class Candidate:
         return tails * (scale * self.integral[1] + self._parameter_variance())
 
     def tail_error(self) -> float:
+        """Return the standard error that tails longer than a normal distribution's add."""
+        domain = self.family.domain
+        if not (columns := domain.long_tailed_columns) or isinstance(self.family, Polynomials):
+            return 0.0
+        sample = domain.encode(domain.sample)
+        beyond = (self._error_beyond(sample, column) for column in columns)
+        return math.hypot(self._error_in_gaps(sample, columns), *beyond)
+
+    def _error_beyond(self, sample: Tensor, column: int) -> float:
+        """Return ``P(beyond) |the input's main effect at its outermost value|``, over both ends.
+
+        No value says what f does farther out. It may well change there by as much again as it has
+        from its average, as an exponential does under an exponential tail.
+        """
+
+        def average(Z: Tensor) -> float:
+            return float(self.form.apply(Z, self.Z, self.solution.coefficients).mean())
+
+        error, others = 0.0, sample[:COARSE_SIZE].clone()
+        overall, ends = average(others), self.family.domain.measure._box()[:, column]
+        for sign, end, edge in zip((-1, 1), ends, self.Z[:, column].aminmax(), strict=True):
+            if end.isinf():
+                others[:, column] = edge
+                outside = max(int((sign * (sample[:, column] - edge) > 0).sum()), 0.5)
+                error += outside / len(sample) * abs(average(others) - overall)
+        return error
+
+    def _error_in_gaps(self, sample: Tensor, columns: list[int]) -> float:
         """Return the integral's change when inputs in long tails take the nearest value seen.
 
         The points lie far apart there, and in the gaps the GP returns to its constant whatever f
         does. The errors share a sign, which its own variance does not allow for.
         """
-        domain = self.family.domain
-        if not (columns := domain.long_tailed_columns) or isinstance(self.family, Polynomials):
-            return 0.0
-        sample = domain.encode(domain.sample)
         held = sample.clone()
         for column in columns:
             seen, values = self.Z[:, column].sort().values, sample[:, column].contiguous()

@@ -29,9 +29,8 @@ from .mixing import mix
 
 def plan_form(form: Form, measure: Measure, other: Measure | None, depth: int) -> Integrator:
     if form.registered:
-        with suppress(
-            NoIntegrator
-        ):  # As in a product over shared columns, which no registered form covers.
+        # No registered form covers a product over shared columns, for one.
+        with suppress(NoIntegrator):
             return _plan_terms(unwrap(form.registered, measure), measure, other, depth)
     return _plan_terms(form.terms, measure, other, depth)
 

@@ -78,9 +78,8 @@ class Block:
         pair counts in both orders, plus its singles. A swap adds ``C_ij + C_ji - C_ii - C_jj``.
         """
         paired, size = self.objective.paired, self.size
-        costs = (2 * slopes[:paired] @ opened.exchanged.reshape(paired, size**2)).reshape(
-            size, size
-        )
+        exchanged = opened.exchanged.reshape(paired, size**2)
+        costs = (2 * slopes[:paired] @ exchanged).reshape(size, size)
         costs += (self._closed.singles * (slopes @ self.objective.coefficients)) @ opened.singles.T
         costs -= costs[self._diagonal][:, None]
         return costs + costs.T

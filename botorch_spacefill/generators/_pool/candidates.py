@@ -90,9 +90,8 @@ class Pool:
         if not len(X):
             return X.new_empty(0)
         old, sample = self.encode(X), self.features[:_BALL_SAMPLE]
-        share = max(
-            min(1 / max(n, 1), tuning.LARGEST_BALL), _LEAST_BALL
-        )  # Of the space, in a ball.
+        # The share of the space that a ball holds.
+        share = max(min(1 / max(n, 1), tuning.LARGEST_BALL), _LEAST_BALL)
         rank = min(int(share * len(sample)) + 2, len(sample))
         usual = torch.cdist(sample[:_BALL_CENTRES], sample).kthvalue(rank).values.median()
         crowds, near = [], []
@@ -103,9 +102,8 @@ class Pool:
             near.append(distances.amin(1) <= usual)
         crowd, weights = torch.cat(crowds), torch.cat(near).double()
         counted = weights.clone()
-        for _ in range(
-            _WEIGHT_ROUNDS
-        ):  # The size of the even design depends on the weights in turn.
+        # The size of the even design depends on the weights in turn.
+        for _ in range(_WEIGHT_ROUNDS):
             even = ((n + weights.sum()) * share).clamp_min(1.0)
             weights = counted * (even / crowd.double()).clamp_max(1.0)
         return weights

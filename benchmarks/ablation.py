@@ -1,4 +1,4 @@
-"""What each tuned constant of the designs is worth. About 20 minutes on two cores.
+"""What each tuned constant of the designs is worth. About 30 minutes on two cores.
 
 Name constants on the command line to try only those.
 """
@@ -33,6 +33,7 @@ TRIALS = {
         "PACKING_ROOM": 0,
         "RADIAL_WEIGHT": 0,
         "RADIAL_TILT": 0.01,
+        "RADIAL_COLUMNS": 0,
         "HOTTEST": 1e-9,
         "COOLING": 1,
         "TEMPERATURES": 2,
@@ -42,7 +43,6 @@ TRIALS = {
         "PROBE_DIVISORS": (1, 1),
     },
     "narrow box": {
-        "RADIAL_COLUMNS": 0,
         "SWAPS_PER_DIMENSION": 1,
         "SMALL_SWEEP": 0,
         "STEP_OVERHEAD": 700,

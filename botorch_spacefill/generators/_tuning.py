@@ -39,7 +39,7 @@ HOTTEST = 1.5  # Over (number of points * D^2), which is about what one swap doe
 COOLING = 6  # The first temperature over the last. Colder steps would change almost nothing.
 TEMPERATURES = 24  # Each also leaves a design for the final choice.
 # The swaps made at once in a column, as a share of the points, are this times D. They ignore each
-# other, which does most harm in few dimensions.
+# other, which in few dimensions leaves close pairs.
 SWAPS_PER_DIMENSION = 0.06
 BLOCK_SIZE = 128  # The most points that swap among themselves. A step costs its square.
 

@@ -42,7 +42,8 @@ def test_smooth_function_and_the_parts_of_the_result():
     lower, upper = result.interval()
     assert (upper - lower).item() == pytest.approx(2 * 2.059539 * result.variance.sqrt().item())
 
-    assert_close(result.model.posterior(result.X).mean[:, 0], result.Y, atol=1e-4, rtol=0)
+    # The model has a fitted nugget, so it passes close to the values and not through them.
+    assert_close(result.model.posterior(result.X).mean[:, 0], result.Y, atol=1e-3, rtol=0)
     integral = integrate(result.model, SQUARE, unknown_mean=True)
     assert_close(integral.mean[0], result.mean, atol=1e-8, rtol=0)
     assert 0 < integral.variance < result.variance

@@ -79,6 +79,7 @@ TRIALS = {
     "constrained, baseline": {"LARGEST_BALL": 1},
     "finite": {"LIGHT_PENALTY": 100, "SWEEPS": 1},
     "table": {"SUBSET_CANDIDATES": 0, "SUBSET_SWEEPS": 60, "NOISE_RANK": 1, "NOISE": 0},
+    "skewed table": {"MARGINAL_WEIGHT": 0},
 }
 
 

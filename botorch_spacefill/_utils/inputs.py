@@ -11,12 +11,15 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .tables import Names, blame_column, is_table, matching_order, names_of
+
 # A tensor, nested list, NumPy array or numeric DataFrame.
 TensorLike: TypeAlias = Any
 Array: TypeAlias = NDArray[Any]
 
 MAX_DIMENSION = 10_000
 MAX_ENTRIES = 2**29
+RECIPES = 'the page "Recipes" of the manual (docs/recipes.md)'
 
 
 def as_tensor(value: TensorLike, name: str) -> Tensor:
@@ -24,6 +27,14 @@ def as_tensor(value: TensorLike, name: str) -> Tensor:
 
     Lists and integers become float64 whatever the default dtype; half precision becomes float32.
     """
+    try:
+        return _finite_tensor(value, name)
+    except InputDataError:
+        blame_column(value, name)
+        raise
+
+
+def _finite_tensor(value: TensorLike, name: str) -> Tensor:
     if isinstance(value, np.ndarray):
         check_size(f"The number of entries of {name}", value.size, MAX_ENTRIES)
     if not isinstance(value, Tensor):
@@ -64,6 +75,12 @@ def to_array(values: Tensor) -> Array:
     return values.detach().cpu().double().numpy()
 
 
+def as_named(value: TensorLike, name: str, names: Names) -> Tensor:
+    """As `as_tensor`, with the columns of a table or a labelled row in the order of `names`."""
+    order = matching_order(names_of(value), names, name)
+    return as_tensor(value, name) if order is None else as_tensor(value, name)[..., order]
+
+
 def as_points(
     X: TensorLike,
     name: str = "X",
@@ -71,9 +88,14 @@ def as_points(
     dim: int | None = None,
     batched: bool = False,
     least: int = 0,
+    names: Names = None,
+    widest: int = MAX_DIMENSION,
 ) -> Tensor:
-    """Return `n x d` points (`batch x n x d` if `batched`), with n >= `least` and d = `dim`."""
-    X = as_tensor(X, name)
+    """Return `n x d` points (`batch x n x d` if `batched`), with n >= `least` and d = `dim`.
+
+    The columns of a table are put in the order of `names`.
+    """
+    X = as_named(X, name, names)
     if X.shape == (0,) and dim is not None:
         X = X.reshape(0, dim)
     if X.ndim < 2 or (X.ndim > 2 and not batched) or X.shape[-1] == 0:
@@ -87,13 +109,13 @@ def as_points(
         )
     if X.shape[-2] < least:
         raise InputDataError(f"{name} needs at least {least} point(s), but has {X.shape[-2]}.")
-    check_size(f"The dimension of {name}", X.shape[-1], MAX_DIMENSION)
+    check_size(f"The dimension of {name}", X.shape[-1], widest)
     return X
 
 
 def as_bounds(bounds: TensorLike, name: str = "bounds") -> Tensor:
     """Return `2 x d` bounds with lower <= upper."""
-    bounds = as_tensor(bounds, name)
+    bounds, names = as_tensor(bounds, name), names_of(bounds) if is_table(bounds) else None
     if bounds.ndim != 2 or bounds.shape[0] != 2 or bounds.shape[1] == 0:
         transposed = bounds.ndim == 2 and bounds.shape[1] == 2
         raise BotorchTensorDimensionError(
@@ -104,6 +126,7 @@ def as_bounds(bounds: TensorLike, name: str = "bounds") -> Tensor:
     check_size(f"The dimension of {name}", bounds.shape[1], MAX_DIMENSION)
     reversed_columns = (bounds[0] > bounds[1]).nonzero().flatten().tolist()
     if reversed_columns:
+        reversed_columns = [names[c] for c in reversed_columns] if names else reversed_columns
         raise InputDataError(
             f"{name} are reversed in column(s) {reversed_columns}: the lower bound exceeds the "
             "upper. Put the lower bounds in the first row."

@@ -30,10 +30,14 @@ def precision(value: Any) -> float:
         epsilon = torch.finfo(value.dtype).eps if value.is_floating_point() else 0.0
     else:
         dtypes = getattr(value, "dtypes", getattr(value, "dtype", ()))  # A DataFrame has several.
-        floats = [t for t in (dtypes if np.iterable(dtypes) else [dtypes]) if t.kind == "f"]
+        floats = [t for t in (dtypes if np.iterable(dtypes) else [dtypes]) if _is_float(t)]
         epsilon = max((float(np.finfo(f"f{t.itemsize}").eps) for t in floats), default=0.0)
     # Half precision has no digits to spare for a margin.
     return epsilon if epsilon > SINGLE else SINGLE if epsilon > DOUBLE else DOUBLE
+
+
+def _is_float(dtype: Any) -> bool:
+    return getattr(dtype, "kind", None) == "f" and hasattr(dtype, "itemsize")
 
 
 def relative_error(values: Tensor, given: float = DOUBLE) -> Tensor:

@@ -36,7 +36,7 @@ class ScaledAcquisition(PendingAcquisition):
     def _points(self, X: TensorLike | None, name: str, most: int) -> Tensor:
         if X is None:
             return self._reference[:0]
-        X = as_points(X, name, dim=self.measure.dim)
+        X = self.measure._read(X, name)
         check_size(f"The number of points in {name}", len(X), most)
         return X.detach().to(self._reference.device, copy=True)
 

@@ -13,6 +13,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
+from .._utils.tables import Names
 from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._integrate import condition
 from ..quadrature._model.posterior import IntegralPosterior
@@ -58,6 +59,8 @@ class qIntegralVarianceReduction(PendingAcquisition):
         True
     """
 
+    _names: Names = None
+
     def __init__(
         self,
         model: Model,
@@ -71,7 +74,7 @@ class qIntegralVarianceReduction(PendingAcquisition):
     ) -> None:
         super().__init__(model)
         measure = as_measure(measure)
-        self._dim = measure.dim
+        self._dim, self._names = measure.dim, measure._names
         self._terms: list[_Term] = []
         with torch.no_grad():
             processes = read_model(model)
@@ -96,7 +99,7 @@ class qIntegralVarianceReduction(PendingAcquisition):
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the `p x d` pending points."""
         if X_pending is not None:
-            X_pending = as_points(X_pending, "X_pending", dim=self._dim)
+            X_pending = as_points(X_pending, "X_pending", dim=self._dim, names=self._names)
             if X_pending.requires_grad:  # BoTorch's own setter warns of this too.
                 message = "X_pending needs a gradient, but gets none. Detach it."
                 warnings.warn(message, BotorchWarning, stacklevel=2)

@@ -24,6 +24,7 @@ MAX_COVERING_ENTRIES = 50_000_000
 _EXACT_DIMENSION = 3
 _CLIMBERS = 128
 _STEPS = 60
+_COSTLY_SEARCH = 8, 10  # The population and the steps, if each test of a point is costly.
 
 
 def covering_radius(X: TensorLike, space: MeasureLike) -> Tensor:
@@ -50,7 +51,7 @@ def covering_radius(X: TensorLike, space: MeasureLike) -> Tensor:
         5.0
     """
     region = Region(space, scaled=False)
-    X = as_points(X, dim=region.measure.dim, batched=True, least=1)
+    X = as_points(X, dim=region.measure.dim, names=region.names, batched=True, least=1)
     n, d = X.shape[-2:]
     check_size("The number of points", n, MAX_COVERING_POINTS, "Score a subset.")
     check_size("n * d", n * d, MAX_COVERING_ENTRIES, "Score a subset of the points.")
@@ -162,14 +163,16 @@ def _evolve(sample: Tensor, space: SpaceView, gaps: Callable[[Tensor], Tensor]) 
     whatever the corner's shape.
     """
     generator = torch.Generator(sample.device).manual_seed(0)
-    best, order = gaps(sample).topk(2 * _CLIMBERS)
+    size, steps = _COSTLY_SEARCH if space.is_costly else (2 * _CLIMBERS, _STEPS)
+    best, order = gaps(sample).topk(min(size, len(sample)))
     points = sample[order]
-    for _ in progress(range(_STEPS), "Covering radius"):
+    for _ in progress(range(steps), "Covering radius"):
         u = sample.new_empty(3, 4 * len(points)).uniform_(generator=generator)
         parent, other = points[(u[:2] * len(points)).long()]
         trials = parent.clone()
         trials[:, space.continuous] += (u[2, :, None] * (parent - other))[:, space.continuous]
-        trials = space.snap(trials)
+        trials = space.snap(trials.masked_fill_(space.absent(parent), 0.0))
+        trials = trials[gaps(trials) > best[-1]]  # The others are not worth a test.
         trials = trials[space.contains(trials)]
         best, order = torch.cat([best, gaps(trials)]).topk(len(points))
         points = torch.cat([points, trials])[order]

@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, check_option, check_size
+from .._utils.inputs import TensorLike, check_option, check_size
 from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
 from ..embedding._embedding import Embedding
 from ..embedding._expand import expand
@@ -121,7 +121,7 @@ def imspe(
     check_option("trend", trend, ("constant", None))
     measure = as_measure(measure)
     measure._check_probability("imspe")
-    X = as_points(X, dim=measure.dim, batched=True, least=int(trend is not None))
+    X = measure._read(X, batched=True, least=int(trend is not None))
     check_size("The number of points", X.shape[-2], MAX_IMSPE_POINTS, "Score a subset.")
     noise, form = as_noise(noise, X), expand(kernel, measure.dim)
     form.require_bounded("imspe")

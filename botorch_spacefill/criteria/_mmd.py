@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.blocks import BLOCK, LARGEST_GRAPH, add_up, add_up_lazily
-from .._utils.inputs import TensorLike, as_points, as_tensor, broadcast_batches, check_size
+from .._utils.inputs import TensorLike, as_tensor, broadcast_batches, check_size
 from .._utils.progress import progress
 from ..embedding._embedding import Embedding
 from ..embedding._formulas.form import Form
@@ -55,7 +55,7 @@ def squared_mmd(
         24.0
     """
     measure = as_measure(measure)
-    X = as_points(X, dim=measure.dim, batched=True)
+    X = measure._read(X, batched=True)
     check_size("The number of points", X.shape[-2], MAX_MMD_POINTS, "Score a subset.")
     weights = _as_weights(weights, X)
     embedding = Embedding(kernel, measure)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..measures._convert import MeasureLike, as_measure
-from ..measures._support import find_support
+from ..measures._support import Support, find_support, frugal_support
 from ..spaces._view import view_of
 
 _VERTICES = 64
@@ -21,7 +21,7 @@ class Region:
     def __init__(self, space: MeasureLike, *, scaled: bool) -> None:
         given = as_measure(space)
         self.space = view_of(given)
-        self.measure, self.scaled = given._simplify(), scaled
+        self.measure, self.scaled, self.names = given._simplify(), scaled, given._names
         self.bounds = given._box().detach()
         self.bounded = bool(self.bounds.isfinite().all())
         self.is_box = self.space.is_box if self.space else given._is_uniform_box()
@@ -54,11 +54,21 @@ class Region:
     @cached_property
     def support(self) -> tuple[Tensor, bool]:
         """Raw points that represent the space, and whether they are all of it."""
-        found = find_support(self.measure, sample_size(self.measure.dim), prefer_whole=True)
+        found = self.sample(sample_size(self.measure.dim), prefer_whole=True)
         points = found.points
         if not found.is_whole and self.space is not None and self.space.continuous:
             points = torch.cat([points, self.space.vertices(points[:_VERTICES])])
         return points, found.is_whole
+
+    def sample(self, size: int, prefer_whole: bool = False) -> Support:
+        """As `find_support`, but where points are costly one small sample serves every purpose."""
+        if self.measure._is_costly():
+            return self._frugal_sample
+        return find_support(self.measure, size, prefer_whole=prefer_whole)
+
+    @cached_property
+    def _frugal_sample(self) -> Support:
+        return frugal_support(self.measure)
 
 
 def sample_size(d: int) -> int:

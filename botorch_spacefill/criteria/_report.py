@@ -13,7 +13,7 @@ from .._utils.random import resolve_seed
 from ..kernels import DiscrepancyKernel, DistanceKernel
 from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike
-from ..measures._support import Support, find_support
+from ..measures._support import Support, frugal_support
 from ._covering import is_exact, widest_gap
 from ._mmd import squared_mmd
 from ._region import Region
@@ -72,7 +72,8 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
       with any point outside moved to the boundary;
     - ``axis gap``, on a box: the covering radius of each column, averaged over the columns;
     - ``energy distance``, off a box: ``2 E|x - y| - E|x - x'| - E|y - y'|`` for design points x
-      and points y of the space, 4,096 of them sampled unless it has no more.
+      and points y of the space, 4,096 of them sampled unless it has no more (480 if a
+      constraint must be called on one point at a time).
 
     Args:
         X: ``n x d`` points, with n from 1 to 20,000 and ``n * d`` at most 2e6.
@@ -119,7 +120,7 @@ class Scorer:
         self._pool: DiscreteMeasure | None = None
 
     def check(self, X: TensorLike) -> Tensor:
-        X = as_points(X, dim=self.measure.dim, least=1)
+        X = as_points(X, dim=self.measure.dim, names=self.region.names, least=1)
         check_size("The number of points", len(X), MAX_REPORT_POINTS, "Score a subset.")
         check_size("n * d", X.numel(), MAX_REPORT_ENTRIES, "Score a subset of the points.")
         return X
@@ -146,7 +147,7 @@ class Scorer:
 
     @cached_property
     def _support(self) -> Support:
-        return find_support(self.measure, _SAMPLE)
+        return self.region.sample(_SAMPLE)
 
     def _references(self, n: int) -> list[Tensor]:
         # The seeds are hashed, so that a design drawn with this seed is not its own reference.
@@ -154,7 +155,10 @@ class Scorer:
         if self.reference_name != "random":
             return [self.measure._sample(n, seed) for seed in seeds]
         if self._pool is None or (len(self._pool.points) < 4 * n and self.measure._freedom()):
-            self._pool = self.measure.discretize(max(_SAMPLE, 4 * n), seeds[0])
+            if self.measure._is_costly():
+                self._pool = DiscreteMeasure(*frugal_support(self.measure, 4 * n, seeds[0])[:2])
+            else:
+                self._pool = self.measure.discretize(max(_SAMPLE, 4 * n), seeds[0])
         shares = self._pool.weights.detach().cpu().numpy()
         repeats, shares = bool(n > np.count_nonzero(shares)), shares / shares.sum()
         rows = [np.random.default_rng(s).choice(len(shares), n, repeats, shares) for s in seeds]

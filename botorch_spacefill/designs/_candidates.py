@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.rounding import align, precision
+from .._utils.tables import names_of
 from ..measures import Measure
 from ..measures._support import list_support
 from ._design import Design
@@ -55,15 +56,16 @@ def gather_candidates(
     most: int = MAX_CANDIDATE_ENTRIES,
 ) -> Candidates:
     """Check or draw the candidates for n points; there may be `most`, with the baseline."""
-    d = measure.dim
-    baseline = None if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d).detach()
+    d, names, baseline = measure.dim, measure._names or names_of(candidates), None
+    if X_baseline is not None:
+        baseline = as_points(X_baseline, "X_baseline", dim=d, names=names).detach()
     given = 0 if baseline is None else len(baseline)
     most = min(most, MAX_CANDIDATE_ENTRIES // d)
     indexed = candidates is not None or measure._as_discrete() is not None
     count = max(min(default_count(n + given), most - given), n)
     rows = None
     if candidates is not None:
-        points = as_points(candidates, "candidates", dim=d).detach()
+        points = measure._read(candidates, "candidates").detach()
     elif (listed := list_support(measure._simplify(), count)) is not None:
         points, rows = listed.points.to(measure.dtype), listed.rows
     else:

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_count, as_points, broadcast_batches
+from .._utils.inputs import TensorLike, as_count, broadcast_batches
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._expand import expand
@@ -156,7 +156,7 @@ def potential(
         tensor([-0.5000, -0.2500], dtype=torch.float64)
     """
     measure = as_measure(measure)
-    X = as_points(X, dim=measure.dim, batched=True)
+    X = measure._read(X, batched=True)
     return Embedding(kernel, measure, num_samples).potential(X).to(X.dtype)
 
 
@@ -187,6 +187,7 @@ def energy(
         0.521405433165
     """
     measures = [as_measure(m) for m in ((measure,) if other is None else (measure, other))]
+    measures[-1] = measures[-1]._in_order(measures[0]._names, "other")
     embedding = Embedding(kernel, measures[0], num_samples)
     value = embedding.energy() if other is None else embedding.mutual_energy(measures[1])
     dtypes = [part.dtype for part in (*measures, *kernel.parameters())]

@@ -11,7 +11,9 @@ from .._utils.inputs import TensorLike, as_count, check_option
 from .._utils.random import resolve_seed
 from .._utils.rows import new_rows
 from ..measures._convert import MeasureLike
+from ._categories import stratify_categories
 from ._cube.one_shot import cube_design
+from ._gaussian import stratify_marginals
 from ._pool.levels import balance, mix_categories
 from ._pool.one_shot import pool_design, with_repeats
 from ._target import MAX_DESIGN_POINTS, Target
@@ -35,12 +37,17 @@ def draw_design(
     other space the points minimise the energy distance to a sample of it, or to all its points
     if it is finite. A level of weight w in a ``DesignSpace`` gets n w points, rounded and counting
     the baseline, where distinct rows and the constraints allow it without doubling the largest gap.
+    So does each pattern of optional columns, and interchangeable ones are used equally often.
+
+    Without a baseline, each column of a correlated Gaussian is stratified too. So are each
+    category's points, in every continuous column that is neither constrained nor optional.
 
     Limits, counting the baseline: 20,000 points on a box, a Gaussian or independent columns;
     10,000 points and 2,000 columns on other spaces; 2,000,000 points times columns on all.
 
     Args:
-        space: ``2 x d`` bounds, a ``DesignSpace``, a probability measure or a torch distribution.
+        space: ``2 x d`` bounds, a ``DesignSpace``, a probability measure, a distribution of
+            torch or SciPy, or a list of distributions for independent inputs.
         n: The number of new points.
         X_baseline: ``m x d`` points already taken; the new ones fill the gaps that they leave.
             They need not be feasible. One outside the space matters only if it is close to it.
@@ -85,7 +92,8 @@ def draw_design(
             objective=objective,
             device=target.device,
         )
-        X = target.round(chart.from_cube(unit))
+        X = chart.from_cube(unit)
+        X = target.round(X if len(baseline) else stratify_marginals(target.measure, X))
         # Levels and rounding can merge points. Candidates then take their places.
         X = new_rows(X, baseline)
     if len(X) < n:
@@ -102,4 +110,6 @@ def draw_design(
         X = torch.cat([X, pool_design(target.space, target.listing, pool, n - len(X), taken)])
     if target.space is not None and n and (free := target.space.uncoupled(target.space.discrete)):
         X = mix_categories(target.space, balance(target.space, X, baseline, free), baseline)
+    if target.space is not None and n and not len(baseline):
+        X = stratify_categories(target.space, X, chart, target.scales, seed)
     return X.to(target.dtype)

@@ -10,11 +10,12 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_size
+from .._utils.inputs import TensorLike, as_count, as_tensor, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import SINGLE
 from .._utils.rows import first_distinct, keys, new_rows
+from .._utils.tables import names_of
 from .._utils.threads import locked
 from ..measures._chart import Chart
 from ..measures._convert import MeasureLike
@@ -22,7 +23,8 @@ from ..measures._distributions.sampled import has_scalar_distribution
 from . import _tuning as tuning
 from ._cube.sequence import next_points
 from ._pool.candidates import Pool, candidate_count
-from ._pool.levels import balance, ceilings, even_columns
+from ._pool.levels import ceilings, even_columns, even_out
+from ._pool.presence import presence_in
 from ._pool.selection import HEAVY_PENALTY, TIE, Interaction, Selection, energy_distance
 from ._target import MAX_DESIGN_POINTS, Target
 
@@ -69,6 +71,7 @@ class DesignEngine:
     ) -> None:
         self._lock = threading.RLock()
         self._target = Target(space, kernel)
+        self._target.names = self._target.names or names_of(X_baseline)
         self._baseline = self._target.read(X_baseline, "X_baseline")
         self._seed = resolve_seed(seed)
         self._candidates: tuple[int, Pool, Interaction] | None = None
@@ -79,7 +82,7 @@ class DesignEngine:
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name not in _UNSAVED}
         stored = {**self.state_dict(), "measure": self._target.measure, "dtype": self._target.dtype}
-        return {**kept, "_stored": stored}
+        return {**kept, "_stored": {**stored, "names": self._target.names}}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         stored = attributes.get("_stored") or _from_first_pickle(attributes)
@@ -87,6 +90,7 @@ class DesignEngine:
         vars(self).update({k: v for k, v in attributes.items() if k not in (*_UNSAVED, "_stored")})
         self._lock, self._target = threading.RLock(), Target(stored["measure"], None)
         self._target.dtype = stored["dtype"]  # Simplifying the measure may have widened its own.
+        self._target.names = stored.get("names")
         self._adopt(*(stored[name] for name in _STATE[1:]))
 
     @property
@@ -110,7 +114,7 @@ class DesignEngine:
     @locked
     def observe(self, X: TensorLike) -> "DesignEngine":
         """Count ``m x d`` points taken elsewhere; rows already known are ignored. Returns self."""
-        as_points(X, dim=self._target.dim)  # It refuses None, which `read` would accept.
+        as_tensor(X, "X")  # It refuses None, which `read` would accept.
         X = self._target.read(X, "X", known := self._points())
         X = new_rows(X, known)
         self._target.check_count(len(known) + len(X), self._chart is not None)
@@ -165,15 +169,15 @@ class DesignEngine:
             if space is not None:
                 total = known + step + 1
                 old = torch.cat([self._baseline, self._observed])
-                selection.ceilings = ceilings(space, pool.points, old, total, selection.levels)
+                selection.ceilings = ceilings(space, selection, old, total)
             scores = selection.scores(selection.size + 1, HEAVY_PENALTY) + selection.barred
             # Start from one of the best few, so that each seed has a sequence of its own.
             if not len(self._drawn):
                 few = np.sort(scores)[selection.available // _FIRST_AMONG]
                 scores = scores > few + TIE * selection.unit
             point = pool.points[[scores.argmin()]]
-            if space is not None and selection.levels:
-                point = balance(space, point, self._points(), selection.levels)
+            if space is not None:
+                point = even_out(space, selection, point, self._points())
             self._drawn = torch.cat([self._drawn, point])
             selection.add(point[0], pool.encode(point)[0])
             selection.bar((pool.points == point).all(1))
@@ -181,7 +185,7 @@ class DesignEngine:
     def _selection(self) -> Selection:
         """Return the running sums. They depend on the points so far, not on the calls made."""
         old = torch.cat([self._baseline, self._observed])
-        count = candidate_count(total := len(old) + len(self._drawn) + 1)
+        count = self._target.candidate_count(total := len(old) + len(self._drawn) + 1)
         # The old points are weighed as if for a design of this size.
         horizon = max(round(1 / tuning.LARGEST_BALL), 1 << len(self._drawn).bit_length())
         if self._running is None or self._running[0] != (count, horizon):
@@ -190,7 +194,8 @@ class DesignEngine:
                 self._candidates = count, pool, energy_distance(pool)
             (_, pool, kernel), space = self._candidates, self._target.space
             levels = None if space is None else even_columns(space, pool, self._target.listing)
-            selection = Selection(pool, kernel, levels)
+            presence = presence_in(space, pool, self._target.listing)
+            selection = Selection(pool, kernel, levels, presence)
             selection.add_baseline(old, horizon)
             selection.bar(pool.among(self._drawn, exactly=True))
             for point in self._drawn:

@@ -14,7 +14,7 @@ from .._utils.rows import new_rows
 from ..embedding._expand import expand
 from ..measures._chart import Chart
 from ..measures._convert import MeasureLike, as_measure
-from ..measures._support import Support, find_support, list_support
+from ..measures._support import FRUGAL_SIZE, Support, find_support, frugal_support, list_support
 from ..spaces import DesignSpace
 from ..spaces._view import view_of
 from ._pool.candidates import MAX_SELECTED, Pool, candidate_count
@@ -35,6 +35,7 @@ class Target:
     Attributes:
         measure: The simplest equal measure, but a `DesignSpace` for any box.
         space: Its view, if it is a `DesignSpace`.
+        names: Those of the columns, by which tables are read.
         lengthscales: Those of the columns, if any were given.
     """
 
@@ -42,6 +43,7 @@ class Target:
         measure = as_measure(space)
         measure._check_probability("A design")
         self.dim, self.dtype, self.device = measure.dim, measure.dtype, measure.device
+        self.names = measure._names
         if view_of(measure) is None:
             measure = measure._simplify()
             if measure._is_parametric() and measure._is_uniform_box():
@@ -78,7 +80,8 @@ class Target:
 
         Levels, atoms and `known` rows replace their own roundings.
         """
-        X, given = as_points([] if X is None else X, name, dim=self.dim), precision(X)
+        given = precision(X)
+        X = as_points([] if X is None else X, name, dim=self.dim, names=self.names)
         check_size(f"The number of rows of {name}", len(X), MAX_DESIGN_POINTS)
         X = X.detach().to(self.device, torch.float64)
         if len(X):
@@ -102,11 +105,19 @@ class Target:
         listed = list_support(self.measure)
         return None if listed is None else listed._replace(points=self.round(listed.points))
 
+    def candidate_count(self, total: int) -> int:
+        if self.listing is None and self.measure._is_costly():
+            return max(FRUGAL_SIZE, 2 << (total - 1).bit_length())
+        return candidate_count(total)
+
     def pool(self, total: int, seed: int) -> Pool:
         """Return enough candidates for a design of `total` points."""
         check_size("The dimension of a space without a box", self.dim, MAX_CANDIDATE_DIMENSION)
-        count = candidate_count(total)
-        points, weights, _ = self.listing or find_support(self.measure, count, seed)
+        count = self.candidate_count(total)
+        if self.listing is None and self.measure._is_costly():
+            points, weights, _ = frugal_support(self.measure, count, seed)
+        else:
+            points, weights, _ = self.listing or find_support(self.measure, count, seed)
         points = self.round(points)
         if self.space is None:
             features = standard_features(points, weights, self.lengthscales)

@@ -88,6 +88,7 @@ SECOND_PASS_COLUMNS = 32  # Up to so many columns, the descent visits each twice
 CANDIDATES_FOR_EACH = 8  # The least for each point, so that the last ones still have a choice.
 LEAST_CANDIDATES = 4096  # They also represent the space, which fewer do too roughly.
 SUBSET_CANDIDATES = 8192  # More for a table, whose rows cannot be polished afterwards.
+MARGINAL_WEIGHT = 1.0  # Of a table's columns one by one, beside its whole rows. It evens each out.
 # A column that constraints confine to a sliver of its bounds is stretched to this span. It costs a
 # little if distances in the declared bounds are what matter, and protects a column that does.
 LEAST_SPAN = 0.5

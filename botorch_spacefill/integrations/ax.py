@@ -24,6 +24,7 @@ with needs_extra("ax", "ax", "ax-platform"):
     from ax.core.generator_run import GeneratorRun
     from ax.core.trial_status import TrialStatus
     from ax.exceptions.core import SearchSpaceExhausted
+    from ax.generation_strategy.center_generation_node import CenterGenerationNode
     from ax.generation_strategy.external_generation_node import ExternalGenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generation_strategy.transition_criterion import MinTrials
@@ -39,7 +40,12 @@ _STORED_TYPE = "botorch_spacefill.integrations.ax.SpaceFillingNode"
 
 
 def configure_design(
-    client: Client, n: int, *, method: Literal["fast", "quality"] = "fast", seed: int | None = None
+    client: Client,
+    n: int,
+    *,
+    method: Literal["fast", "quality"] = "fast",
+    seed: int | None = None,
+    initialize_with_center: bool = False,
 ) -> None:
     """Give an Ax client a space-filling design of n trials, followed by Ax's own BoTorch step.
 
@@ -53,6 +59,8 @@ def configure_design(
         method: The model of the BoTorch step, as in ``configure_generation_strategy``.
         seed: Fixes the design. With None it is the client's ``random_seed`` if there is one, and
             otherwise drawn from torch's global generator.
+        initialize_with_center: Whether the first of the n trials is the centre of the search space,
+            from Ax's own node. As in Ax, it is left out if the experiment has trials already.
 
     Example:
         >>> from ax import Client, RangeParameterConfig
@@ -75,10 +83,11 @@ def configure_design(
         n, transition_to=stock.current_node_name, seed=client._random_seed if seed is None else seed
     )
     node._update_plan(client._experiment, {}, [])
-    nodes = [node, stock.current_node]
-    client.set_generation_strategy(
-        GenerationStrategy(name=f"{node.name}+{stock.name}", nodes=nodes)
-    )
+    nodes, name = [node, stock.current_node], f"{node.name}+{stock.name}"
+    if initialize_with_center:
+        center = CenterGenerationNode(node.name, use_existing_trials_for_initialization=True)
+        nodes, name = [center, *nodes], f"Center+{name}"
+    client.set_generation_strategy(GenerationStrategy(name=name, nodes=nodes))
 
 
 class SpaceFillingNode(ExternalGenerationNode):

@@ -1,7 +1,7 @@
 """Seed an Optuna study with a space-filling design. Needs the extra ``optuna``."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
@@ -9,6 +9,7 @@ from botorch.exceptions import UnsupportedError
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count
 from .._utils.random import resolve_seed
+from ._conditions import Conditions
 from ._named_space import NamedSpace
 from ._parameters import Choice, Range
 
@@ -30,6 +31,7 @@ def enqueue_design(
     n: int,
     *,
     seed: int | None = None,
+    dependent_parameters: Mapping[str, Mapping[Any, Sequence[str]]] | None = None,
 ) -> list[dict[str, Any]]:
     """Queue a design as the next n trials of a study, which then returns to its own sampler.
 
@@ -42,6 +44,9 @@ def enqueue_design(
             the objective suggests. The study's sampler chooses any parameter left out.
         n: The number of trials, within the limits of ``draw_design``.
         seed: Fixes the design. With None it is drawn from torch's global generator.
+        dependent_parameters: For conditional parameters, ``{parent: {value: [names]}}``: those
+            names are suggested only if the parent is, and has that value. Trials leave out their
+            inactive parameters, and differ in their active ones.
 
     Returns:
         The parameters of the queued trials, in order.
@@ -60,15 +65,17 @@ def enqueue_design(
         raise TypeError(f"study must be an optuna.Study, but is a {type(study).__name__}.")
     if not isinstance(search_space, Mapping) or not search_space:
         raise ValueError("search_space must map at least one name to an Optuna distribution.")
-    space = NamedSpace({name: _describe(name, value) for name, value in search_space.items()})
+    parameters = {name: _describe(name, value) for name, value in search_space.items()}
+    finish = Conditions(parameters, dependent_parameters).active
+    space = NamedSpace(parameters, finish=finish)
     # A waiting trial has no parameters yet, only the values that it was queued with.
     taken = [
-        trial.system_attrs.get("fixed_params", {}) | trial.params
+        finish(trial.system_attrs.get("fixed_params", {}) | trial.params)
         for trial in study.get_trials(deepcopy=False)
     ]
     design = space.design(as_count(n), taken, resolve_seed(seed))
-    for parameters in design:
-        study.enqueue_trial(dict(parameters))
+    for point in design:
+        study.enqueue_trial(dict(point))
     return design
 
 

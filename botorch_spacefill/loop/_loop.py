@@ -14,7 +14,7 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataWarning
 from botorch.models import ModelListGP
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_count, as_points, check_option, check_size
+from .._utils.inputs import TensorLike, as_count, check_option, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
@@ -141,7 +141,7 @@ class QuadratureLoop:
 
         A point with a value that is NaN or infinite moves to `X_failed`, with a warning.
         """
-        X, given = as_points(X, dim=self._measure.dim).detach(), precision(X)
+        X, given = self._measure._read(X).detach(), precision(X)
         with self._locked():
             check_size("The number of points", len(self._state.X) + len(X), MAX_EVALUATIONS)
             failed, ambiguous = self._record(X, as_values(Y, len(X)), given)

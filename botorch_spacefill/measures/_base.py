@@ -13,6 +13,7 @@ from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_points, as_tensor, check_size
 from .._utils.random import resolve_seed, seeded, sobol
 from .._utils.rounding import align, precision, snap
+from .._utils.tables import Names, matching_order, names_of
 from ._chart import Chart, quantile_chart
 from ._weights import as_weights, choose, weighted_moments
 
@@ -34,7 +35,9 @@ class Measure(torch.nn.Module):
 
     A measure is a module, so it follows ``to`` and is saved in a ``state_dict``. It has no
     batch shape. Wherever one is expected, ``2 x d`` bounds mean the uniform measure on that
-    box, and a ``torch.distributions.Distribution`` is accepted too.
+    box, and a distribution of torch or ``scipy.stats`` is accepted too; so is a list of those,
+    for independent inputs. If a measure is made from a table, other tables follow its columns'
+    names.
 
     To add your own, override ``sample`` to return ``n x d`` points. Its integrals are then
     sampled, whatever class it descends from, unless :func:`register_embedding` gives them.
@@ -47,6 +50,7 @@ class Measure(torch.nn.Module):
     """
 
     dim: int
+    _names: Names = None  # Those of its columns, if it was made from a table.
 
     @property
     def dtype(self) -> torch.dtype:
@@ -112,6 +116,15 @@ class Measure(torch.nn.Module):
         """Return this measure and all that it is built from, at any depth."""
         return [part for part in self.modules() if isinstance(part, Measure)]
 
+    def _read(self, X: TensorLike, name: str = "X", **options: Any) -> Tensor:
+        """Return a caller's points, with their columns in this measure's order; see `as_points`."""
+        return as_points(X, name, dim=self.dim, names=self._names, **options)
+
+    def _in_order(self, names: Names, name: str) -> Measure:
+        """Return this measure with its columns in the order of these names."""
+        order = matching_order(self._names, names, name)
+        return self if order is None else self._marginal(order)
+
     def _count(self, n: int, least: int) -> int:
         n = as_count(n, least=least)
         check_size("n times the dimension", n * self.dim, MAX_ENTRIES, "Ask for fewer.")
@@ -141,6 +154,14 @@ class Measure(torch.nn.Module):
         # A measure without such a map gives a sample in random order. That is enough for the
         # products and mixtures that call this.
         return self._sample(len(u), int(u[:1].sum() * 2**30))[u[:, 0].argsort()]
+
+    def _is_costly(self) -> bool:
+        """Return whether each point takes many calls of a user's function."""
+        return False
+
+    def _frugal_sample(self, n: int, seed: int) -> Tensor:
+        """As `_sample`, with fewer such calls. It is good enough for a design, not an integral."""
+        return self._sample(n, seed)
 
     def _unfollowed(self) -> list[Tensor]:
         """Return its own parameters to which its samples carry no gradient."""
@@ -303,7 +324,7 @@ class DiscreteMeasure(Measure):
 
     def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
         super().__init__()
-        points = as_points(points, "points", least=1)
+        points, self._names = as_points(points, "points", least=1), names_of(points)
         n, self.dim = points.shape
         if weights is None:
             weights = points.new_full((n,), 1 / n, dtype=torch.float64)

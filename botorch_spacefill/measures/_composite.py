@@ -45,6 +45,8 @@ class ProductMeasure(Measure):
                     "one, and scale the whole product with a MixtureMeasure."
                 )
         self.dim = sum(factor.dim for factor in self.factors)
+        names = [name for factor in self.factors for name in factor._names or ()]
+        self._names = tuple(names) if len(set(names)) == self.dim else None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -155,7 +157,11 @@ class MixtureMeasure(Measure):
 
     def __init__(self, components: Sequence[Any], weights: TensorLike) -> None:
         super().__init__()
-        self.components = _as_measures(components, "component")
+        given: Any = _as_measures(components, "component")
+        self._names = next((part._names for part in given if part._names), None)
+        self.components = torch.nn.ModuleList(
+            part._in_order(self._names, "a component") for part in given
+        )
         dimensions = [component.dim for component in self.components]
         if len(set(dimensions)) > 1:
             raise BotorchTensorDimensionError(

@@ -9,7 +9,7 @@ from botorch.exceptions import InputDataError
 from ._base import Measure
 from ._uniform import UniformMeasure
 
-# A Measure, a torch distribution, or `2 x d` bounds in any form that a tensor may take.
+# A Measure, a distribution of torch or SciPy, a list of those, or `2 x d` bounds in any form.
 MeasureLike: TypeAlias = Any
 
 
@@ -22,7 +22,7 @@ def read_measure(value: Any) -> Measure:
     """Read bounds. The readers of other types register here, as they need products and mixtures."""
     if isinstance(value, torch.nn.Module):
         raise InputDataError(
-            f"Expected a measure, 2 x d bounds or a torch distribution, but got a "
+            f"Expected a measure, 2 x d bounds or a distribution, but got a "
             f"{type(value).__name__}. Points come first, then the kernel, then the measure."
         )
     return UniformMeasure(value)

@@ -6,7 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .._utils.gradients import refuse_gradient
-from .._utils.inputs import MAX_DIMENSION, TensorLike, as_tensor, check_size
+from .._utils.inputs import MAX_DIMENSION, TensorLike, as_named, as_tensor, check_size
+from .._utils.tables import is_table, matching_order, names_of
 from ._base import DiscreteMeasure, Measure, NormalForm
 from ._chart import Chart, inside
 
@@ -33,8 +34,14 @@ class GaussianMeasure(Measure):
 
     def __init__(self, mean: TensorLike, covariance: TensorLike) -> None:
         super().__init__()
+        self._names = names_of(mean) or names_of(covariance)
+        labels = names_of(covariance.T) if is_table(covariance) else None
+        rows = matching_order(labels, self._names, "covariance")
         mean = torch.atleast_1d(as_tensor(mean, "mean"))
-        covariance = torch.atleast_1d(as_tensor(covariance, "covariance")).to(mean.device)
+        covariance = torch.atleast_1d(as_named(covariance, "covariance", self._names))
+        covariance = covariance.to(mean.device)
+        if rows is not None:
+            covariance = covariance[rows]
         d = self.dim = mean.shape[-1]
         if mean.ndim != 1 or d == 0 or covariance.shape not in ((d,), (d, d)):
             raise BotorchTensorDimensionError(

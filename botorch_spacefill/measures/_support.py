@@ -9,6 +9,7 @@ from ._base import DiscreteMeasure, Measure
 MOST_LISTED = 2**17
 # Not a small seed, which users pick for designs and candidates: those would then be the sample.
 SAMPLE_SEED = 2**31 - 1
+FRUGAL_SIZE = 480  # The points that stand for a measure whose every point is costly.
 
 
 class Support(NamedTuple):
@@ -42,6 +43,14 @@ def find_support(
     if listed is not None and (prefer_whole or len(listed.points) <= size):
         return listed
     points = measure._sample(size, seed).detach()
+    return Support(points, points.new_full((size,), 1 / size), None)
+
+
+def frugal_support(measure: Measure, size: int = FRUGAL_SIZE, seed: int = SAMPLE_SEED) -> Support:
+    """As `find_support`, for a costly measure: all its points if they are listed, or else a few."""
+    if (listed := list_support(measure)) is not None:
+        return listed
+    points = measure._frugal_sample(size, seed)
     return Support(points, points.new_full((size,), 1 / size), None)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_bounds
+from .._utils.tables import names_of
 from ._base import DiscreteMeasure, Measure
 
 
@@ -24,7 +25,7 @@ class UniformMeasure(Measure):
     def __init__(self, bounds: TensorLike) -> None:
         super().__init__()
         self.register_buffer("bounds", as_bounds(bounds).clone())
-        self.dim = self.bounds.shape[1]
+        self.dim, self._names = self.bounds.shape[1], names_of(bounds)
 
     def _quantile(self, u: Tensor) -> Tensor:
         lower, upper = self._box()

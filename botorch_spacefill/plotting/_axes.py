@@ -15,6 +15,8 @@ from ..criteria._region import Region
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.45"
+_MARGIN = 0.07  # Of an axis, at each end.
+_MOST_CATEGORY_TICKS, _MOST_LEVEL_TICKS = 20, 6
 
 
 def get_axes(ax: Axes | None) -> Axes:
@@ -47,8 +49,13 @@ def scatter(ax: Axes, points: Tensor, weights: Tensor | None, color: str | None 
     return colour
 
 
-def frame(ax: Axes, region: Region, points: Tensor, *columns: int | None) -> None:
-    """Give the x and y axes the scale of their columns, and room for the space and the points."""
+def frame(
+    ax: Axes, region: Region, points: Tensor, *columns: int | None, margin: bool = False
+) -> None:
+    """Give the x and y axes the scale of their columns, and room for the space and the points.
+
+    With a `margin`, no point sits on the frame, and a column with few levels gets them as ticks.
+    """
     ends = region.bounds
     if not region.bounded:
         ends = torch.where(ends.isfinite(), ends, region.measure.discretize(256)._box())
@@ -58,10 +65,41 @@ def frame(ax: Axes, region: Region, points: Tensor, *columns: int | None) -> Non
             if region.space is not None and column in region.space.logarithmic:
                 ax.set(**{f"{name}scale": "log"})
             axis, values = getattr(ax, f"{name}axis"), shown[:, column]
+            if margin:
+                values = _widened(axis, values, levels := few_levels(region, column))
+                if levels is not None:
+                    axis.set_ticks(levels, [f"{level:g}" for level in levels])
+                    axis.set_ticks([], minor=True)
             if not getattr(ax, f"get_autoscale{name}_on")():  # Keep what is drawn in view.
                 values = np.append(values, axis.get_view_interval())
             limits = axis.get_major_locator().nonsingular(values.min(), values.max())
             ax.set(**{f"{name}lim": limits})
+
+
+def few_levels(region: Region, column: int) -> np.ndarray | None:
+    """Return the values of a column of categories, or of one with only a few levels."""
+    if (space := region.space) is None or column not in space.listed:
+        return None
+    levels = np.union1d(space.levels(column), [0.0] * (column in space.optional))
+    most = _MOST_CATEGORY_TICKS if column in space.categorical else _MOST_LEVEL_TICKS
+    return levels if len(levels) <= most else None
+
+
+def cells(axis: Axis, levels: np.ndarray) -> np.ndarray:
+    """Return the edges of a bin around each level, halfway between them as the axis shows them."""
+    scale = axis.get_transform()
+    places = scale.transform(levels)
+    halves = np.diff(places) / 2 if len(levels) > 1 else np.array([0.5])
+    edges = np.r_[places[0] - halves[0], places[:-1] + halves[: len(places) - 1]]
+    return scale.inverted().transform(np.r_[edges, places[-1] + halves[-1]])
+
+
+def _widened(axis: Axis, values: np.ndarray, levels: np.ndarray | None) -> np.ndarray:
+    scale = axis.get_transform()
+    values = values if levels is None else np.append(values, cells(axis, levels))
+    low, high = scale.transform(np.array([values.min(), values.max()]))
+    room = _MARGIN * (high - low)
+    return np.append(values, scale.inverted().transform(np.array([low - room, high + room])))
 
 
 def spread(axis: Axis, count: int, ends: np.ndarray | None = None) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..criteria._covering import widest_gap
 from ..criteria._region import Region
 from ..designs._design import Design
 from ..measures._convert import MeasureLike
-from ._axes import add_to_legend, frame, get_axes, label_axes, scatter, spread
+from ._axes import add_to_legend, cells, few_levels, frame, get_axes, label_axes, scatter, spread
 from ._inputs import MAX_PAIRS_DIMENSION, check_columns, column_names, read_points
 
 
@@ -50,8 +50,8 @@ def plot_design(
     """
     region = Region(space, scaled=True)
     check_columns("plot_design", region.measure.dim, 2, 2)
-    points, weights = read_points(X, weights, 2)
-    names, ax = column_names(labels, X, 2), get_axes(ax)
+    points, weights = read_points(X, weights, region)
+    names, ax = column_names(labels, X, region), get_axes(ax)
     ax.set_box_aspect(1)
     if not region.is_box:
         x, y = to_array(region.measure.discretize(4096).points).T
@@ -77,7 +77,8 @@ def plot_pairs(
 ) -> np.ndarray:
     """Draw each pair of columns below the diagonal, and each column's histogram on it.
 
-    To compare designs, pass the axes of one call to the next.
+    Categories and a few levels get their own ticks and bins. To compare designs, pass the axes of
+    one call to the next.
 
     Args:
         X: ``n x d`` points or a ``Design``, with n at most 20,000 and d at most 12.
@@ -94,7 +95,7 @@ def plot_pairs(
     region = Region(space, scaled=True)
     d = region.measure.dim
     check_columns("plot_pairs", d, 1, MAX_PAIRS_DIMENSION)
-    points, names = read_points(X, None, d)[0], column_names(labels, X, d)
+    points, names = read_points(X, None, region)[0], column_names(labels, X, region)
     if axes is None:
         axes = pyplot.subplots(d, d, figsize=(1.2 + 1.4 * d,) * 2, layout="constrained")[1]
     axes = np.atleast_2d(axes)
@@ -105,11 +106,14 @@ def plot_pairs(
         if column > row:
             ax.set_axis_off()
             continue
-        frame(ax, region, points, column, row if row > column else None)
+        frame(ax, region, points, column, row if row > column else None, margin=True)
         if row > column:
             ax.plot(values[:, column], values[:, row], "o", markersize=3, clip_on=False)
         else:
-            edges = spread(ax.xaxis, 11, to_array(region.bounds[:, column]))
+            if (levels := few_levels(region, column)) is None:
+                edges = spread(ax.xaxis, 11, to_array(region.bounds[:, column]))
+            else:
+                edges = cells(ax.xaxis, levels)
             ax.stairs(np.histogram(values[:, column], edges)[0], edges, lw=1.5, clip_on=False)
             ax.set_yticks([])
         bottom, left = row == d - 1, column == 0 < row

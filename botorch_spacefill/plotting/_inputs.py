@@ -7,6 +7,8 @@ from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.tables import matching_order, names_of
+from ..criteria._region import Region
 from ..criteria._report import MAX_REPORT_POINTS
 from ..designs._design import Design
 from ..measures._weights import as_weights
@@ -22,18 +24,23 @@ def check_columns(routine: str, d: int, least: int, most: int) -> None:
         )
 
 
-def read_points(X: Any, weights: TensorLike | None, d: int) -> tuple[Tensor, Tensor | None]:
+def read_points(X: Any, weights: TensorLike | None, region: Region) -> tuple[Tensor, Tensor | None]:
     if isinstance(X, Design):
         X, weights = X.points, X.weights if weights is None else weights
-    points = as_points(X, dim=d)
+    points = as_points(X, dim=region.measure.dim, names=region.names)
     check_size("The number of points", len(points), MAX_REPORT_POINTS, "Plot a subset.")
     points = points.detach().double()
     return points, None if weights is None else as_weights(weights, len(points), "point").to(points)
 
 
-def column_names(labels: Sequence[str] | None, X: Any, d: int) -> list[str]:
+def column_names(labels: Sequence[str] | None, X: Any, region: Region) -> list[str]:
+    d = region.measure.dim
     if labels is None:
-        labels = getattr(X, "columns", [f"x{column + 1}" for column in range(d)])
+        unnamed = region.names in (None, tuple(range(d)))
+        own = (
+            names_of(X) if unnamed and not matching_order(names_of(X), region.names, "X") else None
+        )
+        labels = list(map(str, own or region.names or [f"x{column + 1}" for column in range(d)]))
     if isinstance(labels, str) or len(labels) != d:
         raise ValueError(f"labels must be a list of {d} names, one per column, but is {labels!r}.")
     return [str(label) for label in labels]

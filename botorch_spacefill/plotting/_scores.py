@@ -52,12 +52,12 @@ def plot_potential_gap(
     region = Region(measure, scaled=True)
     d = region.measure.dim
     check_columns("plot_potential_gap", d, 1, 2)
-    points, weights = read_points(X, weights, d)
+    points, weights = read_points(X, weights, region)
     embedding = Embedding(kernel, region.measure)
     embedding.form.require_bounded("plot_potential_gap")
     if embedding.batch_shape:
         raise UnsupportedError("The kernel is batched. Plot one member of the batch at a time.")
-    names, ax = column_names(labels, X, d), get_axes(ax)
+    names, ax = column_names(labels, X, region), get_axes(ax)
     frame(ax, region, points, 0, 1 if d == 2 else None)
     ticks = [spread(axis, 400 if d == 1 else 100) for axis in (ax.xaxis, ax.yaxis)[:d]]
     grid = points.new_tensor(np.stack(np.meshgrid(*ticks), -1).reshape(-1, d))

@@ -86,7 +86,7 @@ def quadrature_rule(
     if nonnegative and functions is not None:
         raise ValueError("nonnegative weights are for one integral. Leave out functions.")
     measure = as_measure(measure)
-    X = as_points(X, dim=measure.dim, batched=True, least=int(trend is not None))
+    X = measure._read(X, batched=True, least=int(trend is not None))
     form, noise = _prepare(X, kernel, noise, "quadrature_rule")
     integrands = "constant" if functions is None else functions
     moments = MomentEmbedding(form, measure, integrands, trend=trend)

@@ -1,6 +1,6 @@
 """Many Markov chains, advanced together, that fill a region too small for rejection."""
 
-import time
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -8,12 +8,18 @@ from botorch.exceptions.errors import InfeasibilityError
 
 from .._utils.inputs import Array
 from .._utils.progress import progress
+from ._nonlinear import NonlinearTest
 from ._polytope import Polytope
 
 SURVIVORS = 0.2  # The share of the chains that each round of subset simulation keeps.
-SEARCH_SECONDS = 30.0  # Only a very slow constraint function gets this far.
+MOST_TESTS = 500_000  # The points at which a search may try a costly constraint.
+_TIE = 1e-9  # Violations this close differ only by rounding.
+_ROUNDS = 500  # Of a search, at most.
+_CHAINS, _COSTLY_CHAINS, _FRUGAL_CHAINS = 1024, 256, 96
 # The least, likeliest and greatest log10 width of a window, in the chains' standard deviations.
 _WINDOW_DECADES = (-2, 1, 1)
+# Wider, since a refused step ends at its first failure, while a timid one calls every function.
+_FRUGAL_DECADES = (0, 1, 1.3)
 
 
 class Chains:
@@ -25,20 +31,26 @@ class Chains:
     Args:
         polytope: The linear constraints.
         start: `k x chains` coordinates drawn from the columns' own distributions.
-        nonlinear: Maps `n x d` points to `c x n` values, feasible from zero up; or None.
+        nonlinear: The other constraints, if any.
+        frugal: Whether to save most of their calls, at the price of a rougher distribution.
+
+    Attributes:
+        floors: How far below zero each nonlinear constraint may be; None until they are imposed.
+        tests: The number of points at which those have been tried.
     """
 
     def __init__(
         self,
         polytope: Polytope,
         start: Array,
-        nonlinear: Callable[[Array], Array] | None,
+        nonlinear: NonlinearTest,
         rng: np.random.Generator,
+        frugal: bool,
     ) -> None:
         self.polytope, self.rng, self.z = polytope, rng, start
         self.count, self.limits = start.shape[1], polytope.limits
-        self.violation: Callable[[Array], Array] | None = None
-        self.allowance = 0.0
+        self.nonlinear, self.frugal, self.tests = nonlinear, frugal, 0
+        self.floors: Array | None = None
         columns = polytope.columns
         logs = (columns.log & columns.continuous)[polytope.coupled]
         lower = columns.lower[polytope.coupled][logs]
@@ -52,16 +64,33 @@ class Chains:
         elif not polytope.is_range.all():
             self.z = np.tile(polytope.center[:, None], self.count)
         self._spread()
-        if nonlinear is not None:
-            self._reach_nonlinear(nonlinear)
+        if nonlinear:
+            self._reach_nonlinear()
+        if nonlinear and not frugal:
             self._spread()
-        self.advance(4 if nonlinear else 12)
+        self.advance(5 if frugal else 4 if nonlinear else 12)
 
-    def advance(self, sweeps: int) -> Array:
-        """Move every chain, and return the coordinates."""
+    @staticmethod
+    def population(polytope: Polytope, nonlinear: NonlinearTest, frugal: bool) -> int:
+        """Return how many chains to run. It takes a few for each coordinate to find the shape."""
+        if not nonlinear.is_costly:
+            return _CHAINS
+        return max(_FRUGAL_CHAINS if frugal else _COSTLY_CHAINS, 4 * len(polytope.kept))
+
+    def branch(self, rng: np.random.Generator) -> "Chains":
+        """Return a copy that goes its own way."""
+        twin = copy.copy(self)
+        twin.z, twin.rng = self.z.copy(), rng
+        return twin
+
+    def next_points(self) -> Array:
+        """Move every chain well away from where it is, and return the coordinates."""
+        self.advance(1 if self.frugal else 2 if self.nonlinear else 3)
+        return self.z.copy()
+
+    def advance(self, sweeps: int) -> None:
         for _ in range(sweeps):
             self._sweep()
-        return self.z.copy()
 
     def _spread(self) -> None:
         """Sweep until the cloud stops growing; each sweep takes its directions from the last."""
@@ -85,48 +114,55 @@ class Chains:
 
         self._descend(excess, allow, 1e-250, "the linear constraints on these levels")
 
-    def _reach_nonlinear(self, nonlinear: Callable[[Array], Array]) -> None:
-        values = abs(nonlinear(self.polytope.points(self.z)))
-        scales = np.median(values.clip(1e-100, 1e100), axis=1, keepdims=True)
+    def _reach_nonlinear(self) -> None:
+        def values() -> Array:
+            self.tests += self.count
+            return self.nonlinear.values(self.polytope.points(self.z))
 
-        def violation(z: Array) -> Array:
-            values = nonlinear(self.polytope.points(z)).clip(-1e200, 0)
-            return (-values / scales).max(0)
+        scales = np.median(abs(values()).clip(1e-100, 1e100), axis=1)
+
+        def violation() -> Array:
+            return (-values().clip(-1e200, 0) / scales[:, None]).max(0)
 
         def allow(amount: float) -> None:
-            self.allowance = amount
+            self.floors = -amount * scales
 
-        self.violation = violation
-        self._descend(lambda: violation(self.z), allow, 1e-30, "the nonlinear constraints")
+        self._descend(violation, allow, 1e-30, "the nonlinear constraints")
 
     def _descend(
         self, measure: Callable[[], Array], allow: Callable[[float], None], least: float, what: str
     ) -> None:
         """Lower the allowed violation to zero, unless less than `least` of the volume is left."""
-        deadline, stalls, volume = time.monotonic() + SEARCH_SECONDS, 0, 1.0
-        for _ in progress(range(500), "Seeking the feasible region"):
+        stalls, volume = 0, 1.0
+        for _ in progress(range(_ROUNDS), "Seeking the feasible region"):
             violations = measure()
             amount = np.sort(violations)[int(SURVIVORS * self.count)]
             # Discrete violations tie, so take the next value down if there is one.
-            if (below := violations[violations < amount]).size and amount == violations.max():
+            below = violations[violations < amount * (1 - _TIE)]
+            if below.size and amount >= violations.max() * (1 - _TIE):
                 amount = below.max()
+            amount *= 1 + _TIE
             (survivors,) = (violations <= amount).nonzero()
             volume *= len(survivors) / self.count
             stalls += amount > 0 and violations.min() >= 0.999 * violations.max()
             # A violation that shrinks to rounding error, but not to zero, marks a region without
             # volume, such as a nonlinear equality.
-            if volume < least or stalls > 4 or 0 < amount < 1e-14 or time.monotonic() > deadline:
+            if volume < least or stalls > 4 or 0 < amount < 1e-14:
                 break
+            if amount > 0 and self.nonlinear.is_costly and self.tests > MOST_TESTS:
+                raise unsampleable(f"{what} in {self.tests:,} tries")
             self.z = self.z[:, np.resize(self.rng.permutation(survivors), self.count)]
             allow(amount)
             if amount == 0:
                 return
-            for _ in range(1 + 8 // max(len(self.z), 1)):
-                self._sweep(slides=None if self.violation is None else 32)
+            for _ in range(1 + (4 if self.frugal else 8) // max(len(self.z), 1)):
+                self._sweep(slides=None if self.floors is None else 32)
         raise unsampleable(what)
 
     def _shape(self) -> tuple[Array, Array]:
         """Return the principal axes of the continuous coordinates and their slopes on the rest."""
+        if not self.polytope.freedom:
+            return np.empty((0, 0)), np.empty((0, len(self.z)))
         centered = (self.z - self.z.mean(1, keepdims=True)).T
         continuous, discrete = np.split(centered, [self.polytope.freedom], axis=1)
         slopes = np.linalg.lstsq(discrete, continuous, rcond=1e-9)[0]
@@ -142,10 +178,12 @@ class Chains:
         deviations = self.z[:freedom].std(1).clip(1e-12)
         directions = np.zeros((2 * freedom, count))
         directions[:, :freedom] = np.concatenate([np.diag(deviations), axes.T])
+        if self.frugal and self.floors is not None:
+            slides = freedom
         for direction in self.rng.permutation(directions)[:slides]:
             if direction.any():
                 self._slide(direction)
-        if self.violation is not None and freedom:
+        if self.floors is not None and freedom:
             self._leap()
         for position in range(freedom, count):
             self._hop([position], slopes)
@@ -166,8 +204,8 @@ class Chains:
         """
         rates = self.polytope.matrix @ direction  # How fast each row's slack shrinks.
         rows = slice(None) if rates.all() else rates.nonzero()[0]
-        low, high = _chord(rates[rows, None], self.slack[rows])
-        if self.violation is not None:
+        low, high = chord(rates[rows, None], self.slack[rows])
+        if self.floors is not None:
             low, high = self._window(low, high)
         share, log_ratio = self.rng.random((self.count,)), None
         if (moved := self.log_basis @ direction != 0).any():
@@ -175,9 +213,10 @@ class Chains:
             margin = min(self.log_floor[moved].min(), 1.0) ** self.rng.random(self.count)
             share, log_ratio = _towards_the_ends(share, -low / (high - low), margin)
         step = low + share * (high - low)
-        if log_ratio is not None or self.violation is not None:
-            step *= self._accept(self.z + direction[:, None] * step, log_ratio)
-        (changed,) = direction.nonzero()
+        changed = direction.nonzero()[0].tolist()
+        if log_ratio is not None or self.floors is not None:
+            values = self.z[changed] + direction[changed, None] * step
+            step *= self._accept(changed, values, 0.0 if log_ratio is None else log_ratio)
         self.z[changed] += direction[changed, None] * step
         self.slack[rows] -= rates[rows, None] * step
 
@@ -186,56 +225,66 @@ class Chains:
 
         The window lies uniformly at random about the point, so a step is as likely as its reverse.
         """
-        width = 10 ** self.rng.triangular(*_WINDOW_DECADES, self.count)
+        least, likeliest, most = _FRUGAL_DECADES if self.frugal else _WINDOW_DECADES
+        width = 10 ** self.rng.triangular(least, likeliest, most, self.count)
         back = width * self.rng.random(self.count)
         return np.maximum(low, -back), np.minimum(high, width - back)
 
     def _hop(self, positions: list[int], slopes: Array) -> None:
         """Propose other levels for one or two coordinates."""
-        polytope, proposal, log_ratio = self.polytope, self.z.copy(), np.zeros(self.count)
-        jump = None
+        polytope, values, log_ratio = self.polytope, [], np.zeros(self.count)
+        jump, binary = None, True
         for position in positions:
             steps = polytope.steps(position)
             weights = polytope.columns.weights[polytope.kept[position]]
+            if len(steps) == 2:  # It can only flip.
+                values.append(1 - self.z[position])
+                log_ratio += np.log(weights[1] / weights[0]) * (2 * values[-1] - 1)
+                continue
             fresh = (len(steps) ** self.rng.random(self.count)).astype(int)
             fresh *= self.rng.choice([-1, 1], self.count)
-            jump = (
-                fresh if jump is None else np.where(self.rng.random(self.count) < 0.5, -jump, fresh)
-            )
+            if jump is not None:
+                fresh = np.where(self.rng.random(self.count) < 0.5, -jump, fresh)
+            jump, binary = fresh, False
             old = np.searchsorted(steps[:-1] / 2 + steps[1:] / 2, self.z[position])
             new = (old + jump) % len(steps)
-            proposal[position] = steps[new]
+            values.append(steps[new])
             log_ratio += np.log(weights[new] / weights[old])
         # Half the time the continuous coordinates follow, as they must inside a thin slab.
-        freedom = polytope.freedom
-        following = self.rng.random(self.count) < 0.5
-        proposal[:freedom] += slopes @ (proposal - self.z)[freedom:] * following
-        # A tenth of the chains skip the move. Otherwise a binary coordinate would flip at every
-        # sweep, and be back at its start after every second one.
-        log_ratio[self.rng.random(self.count) < 0.1] = -np.inf
-        self._jump(proposal, log_ratio)
+        freedom, following = polytope.freedom, self.rng.random(self.count) < 0.5
+        drift = slopes[:, np.array(positions) - freedom] @ (values - self.z[positions]) * following
+        # Some chains skip the move. Otherwise binary coordinates would all flip together.
+        log_ratio[self.rng.random(self.count) < (0.5 if binary else 0.1)] = -np.inf
+        changed = [*range(freedom), *positions]
+        self._jump(changed, np.vstack([self.z[:freedom] + drift, *values]), log_ratio)
 
     def _leap(self) -> None:
         """Shift each chain by the difference of two others, which can cross to another island."""
-        freedom, proposal = self.polytope.freedom, self.z.copy()
+        z = self.z[: self.polytope.freedom]
         first, second = self.rng.integers(self.count, size=(2, self.count))
-        proposal[:freedom] += self.z[:freedom, first] - self.z[:freedom, second]
-        self._jump(proposal, np.zeros(self.count))
+        self._jump([*range(len(z))], z + z[:, first] - z[:, second], np.zeros(self.count))
 
-    def _jump(self, proposal: Array, log_ratio: Array) -> None:
-        slack = self.limits[:, None] - self.polytope.matrix @ proposal
-        accepted = self._accept(proposal, np.where((slack < 0).any(0), -np.inf, log_ratio))
-        self.z = np.where(accepted, proposal, self.z)
-        self.slack = np.where(accepted, slack, self.slack)
+    def _jump(self, changed: list[int], values: Array, log_ratio: Array) -> None:
+        """Try other values for some of the coordinates."""
+        matrix, old = self.polytope.matrix[:, changed], self.z[changed]
+        rows = np.flatnonzero(matrix.any(1))
+        slack = self.slack[rows] - matrix[rows] @ (values - old)
+        accepted = self._accept(changed, values, np.where((slack < 0).any(0), -np.inf, log_ratio))
+        self.z[changed] = np.where(accepted, values, old)
+        self.slack[rows] = np.where(accepted, slack, self.slack[rows])
 
-    def _accept(self, proposal: Array, log_ratio: Array | None) -> Array:
+    def _accept(self, changed: list[int], values: Array, log_ratio: Array | float) -> Array:
         """Apply the Metropolis rule for the log scales, then the nonlinear constraints."""
-        gain = self._log_density(proposal) - self._log_density(self.z)
-        accepted = self.rng.exponential(size=self.count) > -gain - (
-            0 if log_ratio is None else log_ratio
-        )
-        if self.violation is not None and accepted.any():
-            accepted[accepted] = self.violation(proposal[:, accepted]) <= self.allowance
+        thresholds = -self.rng.exponential(size=self.count)
+        if not len(self.log_basis) and self.floors is None:
+            return np.greater(log_ratio, thresholds)
+        proposal = self.z.copy()
+        proposal[changed] = values
+        accepted = log_ratio + self._log_density(proposal) - self._log_density(self.z) > thresholds
+        if self.floors is not None and accepted.any():
+            self.tests += int(accepted.sum())
+            points = self.polytope.points(proposal[:, accepted])
+            accepted[accepted] = self.nonlinear.holds(points, self.floors)
         return accepted
 
     def _log_density(self, z: Array) -> Array:
@@ -243,7 +292,7 @@ class Chains:
         return -np.log(values.clip(self.log_floor[:, None])).sum(0)
 
 
-def _chord(rates: Array, slack: Array) -> tuple[Array, Array]:
+def chord(rates: Array, slack: Array) -> tuple[Array, Array]:
     """Return each chain's least and greatest step with ``step * rates <= slack`` in every row."""
     ratios = rates / slack.clip(1e-200)
     return 1 / ratios.min(0).clip(None, -1e-200), 1 / ratios.max(0).clip(1e-200)
@@ -263,7 +312,8 @@ def _towards_the_ends(uniform: Array, old: Array, margin: Array) -> tuple[Array,
 
 def unsampleable(what: str) -> InfeasibilityError:
     return InfeasibilityError(
-        f"No feasible points were found for {what}: the region is empty, has no volume (as with a "
-        "nonlinear equality or a limit on the number of non-zero inputs) or is too small to "
-        "sample. Loosen the constraints, or list feasible candidates and use select_subset."
+        f"No feasible points were found for {what}, and the search gave up. There may be some, in "
+        "a region that is too small to find or has no volume, as under a nonlinear equality. Check "
+        "the constraints' signs, narrow the bounds, or list feasible candidates and use "
+        "select_subset. To limit the number of non-zero inputs, use cardinality_constraints."
     )

@@ -1,6 +1,7 @@
 """The range, scale and levels of each column of a space, before constraints couple them."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._utils.rounding import DOUBLE, cancellation, constant_error, distinct, pr
 
 MAX_LEVELS = 1_000_000
 MAX_CATEGORIES = 2_000
+_LOG_GAP = 1 / 3  # On a log scale, zero lies this share of the range below the lower bound.
 FAR = 1e6  # In box widths. Anything farther counts as this far, so that squares stay finite.
 
 
@@ -26,6 +28,9 @@ class Columns:
     `lower` and `upper` shrink as levels, fixed features and constraints narrow a column, while
     `declared` keeps the bounds that unit coordinates refer to. A value that was stated for a column
     may be off by `relative` times its size plus `absolute`, through the dtype that it came in.
+
+    An `optional` column is either zero or in its range. Its `lower`, `upper`, levels and quantiles
+    describe the second case, and its `declared` bounds take in both.
     """
 
     def __init__(
@@ -36,6 +41,7 @@ class Columns:
         cat_dims: Any,
         log_dims: Any,
         fixed_features: Any,
+        optional: Sequence[int] = (),
     ) -> None:
         self.declared = bounds.cpu().double().numpy().copy()
         self.lower, self.upper = self.declared.copy()
@@ -43,6 +49,7 @@ class Columns:
         self.relative = constant_error(bounds.cpu().double(), given).amax(0).numpy()
         self.absolute = np.zeros(self.dim)
         self.log, self.categorical = np.zeros((2, self.dim), dtype=bool)
+        self.optional = np.isin(np.arange(self.dim), optional)
         self.levels: dict[int, Array] = {}
         self.weights: dict[int, Array] = {}
         self._read_logs(log_dims)
@@ -53,6 +60,11 @@ class Columns:
         for column, value in self._items(fixed_features, "fixed_features", "its value"):
             if value is None:  # BoTorch's spelling of "not fixed".
                 continue
+            stated = as_tensor(value, f"fixed_features[{column}]")
+            if self.optional[column] and stated.numel() == 1 and stated == 0:
+                self._leave_out(column)
+                continue
+            self.optional[column] = False
             values = self._values(value, f"fixed_features[{column}]", column, bounds.dtype)
             if column in self.levels:
                 levels = torch.from_numpy(self.levels[column])
@@ -63,25 +75,40 @@ class Columns:
                     f"if it has any, but is {value!r}."
                 )
             self.narrow(column, values[0], values[0])
+        self.optional &= (self.lower != 0) | (self.upper != 0)
+        lower, upper = self.declared
+        logs = self.optional & self.log
+        lower[logs] *= (lower[logs] / upper[logs]) ** _LOG_GAP / np.where(lower == upper, 2, 1)[
+            logs
+        ]
+        plain = self.optional & ~self.log
+        lower[plain], upper[plain] = lower[plain].clip(None, 0), upper[plain].clip(0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 1 allowed for no rounding here.
+        # Version 1 allowed for no rounding here, and version 2 for no optional columns.
+        vars(self).update(optional=np.zeros(state["dim"], dtype=bool))
         vars(self).update(relative=np.full(state["dim"], DOUBLE), absolute=np.zeros(state["dim"]))
         vars(self).update(state)
 
-    def index(self, column: Any, name: str) -> int:
-        """Return a column's position; negative ones count from the end."""
-        column = as_count(column, f"A column in {name}", least=-(2**63))
-        if not -self.dim <= column < self.dim:
-            raise InputDataError(f"{name} names column {column}, but bounds has {self.dim}.")
-        return column % self.dim
+    @staticmethod
+    def indices(columns: Any, name: str, dim: int) -> list[int]:
+        """Return the positions of some columns; negative ones count from the end."""
+        if columns is not None and not np.iterable(columns):
+            raise InputDataError(f"{name} must be a list of column indices.")
+        found = []
+        for column in () if columns is None else columns:
+            column = as_count(column, f"A column in {name}", least=-(2**63))
+            if not -dim <= column < dim:
+                raise InputDataError(f"{name} names column {column}, but bounds has {dim}.")
+            found.append(column % dim)
+        return found
 
     def _items(self, mapping: Any, name: str, what: str) -> list[tuple[int, Any]]:
         if mapping is None:
             return []
         if not isinstance(mapping, Mapping):
             raise InputDataError(f"{name} must be a dict from a column's index to {what}.")
-        items = [(self.index(column, name), value) for column, value in mapping.items()]
+        items = list(zip(self.indices(mapping, name, self.dim), mapping.values(), strict=True))
         if len(dict(items)) < len(items):
             raise InputDataError(f"{name} names a column twice.")
         return items
@@ -89,6 +116,8 @@ class Columns:
     def _values(self, values: Any, name: str, column: int, dtype: torch.dtype) -> Array:
         """Return the distinct values in order, and note how far rounding may have moved them."""
         stated, given = as_tensor(values, name).detach().cpu().double().unique(), precision(values)
+        if self.optional[column]:
+            stated = stated[stated != 0]
         if not len(stated):
             return stated.numpy()
         lower, upper = self.declared[:, column]
@@ -104,10 +133,7 @@ class Columns:
         return distinct(inside.to(dtype).double()).numpy()
 
     def _read_logs(self, log_dims: Any) -> None:
-        if log_dims is not None and not np.iterable(log_dims):
-            raise InputDataError("log_dims must be a list of column indices.")
-        for column in () if log_dims is None else log_dims:
-            column = self.index(column, "log_dims")
+        for column in self.indices(log_dims, "log_dims", self.dim):
             if not self.lower[column] > self.upper[column] * 1e-300 >= 0:
                 raise InputDataError(
                     f"Column {column} is on a log scale, so its lower bound must be positive (and "
@@ -128,7 +154,8 @@ class Columns:
             levels = self._values(values, label, column, dtype)
             check_size(f"The number of levels in {label}", len(levels), MAX_LEVELS)
             if not len(levels):
-                raise InputDataError(f"{label} is empty. List at least one allowed value.")
+                other = " besides zero, since the column is optional" * int(self.optional[column])
+                raise InputDataError(f"{label} is empty. List at least one allowed value{other}.")
             # On a log scale a level stands for the stretch of logarithms that is nearest to it.
             stretched = self.log[column] and len(levels) > 1
             self.weights[column] = np.gradient(np.log(levels)) if stretched else levels * 0 + 1
@@ -147,18 +174,44 @@ class Columns:
         self.lower[column], self.upper[column] = lower, upper
         return lower <= upper
 
+    def _leave_out(self, column: int) -> None:
+        self.lower[column] = self.upper[column] = 0.0
+        self.log[column] = self.categorical[column] = self.optional[column] = False
+        self.levels.pop(column, None)
+        self.weights.pop(column, None)
+
+    def only(self, present: Array) -> "Columns":
+        """Return a copy without optional columns: these are present, and the others are zero."""
+        twin = copy.copy(self)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        for column in positions(~present):
+            twin._leave_out(column)
+        twin.optional[:] = False
+        return twin
+
+    def hull(self) -> "Columns":
+        """Return a copy in which each optional column is the whole interval from zero."""
+        twin = self.only(~self.optional)
+        twin.lower, twin.upper = self.box()
+        return twin
+
+    def box(self) -> Array:
+        """Return the `2 x d` least and greatest values."""
+        with_zero = np.stack([self.lower.clip(None, 0), self.upper.clip(0)])
+        return np.where(self.optional, with_zero, np.stack([self.lower, self.upper]))
+
     @property
     def varying(self) -> Array:
-        return self.upper > self.lower
+        return (self.upper > self.lower) | self.optional
 
     @property
     def discrete(self) -> Array:
         """Which columns vary among levels or categories."""
-        return self.varying & np.isin(np.arange(self.dim), list(self.levels))
+        return (self.upper > self.lower) & np.isin(np.arange(self.dim), list(self.levels))
 
     @property
     def continuous(self) -> Array:
-        return self.varying & ~self.discrete
+        return (self.upper > self.lower) & ~self.discrete
 
     def nearest(self, column: int, values: Array) -> Array:
         """Return the position of the level closest to each value."""
@@ -166,10 +219,11 @@ class Columns:
         return np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, values)
 
     def snap(self, X: Array) -> Array:
-        """Return the closest points within the ranges and on the levels."""
-        X = X.clip(self.lower, self.upper)
+        """Return the closest points within the ranges and on the levels. Absent values stay so."""
+        absent, X = self.optional & (X == 0), X.clip(self.lower, self.upper)
         for column, levels in self.levels.items():
             X[:, column] = levels[self.nearest(column, X[:, column])]
+        X[absent] = 0.0
         return X
 
     def to_unit(self, X: Array, lower: Array, upper: Array) -> Array:
@@ -208,14 +262,17 @@ class Columns:
 
     def encode(self, X: Array) -> Array:
         """Return unit coordinates for the ordered columns, then indicators for the categories."""
-        parts = [self.to_unit(X, *self.declared)[:, self.varying & ~self.categorical]]
+        absent = self.optional & (X == 0)
+        unit = self.to_unit(X, *self.declared)
+        unit[absent & self.log] = 0.0
+        parts = [unit[:, self.varying & ~self.categorical]]
         for column in positions(self.varying & self.categorical):
-            chosen = self.nearest(column, X[:, column])
+            chosen = np.where(absent[:, column], -1, self.nearest(column, X[:, column]))
             parts.append((chosen[:, None] == np.arange(len(self.levels[column]))) * 0.5**0.5)
         return np.concatenate(parts, 1)
 
     def decode(self, Z: Array) -> Array:
-        """Undo `encode`."""
+        """Undo `encode`, for the values that are present."""
         ordered, sources = self.varying & ~self.categorical, self.sources()
         unit = np.zeros((len(Z), self.dim))
         unit[:, ordered] = Z[:, : ordered.sum()]

@@ -1,33 +1,33 @@
 """The uniform measure on a feasible set."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
-from itertools import count
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions.warnings import UserInputWarning
 from torch import Tensor, distributions
 
 from .._utils.inputs import Array, TensorLike, as_bounds, to_array
-from .._utils.random import sobol, substream
 from .._utils.rounding import precision, snap
-from ..measures import DiscreteMeasure, Measure, ProductMeasure, UniformMeasure
+from .._utils.tables import names_of
+from ..measures import DiscreteMeasure, Measure, MixtureMeasure, ProductMeasure, UniformMeasure
 from ..measures._chart import Chart, all_columns
 from ..measures._convert import as_measure
 from ..measures._support import MOST_LISTED
-from ._chains import Chains, unsampleable
-from ._columns import Columns, positions
-from ._constraints import LinearConstraints, empty_region, read_nonlinear
-from ._polytope import Polytope, most_listed
+from ._columns import Columns
+from ._feasible import FeasibleSet
+from ._linear import LinearConstraints
+from ._nonlinear import NonlinearTest, UserTensors, read_nonlinear
+from ._optional.patterns import check_counts, read_cardinalities
+from ._optional.slices import Slices
 from ._stored import Definition, dump, load
 
 LinearTuples = Sequence[tuple[TensorLike, TensorLike, float]]
 
-_TRIAL = 4096  # Points in the first batch of rejection sampling.
-_LEAST_ACCEPTANCE = 1 / 64  # Below this, chains are quicker than rejection.
-_UNSAVED = ("_tracked", "_coupled", "_polytope", "_listing")
+# The last three are in pickles of version 1.
+_UNSAVED = ("_tracked", "_built", "_coupled", "_polytope", "_listing")
 
 
 class DesignSpace(Measure):
@@ -37,7 +37,12 @@ class DesignSpace(Measure):
     logarithm if log-scaled, and levels are equally likely. Log-scaled levels are weighted by
     their spacing in the logarithm, so 8, 16, 32 are still equally likely while the integers up
     to 1000 are close to log-uniform. The space is that distribution given the constraints. A
-    level whose slice of the region has no volume, while others have some, never occurs.
+    level whose slice of the region has no volume, while others have some, never occurs, and a
+    warning says so.
+
+    An optional column is exactly zero (absent) or within its bounds (present). Every allowed
+    pattern of present columns that has a feasible point is equally likely, and within a pattern
+    the distribution is as above.
 
     The formats are those of ``botorch.optim``. Constraints are in raw units and apply to each
     point. Points are sampled by rejection or from a list where that is practical, and otherwise
@@ -62,6 +67,9 @@ class DesignSpace(Measure):
         nonlinear_inequality_constraints: Tuples ``(function, True)``, each meaning
             ``function(x) >= 0`` for a point of shape ``d``; NaN counts as infeasible. A function
             that ``torch.vmap`` accepts is evaluated on many points at once.
+        optional_dims: The indices of the optional columns. Their bounds need not include zero.
+        cardinality_constraints: Tuples ``(columns, least, most)``, each meaning that so many of
+            these columns are present. They are optional, whether or not they are listed as such.
 
     Raises:
         InfeasibilityError: If the linear constraints leave nothing. What only a search can show
@@ -81,6 +89,7 @@ class DesignSpace(Measure):
 
     bounds: Tensor
     _tracked: Sequence[Tensor] = ()
+    _built: FeasibleSet | Slices | None = None
 
     def __init__(
         self,
@@ -94,6 +103,8 @@ class DesignSpace(Measure):
         equality_constraints: LinearTuples | None = None,
         nonlinear_inequality_constraints: Sequence[tuple[Callable[[Tensor], Any], bool]]
         | None = None,
+        optional_dims: Sequence[int] | None = None,
+        cardinality_constraints: Sequence[tuple[Sequence[int], int, int]] | None = None,
     ) -> None:
         super().__init__()
         linear = inequality_constraints, equality_constraints
@@ -101,27 +112,43 @@ class DesignSpace(Measure):
         self._tracked = _needing_gradients(
             [bounds, discrete_dims, cat_dims, fixed_features, linear]
         )
+        self._names = names_of(bounds)
         bounds, given = as_bounds(bounds).detach().clone(), precision(bounds)
         # Not in the state_dict: loading other bounds would not move the levels and constraints.
         self.register_buffer("bounds", bounds, persistent=False)
         self.dim = bounds.shape[1]
+        self._cardinalities = read_cardinalities(cardinality_constraints, self.dim)
+        optional = Columns.indices(optional_dims, "optional_dims", self.dim)
+        optional += [column for counted in self._cardinalities for column in counted.columns]
         self._columns = columns = Columns(
-            bounds, given, discrete_dims, cat_dims, log_dims, fixed_features
+            bounds, given, discrete_dims, cat_dims, log_dims, fixed_features, optional
         )
         self._nonlinear = read_nonlinear(nonlinear_inequality_constraints)
         self._given_dtype = bounds.dtype
         self._linear = LinearConstraints(
             columns, inequality_constraints, equality_constraints, torch.finfo(bounds.dtype).eps
         )
-        self._linear.narrow(columns)
-        self._couple()
+        if not columns.optional.any():  # Otherwise each slice is narrowed on its own.
+            check_counts(columns, self._cardinalities)
+            self._cardinalities = []
+            self._linear.narrow(columns)
+        if isinstance(feasible := self._feasible, FeasibleSet):
+            _warn_of_lost_level(feasible)
 
-    def _couple(self) -> None:
-        """Find the columns that the constraints tie together, and the region that they leave."""
-        self._coupled = self._columns.varying & (self._linear.matrix.any(0) | bool(self._nonlinear))
-        self._polytope = None
-        if self._nonlinear or len(self._linear.rhs):
-            self._polytope = Polytope(self._columns, self._linear, self._coupled.nonzero()[0])
+    def _build(self, user: UserTensors) -> FeasibleSet | Slices:
+        columns, linear = self._columns, self._linear
+        nonlinear = NonlinearTest(self._nonlinear, user, columns.lower)
+        if columns.optional.any():
+            return Slices(columns, linear, self._cardinalities, nonlinear, user)
+        return FeasibleSet(columns, linear, nonlinear, user)
+
+    @property
+    def _feasible(self) -> FeasibleSet | Slices:
+        """The feasible points, for the dtype and device that the space has now."""
+        user = UserTensors(self.bounds.dtype, self._given_dtype, self.bounds.device)
+        if self._built is None or self._built.user != user:
+            self._built = self._build(user)
+        return self._built
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {k: v for k, v in super().__getstate__().items() if k not in _UNSAVED}
@@ -133,8 +160,7 @@ class DesignSpace(Measure):
         if "_stored" in attributes:  # Version 1 has the parts themselves.
             definition = load(attributes.pop("_stored"))
             attributes |= {f"_{name}": part for name, part in definition._asdict().items()}
-        super().__setstate__(attributes)
-        self._couple()
+        super().__setstate__({"_cardinalities": [], **attributes})
 
     def _unfollowed(self) -> list[Tensor]:
         return list(self._tracked)
@@ -147,104 +173,33 @@ class DesignSpace(Measure):
         return X
 
     @property
+    def _is_constrained(self) -> bool:
+        return bool(len(self._linear.rhs) or self._nonlinear or self._cardinalities)
+
+    @property
     def _is_box(self) -> bool:
-        return self._polytope is None and not self._columns.discrete.any()
+        columns = self._columns
+        return not (self._is_constrained or (columns.discrete | columns.optional).any())
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
 
     def _round(self, X: Array) -> Array:
         """Return the values that a caller will see."""
-        return X.astype(np.float32).astype(float) if self.dtype == torch.float32 else X
-
-    def _satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
-        linear = self._linear
-        tolerance = linear.tolerance(X, self._columns)
-        if torch.finfo(self.dtype).eps > linear.eps:  # The space has since been cast to float32.
-            given = max(given, torch.finfo(self.dtype).eps)
-        if given:
-            tolerance += given * abs(X) @ abs(linear.matrix).T
-        if self._polytope is not None:
-            tolerance += self._polytope.inherited
-            tolerance[:, self._polytope.strict & strict] = 0.0
-        satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
-        if self._nonlinear:
-            satisfied[satisfied] = (self._nonlinear_values(X[satisfied]) >= 0).all(0)
-        return satisfied
-
-    def _nonlinear_values(self, X: Array) -> Array:
-        # The functions may close over tensors of the dtype that the bounds came in.
-        points = self._tensor(self._round(X)).to(self._given_dtype)
-        return np.stack([constraint(points) for constraint in self._nonlinear])
-
-    @cached_property
-    def _listing(self) -> tuple[Array, Array] | None:
-        """Every feasible setting of the coupled columns and its probability, if they are few."""
-        if self._polytope is None or (z := self._polytope.enumerate()) is None:
-            return None
-        X = self._polytope.points(z)
-        X = X[self._satisfied(self._round(X))]
-        if not len(X):
-            raise empty_region("no combination of the levels meets the constraints")
-        weights = np.ones(len(X))
-        for column in self._polytope.kept:
-            weights *= self._columns.weights[column][self._columns.nearest(column, X[:, column])]
-        return X, weights / weights.sum()
+        return self._feasible.user.round(X)
 
     def _sample(self, n: int, seed: int) -> Tensor:
-        columns, u = self._columns, sobol(n, self.dim, seed).numpy()
-        X = columns.quantile(u)
-        if self._listing is not None:
-            listed, weights = self._listing
-            chosen = np.searchsorted(weights.cumsum()[:-1], u[:, self._coupled.argmax()])
-            X[:, self._coupled] = listed[chosen][:, self._coupled]
-        elif self._polytope is not None:
-            filled, barren, batches = 0, 0, self._batches(self._polytope, seed)
-            while filled < n:
-                batch = next(batches)[: n - filled]
-                X[filled : filled + len(batch)] = batch
-                filled, barren = filled + len(batch), 0 if len(batch) else barren + 1
-                if barren > 4:
-                    raise unsampleable(f"the constraints once points are rounded to {self.dtype}")
-        return self._tensor(self._round(X))
+        return self._tensor(self._feasible.sample(n, seed))
 
-    def _batches(self, polytope: Polytope, seed: int) -> Iterator[Array]:
-        """Yield feasible points: by rejection while that pays, and from chains otherwise."""
-        columns = self._columns
+    def _is_costly(self) -> bool:
+        return self._feasible.nonlinear.is_costly
 
-        def propose(size: int, offset: int) -> Array:
-            stream = substream(seed, offset) if offset else seed
-            return columns.quantile(sobol(size, self.dim, stream).numpy())
-
-        def complete(z: Array, X: Array) -> Array:
-            X = self._round(np.where(self._coupled, polytope.points(z), X))
-            return X[self._satisfied(X)]
-
-        # A log-scaled pivot has a density of its own, which rejection would not see.
-        for batch in () if columns.log[polytope.pivots].any() else count():
-            X = propose(_TRIAL << min(batch, 2), batch)
-            z = polytope.coordinates(X)
-            inside = polytope.contains(z)
-            accepted = complete(z[:, inside], X[inside])
-            if batch == 0 and len(accepted) < _LEAST_ACCEPTANCE * len(X):
-                break
-            yield accepted
-        nonlinear = self._nonlinear_values if self._nonlinear else None
-        # Fewer chains if a function must be called on one point at a time, which is slow.
-        size = (
-            1024 if all(c.vectorised for c in self._nonlinear) else max(256, 4 * len(polytope.kept))
-        )
-        start = polytope.coordinates(propose(size, 0))
-        chains = Chains(polytope, start, nonlinear, np.random.default_rng(seed))
-        for batch in count(1):
-            points = complete(chains.advance(2 if nonlinear else 3), propose(size, batch))
-            if polytope.freedom and 0 < len(np.unique(points, axis=0)) < len(points) / 8:
-                raise unsampleable("the constraints, beyond a few isolated ones")
-            yield points
+    def _frugal_sample(self, n: int, seed: int) -> Tensor:
+        return self._tensor(self._feasible.sample(n, seed, self._is_costly()))
 
     def _cube_chart(self) -> Chart | None:
         columns, varying = self._columns, self._tensor(self._columns.varying)
-        if self._polytope is not None or not varying.any():
+        if self._is_constrained or columns.optional.any() or not varying.any():
             return None
         # Lengthscales refer to the declared bounds, of which constraints may leave only a part.
         lower, upper = self._tensor(columns.to_unit(to_array(self._box()), *columns.declared))
@@ -256,51 +211,53 @@ class DesignSpace(Measure):
         )
 
     def _box(self) -> Tensor:
-        return self._tensor(self._round(np.stack([self._columns.lower, self._columns.upper])))
+        return self._tensor(self._round(self._columns.box()))
 
     def _freedom(self) -> int:
-        pivots = 0 if self._polytope is None else len(self._polytope.pivots)
-        return int(self._columns.continuous.sum()) - pivots
+        return self._feasible.freedom
 
     def _enumerate(self, limit: int = MOST_LISTED) -> DiscreteMeasure | None:
-        columns = self._columns
-        if self._freedom() or (self._polytope is not None and self._listing is None):
+        if (listed := self._feasible.enumerate(limit)) is None:
             return None
-        X, weights = self._listing or (columns.lower[None], np.ones(1))
-        free = positions(columns.varying & ~self._coupled)
-        size = len(X) * math.prod(len(columns.levels[column]) for column in free)
-        if size > min(limit, most_listed(self.dim)):
-            return None
-        for column in free:
-            levels = columns.levels[column]
-            X = X.repeat(len(levels), 0)
-            X[:, column] = np.tile(levels, len(weights))
-            weights = np.outer(weights, columns.weights[column]).ravel()
-        return DiscreteMeasure(self._tensor(self._round(X)), self._guard(self._tensor(weights)))
+        X, weights = map(self._tensor, listed)
+        return DiscreteMeasure(X.clone(), self._guard(weights))
 
     def _simplify(self) -> Measure:
         if self._is_box and not (self._columns.log & self._columns.varying).any():
             return UniformMeasure(self._guard(self._box()).to(self.dtype))._simplify()
-        if self._polytope is None:
+        if not self._is_constrained:
             return ProductMeasure(*map(self._line, range(self.dim)))._simplify()
-        if self._listing is None:
+        if isinstance(feasible := self._feasible, Slices):
+            return self._as_list()
+        if feasible.listing is None:
             return self
         # The listed columns make one factor, if no free column stands between them.
-        (coupled,) = self._coupled.nonzero()
+        (coupled,) = feasible.coupled.nonzero()
         span = range(coupled[0], coupled[-1] + 1) if len(coupled) else range(self.dim)
-        if (self._columns.varying & ~self._coupled)[span].any():
-            whole = self._enumerate()
-            return self if whole is None else whole.to(self.dtype)
-        listed, weights = map(self._tensor, self._listing)
+        if (self._columns.varying & ~feasible.coupled)[span].any():
+            return self._as_list()
+        listed, weights = map(self._tensor, feasible.listing)
         return ProductMeasure(
             *map(self._line, range(span.start)),
             DiscreteMeasure(listed[:, span].to(self.dtype), self._guard(weights)),
             *map(self._line, range(span.stop, self.dim)),
         )._simplify()
 
+    def _as_list(self) -> Measure:
+        whole = self._enumerate()
+        return self if whole is None else whole.to(self.dtype)
+
     def _line(self, column: int) -> Measure:
         """Return the distribution of a column that no constraint couples."""
-        columns, ends = self._columns, self._guard(self._box()[:, [column]]).to(self.dtype)
+        present = self._when_present(column)
+        if not self._columns.optional[column]:
+            return present
+        return MixtureMeasure([DiscreteMeasure(self.bounds.new_zeros(1, 1)), present], [0.5, 0.5])
+
+    def _when_present(self, column: int) -> Measure:
+        columns = self._columns
+        limits = self._round(np.array([[columns.lower[column]], [columns.upper[column]]]))
+        ends = self._guard(self._tensor(limits)).to(self.dtype)
         if column in columns.levels:
             levels = self._tensor(columns.levels[column]).to(self.dtype)
             weights = self._guard(self._tensor(columns.weights[column]))
@@ -310,6 +267,18 @@ class DesignSpace(Measure):
         exponent = distributions.Uniform(*ends[:, 0].double().log())
         return as_measure(
             distributions.TransformedDistribution(exponent, distributions.ExpTransform())
+        )
+
+
+def _warn_of_lost_level(feasible: FeasibleSet) -> None:
+    if (lost := feasible.level_without_volume()) is not None:
+        warnings.warn(
+            f"Level {lost[1]:g} of column {lost[0]} will never occur: the constraints allow it, "
+            'but leave it no volume. For an input that is "zero or within a range", use '
+            "optional_dims in place of a switch. Otherwise draw a second design with "
+            "fixed_features at that level.",
+            UserInputWarning,
+            stacklevel=3,
         )
 
 

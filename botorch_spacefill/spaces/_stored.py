@@ -5,16 +5,19 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from ._columns import Columns
-from ._constraints import LinearConstraints, NonlinearConstraint
+from ._linear import LinearConstraints
+from ._nonlinear import NonlinearConstraint
+from ._optional.patterns import Cardinality
 
-SPACE_FORMAT = 2  # Version 1 pickled the objects themselves.
+# Version 1 pickled the objects themselves. Version 2 had no optional columns.
+SPACE_FORMAT = 3
 
 _COLUMNS = (
     *("dim", "declared", "lower", "upper", "relative", "absolute"),
-    *("log", "categorical", "levels", "weights"),
+    *("log", "categorical", "levels", "weights", "optional"),
 )
 _LINEAR = ("matrix", "rhs", "equal", "names", "eps", "errors", "blur")
-_NONLINEAR = ("function", "name", "vectorised")
+_NONLINEAR = ("function", "name")
 
 Part = TypeVar("Part")
 
@@ -26,6 +29,7 @@ class Definition(NamedTuple):
     linear: LinearConstraints
     nonlinear: list[NonlinearConstraint]
     given_dtype: torch.dtype
+    cardinalities: list[Cardinality]
 
 
 def dump(definition: Definition) -> dict[str, Any]:
@@ -35,19 +39,23 @@ def dump(definition: Definition) -> dict[str, Any]:
         "linear": _fields(definition.linear, _LINEAR),
         "nonlinear": [_fields(constraint, _NONLINEAR) for constraint in definition.nonlinear],
         "given_dtype": definition.given_dtype,
+        "cardinalities": [tuple(cardinality) for cardinality in definition.cardinalities],
     }
 
 
 def load(stored: dict[str, Any]) -> Definition:
-    if stored["version"] != SPACE_FORMAT:
+    if stored["version"] not in (2, SPACE_FORMAT):
         raise ValueError(
             f"The saved DesignSpace has format {stored['version']}. Upgrade botorch_spacefill."
         )
+    columns = object.__new__(Columns)
+    columns.__setstate__(stored["columns"])
     return Definition(
-        _rebuild(Columns, stored["columns"]),
+        columns,
         _rebuild(LinearConstraints, stored["linear"]),
         [_rebuild(NonlinearConstraint, fields) for fields in stored["nonlinear"]],
         stored["given_dtype"],
+        [Cardinality(*fields) for fields in stored.get("cardinalities", ())],
     )
 
 

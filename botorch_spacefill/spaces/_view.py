@@ -7,6 +7,7 @@ from torch import Tensor
 from .._utils.inputs import Array, to_array
 from ..measures import Measure
 from ._columns import positions
+from ._optional.patterns import interchangeable
 from ._space import DesignSpace
 
 _INSIDE = 1 - 1e-9  # The share of the way to a vertex that is taken, so as to stay feasible.
@@ -18,34 +19,51 @@ class SpaceView:
 
     Attributes:
         dim: The number of columns. Each of the following is a sorted list of them.
-        continuous: Those that vary over an interval.
-        discrete: Those that vary among levels or categories.
-        varying: Both of those kinds.
-        coupled: Those that vary and that a constraint involves.
+        optional: Those that may be absent, which is zero.
+        continuous: Those that vary over an interval, if they are present.
+        discrete: Those that vary among levels or categories, and are not optional.
+        varying: All of those kinds.
+        coupled: Those that vary and that a linear or nonlinear constraint involves.
         listed: Those that have levels or categories, even if only one is left.
         categorical: Those of them that are unordered.
-        logarithmic: Those on a log scale.
+        logarithmic: Those on a log scale that are never zero.
         is_box: Whether all that vary are continuous, and no constraint applies.
+        is_nonlinear: Whether it has a nonlinear constraint.
     """
 
     def __init__(self, space: DesignSpace) -> None:
         self._space, self._columns, self.dim = space, space._columns, space.dim
         self.continuous = positions(self._columns.continuous)
-        self.discrete = positions(self._columns.discrete)
+        self.optional = positions(self._columns.optional)
+        self.discrete = positions(self._columns.discrete & ~self._columns.optional)
         self.varying = positions(self._columns.varying)
-        self.coupled = positions(space._coupled)
+        self.coupled = positions(space._feasible.coupled)
         self.listed = sorted(self._columns.levels)
         self.categorical = positions(self._columns.categorical)
-        self.logarithmic = positions(self._columns.log)
-        self.is_box = space._is_box
+        self.logarithmic = positions(self._columns.log & ~self._columns.optional)
+        self.is_box, self.is_nonlinear = space._is_box, bool(space._nonlinear)
 
     @property
-    def freedom(self) -> int:
-        """The number of continuous columns, less the independent equalities among them."""
-        return self._space._freedom()
+    def has_room(self) -> bool:
+        """Whether the equalities leave some continuous column free to move."""
+        return bool(self.continuous if self.optional else self._space._freedom())
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a constraint is called on one point at a time, so that tests should be few."""
+        return self._space._is_costly()
+
+    @property
+    def interchangeable(self) -> list[list[int]]:
+        """The groups of optional columns that only a nonlinear constraint could tell apart."""
+        return interchangeable(self._columns, self._space._linear, self._space._cardinalities)
 
     def uncoupled(self, columns: list[int]) -> list[int]:
-        return [column for column in columns if not self._space._coupled[column]]
+        return sorted({*columns} - {*self.coupled})
+
+    def absent(self, X: Tensor) -> Tensor:
+        """Return which entries of some points are the zeros of optional columns."""
+        return (X == 0) & self._space._tensor(self._columns.optional)
 
     def levels(self, column: int) -> Array:
         """Return a listed column's values in order, as the space's dtype holds them."""
@@ -99,14 +117,14 @@ class SpaceView:
         """
         points = to_array(self.round(X))
         feasible = (points == self._space._round(self._columns.snap(points))).all(1)
-        feasible[feasible] = self._space._satisfied(points[feasible], strict, given)
+        feasible[feasible] = self._space._feasible.satisfied(points[feasible], strict, given)
         return self._space._tensor(feasible)
 
     def vertices(self, starts: Tensor) -> Tensor:
         """Push feasible points to vertices of the linear constraints, which samples stay far from.
 
-        Each solves a linear programme in a fixed random direction, with its levels held. Those that
-        then break a nonlinear constraint are dropped.
+        Each solves a linear programme in a fixed random direction, with its levels and its absent
+        columns held. Those that then break a nonlinear constraint are dropped.
         """
         columns, linear = self._columns, self._space._linear
         free, points = columns.continuous, to_array(starts).copy()
@@ -119,6 +137,7 @@ class SpaceView:
         directions = random + np.eye(*random.shape)
         for point, direction in zip(points, directions, strict=True):
             room = (np.c_[columns.lower - point, columns.upper - point])[free] / widths[:, None]
+            room[(columns.optional & (point == 0))[free]] = 0.0
             slack = (linear.matrix @ point - linear.rhs).clip(0, norms[:, 0] * len(widths))
             result = scipy.optimize.linprog(
                 -direction, -matrix / norms, slack / norms[:, 0], bounds=room

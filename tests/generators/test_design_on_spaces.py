@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 from botorch_spacefill import DesignEngine, DesignSpace, draw_design
+from botorch_spacefill.spaces._view import view_of
 from tests.spaces.helpers import assert_valid, box, counts, nonlinear, simplex, total
 
 
@@ -140,7 +141,7 @@ def test_all_the_points_of_a_constrained_finite_space():
     assert_valid(draw_design(DesignSpace(box(24), **options), 276), 276, box(24), **options)
 
 
-def random_space(seed, dtype):
+def random_space(seed, dtype, optional=False):
     """Return a space built around one feasible point, with a continuous column left free."""
     rng = np.random.default_rng(seed)
     d = int(rng.integers(2, 7))
@@ -159,6 +160,18 @@ def random_space(seed, dtype):
             others = np.linspace(lower[column], upper[column], rng.integers(2, 6))
             options[kind][column] = [inside[column], *others]
 
+    if optional:
+        free = [column for column in range(1, d) if column not in options["fixed_features"]]
+        options["optional_dims"] = [column for column in free if rng.random() < 0.6]
+        for column in options["optional_dims"]:
+            inside[column] *= int(rng.integers(2))
+        options["cardinality_constraints"] = []
+        for _ in range(rng.integers(3)):
+            columns = [column for column in free if rng.random() < 0.7]
+            count = np.count_nonzero(np.take(inside, columns))
+            limits = max(count - rng.integers(2), 0), count + rng.integers(2)
+            options["cardinality_constraints"].append((columns, *limits))
+
     def plane(first, slack):
         columns = rng.permutation(np.arange(first, d))[: rng.integers(1, d + 1)]
         normal = rng.normal(size=len(columns)) / (upper - lower)[columns]
@@ -174,8 +187,8 @@ def random_space(seed, dtype):
     return bounds, options
 
 
-def check_random_space(seed, n, dtype):
-    bounds, options = random_space(seed, dtype)
+def check_random_space(seed, n, dtype, optional=False):
+    bounds, options = random_space(seed, dtype, optional)
     space, tolerance = DesignSpace(bounds, **options), 1e-9 if dtype == torch.float64 else 1e-6
     X = draw_design(space, n, seed=seed)
     assert_valid(X, n, bounds, tolerance, **options)
@@ -183,13 +196,15 @@ def check_random_space(seed, n, dtype):
     assert_valid(torch.cat([X, more]), n + 3, bounds, tolerance, **options)
     constraints = options["inequality_constraints"] + options["equality_constraints"]
     coupled = {column for columns, _, _ in constraints for column in columns}
+    coupled.update(view_of(space).optional)
     for column, levels in (options["discrete_dims"] | options["cat_dims"]).items():
         if column not in coupled and "nonlinear_inequality_constraints" not in options:
             uses = [(X[:, column] == level).sum() for level in levels]
             assert max(uses) - min(uses) <= 1
 
 
+@pytest.mark.parametrize("optional", [False, True])
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([torch.float64, torch.float32]))
-def test_random_spaces_give_exactly_n_distinct_feasible_rows(seed, n, dtype):
-    check_random_space(seed, n, dtype)
+def test_random_spaces_give_exactly_n_distinct_feasible_rows(optional, seed, n, dtype):
+    check_random_space(seed, n, dtype, optional)

@@ -242,3 +242,18 @@ def test_attached_trials_count_whatever_their_rounding():
     for _ in range(14):
         pending.append(node.get_next_candidate(pending))
     assert len({(round(10 * point["x"]), round(10 * point["y"])) for point in pending}) == 64
+
+
+def test_a_centre_point_comes_first_counts_and_is_saved(tmp_path):
+    client = new_client(SQUARE)
+    configure_design(client, 5, seed=0, initialize_with_center=True)
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    trials = client.get_next_trials(5)
+    assert Client.load_from_json_file(path).get_next_trials(5) == trials
+    centre, *others = ([trial["x"], trial["y"]] for trial in trials.values())
+    assert centre == [0.5, 0.5]
+    assert others == draw_design([[0, 0], [1, 1]], 4, X_baseline=[centre], seed=0).tolist()
+    for index, trial in trials.items():
+        client.complete_trial(index, {"loss": trial["x"]})
+    client.get_next_trials(1)
+    assert client._generation_strategy.current_node_name == "MBM"

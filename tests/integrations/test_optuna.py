@@ -122,3 +122,56 @@ def test_bad_input_is_refused_and_queues_nothing(space, n, error, message):
     with pytest.raises(error, match=message):
         enqueue_design(study, space, n)
     assert not study.trials
+
+
+LEARNERS = {
+    "degree": IntDistribution(2, 5),
+    "learner": CategoricalDistribution(["svm", "forest", "bayes"]),
+    "kernel": CategoricalDistribution(["rbf", "poly"]),
+    "C": FloatDistribution(1e-3, 1e3, log=True),
+    "share": FloatDistribution(0.1, 1),
+}
+CONDITIONS = {
+    "kernel": {"poly": ["degree"]},
+    "learner": {"svm": ["C", "kernel"], "forest": ["share"]},
+}
+
+
+def choose_learner(trial):
+    learner = trial.suggest_categorical("learner", ["svm", "forest", "bayes"])
+    if learner == "forest":
+        trial.suggest_float("share", 0.1, 1)
+    if learner == "svm":
+        trial.suggest_float("C", 1e-3, 1e3, log=True)
+        if trial.suggest_categorical("kernel", ["rbf", "poly"]) == "poly":
+            trial.suggest_int("degree", 2, 5)
+    return 0.0
+
+
+def test_conditional_parameters_give_distinct_trials():
+    study, queued = optuna.create_study(), []
+    for n in (18, 6):
+        queued += enqueue_design(study, LEARNERS, n, seed=0, dependent_parameters=CONDITIONS)
+        study.optimize(choose_learner, n_trials=n)
+    assert [trial.params for trial in study.trials] == queued
+    assert len({frozenset(point.items()) for point in queued}) == 24
+    learners = Counter(point["learner"] for point in queued)
+    assert learners["bayes"] == 1 and min(learners["svm"], learners["forest"]) >= 9
+
+
+@pytest.mark.parametrize(
+    ("conditions", "message"),
+    [
+        ({"learner": {"svm": ["c"]}}, r"names \['c'\]"),
+        ({"learner": {"tree": ["C"]}}, "'tree' for 'learner'"),
+        ({"share": {0.5: ["C"]}}, "not one of its choices"),
+        ({"learner": {"svm": "C"}}, "in place of a list"),
+        ({"learner": ["C"]}, "in place of a dict"),
+        ({"learner": {"svm": ["kernel"]}, "kernel": {"rbf": ["learner"]}}, "circle"),
+    ],
+)
+def test_bad_conditions_are_refused_before_anything_is_queued(conditions, message):
+    study = optuna.create_study()
+    with pytest.raises(ValueError, match=message):
+        enqueue_design(study, LEARNERS, 3, dependent_parameters=conditions)
+    assert not study.trials

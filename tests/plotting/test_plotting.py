@@ -84,10 +84,31 @@ def test_pairs_show_each_projection_and_overlay():
     assert plot_pairs(2 * points, cube, label=BAD_FORMULA, axes=axes) is axes
     assert np.array_equal(axes[2, 1].lines[0].get_xydata(), points[:, 1:])
     assert axes[1, 1].patches[0].get_data().values.sum() == 9
-    assert axes[2, 1].get_xlim() == (0, 2 * points[:, 1].max()) and axes[2, 1].get_xlabel() == "b"
+    reach = 2 * points[:, 1].max()
+    assert axes[2, 1].get_xlim() == pytest.approx((-0.07 * reach, 1.07 * reach))
+    assert axes[2, 1].get_xlabel() == "b"
     assert legend(axes[0, 2]) == [HIDDEN, BAD_FORMULA]
     axes[0, 0].figure.draw_without_rendering()
     assert plot_pairs(points[:, :1], [[0], [1]], label="one").shape == (1, 1)
+
+
+def test_pairs_give_categories_their_ticks_and_keep_points_off_the_frame():
+    space = DesignSpace(
+        [[0, 1e-3, 1e-3, 1], [7, 1, 1, 100]],
+        cat_dims={0: [0, 2, 7]},
+        discrete_dims={3: [1, 10, 100]},
+        log_dims=[1, 2, 3],
+        optional_dims=[2],
+    )
+    points = np.array([[0, 1e-3, 0, 1], [7, 1, 1, 100], [7, 0.1, 1e-3, 10]])
+    axes = plot_pairs(points, space)
+    assert axes[3, 0].get_xticks().tolist() == [0, 2, 7]
+    assert axes[3, 0].get_yticks().tolist() == [1, 10, 100]
+    assert axes[0, 0].patches[0].get_data().values.tolist() == [1, 0, 2]
+    for row, column in zip(*np.tril_indices(4, -1), strict=True):
+        ax = axes[row, column]
+        shown = (ax.transData + ax.transAxes.inverted()).transform(points[:, [column, row]])
+        assert shown.min() > 0.04 and shown.max() < 0.96
 
 
 def test_the_potential_gap_matches_its_closed_form():

@@ -77,7 +77,7 @@ def test_no_modules_import_each_other_even_inside_functions():
 def test_other_parts_see_a_space_only_through_its_view():
     space = DesignSpace([[0, 0], [1, 1]], inequality_constraints=[([0, 1], [1, 1], 1)])
     own = {name for name in dir(space) if name.startswith("_")} - set(dir(Measure()))
-    assert {"_columns", "_polytope", "_satisfied"} <= own
+    assert {"_columns", "_linear", "_feasible"} <= own
     faults = [
         f"{path.relative_to(PACKAGE)}:{node.lineno} uses {node.attr}"
         for path in outside("spaces")

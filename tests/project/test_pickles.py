@@ -222,3 +222,15 @@ def test_versioned_space_engine_and_loop():
     for X in (space.sample(64, seed=0), engine.draw(4), loop.ask(2)):
         assert X.dtype == torch.float32
         assert_in_stored_space(X)
+
+
+def test_space_with_optional_columns_and_engine_with_names():
+    stored = load("states", version=4)
+    space, engine = stored["space"], stored["engine"]
+    assert_close(engine.state_dict(), stored["engine_state"], rtol=0, atol=0)
+    for X in (space.sample(64, seed=0), engine.draw(4)):
+        assert_close(X.sum(1), X.new_ones(len(X)))
+        assert ((X > 0).sum(1) <= 2).all() and ((X == 0) | (X >= 0.1)).all()
+    pandas = pytest.importorskip("pandas")
+    with pytest.raises(Exception, match="'e'"):
+        engine.observe(pandas.DataFrame([[1.0, 0, 0, 0]], columns=list("abce")))

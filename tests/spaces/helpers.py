@@ -19,6 +19,16 @@ def simplex(parts, dtype=torch.float64):
     return DesignSpace(box(parts, dtype=dtype), equality_constraints=[total(range(parts), 1)])
 
 
+def sparse_mixture(parts, most, **options):
+    """Return the options for fractions that sum to one, of which at most so many are present."""
+    counts = [(range(parts), 0, most)]
+    return {
+        "equality_constraints": [total(range(parts), 1)],
+        "cardinality_constraints": counts,
+        **options,
+    }
+
+
 def nonlinear(bounds, function, **options):
     return DesignSpace(bounds, nonlinear_inequality_constraints=[(function, True)], **options)
 
@@ -31,10 +41,15 @@ def assert_valid(X, n, bounds, tolerance=1e-9, **options):
     """Check that X is n distinct points of DesignSpace(bounds, **options)."""
     assert X.shape == (n, bounds.shape[1]) and X.dtype == bounds.dtype
     assert len(set(map(tuple, X.tolist()))) == n
-    assert (bounds[0] <= X).all() and (bounds[1] >= X).all()
+    optional = list(options.get("optional_dims", []))
+    for columns, least, most in options.get("cardinality_constraints", []):
+        optional += columns
+        assert all(least <= count <= most for count in X[:, columns].count_nonzero(1))
+    absent = (X == 0) & torch.tensor([column in optional for column in range(X.shape[1])])
+    assert ((bounds[0] <= X) & (bounds[1] >= X) | absent).all()
     for name in ("discrete_dims", "cat_dims"):
         for column, levels in options.get(name, {}).items():
-            assert torch.isin(X[:, column], X.new_tensor(list(levels))).all()
+            assert (torch.isin(X[:, column], X.new_tensor(list(levels))) | absent[:, column]).all()
     for column, value in options.get("fixed_features", {}).items():
         assert (X[:, column] == value).all()
     for name in ("inequality_constraints", "equality_constraints"):

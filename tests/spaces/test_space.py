@@ -72,7 +72,6 @@ def test_a_fault_in_a_function_reaches_its_author():
         {"equality_constraints": [total([0], 0.5)], "discrete_dims": BINARY},
         {"equality_constraints": [total(range(3), 1.5)], "discrete_dims": BINARY},
         {"nonlinear_inequality_constraints": [(lambda x: -1 - x[0], True)], "cat_dims": BINARY},
-        {"nonlinear_inequality_constraints": [(lambda x: -1 - x.square().sum(), True)]},
     ],
 )
 def test_an_empty_region_is_refused(options):

@@ -76,6 +76,7 @@ def support_points(
         support_boxes(measure, measure._sample(1, 0), "support_points")
     # A sample is good enough for the start, and its potentials are cheap whatever the measure.
     kernel, sample = DistanceKernel(), measure.discretize(max(1024, 4 * n), seed)
+    X_baseline = None if X_baseline is None else measure._read(X_baseline, "X_baseline")
     start = herding(kernel, sample, n, X_baseline=X_baseline, repeats=True, seed=seed)
     return refine(
         start.points.to(measure.dtype),

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from botorch.exceptions.warnings import NumericsWarning
@@ -19,6 +20,7 @@ from ..._utils.inputs import (
 )
 from ..._utils.numerics.kriging import Kriging, repeats
 from ..._utils.random import sobol
+from ..._utils.tables import names_of
 from ...criteria._imspe import PredictionError
 from ...embedding._embedding import Embedding
 from ...measures import Measure
@@ -83,15 +85,17 @@ def refine(
     max_steps = as_count(max_steps, "max_steps", most=MAX_STEPS)
     measure = as_measure(measure)
     measure._check_probability("refine")
-    X = as_points(X, dim=measure.dim).detach()
-    baseline = X[:0] if X_baseline is None else as_points(X_baseline, "X_baseline", dim=measure.dim)
+    read = partial(as_points, dim=measure.dim, names=measure._names or names_of(X))
+    X = read(X).detach()
+    baseline = X[:0] if X_baseline is None else read(X_baseline, "X_baseline")
     given, total = len(baseline), len(baseline) + len(X)
     check_pairs(total, measure.dim)
     start, baseline = X.double(), baseline.to(X.device, torch.float64)
     if bounds is None:
         boxes = support_boxes(measure, start, "refine", ", or pass bounds to move them in")
     else:
-        boxes = as_points(as_bounds(bounds), "bounds", dim=measure.dim).to(start)
+        as_bounds(bounds)
+        boxes = read(bounds, "bounds").to(start)
     embedding = Embedding(kernel, measure)
     embedding.form.require_bounded("refine")
     embedding.form.require_unbatched("refine")

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_points, as_tensor, check_size
+from ..._utils.inputs import TensorLike, as_count, as_named, as_points, check_size
 from ..._utils.numerics.distances import exact_distances
+from ..._utils.tables import names_of
 from .._design import Design
 from .loop import greedy
 
@@ -61,12 +62,14 @@ def coffee_house(
         >>> coffee_house([[0.0], [0.1], [0.45], [0.7], [1.0]]).indices
         tensor([2, 4, 0, 3, 1])
     """
-    X = as_points(X)
+    X, names = as_points(X), names_of(X)
     count, d = X.shape
     n = count if n is None else as_count(n)
     if n > count:
         raise ValueError(f"n is {n:,}, more than the {count:,} candidates in X. Ask for fewer.")
-    baseline = X[:0] if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d)
+    baseline = (
+        X[:0] if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d, names=names)
+    )
     check_size("The number of points times d", (count + len(baseline)) * d, MAX_ORDERED_ENTRIES)
     if n == 0:
         return Design(
@@ -76,9 +79,8 @@ def coffee_house(
     if center is None:
         middle = points.amin(0) / 2 + points.amax(0) / 2
     else:
-        middle = as_points(as_tensor(center, "center").reshape(1, -1), "center", dim=d)[0].to(
-            points
-        )
+        row = as_named(center, "center", names).reshape(1, -1)
+        middle = as_points(row, "center", dim=d)[0].to(points)
     # A power of two changes no digit, and keeps squares from overflowing or vanishing.
     unit = 2.0 ** (math.frexp(float(points.abs().max()))[1] - 1)
     points /= unit

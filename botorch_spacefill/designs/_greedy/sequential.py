@@ -9,7 +9,7 @@ from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_points, check_option, check_size
+from ..._utils.inputs import TensorLike, as_count, check_option, check_size
 from ...embedding._moments import Functions, MomentEmbedding
 from ...embedding._rows import kernel_rows
 from ...measures._convert import MeasureLike, as_measure
@@ -171,9 +171,7 @@ def sequential_quadrature(
     moments = MomentEmbedding(kernel, measure, functions)
     moments.form.require_unbatched("sequential_quadrature")
     moments.form.require_bounded("sequential_quadrature")
-    baseline = (
-        0 if X_baseline is None else len(as_points(X_baseline, "X_baseline", dim=measure.dim))
-    )
+    baseline = 0 if X_baseline is None else len(measure._read(X_baseline, "X_baseline"))
     check_size("n plus the number of baseline points", n + baseline, MAX_SEQUENTIAL_POINTS)
     most = MAX_FACTOR_ELEMENTS // max(n + baseline, len(moments.second_moments))
     pool = gather_candidates(measure, n, candidates, X_baseline, seed, most=most)

@@ -17,6 +17,7 @@ from ..._utils.inputs import (
     check_size,
 )
 from ..._utils.numerics.kriging import as_noise
+from ..._utils.tables import Names
 from ...measures._convert import MeasureLike, as_measure
 from .._design import Design
 from .._exchange.loop import MAX_STEPS
@@ -66,24 +67,26 @@ class SpectralModel:
         tensor([0.2000, 0.8000], dtype=torch.float64)
     """
 
+    _names: Names = None
+
     @torch.no_grad()
     def __init__(self, kernel: Kernel, measure: MeasureLike, size: int) -> None:
         size = as_count(size, "size", least=1, most=MAX_SIZE)
         measure = as_measure(measure)
         measure._check_probability("SpectralModel")
-        self._dim = measure.dim
+        self._dim, self._names = measure.dim, measure._names
         self._form, self._basis = spectral_basis(kernel, measure, size - 1)
         self.eigenvalues = self._basis.eigenvalues.to(measure.dtype, copy=True)
         self._prior = torch.nn.functional.pad(1 / self._basis.eigenvalues, (1, 0))
 
     def features(self, X: TensorLike) -> Tensor:
         """Return ``(1, phi_1(x), ...)``, as ``batch x n x size``, for ``batch x n x d`` points."""
-        X = as_points(X, dim=self._dim, batched=True)
+        X = as_points(X, dim=self._dim, names=self._names, batched=True)
         return self._evaluate(X)[0].to(X.dtype)
 
     def residual_variance(self, X: TensorLike) -> Tensor:
         """Return ``v(x)``, as ``batch x n``. It is at least 1e-12 of the sum of the eigenvalues."""
-        X = as_points(X, dim=self._dim, batched=True)
+        X = as_points(X, dim=self._dim, names=self._names, batched=True)
         return self._evaluate(X)[1].to(X.dtype)
 
     def _evaluate(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,7 +114,7 @@ class SpectralModel:
             y: The ``n`` (or ``n x 1``) values of f there.
             noise: One variance, or ``n``, added to ``v(x)``.
         """
-        X = as_points(X, dim=self._dim, least=1)
+        X = as_points(X, dim=self._dim, names=self._names, least=1)
         mean, covariance = self._posterior(X, y, noise)
         return mean.to(X.dtype), covariance.to(X.dtype)
 
@@ -143,7 +146,7 @@ class SpectralModel:
                 "Sobol' indices need independent columns and a product of 1-D kernels, such as "
                 "ProductMaternKernel or RBFKernel."
             )
-        X = as_points(X, dim=self._dim, least=1)
+        X = as_points(X, dim=self._dim, names=self._names, least=1)
         coefficients = self._posterior(X, y, noise)[0][1:]
         if not coefficients.any():
             raise InputDataError(
@@ -185,7 +188,7 @@ class SpectralModel:
         m = as_number(m, "m", must=_BE_POSITIVE)
         tolerance = as_tolerance(tolerance)
         max_steps = as_count(max_steps, "max_steps", most=MAX_STEPS)
-        X = as_points(candidates, "candidates", dim=self._dim, least=1)
+        X = as_points(candidates, "candidates", dim=self._dim, names=self._names, least=1)
         features, variances = self._evaluate(X)
         count = 1 if criterion == "c" else len(self._prior)
         unit = float(variances.mean())  # So that the kernel's scale does not matter.

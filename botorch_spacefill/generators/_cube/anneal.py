@@ -1,9 +1,12 @@
 """Anneal the pairing of a design's coordinates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._utils.progress import progress
 from .. import _tuning as tuning
@@ -11,9 +14,17 @@ from .geometry import Floats, Indices
 from .objective import CubeObjective
 from .swaps import Block, match, total_energies
 
+# From m rows, a column and their values in it, to the `m x m` swaps that may not be made.
+Bars: TypeAlias = Callable[[Indices, int, Floats], NDArray[np.bool_]]
+
 
 def anneal(
-    start: Floats, fixed: Floats, objective: CubeObjective, effort: float, rng: np.random.Generator
+    start: Floats,
+    fixed: Floats,
+    objective: CubeObjective,
+    effort: float,
+    rng: np.random.Generator,
+    bars: Bars | None = None,
 ) -> tuple[Floats, Floats]:
     """Lower the objective's loss by swapping values within the columns of `n x d` points.
 
@@ -37,7 +48,10 @@ def anneal(
                 order = np.concatenate([rows, np.setdiff1d(np.arange(total), rows)])
                 block = Block(columns.take(order, axis=1), len(rows), objective.mass, objective)
                 swaps = max(1, int(share * len(rows)))
-                columns[:, rows], energies = _walk(block, energies, temperature, steps, swaps, rng)
+                barred = None if bars is None else partial(bars, rows)
+                columns[:, rows], energies = _walk(
+                    block, energies, temperature, steps, swaps, rng, barred
+                )
                 bar.update(len(rows))
             designs.append(columns[:, :n].T.copy())
             losses.append(objective.loss(energies))
@@ -84,6 +98,7 @@ def _walk(
     steps: int,
     swaps: int,
     rng: np.random.Generator,
+    barred: Callable[[int, Floats], NDArray[np.bool_]] | None = None,
 ) -> tuple[Floats, Floats]:
     """Visit the columns in turn, and make up to `swaps` disjoint swaps in each.
 
@@ -108,5 +123,7 @@ def _walk(
         offset = int(rng.random() * size)
         window = slice(offset, offset + size)
         changes = block.changes(opened, objective.weights / energies) - thresholds[window, window]
+        if barred is not None:
+            changes[barred(opened.column, block.moving[opened.column])] = np.inf
         block.close(opened.column, match(changes, swaps))
     return best, best_energies

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.random import sobol
 from .. import _tuning as tuning
-from .anneal import anneal
+from .anneal import Bars, anneal
 from .covering import sampled_radii, shrink_covering
 from .geometry import Floats, column_rates, fixed_points, novelty, sort_by_mass
 from .objective import CubeObjective
@@ -43,7 +43,7 @@ def cube_design(
         fixed, device = fixed_points(baseline), device or baseline.device
         points = next_points(baseline, n, seed, scales=scales).cpu().numpy()
     if n > 1 and d > 1:
-        points = _rearrange(points, fixed, rates, effort, rng)
+        points = rearrange(points, fixed, rates, effort, rng)
     if n and objective == "covering":
         points = shrink_covering(points, fixed, rates, rng)
     return torch.tensor(rng.permutation(points), dtype=torch.float64, device=device)
@@ -73,12 +73,17 @@ def _radial_weight(dimension: float, mass: int) -> float:
     return tuning.RADIAL_WEIGHT * max(1 / (few_points * few_columns), many_columns)
 
 
-def _rearrange(
-    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
+def rearrange(
+    start: Floats,
+    fixed: Floats,
+    rates: Floats,
+    effort: float,
+    rng: np.random.Generator,
+    bars: Bars | None = None,
 ) -> Floats:
     """Anneal the energies, then let the covering radius decide among the best designs."""
     fixed, counted = sort_by_mass(fixed, novelty(fixed, rates), len(start), rates)
     objective = balanced_objective(rates, len(start) + counted)
-    designs, losses = anneal(start, fixed, objective, effort, rng)
+    designs, losses = anneal(start, fixed, objective, effort, rng, bars)
     radii = sampled_radii(designs, fixed, rates, rng)
     return designs[np.argmin(losses + tuning.COVERING_WEIGHT * np.log(radii))]

@@ -10,6 +10,7 @@ from ..._utils.rows import RowIndex, first_distinct
 from .. import _tuning as tuning
 from .features import Features
 from .quotas import are_equal
+from .table import SparseRows
 
 MAX_SELECTED = 10_000
 MOST_CANDIDATES = 32_768
@@ -27,24 +28,25 @@ def candidate_count(total: int, least: int = 0) -> int:
 
 
 class Pool:
-    """Up to `count` distinct rows to choose from, and the rows that they should represent.
+    """Up to `count` rows to choose from, as a rule distinct, and the rows to represent.
 
     Both are random subsets of a large pool, so that the work does not grow with its square.
 
     Attributes:
         rows: Where each candidate stands among the given points, in random order.
         points, features: The candidates, in float64 and as `encode` maps them.
-        reference, weights: The features and probabilities of the rows to represent.
+        sample, reference, weights: The rows to represent, their features and their probabilities.
         encode, stretch: Those of `Features`.
     """
 
     def __init__(
         self,
-        points: Tensor,
+        points: Tensor | SparseRows,
         weights: Tensor | None,
         count: int,
         seed: int,
         features: Features,
+        distinct: bool = True,
     ) -> None:
         self.encode, self.stretch = features
         self.rng = rng = np.random.default_rng(seed)
@@ -57,15 +59,15 @@ class Pool:
             order = (clocks / weights).argsort()
         seen: set[bytes] = set()
         found = []
-        for block in order.split(count):
+        for block in order.split(count) if distinct else ():
             found.append(block[first_distinct(points[block], seen)])
             if len(seen) >= count:
                 break
-        self.rows = torch.cat(found)[:count]
+        self.rows = (torch.cat(found) if distinct else order)[:count]
         self.points = points[self.rows].double()
         self.features = self.encode(self.points)
 
-        size = max(count, _PAIRS // max(count, 16 * self.features.shape[1]))
+        size = max(count, _PAIRS // max(count, 16 * self.features.shape[1], 16 * points.shape[1]))
         chosen = order[:size]
         shares = self.points.new_ones(len(chosen))
         if weights is not None:
@@ -74,7 +76,8 @@ class Pool:
             else:  # Systematic resampling.
                 marks = (shares.cumsum(0) - rng.random()) / size * weights.sum()
                 chosen = torch.searchsorted(weights.cumsum(0)[:-1], marks)
-        self.reference, self.weights = self.encode(points[chosen].double()), shares / shares.sum()
+        self.sample, self.weights = points[chosen].double(), shares / shares.sum()
+        self.reference = self.encode(self.sample)
 
     def among(self, X: Tensor, exactly: bool = False) -> Tensor:
         """Return which candidates are rows of X; unless `exactly`, up to rounding."""

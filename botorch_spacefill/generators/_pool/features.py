@@ -3,11 +3,19 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...spaces._view import SpaceView
 from .. import _tuning as tuning
+from .table import Table
+
+_MOST_RANKED, _RANKED_ENTRIES = 2**15, 2**24  # Of the sample that gives a table's ranks.
+_APART = 3**0.5  # The standardised ranks of two values differ by this, whatever their shares.
+# Past so many coordinates, so many random directions stand in. Distances err by 1 / sqrt(2 * 512).
+_MOST_EXACT, _PROJECTED = 1024, 512
+_BLOCK_ROWS = 256
 
 
 class Features(NamedTuple):
@@ -15,8 +23,52 @@ class Features(NamedTuple):
     stretch: Tensor  # The e features' ratios to the unit coordinates that they are made from.
 
 
-def raw_features(points: Tensor) -> Features:
-    return Features(Tensor.double, points.new_ones(points.shape[1], dtype=torch.float64))
+def raw_features(d: int, device: torch.device) -> Features:
+    return Features(Tensor.double, torch.ones(d, dtype=torch.float64, device=device))
+
+
+def table_features(table: Table) -> Features:
+    """Return coordinates in which each column of a table counts alike, whatever its distribution.
+
+    A number becomes the mean of its standardised value and its standardised rank. The ranks
+    resolve the bulk under a heavy tail, and the values keep distant clusters apart. Two different
+    categories, or the values of a column with only two, are as far apart as such ranks would be.
+    """
+    rows, (count, d) = table.rows, table.rows.shape
+    size = min(count, _MOST_RANKED, _RANKED_ENTRIES // d)
+    picked = np.random.default_rng(0).choice(count, size, replace=False)
+    sample = rows[torch.from_numpy(picked).to(rows.device)].double()
+    lower, upper = sample.aminmax(dim=0)
+    coded = [column for column, counts in table.categories.items() if len(counts) > 2]
+    paired = ((sample == lower) | (sample == upper)).all(0)
+    graded = ~paired
+    paired[coded] = graded[coded] = False
+    paired &= upper > lower
+    centre, width = (lower / 2 + upper / 2)[paired], (upper / 2 - lower / 2)[paired]
+    values = sample[:, graded].T.contiguous().sort().values
+    standard = standard_features(sample[:, graded], None).encode
+
+    def coordinates(X: Tensor) -> Tensor:
+        own = X[:, graded].T.contiguous()
+        below = torch.searchsorted(values, own) + torch.searchsorted(values, own, right=True)
+        ranks = 12**0.5 * (below.T.double() / (2 * size) - 0.5)
+        signs = ((X[:, paired] - centre) / width).nan_to_num().clamp(-1e6, 1e6)
+        parts = [(ranks + standard(X[:, graded])) / 2, _APART / 2 * signs]
+        for column in coded:
+            codes = torch.arange(len(table.categories[column]), device=X.device)
+            parts.append(_APART / 2**0.5 * (X[:, [column]] == codes).double())
+        return torch.cat([*parts, X.new_zeros(len(X), 1)], 1)[:, : max(length, 1)]
+
+    length = int((graded | paired).sum()) + sum(len(table.categories[c]) for c in coded)
+    if length <= _MOST_EXACT:
+        return Features(coordinates, sample.new_ones(length))
+    directions = np.random.default_rng(0).standard_normal((length, _PROJECTED))
+    projection = sample.new_tensor(directions / _PROJECTED**0.5)
+
+    def project(X: Tensor) -> Tensor:
+        return torch.cat([coordinates(block) @ projection for block in X.split(_BLOCK_ROWS)])
+
+    return Features(project, sample.new_ones(_PROJECTED))
 
 
 def space_features(space: SpaceView, points: Tensor, lengthscales: Tensor | None) -> Features:

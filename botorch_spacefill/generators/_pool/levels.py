@@ -10,6 +10,7 @@ from ...measures._support import Support
 from ...spaces._view import SpaceView
 from .candidates import Pool
 from .quotas import are_equal, level_quotas, should_move
+from .selection import Selection
 
 SAME = 1e-13  # A squared distance in unit coordinates below which two points are one.
 _SAMPLE = 4096  # The least size of a pool, which sets the noise of its shares.
@@ -45,12 +46,11 @@ def _excess(space: SpaceView, X: Tensor, baseline: Tensor, column: int) -> Array
     return counts - level_quotas(weights, len(codes), codes[len(X) :])
 
 
-def ceilings(
-    space: SpaceView, candidates: Tensor, baseline: Tensor, total: int, columns: list[int]
-) -> Array | float:
+def ceilings(space: SpaceView, selection: Selection, baseline: Tensor, total: int) -> Array | float:
     """Return, for each candidate, its levels' quotas rounded up and summed over the columns."""
-    result: Array | float = 0.0
-    for column in columns:
+    candidates, presence = selection.pool.points, selection.presence
+    result = 0.0 if presence is None else presence.allowance(total)
+    for column in selection.levels:
         if not are_equal(weights := space.weights(column)):  # Else they change no choice.
             quotas = level_quotas(weights, total, space.codes(baseline, column))
             result = result + np.ceil(quotas)[space.codes(candidates, column)]
@@ -67,6 +67,13 @@ def is_balanced(
         if should_move(used.max(), possible.min()):
             return False
     return True
+
+
+def even_out(space: SpaceView, selection: Selection, X: Tensor, baseline: Tensor) -> Tensor:
+    """Mend what choosing among the candidates has left uneven in X."""
+    if selection.presence is not None:
+        X = selection.presence.even_out(X, baseline)
+    return balance(space, X, baseline, selection.levels) if selection.levels else X
 
 
 def balance(space: SpaceView, X: Tensor, baseline: Tensor, columns: list[int]) -> Tensor:
@@ -126,7 +133,7 @@ def mix_categories(space: SpaceView, X: Tensor, baseline: Tensor) -> Tensor:
     Swaps keep each column's counts, and undo the false order that a design on the cube gives to
     the categories. Only the columns that no constraint couples take part.
     """
-    free = space.uncoupled(sorted({*space.categorical} & {*space.varying}))
+    free = space.uncoupled(sorted({*space.categorical} & {*space.discrete}))
     n, points = len(X), torch.cat([X, baseline])
     if not len(free) or n < 2 or len(points) ** 2 * len(free) > _MOST_MIXED:
         return X

@@ -10,8 +10,9 @@ from ...measures._support import Support
 from ...spaces._view import SpaceView
 from .. import _tuning as tuning
 from .candidates import Pool
-from .levels import balance, ceilings, even_columns, is_balanced
+from .levels import ceilings, even_columns, even_out, is_balanced
 from .polish import polish, stratify
+from .presence import Presence, presence_in
 from .quotas import are_equal, quotas, whole_counts
 from .selection import Interaction, Selection, energy_distance
 
@@ -24,17 +25,18 @@ def pool_design(
     """Return n points of small energy distance. `listing` is the whole measure, if it is finite."""
     kernel = energy_distance(pool)
     if space is None:
-        return _choose(None, pool, kernel, n, baseline, [])
+        return _choose(None, pool, kernel, n, baseline, [], None)
     discrete, even = space.discrete, even_columns(space, pool, listing)
-    X = _choose(space, pool, kernel, n, baseline, even)
+    presence = presence_in(space, pool, listing)
+    X = _choose(space, pool, kernel, n, baseline, even, presence)
     if not is_balanced(space, X, baseline, pool.points, discrete) and even != discrete:
         # Balance can wreck a design: under x + y <= 10 it puts all the integers on one edge.
-        forced = _choose(space, pool, kernel, n, baseline, discrete)
+        forced = _choose(space, pool, kernel, n, baseline, discrete, presence)
         allowed = _GAP_FOR_BALANCE * _largest_gap(pool, X, baseline)
         balanced = is_balanced(space, forced, baseline, pool.points, discrete)
         if balanced and _largest_gap(pool, forced, baseline) <= allowed:
             X = forced
-    if space.freedom:
+    if space.has_room:
         X = _if_distinct(polish(space, pool, X, baseline), X, baseline)
     return X if len(baseline) else _if_distinct(stratify(space, X), X, baseline)
 
@@ -46,15 +48,16 @@ def _choose(
     n: int,
     baseline: Tensor,
     levels: list[int],
+    presence: Presence | None,
 ) -> Tensor:
-    selection = Selection(pool, kernel, levels)
+    selection = Selection(pool, kernel, levels, presence)
     selection.add_baseline(baseline, n)
     if space is None:
         return pool.points[selection.choose(n, tuning.SWEEPS)]
-    selection.ceilings = ceilings(space, pool.points, baseline, n + len(baseline), levels)
-    sweeps = tuning.SWEEPS_BEFORE_POLISH if space.freedom else tuning.SWEEPS
+    selection.ceilings = ceilings(space, selection, baseline, n + len(baseline))
+    sweeps = tuning.SWEEPS_BEFORE_POLISH if space.has_room else tuning.SWEEPS
     X = pool.points[selection.choose(n, sweeps)]
-    return balance(space, X, baseline, levels) if levels else X
+    return even_out(space, selection, X, baseline)
 
 
 def _largest_gap(pool: Pool, X: Tensor, baseline: Tensor) -> float:

@@ -1,5 +1,7 @@
 """Move a design off its candidates, by feasible steps that lower the energy distance."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from .. import _tuning as tuning
 from .candidates import Pool
 
 _WORK = 2**28  # The most pairs of a design point and a reference point to visit.
+_COSTLY_TESTS = 1200  # The most moves to test against a constraint that takes one at a time.
 _SOFTENING = 1e-12  # Of the mean square. A point that starts on the sample must not divide by zero.
 _FLAT = 1e-5  # A direction in which the sample has less of its spread is held by an equality.
 
@@ -18,14 +21,16 @@ def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
     """Move the continuous columns of X, in the pool's features. In each round::
 
         step = (mean over the subspaces of `_energy_step`) + EVENNESS (q - x)
-        velocity = MOMENTUM velocity + (the step, projected on the equalities)
+        velocity = MOMENTUM velocity + (the step, within the equalities and the pattern)
         x = x + velocity, if that is feasible; otherwise the velocity is set to zero
 
     Each entry of q is the pool's quantile at that coordinate's rank in its column. That term and
     the second subspace keep projections from clumping, which wastes points when few inputs matter.
     """
     n, moving = len(X), space.coordinates_of(space.continuous)
-    subspaces, projection = _subspaces(space, moving), _tangents(pool.reference, moving)
+    absent = space.absent(X)
+    subspaces, normals = _subspaces(space, moving), _normals(pool.reference, moving)
+    project = _projection(normals, ~absent[:, space.continuous])
     quantiles = pool.reference[:, moving].sort(0).values
     weights = torch.cat([X.new_ones(n), pool.baseline_weights(baseline, n)])
     weights /= weights.sum()
@@ -33,19 +38,22 @@ def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
     X, unit, features = X.clone(), space.encode(X), pool.encode(torch.cat([X, baseline]))
     velocity = torch.zeros_like(unit[:, moving])
     rounds = min(tuning.POLISH_ROUNDS, _WORK // (n * len(quantiles) * len(subspaces)))
+    if space.is_costly:
+        rounds = min(rounds, _COSTLY_TESTS // n)
     for _ in progress(range(rounds), "Polishing the design"):
         step = torch.zeros_like(unit)
         for axes in subspaces:
             step[:, axes] += _energy_step(features[:, axes], weights, n, pool.reference[:, axes])
         to_even = _at_ranks(features[:, moving], weights, quantiles)[:n] - features[:n, moving]
         step = step[:, moving] / len(subspaces) + tuning.EVENNESS * to_even
-        velocity = tuning.MOMENTUM * velocity + step @ projection
+        velocity = tuning.MOMENTUM * velocity + project(step)
 
         new_unit, new_X = unit.clone(), X.clone()
         new_unit[:, moving] += velocity / pool.stretch[moving]
         # Far outside the bounds, a log scale would overflow.
         decoded = space.round(space.decode(new_unit.clamp(-1, 2)))
         new_X[:, space.continuous] = decoded[:, space.continuous]
+        new_X[absent] = 0.0
         feasible = space.contains(new_X, strict=True)
         velocity[~feasible] = 0.0
         features[:n, moving] += velocity
@@ -89,19 +97,30 @@ def _at_ranks(values: Tensor, weights: Tensor, quantiles: Tensor) -> Tensor:
     return quantiles.gather(0, (ranks * len(quantiles)).long().clamp_max(len(quantiles) - 1))
 
 
-def _tangents(sample: Tensor, moving: Tensor) -> Tensor:
-    """Return the projection on the directions in which the sample varies at fixed levels."""
+def _normals(sample: Tensor, moving: Tensor) -> Tensor:
+    """Return orthonormal rows: the directions in which the sample is flat at fixed levels."""
     sample = sample - sample.mean(0)
     free, held = sample[:, moving], sample[:, ~moving]
     free = free - held @ (torch.linalg.pinv(held, rtol=1e-9) @ free)
     _, lengths, axes = torch.linalg.svd(free, full_matrices=False)
-    axes = axes[lengths > _FLAT * sample[:, moving].norm()]
-    return axes.T @ axes
+    return axes[lengths <= _FLAT * sample[:, moving].norm()]
+
+
+def _projection(normals: Tensor, free: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the map of each row's step s to the nearest that is flat and keeps to its free axes.
+
+    With M the mask of those and N the normals, that is ``M s - M N' (N M N')^+ N M s``.
+    """
+    rows = normals * free[:, None]
+    inverse = torch.linalg.pinv(rows, atol=_FLAT**2)
+    return lambda step: (step - (inverse @ (rows @ step[..., None]))[..., 0]) * free
 
 
 def stratify(space: SpaceView, X: Tensor) -> Tensor:
-    """Put each continuous column that no constraint couples on the centres of n equal strata."""
-    X, free = X.clone(), space.uncoupled(space.continuous)
-    centers = (X.argsort(dim=0, stable=True).argsort(0).double() + 0.5) / len(X)
-    X[:, free] = space.quantile(centers)[:, free]
+    """Put the values of each uncoupled continuous column on the centres of equal strata."""
+    X, free, absent = X.clone(), space.uncoupled(space.continuous), space.absent(X)
+    ranks = X.masked_fill(absent, torch.inf).argsort(dim=0, stable=True).argsort(0)
+    centers = space.quantile(((ranks.double() + 0.5) / (~absent).sum(0)).clamp_max(1.0))
+    # The middle stratum of a range about zero must not make its value absent.
+    X[:, free] = torch.where(absent | space.absent(centers), X, centers)[:, free]
     return X

@@ -7,12 +7,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._utils.inputs import Array
 from ..._utils.numerics.distances import quick_distances, row_blocks
 from ..._utils.progress import progress
 from .. import _tuning as tuning
 from .candidates import Pool
+from .presence import Presence
 
 HEAVY_PENALTY = 100.0  # So large that even levels always come before the MMD.
 TIE = 1e-9  # Scores this close, in units of the mean potential, differ only by rounding.
@@ -45,6 +47,26 @@ def energy_distance(pool: Pool) -> Interaction:
     )
 
 
+def with_marginals(joint: Interaction, pool: Pool) -> Interaction:
+    """Add ``-sum_j |x_j - y_j|``, whose squared MMD is the sum of the columns' energy distances.
+
+    With a column's values y in order, and W and S the sums of w and of w y over those below x::
+
+        sum_i w_i |x - y_i| = x (2 W - 1) - 2 S + sum_i w_i y_i
+    """
+    columns = pool.features.T.contiguous()
+    weight = tuning.MARGINAL_WEIGHT / len(columns) ** 0.5
+    values, order = pool.reference.T.contiguous().sort()
+    below, shares = torch.searchsorted(values, columns), pool.weights[order]
+    W, S = (pad(terms.cumsum(1), (1, 0)) for terms in (shares, shares * values))
+    distances = columns * (2 * W.gather(1, below) - 1) - 2 * S.gather(1, below) + S[:, -1:]
+    return Interaction(
+        lambda x: joint.row(x) - weight * (columns - x[:, None]).abs_().sum(0),
+        joint.diagonal,
+        joint.potential - weight * distances.sum(0),
+    )
+
+
 class Selection:
     """The running sums of a design, from which the best candidate to add follows in O(N).
 
@@ -56,6 +78,7 @@ class Selection:
         pool: The candidates.
         kernel: How they interact.
         levels: Columns in which a value should be used no more often than the others.
+        presence: The optional columns, if there are any. Those that two points share count too.
 
     Attributes:
         sums: For each candidate, ``sum_i K(x, x_i) + K(x, x) / 2``.
@@ -67,8 +90,15 @@ class Selection:
             should get. Uses are counted against these.
     """
 
-    def __init__(self, pool: Pool, kernel: Interaction, levels: list[int] | None = None) -> None:
+    def __init__(
+        self,
+        pool: Pool,
+        kernel: Interaction,
+        levels: list[int] | None = None,
+        presence: Presence | None = None,
+    ) -> None:
         self.pool, self.row, self.levels = pool, kernel.row, levels or []
+        self.presence, self._has_uses = presence, bool(levels or presence)
         self.values = pool.points[:, self.levels].T.contiguous().cpu().numpy()
         self.potential = kernel.potential.cpu().numpy()
         self.sums = kernel.diagonal.cpu().numpy() / 2
@@ -78,8 +108,10 @@ class Selection:
 
     def _terms(self, point: Tensor, features: Tensor) -> tuple[Array, Array]:
         """Return a point's kernel row, and how many levels it shares with each candidate."""
-        shared = self.values == point[self.levels, None].cpu().numpy()
-        return self.row(features).cpu().numpy(), shared.sum(0, dtype=np.int16)
+        shared = (self.values == point[self.levels, None].cpu().numpy()).sum(0, dtype=np.int16)
+        if self.presence is not None:
+            shared = shared + self.presence.shared(point)
+        return self.row(features).cpu().numpy(), shared
 
     def add(self, point: Tensor, features: Tensor, weight: float = 1.0) -> None:
         self._count(*self._terms(point, features), weight)
@@ -89,9 +121,9 @@ class Selection:
         self.uses += shared
         self.size += weight
 
-    def add_baseline(self, X: Tensor, n: int) -> None:
-        """Count old points, beside n new ones."""
-        self.bar(self.pool.among(X))
+    def add_baseline(self, X: Tensor, n: int, taken: Tensor | None = None) -> None:
+        """Count old points, beside n new ones, and bar those candidates, or else the `taken`."""
+        self.bar(self.pool.among(X) if taken is None else taken)
         weights = self.pool.baseline_weights(X, n).tolist()
         for point, features, weight in zip(X, self.pool.encode(X), weights, strict=True):
             self.add(point, features, weight)
@@ -160,7 +192,7 @@ class Selection:
         price = penalty * self.unit
         for position, old in enumerate(chosen):
             row, shared = lookup(old)
-            without = scores - (row + price * shared if self.levels else row)
+            without = scores - (row + price * shared if self._has_uses else row)
             if noise is not None:  # A random window of it costs less than new numbers would.
                 without -= noise[self.pool.rng.integers(count) :][:count]
             staying = without[old]
@@ -171,7 +203,7 @@ class Selection:
                 row_change = new_row - row
                 self.sums += row_change
                 scores += row_change
-                if self.levels:
+                if self._has_uses:
                     self.uses += new_shared - shared
                     scores += price * (new_shared - shared)
                 chosen[position], self.barred[[old, new]], changed = new, (0.0, np.inf), True

@@ -27,6 +27,7 @@ from .evidence import (
     support,
 )
 from .sampled import SampledDistribution
+from .scipy_adapter import ScipyScalar
 from .tanh_sinh import SINGULAR_REACH, USUAL_REACH, tanh_sinh
 
 FINEST_LEVEL = 8  # Of the quadrature rules.
@@ -85,6 +86,8 @@ class Line(SampledDistribution):
         if type(distribution) in (Normal, Uniform):
             first, median, third = distribution.icdf(quartiles).tolist()
             return Landmarks(median, third - first, None, invertible=True)
+        if isinstance(distribution, ScipyScalar):
+            return _survey_scipy(distribution, quartiles)
         if not density_may_hold(distribution):
             return None
         sample = _draw(distribution).sort().values
@@ -96,14 +99,13 @@ class Line(SampledDistribution):
         first, median, third = own.tolist()
         pole = _pole(distribution, float(lower), float(upper), third - first, sample)
         landmarks = Landmarks(median, third - first, pole, invertible=False)
-        if sample[0] < lower or sample[-1] > upper or _hides_mass(distribution, lower, upper, pole):
+        if sample[0] < lower or sample[-1] > upper:
             return None
 
-        plain = Line(distribution)  # Of z itself, with the landmarks taken on trust for now.
-        plain._surveyed = plain._key(), landmarks
-        points, weights = plain._rule(FINEST_LEVEL)
-        whole = abs(weights.sum() - 1) <= MASS_ERROR and weights[-1] >= -MASS_ERROR
-        if not (whole and fits(sample, points, weights, atoms=pole is not None)):
+        if (rule := _whole_rule(distribution, landmarks)) is None:
+            return None
+        points, weights = rule
+        if not fits(sample, points, weights, atoms=pole is not None):
             return None
         invertible = attempt(
             lambda: agrees(distribution.icdf(levels), levels, points, weights, _QUANTILE_ERROR)
@@ -158,6 +160,7 @@ class Line(SampledDistribution):
         # since a piece of no length would hide the gradient with respect to that.
         bulk = centre + (origin == centre).double() * spread / 8
         limits = [end.expand_as(bulk) for end in (lower, upper) if end.isfinite()]
+        limits += [torch.full_like(bulk, kink) for kink in getattr(distribution, "kinks", ())]
         ends = torch.cat([cuts.clamp(lower, upper), bulk.clamp(lower, upper), *limits], -1)
         reach = SINGULAR_REACH if singular or pole is not None else USUAL_REACH
         tails = bool(lower.isinf()), bool(upper.isinf())
@@ -260,6 +263,29 @@ class Line(SampledDistribution):
         line = Line(super()._distribution(), self.scale * scale, self.shift * scale + shift)
         line._surveyed = self._surveyed
         return line
+
+
+def _whole_rule(distribution: Any, landmarks: Landmarks) -> tuple[Tensor, Tensor] | None:
+    """Return the finest rule, with the landmarks taken on trust, if it finds all the mass."""
+    plain = Line(distribution)
+    if _hides_mass(distribution, *support(distribution, plain.scale), landmarks.pole):
+        return None
+    plain._surveyed = plain._key(), landmarks
+    points, weights = plain._rule(FINEST_LEVEL)
+    whole = abs(weights.sum() - 1) <= MASS_ERROR and weights[-1] >= -MASS_ERROR
+    return (points, weights) if whole else None
+
+
+def _survey_scipy(distribution: ScipyScalar, levels: Tensor) -> Landmarks | None:
+    """Check the density against the quartiles, since drawing from SciPy can take minutes."""
+    first, median, third = distribution.quartiles
+    pole = _pole(distribution, *distribution.ends, third - first, levels)
+    landmarks = Landmarks(median, third - first, pole, distribution.invertible)
+    rule, quartiles = (
+        _whole_rule(distribution, landmarks),
+        levels.new_tensor(distribution.quartiles),
+    )
+    return landmarks if rule and agrees(quartiles, levels, *rule, _QUANTILE_ERROR) else None
 
 
 class _Angle(VonMises):

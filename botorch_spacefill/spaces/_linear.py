@@ -1,25 +1,25 @@
-"""Constraints in BoTorch's formats: reading them, testing them and narrowing columns by them."""
+"""Linear constraints in BoTorch's format: reading them, and narrowing columns by them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
-from torch import Tensor
 
-from .._utils.inputs import Array, as_tensor, check_size
-from .._utils.progress import progress
+from .._utils.inputs import RECIPES, Array, as_tensor, check_size
 from .._utils.rounding import DOUBLE, constant_error, precision
-from .._utils.threads import quietly
 from ._columns import Columns
 
 MAX_CONSTRAINTS = 2_000
-_INTER_POINT = (
-    "couples several points of a batch, but a design space is a set of single points. "
-    "Pass only intra-point constraints."
-)
+
+
+def inter_point(cause: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{cause}, so it couples several points of a batch, but a design space is a set of single "
+        "points. Pass only intra-point constraints. For a setting that a whole batch shares, see "
+        f"{RECIPES}."
+    )
 
 
 def empty_region(cause: str) -> InfeasibilityError:
@@ -45,7 +45,7 @@ class LinearConstraints:
             ("inequality_constraints", inequalities, (1,)),
             ("equality_constraints", equalities, (1, -1)),
         ):
-            for position, constraint in enumerate(_as_list(constraints, name)):
+            for position, constraint in enumerate(as_list(constraints, name)):
                 row, error = _read_linear(constraint, f"{name}[{position}]", columns)
                 errors += [error] * len(signs)
                 rows += [sign * row for sign in signs]
@@ -58,13 +58,27 @@ class LinearConstraints:
         self.blur = float((self.errors[:, :-1] / sizes.clip(1e-300))[sizes > 0].max(initial=DOUBLE))
         self.errors += np.column_stack([sizes * columns.relative, sizes @ columns.absolute])
 
+    @classmethod
+    def from_rows(
+        cls, columns: Columns, matrix: Array, rhs: Array, names: list[str]
+    ) -> "LinearConstraints":
+        """Return inequalities whose numbers are exact."""
+        linear = cls(columns, None, None, DOUBLE)
+        linear.matrix, linear.rhs, linear.names = matrix, rhs, names
+        linear.equal = np.zeros(len(rhs), dtype=bool)
+        linear.errors = np.zeros((len(rhs), columns.dim + 1))
+        return linear
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         rows, dim = state["matrix"].shape  # Version 1 allowed for no rounding of the constraints.
         vars(self).update({"errors": np.zeros((rows, dim + 1)), "blur": DOUBLE, **state})
 
-    def tolerance(self, X: Array, columns: Columns) -> Array:
-        """Return how far rounding alone can put each of `n x d` points outside each row."""
-        sizes = self.eps * abs(X) + 1e-13 * (columns.upper - columns.lower)
+    def tolerance(self, X: Array, columns: Columns, given: float = 0.0) -> Array:
+        """Return how far rounding alone can put each of `n x d` points outside each row.
+
+        `given` is their precision, if they have been through a coarser dtype than the space's.
+        """
+        sizes = (self.eps + given) * abs(X) + 1e-13 * (columns.upper - columns.lower)
         stated = abs(X) @ self.errors[:, :-1].T + self.errors[:, -1]
         return sizes @ abs(self.matrix).T + self.eps * abs(self.rhs) + stated
 
@@ -123,7 +137,7 @@ def _sum_of_others(terms: Array) -> Array:
     return before + np.concatenate([terms[::-1].cumsum()[::-1], [0.0]])[1:]
 
 
-def _as_list(constraints: Any, name: str) -> list[Any] | tuple[Any, ...]:
+def as_list(constraints: Any, name: str) -> list[Any] | tuple[Any, ...]:
     if constraints is not None and not isinstance(constraints, list | tuple):
         raise InputDataError(f"{name} must be a list of tuples, as in botorch.optim.")
     check_size(f"The number of {name}", len(constraints or ()), MAX_CONSTRAINTS)
@@ -136,59 +150,11 @@ def _read_linear(constraint: Any, name: str, columns: Columns) -> tuple[Array, A
         raise InputDataError(f"{name} must be a tuple (indices, coefficients, rhs).")
     indices, coefficients, rhs = (as_tensor(part, name).detach() for part in constraint)
     if indices.ndim == 2:
-        raise UnsupportedError(f"{name} has two-dimensional indices, so it {_INTER_POINT}")
+        raise inter_point(f"{name} has two-dimensional indices")
     if indices.ndim != 1 or coefficients.shape != indices.shape or rhs.numel() != 1:
         raise InputDataError(f"{name} needs one coefficient for each index, and one number as rhs.")
-    places = [*(columns.index(index, name) for index in indices.tolist()), columns.dim]
+    places = [*columns.indices(indices.tolist(), name, columns.dim), columns.dim]
     parts = coefficients.cpu().double(), rhs.cpu().double().reshape(1)
     relative = torch.cat(list(map(constant_error, parts, map(precision, constraint[1:]))))
     values = torch.cat(parts).numpy()
     return np.bincount(places, values), np.bincount(places, relative.numpy() * abs(values))
-
-
-class NonlinearConstraint:
-    """A function of one point that must not be negative, evaluated on many points at once."""
-
-    def __init__(self, constraint: Any, name: str) -> None:
-        if not (
-            isinstance(constraint, list | tuple)
-            and len(constraint) == 2
-            and callable(constraint[0])
-        ):
-            raise InputDataError(f"{name} must be a tuple (callable, True), as in botorch.optim.")
-        if not constraint[1]:
-            raise UnsupportedError(f"{name} is marked inter-point (False), so it {_INTER_POINT}")
-        self.function: Callable[[Tensor], Any] = constraint[0]
-        self.name, self.vectorised = name, True
-
-    @torch.no_grad()
-    def __call__(self, X: Tensor) -> Array:
-        """Return the value at each row, with -inf for NaN."""
-        values = None
-        if self.vectorised and len(X):
-            try:
-                with quietly():  # It warns of operations that it runs slowly.
-                    values = torch.vmap(self.function)(X.clone())
-            except Exception:  # Branches, .item() or NumPy. A real fault raises again below.
-                self.vectorised = False
-        if values is None:
-            results = [self.function(x) for x in progress(X.clone().unbind(), "Testing points")]
-            if any(result is None for result in results):
-                raise InputDataError(f"{self.name} returned None. It must return a number.")
-            values = torch.from_numpy(
-                np.array([r.tolist() if isinstance(r, Tensor) else r for r in results])
-            )
-        if values.numel() != len(X) or values.dtype == torch.bool:
-            raise InputDataError(
-                f"{self.name} must return one number for a point of shape (d,), which is at least "
-                "zero if the point is feasible; not several numbers, nor True or False."
-            )
-        return values.reshape(-1).double().nan_to_num(-torch.inf).cpu().numpy()
-
-
-def read_nonlinear(constraints: Any) -> list[NonlinearConstraint]:
-    name = "nonlinear_inequality_constraints"
-    return [
-        NonlinearConstraint(constraint, f"{name}[{position}]")
-        for position, constraint in enumerate(_as_list(constraints, name))
-    ]

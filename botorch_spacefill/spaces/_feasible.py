@@ -1,0 +1,193 @@
+"""The points that meet a space's constraints: testing them, listing them and sampling them."""
+
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+from botorch.exceptions.errors import InfeasibilityError
+
+from .._utils.inputs import Array
+from .._utils.random import sobol, substream
+from ._chains import Chains, unsampleable
+from ._columns import Columns, positions
+from ._linear import LinearConstraints, empty_region
+from ._nonlinear import NonlinearTest, UserTensors
+from ._polytope import Polytope, most_listed
+
+_TRIAL = 4096  # Points in the first batch of rejection sampling.
+_LEAST_ACCEPTANCE = 1 / 64  # Below this, chains are quicker than rejection.
+# The same two where what counts is the number of calls of a constraint.
+_FRUGAL_TRIAL, _FRUGAL_ACCEPTANCE = 256, 1 / 8
+_MOST_SUSPECTS = 16  # Columns to check for a level without volume. Each takes linear programmes.
+_BARREN = 4  # After more batches in a row without a point, rounding is taken to ruin them all.
+
+
+class FeasibleSet:
+    """Independent columns, given the constraints, by which they have been narrowed already.
+
+    With `reuse_chains`, or for frugal samples, the chains seek the region only once, from a fixed
+    seed. Each sample then moves a copy of them on with its own seed.
+
+    Attributes:
+        coupled: Which columns vary and are in a constraint.
+        polytope: The linear constraints on those; None if there is no constraint of any kind.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        linear: LinearConstraints,
+        nonlinear: NonlinearTest,
+        user: UserTensors,
+        reuse_chains: bool = False,
+    ) -> None:
+        self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
+        self.reuse_chains = reuse_chains
+        self._first_chains: dict[bool, Chains] = {}
+        self.coupled = columns.varying & (linear.matrix.any(0) | bool(nonlinear))
+        self.polytope = None
+        if nonlinear or len(linear.rhs):
+            self.polytope = Polytope(columns, linear, self.coupled.nonzero()[0])
+
+    @property
+    def freedom(self) -> int:
+        pivots = 0 if self.polytope is None else len(self.polytope.pivots)
+        return int(self.columns.continuous.sum()) - pivots
+
+    def level_without_volume(self) -> tuple[int, float] | None:
+        """Return a column and a level that the linear constraints allow but leave no room, if any.
+
+        The region is convex, so only a column's first and last levels can be such.
+        """
+        columns, used = self.columns, self.linear.matrix != 0
+        suspects = used[used[:, columns.continuous].any(1)].any(0) & columns.discrete
+        for column in positions(suspects)[:_MOST_SUSPECTS]:
+            for level in columns.levels[column][[0, -1]]:
+                held = copy.deepcopy(columns)
+                held.narrow(column, level, level)
+                with suppress(InfeasibilityError):
+                    part = narrowed(held, self.linear, self.nonlinear, self.user)
+                    if part.freedom < self.freedom:
+                        return column, float(level)
+        return None
+
+    def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
+        """Test points against the constraints; see `SpaceView.contains`."""
+        linear = self.linear
+        tolerance = linear.tolerance(X, self.columns, max(given, self.user.cast_error))
+        if self.polytope is not None:
+            tolerance += self.polytope.inherited
+            tolerance[:, self.polytope.strict & strict] = 0.0
+        satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
+        satisfied[satisfied] = self.nonlinear.holds(X[satisfied])
+        return satisfied
+
+    @cached_property
+    def listing(self) -> tuple[Array, Array] | None:
+        """Every feasible setting of the coupled columns and its probability, if they are few."""
+        if self.polytope is None or (z := self.polytope.enumerate()) is None:
+            return None
+        X = self.polytope.points(z)
+        X = X[self.satisfied(self.user.round(X))]
+        if not len(X):
+            raise empty_region("no combination of the levels meets the constraints")
+        weights = np.ones(len(X))
+        for column in self.polytope.kept:
+            weights *= self.columns.weights[column][self.columns.nearest(column, X[:, column])]
+        return X, weights / weights.sum()
+
+    def enumerate(self, limit: int) -> tuple[Array, Array] | None:
+        """Return every point and its probability, if there are at most `limit`."""
+        columns = self.columns
+        if self.freedom or (self.polytope is not None and self.listing is None):
+            return None
+        X, weights = self.listing or (columns.lower[None], np.ones(1))
+        free = positions(columns.varying & ~self.coupled)
+        size = len(X) * math.prod(len(columns.levels[column]) for column in free)
+        if size > min(limit, most_listed(columns.dim)):
+            return None
+        for column in free:
+            levels = columns.levels[column]
+            X = X.repeat(len(levels), 0)
+            X[:, column] = np.tile(levels, len(weights))
+            weights = np.outer(weights, columns.weights[column]).ravel()
+        return self.user.round(X), weights
+
+    def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
+        """Return n points; see `Chains` for `frugal`."""
+        u = sobol(n, self.columns.dim, seed).numpy()
+        X = self.columns.quantile(u)
+        if self.listing is not None:
+            listed, weights = self.listing
+            chosen = np.searchsorted(weights.cumsum()[:-1], u[:, self.coupled.argmax()])
+            X[:, self.coupled] = listed[chosen][:, self.coupled]
+        elif self.polytope is not None:
+            filled, barren, batches = 0, 0, self._batches(self.polytope, seed, frugal)
+            while filled < n:
+                batch = next(batches)[: n - filled]
+                X[filled : filled + len(batch)] = batch
+                filled, barren = filled + len(batch), 0 if len(batch) else barren + 1
+                if barren > _BARREN:
+                    raise unsampleable(
+                        f"the constraints once points are rounded to {self.user.dtype}"
+                    )
+        return self.user.round(X)
+
+    def _batches(self, polytope: Polytope, seed: int, frugal: bool) -> Iterator[Array]:
+        """Yield feasible points: by rejection while that pays, and from chains otherwise."""
+        least = _FRUGAL_ACCEPTANCE if frugal else _LEAST_ACCEPTANCE
+        # A log-scaled pivot has a density of its own, which rejection would not see.
+        trials = () if self.columns.log[polytope.pivots].any() else self._trials(seed, frugal)
+        for batch, X in enumerate(trials):
+            z = polytope.coordinates(X)
+            inside = polytope.contains(z)
+            accepted = self._complete(polytope, z[:, inside], X[inside])
+            if batch == 0 and len(accepted) < least * len(X):
+                break
+            yield accepted
+        if frugal or self.reuse_chains:
+            if frugal not in self._first_chains:
+                self._first_chains[frugal] = self._start_chains(substream(0, 0), frugal)
+            chains = self._first_chains[frugal].branch(np.random.default_rng(seed))
+        else:
+            chains = self._start_chains(seed, frugal)
+        for batch in count(1):
+            z = chains.next_points()
+            points = self._complete(polytope, z, self._propose(z.shape[1], seed, batch))
+            if polytope.freedom and 0 < len(np.unique(points, axis=0)) < len(points) / 8:
+                raise unsampleable("the constraints, beyond a few isolated ones")
+            yield points
+
+    def _propose(self, size: int, seed: int, batch: int) -> Array:
+        stream = substream(seed, batch) if batch else seed
+        return self.columns.quantile(sobol(size, self.columns.dim, stream).numpy())
+
+    def _trials(self, seed: int, frugal: bool) -> Iterator[Array]:
+        """Yield points to accept or reject."""
+        for batch in count():
+            X = self._propose(_TRIAL << min(batch, 2), seed, batch)
+            yield from np.split(X, len(X) // _FRUGAL_TRIAL if frugal else 1)
+
+    def _complete(self, polytope: Polytope, z: Array, X: Array) -> Array:
+        """Return the feasible points with coordinates z, and their other columns from X."""
+        X = self.user.round(np.where(self.coupled, polytope.points(z), X))
+        return X[self.satisfied(X)]
+
+    def _start_chains(self, seed: int, frugal: bool) -> Chains:
+        assert self.polytope is not None
+        size = Chains.population(self.polytope, self.nonlinear, frugal)
+        start = self.polytope.coordinates(self._propose(size, seed, 0))
+        return Chains(self.polytope, start, self.nonlinear, np.random.default_rng(seed), frugal)
+
+
+def narrowed(
+    columns: Columns, linear: LinearConstraints, nonlinear: NonlinearTest, user: UserTensors
+) -> FeasibleSet:
+    """Return the feasible set, after narrowing `columns` in place by a copy of the constraints."""
+    linear = copy.copy(linear)
+    linear.narrow(columns)
+    return FeasibleSet(columns, linear, nonlinear, user)

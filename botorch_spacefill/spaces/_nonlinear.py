@@ -1,0 +1,131 @@
+"""Users' constraint functions: reading them, and calling them no more often than is needed."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from botorch.exceptions import InputDataError
+from torch import Tensor
+
+from .._utils.inputs import Array
+from .._utils.progress import progress
+from .._utils.threads import quietly
+from ._linear import as_list, inter_point
+
+
+class UserTensors(NamedTuple):
+    """The form in which the user sees points."""
+
+    dtype: torch.dtype
+    given_dtype: torch.dtype  # That of the bounds at first. The functions may close over it.
+    device: torch.device
+
+    @property
+    def cast_error(self) -> float:
+        """The further rounding of points, if the space has since been cast to a coarser dtype."""
+        epsilon = torch.finfo(self.dtype).eps
+        return epsilon if epsilon > torch.finfo(self.given_dtype).eps else 0.0
+
+    def round(self, X: Array) -> Array:
+        return X.astype(np.float32).astype(float) if self.dtype == torch.float32 else X
+
+    def points(self, X: Array) -> Tensor:
+        return torch.tensor(self.round(X), dtype=self.given_dtype, device=self.device)
+
+
+class NonlinearConstraint:
+    """A function of one point that must not be negative, evaluated on many points at once."""
+
+    def __init__(self, constraint: Any, name: str) -> None:
+        if not (
+            isinstance(constraint, list | tuple)
+            and len(constraint) == 2
+            and callable(constraint[0])
+        ):
+            raise InputDataError(f"{name} must be a tuple (callable, True), as in botorch.optim.")
+        if not constraint[1]:
+            raise inter_point(f"{name} is marked inter-point (False)")
+        self.function: Callable[[Tensor], Any] = constraint[0]
+        self.name = name
+
+    @torch.no_grad()
+    def at_once(self, X: Tensor) -> Tensor | None:
+        """Return the values through `torch.vmap`, or None if that cannot run the function."""
+        try:
+            with quietly():  # It warns of operations that it runs slowly.
+                return torch.vmap(self.function)(X.clone())
+        except Exception:  # Branches, .item() or NumPy. A real fault raises again point by point.
+            return None
+
+    @torch.no_grad()
+    def __call__(self, X: Tensor, vectorised: bool) -> Array:
+        """Return the value at each row, with -inf for NaN."""
+        values = self.at_once(X) if vectorised and len(X) else None
+        if values is None:
+            results = [self.function(x) for x in progress(X.clone().unbind(), "Testing points")]
+            if any(result is None for result in results):
+                raise InputDataError(f"{self.name} returned None. It must return a number.")
+            values = torch.from_numpy(
+                np.array([r.tolist() if isinstance(r, Tensor) else r for r in results])
+            )
+        if values.numel() != len(X) or values.dtype == torch.bool:
+            raise InputDataError(
+                f"{self.name} must return one number for a point of shape (d,), which is at least "
+                "zero if the point is feasible; not several numbers, nor True or False."
+            )
+        return values.reshape(-1).double().nan_to_num(-torch.inf).cpu().numpy()
+
+
+def read_nonlinear(constraints: Any) -> list[NonlinearConstraint]:
+    name = "nonlinear_inequality_constraints"
+    return [
+        NonlinearConstraint(constraint, f"{name}[{position}]")
+        for position, constraint in enumerate(as_list(constraints, name))
+    ]
+
+
+class NonlinearTest:
+    """All c of a space's nonlinear constraints. It is false if there are none.
+
+    `probe` is any point within the bounds, at which `torch.vmap` is tried.
+    """
+
+    def __init__(
+        self, functions: list[NonlinearConstraint], user: UserTensors, probe: Array
+    ) -> None:
+        self.functions, self.user, self.probe = functions, user, probe
+        self._failures = np.zeros(len(functions))
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    @cached_property
+    def _vectorised(self) -> list[bool]:
+        X = self.user.points(np.stack([self.probe] * 2))
+        return [function.at_once(X) is not None for function in self.functions]
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether some function must be called on one point at a time."""
+        return not all(self._vectorised)
+
+    def _call(self, index: int, X: Array) -> Array:
+        return self.functions[index](self.user.points(X), self._vectorised[index])
+
+    def values(self, X: Array) -> Array:
+        """Return the `c x n` values."""
+        return np.stack([self._call(index, X) for index in range(len(self))])
+
+    def holds(self, X: Array, floors: Array | None = None) -> Array:
+        """Return where no function is below its floor, which is zero by default.
+
+        A point is dropped at its first failure, and the functions that fail most go first.
+        """
+        held = np.ones(len(X), dtype=bool)
+        for index in np.argsort(-self._failures, kind="stable"):
+            passed = self._call(index, X[held]) >= (0.0 if floors is None else floors[index])
+            held[held] = passed
+            self._failures[index] += (~passed).sum()
+        return held

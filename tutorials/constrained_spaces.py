@@ -34,8 +34,19 @@ print(design_report(X, mixture))
 corners = torch.tensor([[0.5, 0.75**0.5], [0, 0], [1, 0]], dtype=torch.float64)
 figure, ax = plt.subplots(figsize=(4.5, 4), layout="constrained")
 ax.scatter(*(mixture.sample(4096, seed=1) @ corners).T, s=6, color="0.88")
-ax.scatter(*(X @ corners).T)
-ax.set(title="A mixture with a capped part", aspect="equal")
+ax.scatter(*(X @ corners).T, zorder=3)
+# Each side is the axis of one part, with grid lines at equal fractions of it.
+for part, angle in enumerate([60, 0, -60]):
+    tip, start, across = corners.roll(-part, 0)
+    outward = (tip + start) / 2 - corners.mean(0)
+    for share in (0.0, 0.2, 0.4, 0.6, 0.8):
+        ends = share * tip + (1 - share) * torch.stack([start, across])
+        ax.plot(*ends.T, color="0.6" if share else "black", lw=0.5 if share else 1)
+        if share:
+            ax.text(*(ends[0] + 0.17 * outward), f"{share:g}", ha="center", va="center", size=8)
+    middle = (tip + start) / 2 + 0.45 * outward
+    ax.text(*middle, f"fraction of part {part + 1}", rotation=angle, ha="center", va="center")
+ax.set(title="A mixture with part 1 capped at 0.7", aspect="equal", ylim=(-0.18, 0.92))
 ax.set_axis_off()
 figure.savefig("mixture.png", dpi=120)
 

@@ -149,6 +149,15 @@ def from_table(seed, timed):
             yield {"Discrepancy": squared_mmd(pool[chosen], kernel, DiscreteMeasure(pool)) ** 0.5}
 
 
+def skewed_table(seed, timed):
+    rng = np.random.default_rng(seed)
+    for d, n in ((2, 20), (6, 30), (20, 50)):
+        pool = rng.standard_normal((3000, d))
+        pool[:, ::2] = np.exp(2 * pool[:, ::2])
+        ranks = (pool.argsort(0).argsort(0) + 0.5) / len(pool)
+        yield on_cube(torch.tensor(ranks[timed(select_subset, pool, n, seed=seed)]))
+
+
 def large_constrained(seed, timed):
     for (space, _, judges), n in zip(regions(), (1100, 2200), strict=False):
         yield judge(timed(draw_design, space, n, seed=seed).numpy(), judges)
@@ -167,6 +176,7 @@ STUDIES = {
     "constrained, baseline": constrained_with_baseline,
     "finite": finite,
     "table": from_table,
+    "skewed table": skewed_table,
     "large constrained": large_constrained,
     "long engine": at_sizes([(3, 1200)], from_engine),
 }

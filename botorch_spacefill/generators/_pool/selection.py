@@ -60,8 +60,9 @@ def with_marginals(joint: Interaction, pool: Pool) -> Interaction:
     below, shares = torch.searchsorted(values, columns), pool.weights[order]
     W, S = (pad(terms.cumsum(1), (1, 0)) for terms in (shares, shares * values))
     distances = columns * (2 * W.gather(1, below) - 1) - 2 * S.gather(1, below) + S[:, -1:]
+    scratch = torch.empty_like(columns)  # A new one between the rows kept would fragment the heap.
     return Interaction(
-        lambda x: joint.row(x) - weight * (columns - x[:, None]).abs_().sum(0),
+        lambda x: joint.row(x) - weight * torch.sub(columns, x[:, None], out=scratch).abs_().sum(0),
         joint.diagonal,
         joint.potential - weight * distances.sum(0),
     )

@@ -20,7 +20,7 @@ CHECKS = {
     "embedding._expand.behaves_as": lambda value, kind, methods: isinstance(value, kind),
     "quadrature._integrate.is_plain": lambda process, form: True,
     "quadrature._model.process.behaves_as": lambda value, kind, methods: isinstance(value, kind),
-    "quadrature._model.measure.behaves_as": lambda value, kind, methods: isinstance(value, kind),
+    "quadrature._model.transforms.behaves_as": lambda value, kind, methods: isinstance(value, kind),
 }
 
 

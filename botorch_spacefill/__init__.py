@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _moved as _moved
+from .analysis import marginalize, sobol_indices
 from .criteria import (
     DesignReport,
     covering_radius,
@@ -57,7 +58,12 @@ from .quadrature import QuadratureRule, blue_rule, integrate, quadrature_rule
 from .spaces import DesignSpace
 
 if _typing.TYPE_CHECKING:
-    from .acquisition import qIntegralVarianceReduction, qKernelHerding, qVertexDirection
+    from .acquisition import (
+        qIntegralVarianceReduction,
+        qKernelHerding,
+        qPredictionVarianceReduction,
+        qVertexDirection,
+    )
     from .loop import QuadratureLoop, bayes_quad
 
 __all__ = [
@@ -103,18 +109,21 @@ __all__ = [
     "herding",
     "imspe",
     "integrate",
+    "marginalize",
     "packing_radius",
     "physical_energy",
     "potential",
     "projection_design",
     "qIntegralVarianceReduction",
     "qKernelHerding",
+    "qPredictionVarianceReduction",
     "qVertexDirection",
     "quadrature_rule",
     "refine",
     "register_embedding",
     "select_subset",
     "sequential_quadrature",
+    "sobol_indices",
     "squared_mmd",
     "support_points",
     "vertex_exchange",
@@ -124,6 +133,7 @@ __all__ = [
 _LAZY = {
     "qIntegralVarianceReduction": "acquisition",
     "qKernelHerding": "acquisition",
+    "qPredictionVarianceReduction": "acquisition",
     "qVertexDirection": "acquisition",
     "QuadratureLoop": "loop",
     "bayes_quad": "loop",

@@ -39,7 +39,10 @@ class Differentiable:
     """A dataclass of tensors whose deep copies and pickles keep the values but not the graph."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value.detach() for name, value in vars(self).items()}
+        return {
+            name: value.detach() if isinstance(value, Tensor) else value
+            for name, value in vars(self).items()
+        }
 
     def __copy__(self: Any) -> Any:
         return dataclasses.replace(self)

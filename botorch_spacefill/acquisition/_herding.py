@@ -16,8 +16,10 @@ from ..designs._greedy.herding_state import RULE_OPTIONS
 from ..embedding._embedding import Embedding
 from ..measures import Measure
 from ..measures._convert import MeasureLike
+from ..quadrature._model.copying import snapshot
 from ..quadrature._model.measure import ModelEmbedding
-from ..quadrature._model.process import Process, read_model, snapshot
+from ..quadrature._model.process import Process
+from ..quadrature._model.reader import read_model
 from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_BASELINE_POINTS, ScaledAcquisition
 

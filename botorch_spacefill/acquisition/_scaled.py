@@ -7,7 +7,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, check_size
 from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
-from ..quadrature._model.process import snapshot
+from ..quadrature._model.copying import snapshot
 from ._pending import PendingAcquisition
 
 MAX_BASELINE_POINTS = 100_000

@@ -1,7 +1,8 @@
-"""The acquisition function of sequential Bayesian quadrature."""
+"""Acquisition functions that value points by the share of a posterior variance that they remove."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
@@ -12,88 +13,58 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, as_tensor, check_size
+from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
 from .._utils.tables import Names
+from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
-from ..quadrature._integrate import condition
+from ..quadrature._integrate import as_sample_size, condition
 from ..quadrature._model.posterior import IntegralPosterior
-from ..quadrature._model.process import Process, read_model
+from ..quadrature._model.process import Process
+from ..quadrature._model.reader import read_model
 from ._ax import default_measure, saved_by_ax
 from ._pending import PendingAcquisition
+from ._prediction import PredictionByProducts, PredictionOnNodes, condition_prediction
 
 MAX_JOINT_POINTS = 1000
 
+# Each has a `variance`, the `reduction` of it by new points, and a way to `extend` the data.
+_Posterior: TypeAlias = IntegralPosterior | PredictionByProducts | PredictionOnNodes
+# From a process and the noise that the user gave, if any, to its posterior and a new point's noise.
+_Conditioner: TypeAlias = Callable[[Process, Tensor | None], tuple[_Posterior, Tensor]]
 
-@saved_by_ax
-class qIntegralVarianceReduction(PendingAcquisition):
-    """The share of the variance of a model's integral that observing q points would remove.
 
-    With c the posterior covariances between the integral I and the values at the points, and C
-    those among the values::
-
-        value = c' (C + noise)^-1 c / Var(I)
-
-    It lies in [0, 1] whatever the scale of the outcomes. Pending points count as part of the
-    batch. Variances are added over outputs and averaged over the members of an ensemble before
-    the ratio is taken. The model is read once, at construction, as `integrate` reads it. The
-    limits are q = 1,000 and 10,000 observed and pending points.
-
-    Args:
-        model: Any model that `integrate` accepts.
-        measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
-        X_pending: `p x d` points that have been chosen but not yet observed.
-        output_weights: m weights w, for the integral of ``sum_j w_j f_j`` with each output in
-            its raw units. By default all are 1, so that outputs of a large scale dominate.
-        noise: The noise variance of a new observation in raw units, one or m values. By default
-            it is the mean over the training points, as in `posterior(observation_noise=True)`.
-        unknown_mean: As in `integrate`.
-        num_samples: As in `integrate`.
-
-    Example:
-        >>> from botorch.models import SingleTaskGP
-        >>> from botorch_spacefill import qIntegralVarianceReduction
-        >>> X = torch.tensor([[0.0], [0.1], [0.2]], dtype=torch.float64)
-        >>> acquisition = qIntegralVarianceReduction(SingleTaskGP(X, X.sin()), [[0.0], [1.0]])
-        >>> near, far = acquisition(torch.tensor([[[0.15]], [[0.7]]], dtype=torch.float64))
-        >>> bool(near < 0.1 < 0.7 < far)
-        True
-    """
-
+class _VarianceReduction(PendingAcquisition):
     _names: Names = None
 
+    @torch.no_grad()
     def __init__(
         self,
         model: Model,
-        measure: MeasureLike,
-        *,
-        X_pending: TensorLike | None = None,
-        output_weights: TensorLike | None = None,
-        noise: TensorLike | None = None,
-        unknown_mean: bool = False,
-        num_samples: int | None = None,
+        measure: Measure,
+        conditioner: _Conditioner,
+        X_pending: TensorLike | None,
+        output_weights: TensorLike | None,
+        noise: TensorLike | None,
     ) -> None:
         super().__init__(model)
-        measure = as_measure(measure)
         self._dim, self._names = measure.dim, measure._names
         self._terms: list[_Term] = []
-        with torch.no_grad():
-            processes = read_model(model)
-            sizes = [process.num_outputs for process in processes]
-            weights = _per_output(
-                1.0 if output_weights is None else output_weights, "output_weights", sizes
-            )
-            noises = _per_output(0.0 if noise is None else noise, "noise", sizes)
-            if not torch.cat(weights).any() or (torch.cat(noises) < 0).any():
-                raise InputDataError("output_weights must not all be zero, nor noise negative.")
-            largest = torch.cat(weights).abs().max()
-            for process, weight, given in zip(processes, weights, noises, strict=True):
-                if weight.any():
-                    _, scale = process.outcome_scaling()
-                    posterior, new_noise = condition(process, measure, unknown_mean, num_samples)
-                    if noise is not None:
-                        new_noise = (given.to(scale).squeeze(0) / scale**2).unsqueeze(-1)
-                    weight = ((weight / largest).to(scale).squeeze(0) * scale) ** 2
-                    self._terms.append(_Term(process, posterior, new_noise, weight))
+        processes = read_model(model, measure.dim)
+        sizes = [process.num_outputs for process in processes]
+        weights = _per_output(
+            1.0 if output_weights is None else output_weights, "output_weights", sizes
+        )
+        noises = _per_output(0.0 if noise is None else noise, "noise", sizes)
+        if not torch.cat(weights).any() or (torch.cat(noises) < 0).any():
+            raise InputDataError("output_weights must not all be zero, nor noise negative.")
+        largest = torch.cat(weights).abs().max()
+        for process, weight, given in zip(processes, weights, noises, strict=True):
+            if weight.any():
+                _, scale = process.outcome_scaling()
+                given = (given.to(scale).squeeze(0) / scale**2).unsqueeze(-1)
+                posterior, new_noise = conditioner(process, None if noise is None else given)
+                weight = ((weight / largest).to(scale).squeeze(0) * scale) ** 2
+                self._terms.append(_Term(process, posterior, new_noise, weight))
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
@@ -119,11 +90,124 @@ class qIntegralVarianceReduction(PendingAcquisition):
         return (removed / torch.where(variance > 0, variance, 1.0)).clamp(0, 1).to(X.dtype)
 
 
+@saved_by_ax
+class qIntegralVarianceReduction(_VarianceReduction):
+    """The share of the variance of a model's integral that observing q points would remove.
+
+    With c the posterior covariances between the integral I and the values at the points, and C
+    those among the values::
+
+        value = c' (C + noise)^-1 c / Var(I)
+
+    It lies in [0, 1] whatever the scale of the outcomes. Pending points count as part of the
+    batch. Variances are added over outputs and averaged over the members of an ensemble before
+    the ratio is taken. The model is read once, at construction, as `integrate` reads it. The
+    limits are q = 1,000 and 10,000 observed and pending points.
+
+    Args:
+        model: An exact GP that `integrate` has a closed form for, or a list of them.
+        measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
+        X_pending: `p x d` points that have been chosen but not yet observed.
+        output_weights: m weights w, for the integral of ``sum_j w_j f_j`` with each output in
+            its raw units. By default all are 1, so that outputs of a large scale dominate.
+        noise: The noise variance of a new observation in raw units, one or m values. By default
+            it is the mean over the training points, as in `posterior(observation_noise=True)`.
+        unknown_mean: As in `integrate`.
+        num_samples: As in `integrate`.
+
+    Example:
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_spacefill import qIntegralVarianceReduction
+        >>> X = torch.tensor([[0.0], [0.1], [0.2]], dtype=torch.float64)
+        >>> acquisition = qIntegralVarianceReduction(SingleTaskGP(X, X.sin()), [[0.0], [1.0]])
+        >>> near, far = acquisition(torch.tensor([[[0.15]], [[0.7]]], dtype=torch.float64))
+        >>> bool(near < 0.1 < 0.7 < far)
+        True
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        measure: MeasureLike,
+        *,
+        X_pending: TensorLike | None = None,
+        output_weights: TensorLike | None = None,
+        noise: TensorLike | None = None,
+        unknown_mean: bool = False,
+        num_samples: int | None = None,
+    ) -> None:
+        check_option("unknown_mean", unknown_mean, (True, False))
+        measure, size = as_measure(measure), as_sample_size(num_samples)
+
+        def conditioner(process: Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
+            posterior, usual = condition(process, measure, unknown_mean, size)
+            return posterior, usual if given is None else given
+
+        super().__init__(model, measure, conditioner, X_pending, output_weights, noise)
+
+
+@saved_by_ax
+class qPredictionVarianceReduction(_VarianceReduction):
+    """The share of a model's mean posterior variance (IMSPE) that observing q points would remove.
+
+    With c the posterior covariance and Z the points::
+
+        value = integral of c(x, Z) (c(Z, Z) + noise)^-1 c(Z, x)  /  integral of c(x, x)
+
+    It ranks points as BoTorch's `qNegIntegratedPosteriorVariance` does with endless nodes, and
+    needs no fantasy models. It lies in [0, 1], and pending points count as part of the batch.
+    Outputs, ensembles and limits are as in `qIntegralVarianceReduction`.
+
+    The integrals are exact where those of `imspe` are: for sums of products of 1-D kernels, under
+    independent uniform, normal or discrete inputs. Otherwise they are sums over nodes, with a
+    ``NumericsWarning``. So they are, too, if the model is so certain that the exact formula would
+    keep fewer than three digits.
+
+    Args:
+        model: An exact GP that `integrate` has a closed form for, or a list of them.
+        measure: Where to predict: a probability measure, distribution or `2 x d` bounds, in the
+            units of the raw inputs.
+        X_pending: `p x d` points that have been chosen but not yet observed.
+        output_weights: m weights w, for the variance of ``sum_j w_j f_j`` in raw units.
+        noise: The noise variance of a new observation in raw units, one or m values. By default
+            it is the mean over the training points.
+        num_samples: The number of nodes, where they are needed. By default it is 4096. The nodes
+            times the observations may be 2^28.
+
+    Example:
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_spacefill import qPredictionVarianceReduction
+        >>> X = torch.tensor([[0.0], [0.1], [0.2]], dtype=torch.float64)
+        >>> acquisition = qPredictionVarianceReduction(SingleTaskGP(X, X.sin()), [[0.0], [1.0]])
+        >>> near, far = acquisition(torch.tensor([[[0.15]], [[0.7]]], dtype=torch.float64))
+        >>> bool(near < 0.1 < 0.5 < far)
+        True
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        measure: MeasureLike,
+        *,
+        X_pending: TensorLike | None = None,
+        output_weights: TensorLike | None = None,
+        noise: TensorLike | None = None,
+        num_samples: int | None = None,
+    ) -> None:
+        measure, size = as_measure(measure), as_sample_size(num_samples)
+        measure._check_probability("qPredictionVarianceReduction")
+
+        def conditioner(process: Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
+            return condition_prediction(process, measure, size, given)
+
+        super().__init__(model, measure, conditioner, X_pending, output_weights, noise)
+
+
 class _Term:
     """One process's part of the variance, in raw units and summed over its outputs."""
 
     def __init__(
-        self, process: Process, posterior: IntegralPosterior, noise: Tensor, weight: Tensor
+        self, process: Process, posterior: _Posterior, noise: Tensor, weight: Tensor
     ) -> None:
         self.process, self.posterior, self.noise, self.weight = process, posterior, noise, weight
         self.variance = self._total(posterior.variance)
@@ -131,15 +215,17 @@ class _Term:
     def condition(self, X_pending: Tensor | None) -> None:
         self.pending = self.posterior
         if X_pending is not None and len(X_pending):
-            self.pending = self.posterior.extend(self._transform(X_pending), self.noise)
+            self.pending = self.posterior.extend(*self._observed(X_pending))
 
     def removed(self, X: Tensor) -> Tensor:
-        drop = self.pending.reduction(self._transform(X), self.noise)
+        drop = self.pending.reduction(*self._observed(X))
         return self._total(self.posterior.variance - self.pending.variance + drop)
 
-    def _transform(self, X: Tensor) -> Tensor:
+    def _observed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points as the kernel sees them, and their noise."""
         Z = self.process.transform(X.unsqueeze(-3) if self.process.is_ensemble else X)
-        return as_tensor(Z, "X, after the model's input transform,")
+        Z = as_tensor(Z, "X, after the model's input transform,")
+        return Z, self.process.noise_at(self.noise, Z)
 
     def _total(self, variances: Tensor) -> Tensor:
         total = self.process.by_output(self.weight * variances).sum(-1)
@@ -157,7 +243,7 @@ def _per_output(values: TensorLike, name: str, sizes: list[int]) -> tuple[Tensor
     return values.expand(m).split(sizes)
 
 
-@acqf_input_constructor(qIntegralVarianceReduction)
+@acqf_input_constructor(qPredictionVarianceReduction)
 def _construct_inputs(
     model: Model,
     bounds: list[tuple[float, float]] | Tensor | None = None,
@@ -166,7 +252,6 @@ def _construct_inputs(
     posterior_transform: PosteriorTransform | None = None,
     output_weights: TensorLike | None = None,
     noise: TensorLike | None = None,
-    unknown_mean: bool = False,
     num_samples: int | None = None,
     training_data: Any = None,
     target_fidelities: dict[int, float] | None = None,
@@ -182,6 +267,24 @@ def _construct_inputs(
         "X_pending": X_pending,
         "output_weights": output_weights,
         "noise": noise,
-        "unknown_mean": unknown_mean,
         "num_samples": num_samples,
     }
+
+
+@acqf_input_constructor(qIntegralVarianceReduction)
+def _construct_integral_inputs(
+    model: Model,
+    bounds: list[tuple[float, float]] | Tensor | None = None,
+    measure: MeasureLike | None = None,
+    X_pending: Tensor | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    output_weights: TensorLike | None = None,
+    noise: TensorLike | None = None,
+    unknown_mean: bool = False,
+    num_samples: int | None = None,
+    training_data: Any = None,
+    target_fidelities: dict[int, float] | None = None,
+) -> dict[str, Any]:
+    shared = model, bounds, measure, X_pending, posterior_transform, output_weights, noise
+    inputs = _construct_inputs(*shared, num_samples, training_data, target_fidelities)
+    return {**inputs, "unknown_mean": unknown_mean}

@@ -16,8 +16,9 @@ from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
 from ..measures._base import MASS_TOLERANCE
 from ..measures._convert import MeasureLike
+from ..quadrature._model.copying import snapshot
 from ..quadrature._model.measure import ModelEmbedding
-from ..quadrature._model.process import read_model, snapshot
+from ..quadrature._model.reader import read_model
 from ._ax import default_measure, saved_by_ax
 from ._scaled import MAX_BASELINE_POINTS, MAX_BATCH, ScaledAcquisition
 

@@ -10,7 +10,7 @@ from ..embedding._embedding import Embedding
 from ..embedding._expand import expand
 from ..embedding._formulas.form import Form
 from ..embedding._integrators.grids import replace_by_nodes, split_rule, splittable
-from ..embedding._integrators.products import product_integrals, sum_over_nodes
+from ..embedding._integrators.products import ProductIntegrals, are_crowded, sum_over_nodes
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 
@@ -37,6 +37,9 @@ class PredictionError:
 
     def settle(self, X: Tensor, noise: Tensor, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Evaluate at X, and give up the product formula for good if it cancels badly there."""
+        if self.nodes is None and self.form.dim > 1 and are_crowded(self.form, X):
+            what = f"{self.form.name} has too many terms for the exact IMSPE at so many points"
+            self.nodes = replace_by_nodes(self.measure, _NODES, what)
         value, rounding = self(X, noise, warn)
         if self.nodes is None and self.form.dim > 1 and (rounding > _MOST_ROUNDING * value).any():
             what = "The exact IMSPE cancels in float64 for so smooth a kernel at these points"
@@ -73,7 +76,8 @@ class PredictionError:
         self, system: Kriging, X: Tensor, weights: Tensor, shift: Tensor
     ) -> tuple[Tensor, Tensor]:
         assert self.split is not None
-        diagonal, products = product_integrals(*self.split, X)
+        integrals = ProductIntegrals(*self.split)
+        diagonal, products = integrals.diagonal(X), integrals.between(X, X)
         potential = Embedding(self.form, self.measure).potential(X)[..., None]
         factor = system.whiten(X.new_ones(X.shape[-2]).diag())
         terms = factor.mT @ factor * products

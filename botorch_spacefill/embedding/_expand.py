@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from botorch.models.kernels.categorical import CategoricalKernel
+from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
 from linear_operator.utils.errors import NanError
@@ -16,6 +19,7 @@ from .._utils.classes import behaves_as
 from ._formulas.factors import Linear, per_column
 from ._formulas.form import Form, Term, multiply, unwrap
 from ._formulas.opaque import Opaque
+from ._formulas.orthogonal import Orthogonal
 from ._formulas.radial import RadialMatern, RationalQuadratic
 from ._formulas.stationary import Categorical, Gaussian, Matern, Periodic
 from ._registry import REGISTERED, Registered
@@ -24,6 +28,7 @@ ColumnIndices = tuple[int, ...]
 
 # The versions of `__call__` that only select the active columns and call `forward`.
 PLAIN_CALLS = {Kernel.__call__}
+_LEAST_NORMALIZER = 1e-6  # As in `OrthogonalAdditiveKernel`.
 
 
 def expand(kernel: Kernel, dim: int) -> Form:
@@ -178,6 +183,39 @@ def _read_product(kernel: Any, columns: ColumnIndices) -> list[Term]:
     return multiply(*(terms_of(part, columns) for part in kernel.kernels))
 
 
+def _read_orthogonal_additive(kernel: Any, columns: ColumnIndices) -> list[Term]:
+    """Read ``offset + sum_j a_j k_j + sum_(j<l) b_jl k_j k_l``, for `Orthogonal` factors k."""
+    d, batch, base = len(columns), kernel.batch_shape, kernel.base_kernel
+    methods = ("k", "normalizer", "_orthogonal_base_kernels")
+    plain = behaves_as(kernel, OrthogonalAdditiveKernel, methods) and d == kernel.dim
+    terms = terms_of(base, (0,)) if plain and base.batch_shape in ((), (*batch, d)) else []
+    atoms = [atom for term in terms for atom in term.atoms]
+    if len(terms) != 1 or len(atoms) != 1 or not isinstance(atoms[0], Gaussian | Matern):
+        return _opaque(kernel, columns, called=False)
+
+    family, nodes, weights = atoms[0], kernel.z[:, :1].double(), kernel.w.double()
+    rates = family.parameters[0].squeeze(-3).expand(*batch, d, 1, 1)
+    nodes, weights, scale = nodes.to(rates), weights.to(rates), terms[0].scale(rates**0, 2)
+    gram = replace(family, parameters=(rates,)).value(nodes, nodes.T)
+    normalizer = (scale * (weights.T @ gram @ weights)).clamp_min(_LEAST_NORMALIZER)
+    if not kernel.training and (kept := getattr(kernel, "_normalizer", None)) is not None:
+        normalizer = normalizer + (kept - normalizer).detach()  # It predicts with the kept one.
+    whole = Orthogonal(columns, (rates, weights * (scale / normalizer).sqrt()), family, nodes)
+
+    def term(places: tuple[int, ...], coefficient: Tensor) -> Term:
+        own = tuple(columns[place] for place in places)
+        scales = scale[..., list(places), 0, 0].prod(-1)
+        return Term((replace(whole.restricted(own), columns=own),), coefficient.double() * scales)
+
+    first, second = kernel.coeffs_1, kernel.coeffs_2
+    pairs = () if second is None else combinations(range(d), 2)
+    return [
+        Term((), kernel.offset.double()),
+        *(term((j,), first[..., j]) for j in range(d)),
+        *(term((j, k), second[..., j, k]) for j, k in pairs),
+    ]
+
+
 READERS: dict[type, Callable[[Any, ColumnIndices], list[Term]]] = {
     kernels.RBFKernel: read_gaussian,
     kernels.MaternKernel: read_radial_matern,
@@ -189,4 +227,5 @@ READERS: dict[type, Callable[[Any, ColumnIndices], list[Term]]] = {
     kernels.AdditiveKernel: _read_sum,
     kernels.ProductKernel: _read_product,
     CategoricalKernel: _read_categorical,
+    OrthogonalAdditiveKernel: _read_orthogonal_additive,
 }

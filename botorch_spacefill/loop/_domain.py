@@ -18,8 +18,7 @@ from ..embedding._formulas.atoms import NoIntegrator
 from ..embedding._formulas.form import Form
 from ..measures import DiscreteMeasure, Measure
 from ..measures._support import Support, list_support
-from ..quadrature._model.measure import push
-from ..quadrature._model.process import leaves
+from ..quadrature._model.push import push_through
 from ..spaces._view import view_of
 
 POOL_SIZE = 2**14
@@ -170,9 +169,7 @@ class Domain:
     def _encoded(self) -> Measure | None:
         """The measure in the model's coordinates, if it is exact and quick to integrate."""
         try:
-            measure = push(
-                self.measure, leaves(self.transform), self.transform, COARSE_SIZE, _refuse
-            )
+            measure = push_through(self.measure, self.transform, COARSE_SIZE, _refuse)
         except NoIntegrator:
             return None
         # The energy of a list of points is quadratic in its length.
@@ -236,6 +233,6 @@ def _log_normal_columns(measure: Measure) -> list[int]:
         line = measure._marginal(block)._simplify()
         if line._needs_quadrature() and line._box()[0] == 0:
             with suppress(NoIntegrator, InputDataError):
-                if push(line, [log], log, COARSE_SIZE, _refuse)._as_gaussian() is not None:
+                if push_through(line, log, COARSE_SIZE, _refuse)._as_gaussian() is not None:
                     columns += block
     return columns

@@ -1,7 +1,7 @@
 """Products and mixtures of measures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -121,20 +121,56 @@ class ProductMeasure(Measure):
         ]
 
     def _select(self, columns: list[int]) -> Measure:
-        if columns != sorted(columns):
-            if all(len(set(block) & set(columns)) <= 1 for block in self._blocks()):
-                return ProductMeasure(*(self._marginal([column]) for column in columns))
-            return super()._select(columns)
-        kept = []
+        if columns != sorted(columns) and all(
+            len(set(block) & set(columns)) <= 1 for block in self._blocks()
+        ):
+            return ProductMeasure(*(self._marginal([column]) for column in columns))
+        kept, found = [], []
         for factor, span in self._as_product():
-            if inside := [c - span.start for c in columns if span.start <= c < span.stop]:
-                kept.append(factor._marginal(inside))
-        return kept[0] if len(kept) == 1 else ProductMeasure(*kept)
+            if inside := [column for column in columns if span.start <= column < span.stop]:
+                kept.append(factor._marginal([column - span.start for column in inside]))
+                found += inside
+        product = kept[0] if len(kept) == 1 else ProductMeasure(*kept)
+        return product if found == columns else _Interleaved(product, map(found.index, columns))
 
     def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
         return ProductMeasure(
             *(f._affine(scale[span], shift[span]) for f, span in self._as_product())
         )
+
+
+class _Interleaved(Measure):
+    """A product whose factors' columns are mixed: column i is the product's column order[i]."""
+
+    def __init__(self, product: Measure, order: Iterable[int]) -> None:
+        super().__init__()
+        self.product, self.order, self.dim = product, list(order), product.dim
+
+    def _sample(self, n: int, seed: int) -> Tensor:
+        return self.product._sample(n, seed)[:, self.order]
+
+    def _signed(self) -> bool:
+        return self.product._signed()
+
+    def _box(self) -> Tensor:
+        return self.product._box()[:, self.order]
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean, covariance = self.product._moments()
+        return mean[self.order], covariance[self.order][:, self.order]
+
+    def _freedom(self) -> int:
+        return self.product._freedom()
+
+    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
+        whole = self.product._simplify()._enumerate(limit)
+        return whole and DiscreteMeasure(whole.points[:, self.order], whole.weights)
+
+    def _blocks(self) -> list[list[int]]:
+        return [sorted(map(self.order.index, block)) for block in self.product._blocks()]
+
+    def _select(self, columns: list[int]) -> Measure:
+        return self.product._marginal([self.order[column] for column in columns])
 
 
 class MixtureMeasure(Measure):

@@ -1,4 +1,4 @@
-"""Pictures of designs, scores and quadrature runs. Needs the extra ``plot``.
+"""Pictures of designs, scores, quadrature runs and fitted models. Needs the extra ``plot``.
 
 Each function draws on the axes that it is given, or on a new figure, and returns the axes.
 Labels are shown as typed: ``$`` starts no formula, and a leading underscore hides nothing.
@@ -11,5 +11,14 @@ with needs_extra("plot", "matplotlib", "matplotlib"):
     from ._inputs import MAX_PAIRS_DIMENSION as MAX_PAIRS_DIMENSION
     from ._quadrature import plot_quadrature
     from ._scores import plot_potential_gap, plot_scores
+    from ._sensitivity import plot_main_effects, plot_sobol_indices
 
-__all__ = ["plot_design", "plot_pairs", "plot_potential_gap", "plot_quadrature", "plot_scores"]
+__all__ = [
+    "plot_design",
+    "plot_main_effects",
+    "plot_pairs",
+    "plot_potential_gap",
+    "plot_quadrature",
+    "plot_scores",
+    "plot_sobol_indices",
+]

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._utils.inputs import to_array
 from ..criteria._region import Region
 
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.45"
 _MARGIN = 0.07  # Of an axis, at each end.
 _MOST_CATEGORY_TICKS, _MOST_LEVEL_TICKS = 20, 6
@@ -24,8 +24,8 @@ def get_axes(ax: Axes | None) -> Axes:
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(x, **_PLAIN)
-    ax.set_ylabel(y, **_PLAIN)
+    ax.set_xlabel(x, **PLAIN_TEXT)
+    ax.set_ylabel(y, **PLAIN_TEXT)
 
 
 def add_to_legend(ax: Axes, artist: Artist, label: str) -> None:
@@ -35,7 +35,7 @@ def add_to_legend(ax: Axes, artist: Artist, label: str) -> None:
     # Matplotlib interprets the labels that it is handed, so fill them in afterwards.
     legend = ax.legend(handles, ["."] * len(handles))  # type: ignore[arg-type]
     for text, words in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=words, **_PLAIN)
+        text.set(text=words, **PLAIN_TEXT)
 
 
 def scatter(ax: Axes, points: Tensor, weights: Tensor | None, color: str | None = None) -> Any:

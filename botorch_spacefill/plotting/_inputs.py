@@ -41,6 +41,10 @@ def column_names(labels: Sequence[str] | None, X: Any, region: Region) -> list[s
             names_of(X) if unnamed and not matching_order(names_of(X), region.names, "X") else None
         )
         labels = list(map(str, own or region.names or [f"x{column + 1}" for column in range(d)]))
+    return as_labels(labels, d)
+
+
+def as_labels(labels: Sequence[str], d: int) -> list[str]:
     if isinstance(labels, str) or len(labels) != d:
         raise ValueError(f"labels must be a list of {d} names, one per column, but is {labels!r}.")
     return [str(label) for label in labels]

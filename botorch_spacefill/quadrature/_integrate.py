@@ -1,21 +1,27 @@
 """The posterior of the integral of a fitted model."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
-from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.nn import Module
 
-from .._utils.gradients import Differentiable
+from .._utils.gradients import Differentiable, refuse_gradient
 from .._utils.inputs import as_count, check_option, check_size
-from ..embedding._embedding import MAX_SAMPLES
+from ..embedding._embedding import DEFAULT_SAMPLES, MAX_SAMPLES
 from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
-from ._model.check import check_posterior, is_plain
+from ._model.check import check_posterior, checked_latent, is_plain
+from ._model.image import warn_of_nodes
+from ._model.latent import check_observations
 from ._model.measure import ModelEmbedding
-from ._model.posterior import MAX_OBSERVATIONS, IntegralPosterior
-from ._model.process import Process, read_model
+from ._model.posterior import IntegralPosterior
+from ._model.process import Process, Unreadable, refusal
+from ._model.reader import can_fall_back, join_outputs, members, read_member
+from ._model.variants import VariationalProcess
+from ._nodes import MAX_OWN_NODES, NodeValues, own_integral
 
 
 @dataclass(frozen=True)
@@ -28,12 +34,15 @@ class Integral(Differentiable):
         mixture_mean: The mean over the members of an ensemble; otherwise `mean`.
         mixture_variance: The variance of their mixture, which includes their disagreement;
             otherwise `variance`.
+        approximate: Whether nodes stood for the measure anywhere. The variance leaves that error
+            out. It is None in a stored result that does not say.
     """
 
     mean: Tensor
     variance: Tensor
     mixture_mean: Tensor
     mixture_variance: Tensor
+    approximate: bool | None = None
 
 
 def integrate(
@@ -44,7 +53,7 @@ def integrate(
     unknown_mean: bool = False,
     num_samples: int | None = None,
 ) -> Integral:
-    """Return the posterior of the *average* of a fitted GP under a measure.
+    """Return the posterior of the *average* of a fitted model under a measure.
 
     With prior mean m, potentials p at the training points, energy E and ``A = K + noise``::
 
@@ -52,14 +61,19 @@ def integrate(
         variance = E - p' A^-1 p
 
     This is the integral of `model.posterior`, without observation noise. It is differentiable
-    in the model's parameters and leaves the model as it was. Affine transforms are exact. Other
-    input transforms, and means that are not linear, are summed over nodes with a warning. Other
-    outcome transforms are refused. The limit is 10,000 observations.
+    in the model's parameters and leaves the model as it was. Exact GPs, `MultiTaskGP` and
+    variational GPs have this closed form, with affine transforms, filters and encodings of
+    categories. Other input transforms, and means that are not linear, are summed over nodes with a
+    warning. The limit is 10,000 observations.
+
+    Any other BoTorch model or outcome transform is averaged through the model's own `posterior` on
+    `num_samples` nodes (at most 16,384), with a warning and without gradients.
 
     Args:
-        model: An exact GP with independent outputs, or a list of them; it may be batched,
-            fantasized, an ensemble or fully Bayesian. Any other model is refused.
-        measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
+        model: A BoTorch model or a GPyTorch `ExactGP`, or a list of them. It may be batched,
+            fantasized, an ensemble or fully Bayesian.
+        measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs. If it
+            leaves out the task of a multi-task model, the outputs are the model's output tasks.
         average: If False, return the plain integral over a box: the average times the volume.
             Columns of zero width are held fixed and do not count toward the volume.
         unknown_mean: Give the constant in the mean a flat prior in place of its fitted value, as in
@@ -68,7 +82,7 @@ def integrate(
 
     Returns:
         The `mean` and `variance`, each `batch x m`, with `mixture_mean` and `mixture_variance`
-        for ensembles.
+        for ensembles, and whether they are `approximate`.
 
     Example:
         >>> from botorch.models import SingleTaskGP
@@ -79,48 +93,93 @@ def integrate(
         0.333
     """
     check_option("average", average, (True, False))
-    measure = as_measure(measure)
+    check_option("unknown_mean", unknown_mean, (True, False))
+    measure, num_samples = as_measure(measure), as_sample_size(num_samples)
     volume = 1.0 if average else _volume(measure)
-    processes = read_model(model)
-    ensemble = any(process.is_ensemble for process in processes)
-    outputs: list[Tensor] = []
-    for process in processes:
-        shift, scale = process.outcome_scaling()
-        posterior, _ = condition(process, measure, unknown_mean, num_samples)
-        residual = process.Y - process.mean(process.X)
-        mean = posterior.embedding.prior_mean() + (posterior.weights * residual).sum(-1)
-        mean = volume * (shift * measure._mass() + scale * mean)
-        variance = (volume * scale) ** 2 * posterior.variance
-        pair = process.by_output(torch.stack(torch.broadcast_tensors(mean, variance)))
-        if ensemble and not process.is_ensemble:
-            pair = pair.unsqueeze(-2)
-        outputs += pair.unbind(-1)
+    parts: list[_Part] = []
+    for member in members(model):
+        try:
+            processes = read_member(member, measure.dim)
+            parts += [_from_parts(each, measure, unknown_mean, num_samples) for each in processes]
+        except Unreadable as error:
+            reason = can_fall_back(member, error)
+            if unknown_mean:
+                raise
+            parts.append(_from_posterior(member, measure, num_samples, reason))
 
-    try:
-        means, variances = (torch.broadcast_tensors(*part) for part in zip(*outputs, strict=True))
-    except RuntimeError:
-        raise BotorchTensorDimensionError(
-            "The batch shapes of the models in the list do not broadcast. Integrate each alone."
-        ) from None
-    mean, variance = torch.stack(means, -1), torch.stack(variances, -1)
+    ensembles = [part.is_ensemble for part in parts]
+    mean = volume * join_outputs([part.mean for part in parts], ensembles, 0)
+    variance = volume**2 * join_outputs([part.variance for part in parts], ensembles, 0)
+    mean, variance = torch.broadcast_tensors(mean, variance)
     mixture = (mean, variance)
-    if ensemble:
+    if any(ensembles):
         mixture = (mean.mean(-2), variance.mean(-2) + mean.var(-2, correction=0))
-    return Integral(*(value.to(processes[0].dtype) for value in (mean, variance, *mixture)))
+    values = (value.to(parts[0].dtype).contiguous() for value in (mean, variance, *mixture))
+    return Integral(*values, approximate=any(part.approximate for part in parts))  # type: ignore[misc]
+
+
+class _Part(NamedTuple):
+    """The `batch x m` moments of one member of a model list."""
+
+    mean: Tensor
+    variance: Tensor
+    dtype: torch.dtype
+    is_ensemble: bool
+    approximate: bool
+
+
+def _from_parts(
+    process: Process, measure: Measure, unknown_mean: bool, num_samples: int | None
+) -> _Part:
+    shift, scale = process.outcome_scaling()
+    if isinstance(process, VariationalProcess):
+        if unknown_mean:
+            raise refusal(process.model, "unknown_mean=True needs the data of an exact GP")
+        embedding = ModelEmbedding(process, measure, num_samples)
+        latent = checked_latent(process, embedding.form, measure)
+        rise, drop = (
+            part[..., 0] for part in latent.update(embedding.potential(process.X)[..., None])
+        )
+        variance = (embedding.energy() + drop).clamp_min(0)
+    else:
+        posterior, _ = condition(process, measure, unknown_mean, num_samples)
+        embedding, variance = posterior.embedding, posterior.variance
+        rise = (posterior.weights * (process.Y - process.mean(process.X))).sum(-1)
+    mean = shift * measure._mass() + scale * (embedding.prior_mean() + rise)
+    mean, variance = map(process.by_output, torch.broadcast_tensors(mean, scale**2 * variance))
+    return _Part(mean, variance, process.dtype, process.is_ensemble, embedding.approximate)
+
+
+def _from_posterior(model: Module, measure: Measure, num_samples: int | None, reason: str) -> _Part:
+    size = num_samples or DEFAULT_SAMPLES
+    check_size("num_samples, for a model without an exact rule,", size, MAX_OWN_NODES)
+    with torch.no_grad():
+        values = NodeValues(model, measure.discretize(1).points.to(measure.dtype))
+        *moments, how = own_integral(values, measure, size)
+    if how is not None:
+        warn_of_nodes(f"{reason} Its posterior is averaged {how}.")
+    message = f"{reason} So its integral has no gradient."
+    sources = (*model.parameters(), *measure.buffers())
+    mean, variance = (refuse_gradient(moment, sources, message) for moment in moments)
+    own = values.own
+    return _Part(mean, variance, own.dtype or measure.dtype, own.is_ensemble, how is not None)
+
+
+def as_sample_size(num_samples: int | None) -> int | None:
+    if num_samples is None:
+        return None
+    return as_count(num_samples, "num_samples", least=1, most=MAX_SAMPLES)
 
 
 def condition(
     process: Process, measure: Measure, unknown_mean: bool, num_samples: int | None
 ) -> tuple[IntegralPosterior, Tensor]:
-    """Return the posterior given the training points, and the `batch x 1` noise of a new one."""
-    check_option("unknown_mean", unknown_mean, (True, False))
-    check_size("The number of observations", process.X.shape[-2], MAX_OBSERVATIONS)
-    if num_samples is not None:
-        num_samples = as_count(num_samples, "num_samples", least=1, most=MAX_SAMPLES)
+    """Return the posterior given the training points, and the noise of a new one."""
+    check_observations(process.X)
     embedding = ModelEmbedding(process, measure, num_samples)
     noise, new_noise = process.noise(embedding.diagonal(process.X))
     if not is_plain(process, embedding.form):
-        check_posterior(process, embedding.form, measure, noise)
+        check_posterior(process, embedding.form, measure)
     return IntegralPosterior(embedding, process.X, noise, unknown_mean), new_noise
 
 

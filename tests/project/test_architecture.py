@@ -21,6 +21,7 @@ LAYERS = [
     "kernels",
     "criteria",
     "quadrature",
+    "analysis",
     "designs",
     "acquisition",
     "generators",

@@ -20,6 +20,7 @@ POINTS = sf.UniformMeasure(BOUNDS).sample(6, seed=0)
 KERNEL = sf.ProductMaternKernel(lengthscale=0.7)
 MODEL = SingleTaskGP(POINTS, POINTS.sum(1, keepdim=True) ** 2)
 QUERY = POINTS[None, :2] / 2
+WIDE_MODEL = SingleTaskGP(torch.cat([POINTS, POINTS.flip(0)], 1), POINTS[:, :1])
 
 
 def told(X, B):
@@ -49,6 +50,7 @@ CALLS = {
     "herding": lambda X, B: sf.herding(KERNEL, B, 2, X_baseline=X, seed=0).points,
     "imspe": lambda X, B: sf.imspe(X, KERNEL, B),
     "integrate": lambda X, B: sf.integrate(MODEL, B).mean,
+    "marginalize": lambda X, B: sf.marginalize(WIDE_MODEL, B, [3, 0]).posterior(X).mean,
     "packing_radius": lambda X, B: sf.packing_radius(X),
     "physical_energy": lambda X, B: sf.physical_energy(X),
     "potential": lambda X, B: sf.potential(X, KERNEL, B),
@@ -57,6 +59,9 @@ CALLS = {
         QUERY
     ),
     "qKernelHerding": lambda X, B: sf.qKernelHerding(KERNEL, B, X_baseline=X)(QUERY),
+    "qPredictionVarianceReduction": lambda X, B: sf.qPredictionVarianceReduction(
+        MODEL, B, X_pending=X
+    )(QUERY),
     "qVertexDirection": lambda X, B: sf.qVertexDirection(KERNEL, B, sf.DiscreteMeasure(X))(QUERY),
     "QuadratureLoop": told,
     "quadrature_rule": lambda X, B: sf.quadrature_rule(X, KERNEL, B).weights,
@@ -65,6 +70,7 @@ CALLS = {
     "sequential_quadrature": lambda X, B: (
         sf.sequential_quadrature(KERNEL, B, 2, candidates=X).weights
     ),
+    "sobol_indices": lambda X, B: sf.sobol_indices(MODEL, B).total,
     "SpectralModel": lambda X, B: sf.SpectralModel(KERNEL, B, 3).residual_variance(X),
     "squared_mmd": lambda X, B: sf.squared_mmd(X, KERNEL, B),
     "support_points": lambda X, B: (

@@ -1,19 +1,40 @@
 """Models of every supported kind, and dense quadrature of their posteriors."""
 
+import warnings
+
 import gpytorch
 import numpy as np
 import torch
-from botorch.models import MixedSingleTaskGP, ModelListGP, SingleTaskGP
+from botorch.models import (
+    MixedSingleTaskGP,
+    ModelListGP,
+    MultiTaskGP,
+    SingleTaskGP,
+    SingleTaskVariationalGP,
+)
+from botorch.models.additive_gp import OrthogonalAdditiveGP
+from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.model import ModelList
 from botorch.models.transforms import Normalize, Standardize
-from botorch.models.transforms.input import ChainedInputTransform, InputStandardize
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    FilterFeatures,
+    InputStandardize,
+    NumericToCategoricalEncoding,
+)
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from botorch.sampling import IIDNormalSampler
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 
-from botorch_spacefill import GaussianMeasure, ProductMaternKernel
+from botorch_spacefill import (
+    DiscreteMeasure,
+    GaussianMeasure,
+    ProductMaternKernel,
+    ProductMeasure,
+    UniformMeasure,
+)
 
 BOUNDS = torch.tensor([[-1.0, 0.5], [2.0, 3.0]], dtype=torch.float64)
 
@@ -163,6 +184,120 @@ MODELS = {
 }
 
 
+def variational(*batch, m=1, dtype=torch.float64, **options):
+    X, Y = (part.to(dtype) for part in data(*batch, m=m))
+    with torch.random.fork_rng(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # BoTorch advises against transforms with minibatches.
+        torch.manual_seed(0)
+        model = SingleTaskVariationalGP(
+            X,
+            Y,
+            num_outputs=m,
+            inducing_points=4,
+            input_transform=Normalize(2, bounds=BOUNDS.to(dtype)),
+            outcome_transform=Standardize(m, batch_shape=torch.Size(batch)),
+            **options,
+        )
+        model(X)  # The first call starts the variational distribution.
+        for name, parameter in model.named_parameters():
+            if "_variational_distribution" in name:
+                parameter.data.mul_(0.5).add_(0.2 * torch.randn_like(parameter))
+    return model
+
+
+def orthogonal(**options):
+    kernel = OrthogonalAdditiveKernel(2, dtype=torch.float64, **options)
+    transform = Normalize(2, bounds=BOUNDS)
+    return shaken(OrthogonalAdditiveGP(*data(), kernel, input_transform=transform))
+
+
+def filtered():
+    steps = ChainedInputTransform(a=Normalize(2), b=FilterFeatures(torch.tensor([1])))
+    return single(input_transform=steps, covar_module=RBFKernel())
+
+
+# Models with a closed form, for which `condition_on_observations` is no reference.
+OTHERS = {
+    "variational": variational,
+    "variational outputs": lambda: variational(m=2),
+    "variational batch": lambda: variational(3),
+    "orthogonal": orthogonal,
+    "orthogonal pairs": lambda: orthogonal(
+        second_order=True, base_kernel=ScaleKernel(RBFKernel(batch_shape=torch.Size([2])))
+    ),
+    "filtered": filtered,
+    "swapped": lambda: single(input_transform=FilterFeatures(torch.tensor([1, 0]))),
+}
+
+
+def coded_data(levels, n=9):
+    X, Y = data(n=n)
+    X[:, 1] = X.new_tensor(levels)[torch.arange(n) % len(levels)]
+    return X, Y + X[:, 1:]
+
+
+def multi_task(levels=(0, 1, 2), **options):
+    transform = Normalize(2, indices=[0], bounds=BOUNDS)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return shaken(MultiTaskGP(*coded_data(levels), 1, input_transform=transform, **options))
+
+
+def one_hot(codes):
+    return torch.nn.functional.one_hot(codes, 3)
+
+
+def encoded():
+    steps = ChainedInputTransform(
+        a=NumericToCategoricalEncoding(2, {1: 3}, {1: one_hot}), b=Normalize(4)
+    )
+    return shaken(SingleTaskGP(*coded_data((0, 1, 2)), input_transform=steps))
+
+
+# Models whose second input is one of these codes.
+CODED = {
+    "mixed": (mixed, (1, 2, 3)),
+    "encoded": (encoded, (0, 1, 2)),
+    "tasks": (multi_task, (0, 1, 2)),
+    "scattered tasks": (
+        lambda: multi_task((1, 4, 6), train_Yvar=torch.logspace(-3, -1, 9).double()[:, None]),
+        (1, 4, 6),
+    ),
+    "a task without data": (lambda: multi_task((0, 2), all_tasks=[0, 1, 2]), (0, 1, 2)),
+    "tasks, linear mean": (lambda: multi_task(mean_module=LinearMean(2)), (0, 1, 2)),
+}
+ROUGH = {"radial Matern", "product Matern", "additive", "ensemble", "SAAS", "fully Bayesian"}
+EVERY = [*MODELS, *OTHERS, *CODED]
+
+
+def case(kind, size=None):
+    """Return any of the models, a measure for it, and a rule for each of that measure's inputs."""
+    rules = [gauss_rule(*ends, size or (36 if kind in ROUGH else 20)) for ends in BOUNDS.T]
+    if kind not in CODED:
+        return (MODELS | OTHERS)[kind](), UniformMeasure(BOUNDS), rules
+    build, levels = CODED[kind]
+    rules[1] = BOUNDS.new_tensor(levels), BOUNDS.new_tensor([0.5, 0.3, 0.2])
+    codes = DiscreteMeasure(rules[1][0][:, None], rules[1][1])
+    return build(), ProductMeasure(BOUNDS[:, :1], codes), rules
+
+
+@torch.no_grad()
+def joint(model, X):
+    """Return the model's own `batch x m x n` means and `batch x m x n x n` covariances."""
+    if isinstance(model, ModelList):
+        means, covariances = zip(*(joint(member, X) for member in model.models), strict=True)
+        return torch.cat(means, -2), torch.cat(covariances, -3)
+    whole = model.posterior(X).distribution if hasattr(model, "posterior") else model.eval()(X)
+    several = isinstance(whole, gpytorch.distributions.MultitaskMultivariateNormal)
+    parts = [whole[..., j] for j in range(whole.num_tasks)] if several else [whole]
+    covariance = torch.stack([part.covariance_matrix for part in parts], -3)
+    if isinstance(model, SingleTaskVariationalGP):  # Its jitter is white noise: no average has it.
+        scales = model.outcome_transform.stdvs.mT[..., None] ** 2
+        jitter = gpytorch.settings.variational_cholesky_jitter.value(X.dtype)
+        covariance = covariance - jitter * scales * torch.eye(X.shape[-2])
+    return torch.stack([part.mean for part in parts], -2), covariance
+
+
 def gauss_rule(lower, upper, size):
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(size))
     return lower + (upper - lower) * (nodes + 1) / 2, weights / 2
@@ -174,21 +309,10 @@ def grid(first=None, second=None, size=20):
     return nodes, weights.prod(-1)
 
 
-@torch.no_grad()
 def dense(model, nodes, weights):
     """Return the `batch x m` mean and variance of a weighted sum of the model's own posterior."""
-    if isinstance(model, ModelList):
-        parts = zip(*(dense(member, nodes, weights) for member in model.models), strict=True)
-        return tuple(torch.cat(part, -1) for part in parts)
-    if not hasattr(model, "posterior"):
-        posteriors = [model.eval()(nodes)]
-    else:
-        posteriors = [model.posterior(nodes).distribution]
-        if model.num_outputs > 1:
-            posteriors = [posteriors[0][..., j] for j in range(model.num_outputs)]
-    means = [posterior.mean @ weights for posterior in posteriors]
-    variances = [posterior.covariance_matrix @ weights @ weights for posterior in posteriors]
-    return torch.stack(means, -1), torch.stack(variances, -1)
+    mean, covariance = joint(model, nodes)
+    return mean @ weights, covariance @ weights @ weights
 
 
 # From adaptive quadrature, to 1e-13: zero mean, no noise, outputscale 1.7, lengthscales 0.7, 1.3.

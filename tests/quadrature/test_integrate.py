@@ -10,15 +10,13 @@ import torch
 from botorch.exceptions import BotorchError, InputDataError, UnsupportedError
 from botorch.exceptions.warnings import NumericsWarning
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
-from botorch.models.transforms import Log, Normalize, Warp
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms import Normalize, Warp
 from botorch.models.transforms.input import (
     ChainedInputTransform,
-    FilterFeatures,
-    InputPerturbation,
     Log10,
 )
-from gpytorch.kernels import InducingPointKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import RBFKernel
 from gpytorch.means import LinearMean, Mean, ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from hypothesis import given
@@ -46,6 +44,7 @@ def check(model, measure, rule, rtol=1e-6):
     mean, variance = dense(model, *rule)
     assert_close(integral.mean, mean, rtol=rtol, atol=0)
     assert_close(integral.variance, variance, rtol=rtol, atol=0)
+    return integral
 
 
 def fitted(X, Y, **options):
@@ -65,11 +64,11 @@ def bare(X, noise, lengthscale, dtype=torch.float64):
         return SingleTaskGP(X, Y, noise, None, kernel, ZeroMean(), outcome_transform=None)
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.filterwarnings("error::botorch.exceptions.warnings.NumericsWarning")
+@pytest.mark.parametrize("kind", models.EVERY)
 def test_matches_the_posterior(kind):
-    rough = kind in ("radial Matern", "product Matern", "additive", "ensemble")
-    rough |= kind in ("SAAS", "fully Bayesian")
-    check(MODELS[kind](), BOUNDS, grid(size=36 if rough else 16))
+    model, measure, rules = models.case(kind)
+    assert check(model, measure, grid(*rules)).approximate is False
 
 
 @pytest.mark.parametrize("case", models.REFERENCE)
@@ -245,13 +244,12 @@ class SineMean(Mean):
         (warped, 1e-5),
         (logarithmic, 1e-8),
         (lambda: models.fully_bayesian(use_input_warping=True), 1e-3),
-        (lambda: single(input_transform=FilterFeatures(torch.tensor([1]))), 1e-3),
         (lambda: single(mean_module=SineMean()), 1e-4),
     ],
 )
 def test_approximations_are_close_and_announced(build, rtol):
     with pytest.warns(NumericsWarning, match="approximate"):
-        check(build(), BOUNDS, grid(size=30), rtol)
+        assert check(build(), BOUNDS, grid(size=30), rtol).approximate
 
 
 @pytest.mark.filterwarnings("error::botorch.exceptions.warnings.NumericsWarning")
@@ -260,45 +258,6 @@ def test_log_transform_is_exact_on_a_log_scale():
     check(logarithmic(), DesignSpace(BOUNDS, log_dims=[1]), grid(second=(nodes.exp(), weights)))
     with pytest.raises(InputDataError, match="positive"):
         integrate(logarithmic(), [[0, -1], [1, 1]])
-
-
-class Shifted(SingleTaskGP):
-    def posterior(self, X, **options):
-        return super().posterior(X + 1, **options)
-
-
-class Stretched(models.Plain):
-    def forward(self, x):
-        return super().forward(2 * x)
-
-
-def log_outcome():
-    X = torch.linspace(0, 1, 15).double()[:, None].repeat(1, 2)
-    return SingleTaskGP(X, (2 * X[:, :1]).exp(), outcome_transform=Log())
-
-
-def sparse():
-    likelihood = gpytorch.likelihoods.GaussianLikelihood()
-    kernel = InducingPointKernel(ScaleKernel(RBFKernel()), models.points(3), likelihood)
-    return single(covar_module=kernel, likelihood=likelihood)
-
-
-@pytest.mark.parametrize(
-    ("build", "name"),
-    [
-        (log_outcome, "Log"),
-        (lambda: ModelListGP(single(), log_outcome()), "Log"),
-        (lambda: MultiTaskGP(data()[0].round(), data()[1], 1), "MultiTaskGP"),
-        (lambda: SingleTaskVariationalGP(*data()), "SingleTaskVariationalGP"),
-        (lambda: Shifted(*data()), "Shifted"),
-        (lambda: models.plain(Stretched), "Stretched"),
-        (sparse, "InducingPointKernel"),
-        (lambda: single(input_transform=InputPerturbation(models.points(3))), "one point to many"),
-    ],
-)
-def test_refuses_by_name_what_it_cannot_reproduce(build, name):
-    with pytest.raises(UnsupportedError, match=name):
-        integrate(build(), BOUNDS)
 
 
 def test_bad_input():

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.exceptions.warnings import NumericsWarning
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.contextual import LCEAGP
@@ -80,10 +81,17 @@ def replaced():
         (replaced, "`posterior` has been replaced"),
     ],
 )
-def test_a_posterior_of_another_kind_is_refused_by_name(make, message):
-    for call in (sf.integrate, sf.qIntegralVarianceReduction):
+def test_a_posterior_of_another_kind_gets_no_closed_form(make, message):
+    bounds = X.new_tensor([[0.0], [10.0]])
+    for call in (sf.qIntegralVarianceReduction, sf.qPredictionVarianceReduction):
         with pytest.raises(UnsupportedError, match=message):
-            call(make(), [[0.0], [9.0]])
+            call(make(), bounds)
+    with pytest.warns(NumericsWarning, match=message):
+        result = sf.integrate(make(), bounds, num_samples=256)
+    assert result.approximate
+    assert_close(
+        (result.mean, result.variance), dense(make(), *gauss_grid(bounds, 200)), rtol=1e-4, atol=0
+    )
 
 
 def robust(dtype):

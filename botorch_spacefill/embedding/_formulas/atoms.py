@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -30,7 +31,10 @@ class Atom:
 
     columns: tuple[int, ...]
 
-    kinks: ClassVar[tuple[float, ...]] = ()  # Where y -> K(x, y) is not smooth, besides y = x.
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """Where y -> K(x, y) is not smooth, besides y = x."""
+        return ()
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -48,6 +52,13 @@ class Atom:
     def lengthscales(self) -> Tensor | None:
         """Return `batch x columns` correlation lengths, if it has any."""
         return None
+
+    def sharpness(self) -> float:
+        """Return 1 / l for a Gaussian of lengthscale l that is as hard to integrate as this is.
+
+        That is in any column and for the whole batch. It is infinite for a kink, or if unknown.
+        """
+        return math.inf
 
     def fallback(self, measure: Measure | None) -> Sequence[Any] | None:
         """Return the terms that it stands for, unless it has closed forms for `measure`."""

@@ -90,6 +90,9 @@ class Linear(Factors):
     closed = ("interval", "normal")
     unbounded = True
 
+    def sharpness(self) -> float:
+        return 0.0
+
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         return self.parameters[0] * x * y
 
@@ -130,11 +133,8 @@ class Piecewise(Factors):
         return self.fold * absolute + self.tilt * mean
 
     def _check(self, *values: Tensor) -> None:
-        if self.unit_cube and any(((value - 0.5).abs() > 0.5 + 1e-6).any() for value in values):
-            raise InputDataError(
-                "DiscrepancyKernel is defined on the unit cube only. Normalize the points and "
-                "the measure to [0, 1]."
-            )
+        if self.unit_cube:
+            check_unit_cube("DiscrepancyKernel", *values)
 
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         self._check(x, y)
@@ -164,6 +164,14 @@ class Piecewise(Factors):
         z = difference / (2 * variance).sqrt()
         absolute = difference * z.erf() + (2 * variance / math.pi).sqrt() * (-z * z).exp()
         return self._combine(absolute, difference**2 + variance, torch.zeros_like(z))
+
+
+def check_unit_cube(kernel: str, *values: Tensor) -> None:
+    if any(((value - 0.5).abs() > 0.5 + 1e-6).any() for value in values):
+        raise InputDataError(
+            f"{kernel} is defined on the unit cube only. Normalize the points and the measure to "
+            "[0, 1]."
+        )
 
 
 def _uniform(centre: Tensor, half: Tensor) -> Tensor:

@@ -23,6 +23,11 @@ class Term(NamedTuple):
     atoms: tuple[Atom, ...]
     coefficient: Tensor | float = 1.0  # A tensor has the kernel's batch shape.
 
+    def atoms_on(self, columns: Sequence[int]) -> tuple[Atom, ...]:
+        """Return its factors on these columns, for points that hold only those."""
+        inside = set(columns)
+        return tuple(a.restricted(columns) for a in self.atoms if not inside.isdisjoint(a.columns))
+
     def scale(self, values: Tensor, trailing: int) -> Tensor:
         """Multiply values that have `trailing` dimensions after the batch by the coefficient."""
         if isinstance(self.coefficient, Tensor):

@@ -64,6 +64,9 @@ class Gaussian(Stationary):
     def lengthscales(self) -> Tensor:
         return math.sqrt(0.5) / self.parameters[0][..., 0, 0]
 
+    def sharpness(self) -> float:
+        return 1 / self.lengthscales().min().item()
+
     def profile(self, r: Tensor) -> Tensor:
         return (-((self.parameters[0] * r) ** 2)).exp()
 
@@ -314,6 +317,11 @@ class Categorical(Stationary):
 
 class Periodic(Stationary):
     """exp(-2 sin^2(pi r / period) / lengthscale), as in GPyTorch."""
+
+    def sharpness(self) -> float:
+        # Each peak is a Gaussian of lengthscale period sqrt(lengthscale) / (2 pi), if it is narrow.
+        period, lengthscale = self.parameters
+        return (2 * math.pi / period * (1 + 1 / lengthscale).sqrt()).max().item()
 
     def profile(self, r: Tensor) -> Tensor:
         period, lengthscale = self.parameters

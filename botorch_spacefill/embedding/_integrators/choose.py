@@ -66,8 +66,7 @@ def _marginals(columns: Sequence[int], measure: Measure, other: Measure | None) 
 def _on_columns(
     columns: list[int], atoms: Sequence[Atom], measure: Measure, other: Measure | None, depth: int
 ) -> Integrator:
-    inside = set(columns)
-    atoms = [atom.restricted(columns) for atom in atoms if not inside.isdisjoint(atom.columns)]
+    atoms = list(Term(tuple(atoms)).atoms_on(columns))
     integrator = _choose(_merge_gaussians(atoms), *_marginals(columns, measure, other), depth)
     if other is not None or len(columns) == measure.dim:
         return integrator
@@ -93,7 +92,7 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     # Whole atoms first, which keeps products of factors vectorised over their columns.
     for whole in (atoms, [atom for atom in atoms if not isinstance(atom, Factors)]):
         links = [atom.columns for atom in whole] + [b for m in measures for b in m._blocks()]
-        if len(groups := _connected(links, measure.dim)) > 1:
+        if len(groups := connected(links, measure.dim)) > 1:
             integrators = [_on_columns(group, atoms, measure, other, depth) for group in groups]
             return Integrator(
                 lambda X, integrators=integrators: reduce(
@@ -125,7 +124,8 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     return line_integrator(atoms, measure, other, inner)
 
 
-def _connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
+def connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
+    """Partition the columns into the smallest groups that no link crosses."""
     groups = [{column} for column in range(count)]
     for link in links:
         if len(link) > 1:

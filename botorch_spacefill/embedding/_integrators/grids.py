@@ -16,11 +16,15 @@ from .._formulas.factors import Factors
 from .._formulas.form import Form, Term
 from .._formulas.radial import Radial
 from .._formulas.stationary import Periodic
+from .line import density_rule
 
 _ORDER = 12  # Reaches rounding level on a panel as wide as its distance from a singular point.
 _MAX_DEPTH = 44
 _LEAST_SIDE = 16  # The nodes in each column of a grid. With fewer, a sample does as well.
 _DEVIATIONS = 9  # The normal distribution has mass 2e-19 beyond.
+_NORMAL_PANELS = 12  # Over that range.
+_PANEL_WIDTH = 1.5  # In lengthscales. On it, a product of two Gaussians errs by 3e-19.
+_MOST_LEVELS = 2**14
 
 # A term of a kernel: its coefficient alone, and a 1-D kernel for each column.
 Tensorised = tuple[Term, list[Form]]
@@ -33,20 +37,25 @@ def tensorise(form: Form) -> list[Tensorised] | None:
         return None
 
     def column(term: Term, j: int) -> Form:
-        own = tuple(atom.restricted([j]) for atom in term.atoms if j in atom.columns)
-        return Form([Term(own)], 1, form.batch_shape)
+        return Form([Term(term.atoms_on([j]))], 1, form.batch_shape)
 
     return [(Term((), t.coefficient), [column(t, j) for j in range(form.dim)]) for t in form.terms]
 
 
 def splittable(form: Form, measure: Measure) -> tuple[list[Tensorised], list[Measure]] | None:
     """Return the kernel's terms and the measure's columns, if `split_rule` serves them all."""
-    # Other atoms may vary quickly far from their centre, where the panels are wide.
-    atoms = [atom for term in form.terms for atom in term.atoms]
-    peaked = all(isinstance(a, Factors | Radial) and not isinstance(a, Periodic) for a in atoms)
-    if peaked and (lines := _plain_lines(measure)) and (terms := tensorise(form)):
-        return terms, lines
-    return None
+    if not ((lines := _plain_lines(measure)) and (terms := tensorise(form))):
+        return None
+    for j, line in enumerate(lines):
+        if not (line._as_discrete() or _are_peaked([columns[j] for _, columns in terms])):
+            return None
+    return terms, lines
+
+
+def _are_peaked(kernels: Sequence[Form]) -> bool:
+    """Other atoms may vary quickly far from their centre, where the panels are wide."""
+    atoms = (atom for kernel in kernels for atom in kernel.terms[0].atoms)
+    return all(isinstance(a, Factors | Radial) and not isinstance(a, Periodic) for a in atoms)
 
 
 def _plain_lines(measure: Measure) -> list[Measure] | None:
@@ -75,11 +84,7 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
     """
     if (discrete := line._as_discrete()) is not None:
         return discrete.points[:, 0].double(), discrete.weights.double()
-    if (normal := line._as_gaussian()) is not None:
-        mean, deviation = normal.mean.double(), normal._variances().sqrt()
-        fixed = mean + deviation * mean.new_tensor(np.linspace(-_DEVIATIONS, _DEVIATIONS, 13))
-    else:
-        fixed = line._box()[:, 0]
+    fixed = _even_edges(line, 1 if line._as_gaussian() is None else _NORMAL_PANELS)
     kinks = sorted({kink for k in kernels for atom in k.terms[0].atoms for kink in atom.kinks})
     cuts = torch.cat([cuts, cuts.new_tensor(kinks).expand(*cuts.shape[:-1], -1)], -1)
     lower, upper = fixed[[0, -1], None].expand(*cuts.shape[:-1], 2, 1).unbind(-2)
@@ -90,11 +95,63 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
     graded = (cuts[..., None] + torch.cat([-offsets, offsets])).flatten(-2)
     # The integrand is continuous, so moving an inner edge changes nothing and needs no gradient.
     inner = torch.cat([inner, cuts, graded.clamp(lower, upper)], -1).detach().sort().values
-    nodes, weights = _panels(torch.cat([lower, inner, upper], -1))
-    if normal is not None:
-        density = (-(((nodes - mean) / deviation) ** 2) / 2).exp() / math.sqrt(2 * math.pi)
-        return nodes, weights * density / deviation
-    return nodes, weights / (fixed[-1] - fixed[0])
+    return _weighted_panels(line, torch.cat([lower, inner, upper], -1))
+
+
+def smooth_rule(line: Measure, kernels: Sequence[Form], most: int) -> tuple[Tensor, Tensor] | None:
+    """As `split_rule`, but for any centres. It is None for a kink, or for over `most` nodes."""
+    if (discrete := line._as_discrete()) is not None:
+        return discrete.points[:, 0].double(), discrete.weights.double()
+    sharpness = max(math.hypot(*(a.sharpness() for a in k.terms[0].atoms)) for k in kernels)
+    panels = _even_edges(line, 1).diff().item() * sharpness / _PANEL_WIDTH
+    if line._as_gaussian() is not None:
+        panels = math.hypot(panels, _NORMAL_PANELS)
+    if not panels * _ORDER <= most:
+        return None
+    return _weighted_panels(line, _even_edges(line, max(math.ceil(panels), 1)))
+
+
+def product_rule(
+    line: Measure, cuts: Tensor, kernels: Sequence[Form]
+) -> tuple[Tensor, Tensor] | None:
+    """Return `m x dim` nodes and m weights that are exact for products of two of these kernels.
+
+    Those are centred at the k `cuts`. It serves any finite measure, and most in one dimension.
+    """
+    line = line._simplify()
+    if (listed := line._enumerate(_MOST_LEVELS)) is not None:
+        return listed.points.double(), listed.weights.double()
+    if components := line._as_mixture():
+        rules = [product_rule(part, cuts, kernels) for _, part in components]
+        if not (found := [rule for rule in rules if rule]) or len(found) < len(rules):
+            return None
+        weights = [share * rule[1] for (share, _), rule in zip(components, found, strict=True)]
+        return torch.cat([nodes for nodes, _ in found]), torch.cat(weights)
+    rule = None
+    if _plain_lines(line):
+        rule = smooth_rule(line, kernels, _MOST_LEVELS)
+        if _are_peaked(kernels) and (rule is None or len(rule[0]) > 4 * _ORDER * len(cuts)):
+            rule = split_rule(line, cuts, kernels)
+    elif line._needs_quadrature() and _are_peaked(kernels):
+        rule = density_rule(line, cuts, [atom for k in kernels for atom in k.terms[0].atoms])
+    return rule and (rule[0][:, None], rule[1])
+
+
+def _even_edges(line: Measure, panels: int) -> Tensor:
+    """Return the edges of equal panels over an interval, or over the bulk of a normal density."""
+    steps = torch.linspace(0, 1, panels + 1, dtype=torch.float64, device=line.device)
+    if (normal := line._as_gaussian()) is None:
+        return torch.lerp(*line._box(), steps)
+    return normal.mean.double() + normal._variances().sqrt() * _DEVIATIONS * (2 * steps - 1)
+
+
+def _weighted_panels(line: Measure, edges: Tensor) -> tuple[Tensor, Tensor]:
+    nodes, weights = _panels(edges)
+    if (normal := line._as_gaussian()) is None:
+        return nodes, weights / line._box().diff(dim=0)[0]
+    mean, deviation = normal.mean.double(), normal._variances().sqrt()
+    density = (-(((nodes - mean) / deviation) ** 2) / 2).exp() / math.sqrt(2 * math.pi)
+    return nodes, weights * density / deviation
 
 
 @torch.no_grad()

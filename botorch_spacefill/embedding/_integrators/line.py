@@ -1,5 +1,6 @@
 """Adaptive quadrature in one dimension, for the factors that have no closed form."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -14,6 +15,8 @@ from ...measures import Measure
 from ...measures._distributions.evidence import MASS_ERROR
 from ...measures._distributions.line import FINEST_LEVEL, Line, as_line
 from .._formulas.atoms import Atom, Integrator
+
+_PRODUCT_LEVEL = 5  # One past the first level of `integrate_line`, at which it usually stops.
 
 
 def line_integrator(
@@ -49,6 +52,31 @@ def line_integrator(
         ]
 
     return Integrator(energy, quadrature=True)
+
+
+def density_rule(
+    measure: Measure, cuts: Tensor, atoms: Sequence[Atom]
+) -> tuple[Tensor, Tensor] | None:
+    """Return nodes and weights under a scalar density, for products of atoms centred at `cuts`.
+
+    It is None if the rule misses mass, or if an atom grows and the variance is infinite.
+    """
+    line = as_line(measure)
+    assert line is not None
+    if any(atom.unbounded for atom in atoms) and not line._moments()[1].isfinite().all():
+        return None
+    # Smooth atoms need only one cut in each lengthscale.
+    if 0 < (sharpness := max(atom.sharpness() for atom in atoms)) < math.inf:
+        cuts = (cuts * sharpness).round() / sharpness
+    kinks = [kink for atom in atoms for kink in atom.kinks]
+    cuts = torch.cat([cuts, cuts.new_tensor(kinks)]).unique()
+    origin = line._quantile(cuts.new_tensor([0.5])).detach()  # Offsets from it keep their digits.
+    for level in range(_PRODUCT_LEVEL, FINEST_LEVEL + 1):
+        offsets, weights = line._nodes(torch.cat([origin, cuts]), level)
+        if (weights.sum() - 1).abs() <= 2 * MASS_ERROR:
+            kept = weights > 1e-20
+            return origin + offsets[kept], weights[kept] / weights[kept].sum()
+    return None
 
 
 def integrate_line(

@@ -43,7 +43,7 @@ def mix(
 
     def weighted_sum(geometry: Callable[[], Geometry]) -> Integrator:
         rates, weights, offset = radial.mixture(geometry, measure.device)
-        rates, weights = _nodes_first(rates, depth), _nodes_first(weights, depth)
+        rates, weights = nodes_first(rates, depth), nodes_first(weights, depth)
         rates = per_column(rates[..., None] * radial.rates, len(radial.columns))
         gaussians = plan([Gaussian(radial.columns, (rates,)), *rest], measure, other, depth + 1)
         rest_alone = plan(rest, measure, other, depth) if isinstance(offset, Tensor) else None
@@ -79,7 +79,7 @@ def mix(
     return Integrator(by_rings, integrator.quadrature)
 
 
-def _nodes_first(values: Tensor, depth: int) -> Tensor:
+def nodes_first(values: Tensor, depth: int) -> Tensor:
     """Lay out `batch x nodes` values as `nodes x batch x 1`, with `depth` batch dimensions."""
     *batch, count = values.shape
     return values.movedim(-1, 0).reshape(count, *[1] * (depth - len(batch)), *batch, 1)

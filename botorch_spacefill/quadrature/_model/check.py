@@ -1,7 +1,6 @@
 """Check our reading of a model against the model's own posterior."""
 
 from contextlib import suppress
-from typing import Any
 
 import torch
 from botorch.exceptions import InputDataError
@@ -10,12 +9,12 @@ from gpytorch import likelihoods, settings
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 from torch import Tensor
 
-from ..._utils.numerics.cholesky import cholesky
 from ..._utils.threads import quietly
 from ...embedding._formulas.form import Form
 from ...embedding._formulas.opaque import Opaque
 from ...measures import Measure
-from .process import Process, refusal, snapshot
+from .latent import LatentPosterior, check_observations
+from .process import Process, refusal
 
 _PROBES = 4  # From the measure, and as many from the data.
 _TOLERANCE = 1e-4  # In prior standard deviations. GPyTorch's distances err by up to 1e-7.
@@ -40,36 +39,41 @@ def is_plain(process: Process, form: Form) -> bool:
     )
 
 
-@torch.no_grad()
-def check_posterior(process: Process, form: Form, measure: Measure, noise: Tensor) -> None:
-    """Refuse a model whose posterior is not that of its mean, kernel and `batch x n` noise.
+def checked_latent(process: Process, form: Form, measure: Measure | None) -> LatentPosterior:
+    """Return the process's posterior, if it is the model's own. `measure` is on the raw inputs."""
+    check_observations(process.X)
+    latent = process.latent(form)
+    if not is_plain(process, form):
+        check_posterior(process, form, measure, latent)
+    return latent
 
-    With ``A = K + noise``, that has the mean ``m(x) + k(x)' A^-1 (y - m(X))`` and the variance
-    ``K(x, x) - k(x)' A^-1 k(x)``.
-    """
+
+@torch.no_grad()
+def check_posterior(
+    process: Process, form: Form, measure: Measure | None, latent: LatentPosterior | None = None
+) -> None:
+    """Refuse a model whose own posterior is not the one that we make from its parts."""
     X, n = process.X, process.X.shape[-2]
     if not n:
         return
     parts = [_spread(X)]
-    with suppress(InputDataError):  # A product with negative weights has no sample.
-        parts.append(process.transform(_spread(measure.discretize(_PROBES).points)))
+    if measure is not None:
+        with suppress(InputDataError):  # A product with negative weights has no sample.
+            parts.append(process.transform(_spread(measure.discretize(_PROBES).points)))
     batch = torch.broadcast_shapes(parts[-1].shape[:-2], process.batch_shape)
     Z = torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
-    gram, prior = form.gram(X, X) + noise.diag_embed(), form.diagonal(Z)
-    factor = cholesky(gram, warn=False)
-    cross = torch.linalg.solve_triangular(factor, form.gram(X, Z), upper=False)
-    residual = (process.Y - process.mean(X))[..., None]
-    residual = torch.linalg.solve_triangular(factor, residual, upper=False)
-    mean, variance = process.mean(Z) + (cross * residual).sum(-2), prior - cross.square().sum(-2)
+    latent, prior = latent or process.latent(form, warn=False), form.diagonal(Z)
+    rise, drop = latent.update(form.gram(X, Z))
+    mean, variance = process.mean(Z) + rise, prior + drop
 
-    own_mean, own_variance = _own_posterior(process.model, Z)
+    own_mean, own_variance = _own_posterior(process, Z)
     # Both sides lose digits to the condition number, and GPyTorch may then add jitter.
-    size = gram.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True).clamp_min(1e-300)
-    least = factor.diagonal(dim1=-2, dim2=-1).square().amin(-1, keepdim=True)
+    size = latent.factor.square().sum(-1).amax(-1, keepdim=True).clamp_min(1e-300)
+    least = latent.factor.diagonal(dim1=-2, dim2=-1).square().amin(-1, keepdim=True)
     tolerance = _TOLERANCE + 1e-12 * n * size / least
-    scale = size.maximum(prior.abs())
+    scale, distance = size.maximum(prior.abs()), latent.location.norm(dim=-2)
     if not (
-        ((mean - own_mean).abs() <= tolerance * scale.sqrt() * (1 + residual.norm(dim=-2))).all()
+        ((mean - own_mean).abs() <= tolerance * scale.sqrt() * (1 + distance)).all()
         and ((variance - own_variance).abs() <= tolerance * scale).all()
     ):
         kernel = type(process.kernel).__name__
@@ -80,8 +84,7 @@ def _spread(X: Tensor) -> Tensor:
     return X[..., :: -(-X.shape[-2] // _PROBES), :]
 
 
-def _own_posterior(model: Any, Z: Tensor) -> tuple[Tensor, Tensor]:
-    model = snapshot(model)  # A prediction fills caches.
+def _own_posterior(process: Process, Z: Tensor) -> tuple[Tensor, Tensor]:
     with (
         quietly(),  # Its lock covers GPyTorch's settings too.
         settings.fast_computations(False, False, False),
@@ -89,7 +92,6 @@ def _own_posterior(model: Any, Z: Tensor) -> tuple[Tensor, Tensor]:
         settings.prior_mode(False),
     ):
         try:
-            posterior = model(Z)
-            return posterior.mean, posterior.covariance_matrix.diagonal(dim1=-2, dim2=-1)
+            return process.own_posterior(Z)
         except Exception as error:
-            raise refusal(model, f"its own posterior fails ({error!r})") from error
+            raise refusal(process.model, f"its own posterior fails ({error!r})") from error

@@ -1,69 +1,38 @@
-"""Read the kernel, mean, data and transforms of a fitted model without touching it."""
+"""The kernel, mean, data and transforms of one fitted GP, read without touching it."""
 
-from collections import OrderedDict
 from contextlib import suppress
 from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.kernels.categorical import CategoricalKernel
-from botorch.models.model import ModelList
-from botorch.models.transforms.input import BatchBroadcastedInputTransform, ChainedInputTransform
-from botorch.models.transforms.outcome import ChainedOutcomeTransform, Standardize
+from botorch.models.transforms.input import BatchBroadcastedInputTransform
+from botorch.models.transforms.outcome import Standardize
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
-from gpytorch.models import ExactGP, IndependentModelList
+from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.nn import Module
 
-from ..._utils.classes import CALL, behaves_as, owner
+from ..._utils.classes import behaves_as
 from ..._utils.gradients import refuse_gradient
 from ..._utils.inputs import as_tensor
 from ..._utils.rounding import precision, snap
+from ...embedding._formulas.form import Form
+from .copying import snapshot
+from .latent import LatentPosterior
+from .transforms import Source, identity, leaves, trace
 
-# The methods that make a posterior, and the classes whose versions of them we reproduce.
-_POSTERIOR_METHODS = (
-    "posterior",
-    "__call__",
-    "transform_inputs",
-    "_get_train_prior_distribution",
-    "_get_test_prior_mean_and_covariances",
-)
-_KNOWN_CLASSES = {
-    "Module",
-    "ExactGP",
-    "IndependentModelList",
-    "Model",
-    "ModelList",
-    "GPyTorchModel",
-    "BatchedMultiOutputGPyTorchModel",
-    "ModelListGPyTorchModel",
-    "AbstractFullyBayesianSingleTaskGP",
-    "EnsembleMapSaasSingleTaskGP",
-}
+_REMEDY = "Use an exact GP with independent outputs, such as SingleTaskGP or a ModelListGP of them."
 
 
-def read_model(model: Module) -> list["Process"]:
-    """Return one process for each member of a model list, or else a single one."""
-    if not isinstance(model, Module):
-        raise TypeError(f"model must be a BoTorch or GPyTorch model, not {type(model).__name__}.")
-    if not isinstance(model, ExactGP | ModelList | IndependentModelList):
-        raise refusal(model, "it is not an exact Gaussian process")
-    for method in _POSTERIOR_METHODS:
-        source = owner(model, method)
-        stock = source.__module__.partition(".")[0] in ("botorch", "gpytorch", "torch")
-        if method in vars(model):
-            raise refusal(model, f"its `{method}` has been replaced")
-        if source is not object and not (stock and source.__name__ in _KNOWN_CLASSES):
-            raise refusal(model, f"it takes its `{method}` from {source.__name__}")
-    if isinstance(model, ExactGP):
-        return [Process(model)]
-    if not len(model.models):
-        raise refusal(model, "it holds no models")
-    return [process for member in model.models for process in read_model(member)]
+class Unreadable(UnsupportedError):
+    """A model whose posterior we cannot reproduce from its parts."""
+
+    reason = ""
 
 
 class Process:
@@ -95,19 +64,11 @@ class Process:
                 "fit. Call `fit_fully_bayesian_model_nuts` first."
             )
         self.dtype = model.train_inputs[0].dtype
-        self.num_outputs: int = getattr(model, "_num_outputs", 1)
-        self.is_ensemble: bool = getattr(model, "_is_ensemble", False)
-        self.model = twin = snapshot(model)
-        self.input_transform = getattr(twin, "input_transform", None)
-        if not hasattr(twin, "posterior"):  # Only BoTorch's models apply one.
-            self.input_transform = None
-        self.kernel: Kernel = _find(twin, "covar_module", Kernel)
-        self.mean: Mean = _find(twin, "mean_module", Mean)
+        twin = self._copy(model)
         transformed = getattr(twin, "_has_transformed_inputs", False)
         self.raw_X = twin._original_train_inputs if transformed else twin.train_inputs[0]
         self.X = as_tensor(self._training_inputs(), "The model's transformed train_X")
         twin.train_inputs, twin._has_transformed_inputs = (self.X,), True
-        self._codes: list[Tensor] = []
         self.dim = self._input_dimension()
         self._codes = self._categories()
         if (outliers := self._outlier_noise()) is not None:
@@ -116,6 +77,23 @@ class Process:
         self.batch_shape = torch.broadcast_shapes(
             self.X.shape[:-2], self.Y.shape[:-1], self._check_prior()
         )
+
+    def _copy(self, model: Module) -> Any:
+        self.num_outputs: int = getattr(model, "_num_outputs", 1)
+        self.is_ensemble: bool = getattr(model, "_is_ensemble", False)
+        self.model = twin = snapshot(model)
+        self.input_transform = getattr(twin, "input_transform", None)
+        if not hasattr(twin, "posterior"):  # Only BoTorch's models apply one.
+            self.input_transform = None
+        self.kernel: Kernel = _find(self.latent_model, "covar_module", Kernel)
+        self.mean: Mean = _find(self.latent_model, "mean_module", Mean)
+        self._codes: list[Tensor] = []
+        return twin
+
+    @property
+    def latent_model(self) -> Any:
+        """The GPyTorch model whose `forward` gives the prior."""
+        return self.model
 
     def _training_inputs(self) -> Tensor:
         X = self.model.train_inputs[0]
@@ -156,9 +134,8 @@ class Process:
         for part in self.kernel.modules():
             if isinstance(part, GridKernel | InducingPointKernel):
                 raise refusal(self.model, f"its {type(part).__name__} makes it approximate")
-        rows = self.X[..., :4, :]
-        probe = torch.cat([rows, rows / 2 + 0.25], dim=-2)
-        prior = self.model.forward(probe)
+        probe = self._probe()
+        prior = self.latent_model.forward(probe)
         if type(prior) is not MultivariateNormal or prior.event_shape != probe.shape[-2:-1]:
             raise refusal(self.model, "its outputs are correlated")
         try:
@@ -174,6 +151,33 @@ class Process:
         for _, value in pairs:
             as_tensor(value, "The model's prior")
         return prior.batch_shape
+
+    def _probe(self) -> Tensor:
+        rows = self.X[..., :4, :]
+        return torch.cat([rows, rows / 2 + 0.25], dim=-2)
+
+    def sources(self) -> list[Source] | None:
+        """Return where each of the kernel's columns comes from, if that is known."""
+        return trace(self.input_transform, identity(self.dim))
+
+    def filler(self) -> Tensor:
+        """Return a `1 x dim` point for columns that `transform` must see but that do not matter."""
+        return self.X.new_zeros(1, self.dim)
+
+    def as_given(self, Z: Tensor) -> Tensor:
+        """Return the kernel's points in the form that the GPyTorch model takes."""
+        return Z
+
+    def own_posterior(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the model's own `batch x n` means and variances at the kernel's points."""
+        posterior = snapshot(self.model)(self.as_given(Z))  # A prediction fills caches.
+        return posterior.mean, posterior.covariance_matrix.diagonal(dim1=-2, dim2=-1)
+
+    def latent(self, form: Form, warn: bool = True) -> LatentPosterior:
+        """Return the posterior in the kernel's units. `form` is that of the kernel."""
+        noise, _ = self.noise(form.diagonal(self.X))
+        residual = self.Y - self.mean(self.X)
+        return LatentPosterior.of_data(form.gram(self.X, self.X), noise, residual, warn)
 
     def transform(self, X: Tensor) -> Tensor:
         """Map `... x q x d` points in the user's units to the kernel's."""
@@ -200,11 +204,15 @@ class Process:
         # Asking the likelihood covers every noise model, even one that scales with the prior.
         variance = prior_variance.expand(*self.batch_shape, -1)
         prior = MultivariateNormal(torch.zeros_like(variance), DiagLinearOperator(variance))
-        covariance = likelihood(prior, [self.X]).lazy_covariance_matrix
+        covariance = likelihood(prior, [self.as_given(self.X)]).lazy_covariance_matrix
         if not isinstance(covariance, DiagLinearOperator):
             raise refusal(self.model, "its noise is correlated")
         noise = as_tensor(covariance.diagonal() - variance, "The model's noise")
         return noise, self._usual(noise).mean(-1, keepdim=True)
+
+    def noise_at(self, noise: Tensor, Z: Tensor) -> Tensor:
+        """Return a new point's noise, as `noise` gave it, in a shape that fits `... x q` values."""
+        return noise
 
     def _usual(self, noise: Tensor) -> Tensor:
         """Return the noise of the data without what only outliers have."""
@@ -223,10 +231,11 @@ class Process:
         if hasattr(self.model, "posterior"):
             for step in leaves(getattr(self.model, "outcome_transform", None)):
                 if not behaves_as(step, Standardize, ["untransform_posterior"]):
-                    raise UnsupportedError(
-                        f"The outcome transform {type(step).__name__} is not a constant affine "
-                        "map, so the integral of the outcome is not Gaussian. Fit the model to "
-                        "the outcome itself, with Standardize or no outcome transform."
+                    raise refusal(
+                        self.model,
+                        f"its outcome transform {type(step).__name__} is not a constant affine map",
+                        "Fit the model to the outcome itself, with Standardize or no outcome "
+                        "transform.",
                     )
                 columns = slice(None) if self.num_outputs > 1 else 0
                 shift = shift + scale * step.means[..., 0, columns]
@@ -238,43 +247,6 @@ class Process:
         return values if self.num_outputs > 1 else values.unsqueeze(-1)
 
 
-def leaves(transform: Any) -> list[Any]:
-    """Return the steps of an input or outcome transform, in order."""
-    methods = (*CALL, "transform", "untransform_posterior")
-    chains = ChainedOutcomeTransform, ChainedInputTransform
-    if any(behaves_as(transform, kind, methods) for kind in chains):
-        return [leaf for step in transform.values() for leaf in leaves(step)]
-    return [] if transform is None else [transform]
-
-
-def snapshot(module: Module) -> Any:
-    """Copy a tree of modules into float64 and evaluation mode, keeping the autograd graph.
-
-    `deepcopy` fails on tensors that are not leaves, and `eval` and `to` act in place.
-    """
-    twins: dict[int, Module] = {}
-
-    def copy(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return value.to(torch.float64, copy=True) if value.is_floating_point() else value
-        if type(value) in (list, tuple):
-            return type(value)(map(copy, value))
-        if type(value) in (dict, OrderedDict):
-            return type(value)((key, copy(entry)) for key, entry in value.items())
-        if isinstance(value, Module) and id(value) not in twins:
-            twins[id(value)] = twin = object.__new__(type(value))
-            vars(twin).update(copy(vars(value)), training=False)
-            if isinstance(twin, ExactGP):
-                twin.prediction_strategy = None  # The caller's, with caches in its own dtype.
-        return twins.get(id(value), value)
-
-    result = copy(module)
-    for part in twins.values():
-        if isinstance(part, Kernel) and type(part).train is not Kernel.train:
-            part.train(False)  # It prepares for predictions here, as LCEAKernel does.
-    return result
-
-
 def _find(model: Module, name: str, kind: type) -> Any:
     if isinstance(getattr(model, name, None), kind):
         return getattr(model, name)
@@ -284,8 +256,7 @@ def _find(model: Module, name: str, kind: type) -> Any:
     return found[0]
 
 
-def refusal(model: Module, reason: str) -> UnsupportedError:
-    return UnsupportedError(
-        f"{type(model).__name__} is not supported, because {reason}. Use an exact GP with "
-        "independent outputs, such as SingleTaskGP or a ModelListGP of them."
-    )
+def refusal(model: Module, reason: str, remedy: str = _REMEDY) -> Unreadable:
+    error = Unreadable(f"{type(model).__name__} is not supported, because {reason}. {remedy}")
+    error.reason = reason
+    return error

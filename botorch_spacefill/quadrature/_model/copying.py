@@ -1,0 +1,43 @@
+"""Copy a model or a kernel, so that using it leaves the caller's as it was."""
+
+from collections import OrderedDict
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
+from gpytorch.variational import _VariationalStrategy
+from torch import Tensor
+from torch.nn import Module
+
+
+def snapshot(module: Module, promote: bool = True) -> Any:
+    """Copy a tree of modules into evaluation mode, and float64 if `promote`, keeping the graph.
+
+    `deepcopy` fails on tensors that are not leaves, and `eval` and `to` act in place.
+    """
+    twins: dict[int, Module] = {}
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            wider = promote and value.is_floating_point()
+            return value.to(torch.float64, copy=True) if wider else value.clone()
+        if type(value) in (list, tuple):
+            return type(value)(map(copy, value))
+        if type(value) in (dict, OrderedDict):
+            return type(value)((key, copy(entry)) for key, entry in value.items())
+        if isinstance(value, Module) and id(value) not in twins:
+            twins[id(value)] = twin = object.__new__(type(value))
+            vars(twin).update(copy(vars(value)), training=False)
+            vars(twin).pop("_memoize_cache", None)  # Like the next, in the caller's dtype.
+            if isinstance(twin, ExactGP):
+                twin.prediction_strategy = None
+            if isinstance(twin, _VariationalStrategy) and hasattr(twin, "inducing_points"):
+                twin._jitter_val = value.jitter_val  # Its default depends on the dtype.
+        return twins.get(id(value), value)
+
+    result = copy(module)
+    for part in twins.values():
+        if isinstance(part, Kernel) and type(part).train is not Kernel.train:
+            part.train(False)  # It prepares for predictions here, as LCEAKernel does.
+    return result

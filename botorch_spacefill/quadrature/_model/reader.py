@@ -1,0 +1,133 @@
+"""Tell which kind of process a fitted model is, or why it is none."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
+from botorch.models import MultiTaskGP
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from botorch.models.gpytorch import MultiTaskGPyTorchModel
+from botorch.models.model import ModelList
+from gpytorch.models import ApproximateGP, ExactGP, IndependentModelList
+from torch import Tensor
+from torch.nn import Module
+
+from ..._utils.classes import behaves_as, owner
+from .process import Process, Unreadable, refusal
+from .variants import MultiTaskProcess, VariationalProcess
+
+# The methods that make a posterior, and the classes whose versions of them we reproduce.
+_POSTERIOR_METHODS = (
+    "posterior",
+    "__call__",
+    "transform_inputs",
+    "_get_train_prior_distribution",
+    "_get_test_prior_mean_and_covariances",
+)
+_KNOWN_CLASSES = {
+    "Module",
+    "ExactGP",
+    "IndependentModelList",
+    "Model",
+    "ModelList",
+    "GPyTorchModel",
+    "BatchedMultiOutputGPyTorchModel",
+    "ModelListGPyTorchModel",
+    "AbstractFullyBayesianSingleTaskGP",
+    "EnsembleMapSaasSingleTaskGP",
+    "OrthogonalAdditiveGP",
+    "MultiTaskGPyTorchModel",
+    "ApproximateGPyTorchModel",
+}
+
+
+def members(model: Module) -> list[Module]:
+    """Return the members of a model list, at any depth, or else the model alone."""
+    if not isinstance(model, Module):
+        raise TypeError(f"model must be a BoTorch or GPyTorch model, not {type(model).__name__}.")
+    if not isinstance(model, ModelList | IndependentModelList) or _own_method(model):
+        return [model]
+    if not len(model.models):
+        raise refusal(model, "it holds no models")
+    return [member for part in model.models for member in members(part)]
+
+
+def read_member(model: Any, dim: int | None = None) -> list[Process]:
+    """Return the process of a model that is no list, or raise `Unreadable`.
+
+    `dim` is the number of columns that the caller's points have. If those leave out the task of a
+    multi-task model, there is a process for each of its output tasks.
+    """
+    if not isinstance(model, ExactGP | ApproximateGPyTorchModel | ModelList | IndependentModelList):
+        raise refusal(model, "it is not an exact Gaussian process")
+    if reason := _own_method(model):
+        raise refusal(model, reason)
+    if isinstance(model, ApproximateGPyTorchModel):
+        if not behaves_as(model.model, ApproximateGP, ["__call__"]):
+            raise refusal(model, f"it wraps a {type(model.model).__name__}")
+        return [VariationalProcess(model, dim)]
+    if not isinstance(model, MultiTaskGPyTorchModel):
+        return [Process(model)]
+    if not behaves_as(model, MultiTaskGP, ("forward", "_split_inputs", "_map_tasks")):
+        raise refusal(model, "it treats its tasks in its own way")
+    held = model._output_tasks if dim == model.num_non_task_features else [None]
+    return [MultiTaskProcess(model, task) for task in held]
+
+
+def read_model(model: Module, dim: int | None = None) -> list[Process]:
+    """Return independent processes that new observations can be added to, one for each member."""
+    processes = []
+    for member in members(model):
+        if isinstance(member, ApproximateGPyTorchModel):
+            raise refusal(member, "it is not an exact Gaussian process")
+        process, *others = read_member(member, dim)
+        if others:
+            raise UnsupportedError(
+                f"This {type(member).__name__} has several output tasks, so points and the measure "
+                "need its task column. Add that, or build the model with one of `output_tasks`."
+            )
+        processes.append(process)
+    return processes
+
+
+def can_fall_back(model: Module, error: Unreadable) -> str:
+    """Return why the model's own `posterior` must serve. Raise the error if it has none."""
+    if not hasattr(model, "posterior"):
+        raise error
+    return f"{type(model).__name__} has no exact rule, because {error.reason}."
+
+
+def join_outputs(values: Sequence[Tensor], ensembles: Sequence[bool], trailing: int) -> Tensor:
+    """Concatenate the members' `batch x m x ...` values, with `trailing` dimensions after m.
+
+    If any is an ensemble, the others get a batch dimension for its members.
+    """
+    axis = -trailing - 1
+    parts = [
+        value if own or not any(ensembles) else value.unsqueeze(axis - 1)
+        for value, own in zip(values, ensembles, strict=True)
+    ]
+    batch = common_batch([part.shape[:axis] for part in parts])
+    return torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
+
+
+def common_batch(shapes: Sequence[torch.Size]) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        raise BotorchTensorDimensionError(
+            "The batch shapes of the models in the list do not broadcast. Use each alone."
+        ) from None
+
+
+def _own_method(model: Module) -> str | None:
+    """Return which of the methods that make its posterior we do not know, if any."""
+    for method in _POSTERIOR_METHODS:
+        source = owner(model, method)
+        stock = source.__module__.partition(".")[0] in ("botorch", "gpytorch", "torch")
+        if method in vars(model):
+            return f"its `{method}` has been replaced"
+        if source is not object and not (stock and source.__name__ in _KNOWN_CLASSES):
+            return f"it takes its `{method}` from {source.__name__}"
+    return None

@@ -110,6 +110,10 @@ class NodeValues:
         base, self.is_transformed = _unwrap(two)[0], isinstance(two, TransformedPosterior)
         self.is_normal = normal_moments(base) is not None and _is_pointwise(two)
         self.is_listed = type(two) is EnsemblePosterior
+        try:  # A mean of another shape than the draws has an order that we do not know.
+            self.has_mean = two.mean.shape == draw.shape[1:]
+        except (NotImplementedError, AttributeError):
+            self.has_mean = False
 
     def _lay_out(self, values: Tensor) -> Tensor:
         return values.flatten(self._axis + 1).mT.double()
@@ -126,10 +130,9 @@ class NodeValues:
         posterior = self._posterior(X)
         if self.is_normal and self.is_transformed:
             return self._expansion(posterior)[0]
-        try:
+        if self.has_mean:
             return self._lay_out(posterior.mean)
-        except (NotImplementedError, AttributeError):
-            return self._lay_out(posterior.rsample(torch.Size([_DRAWS])).mean(0))
+        return self._lay_out(posterior.rsample(torch.Size([_DRAWS])).mean(0))
 
     def _expansion(self, posterior: Any) -> Tensor:
         """Return c, for which each value is ``sum_k c_k H_k(z)``, with z standard normal.
@@ -227,6 +230,7 @@ def own_integral(
         return mean, values.variance(nodes), None if whole else how
     few = replace_by_nodes(measure, min(size, _DRAWN_NODES), None)
     check_size("The number of nodes", len(few.points), 8 * _DRAWN_NODES, "Use fewer points.")
+    how += f", by {_DRAWS} draws" * (not values.has_mean)
     how += f", with a variance from {_DRAWS} draws on {len(few.points)}"
     return mean, values.variance(few), how
 

@@ -48,7 +48,8 @@ def test_equals_the_drop_after_conditioning(kind):
             acquisition = qPredictionVarianceReduction(model, measure, X_pending=pending)
     else:
         acquisition = qPredictionVarianceReduction(model, measure, X_pending=pending)
-    after = [mean_variance(observed(model, torch.cat([X, pending])), *rule) for X in sets]
+    with torch.no_grad():  # BoTorch cannot copy an orthogonal kernel whose cache has a graph.
+        after = [mean_variance(observed(model, torch.cat([X, pending])), *rule) for X in sets]
     expected = 1 - torch.stack(after) / mean_variance(model, *rule)
     values = acquisition(sets.reshape(2, *[1] * (expected.ndim - 1), 3, 2))
     assert_close(values, expected, rtol=1e-4 if kind in RADIAL else 1e-6, atol=0)

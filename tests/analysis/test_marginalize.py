@@ -108,7 +108,7 @@ def test_conditions_on_a_constrained_space_are_sampled():
     space = sf.DesignSpace([[0.5, 0.5], [1.5, 1.5]], inequality_constraints=[([0, 1], [1, -1], 0)])
     nodes, weights = grid(gauss_rule(0, 1, 14), gauss_rule(0, 1, 14))
     triangle = 0.5 + torch.stack([nodes[:, 0], nodes.prod(1)], 1)
-    with pytest.warns(NumericsWarning, match="sampled"):
+    with pytest.warns(NumericsWarning, match="samples"):
         check(wide(), space, [0, 1], points(2, 2) + 0.5, triangle, 2 * weights * nodes[:, 0], 0.02)
 
 

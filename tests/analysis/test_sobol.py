@@ -33,7 +33,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning"),
     pytest.mark.filterwarnings("error::botorch.exceptions.warnings.NumericsWarning"),
 ]
-RADIAL = {"radial Matern", "sum and product", "additive", "ensemble", "SAAS"}
+RADIAL = {"radial Matern", "sum and product", "additive", "ensemble", "SAAS", "fully Bayesian"}
 
 
 @torch.no_grad()
@@ -168,7 +168,7 @@ def ishigami(X):
 def test_the_known_indices_of_the_ishigami_function(fit):
     bounds = math.pi * BOUNDS.new_tensor([[-1.0] * 3, [1.0] * 3])
     if fit:
-        X = sf.draw_design(bounds, 150, seed=0)
+        X = sf.draw_design(bounds, 200, seed=0)
         model = SingleTaskGP(X, ishigami(X), input_transform=Normalize(3, bounds=bounds))
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         found = sf.sobol_indices(model, bounds)
@@ -242,4 +242,6 @@ def test_bad_input():
     with pytest.raises(ValueError, match="limit"):
         sf.sobol_indices(models.single(), [[0] * 1001, [1] * 1001])
     with pytest.raises(ValueError, match="limit"):
-        sf.sobol_indices(GenericDeterministicModel(ishigami), [[0] * 9, [1] * 9], num_samples=2**20)
+        sf.sobol_indices(
+            GenericDeterministicModel(torch.sin), [[0] * 9, [1] * 9], num_samples=2**20
+        )

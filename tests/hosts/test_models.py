@@ -5,6 +5,7 @@ import inspect
 import pytest
 import torch
 from botorch.models import SingleTaskGP
+from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model, ModelList
 from botorch.models.transforms import Normalize, Standardize
 from botorch.models.transforms.input import InputTransform, Log10
@@ -13,7 +14,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 import botorch_spacefill as sf
 from tests.hosts.classes import agrees_or_is_named, build, subclasses
 from tests.quadrature.dense import gauss_grid
-from tests.quadrature.models import dense, fully_bayesian, shaken
+from tests.quadrature.models import dense, fully_bayesian, shaken, with_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -28,34 +29,25 @@ UNBUILT = dict.fromkeys(
     ],
     "It is abstract, or a mixin.",
 )
-REFUSED = {
-    **dict.fromkeys(
-        [
-            *("AffineDeterministicModel", "AffineFidelityCostModel", "ApproximateGPyTorchModel"),
-            *("FixedCostModel", "FixedSingleSampleModel", "GenericDeterministicModel"),
-            *("MatheronPathModel", "PairwiseGP", "PosteriorMeanModel", "SingleTaskVariationalGP"),
-        ],
-        "It is not an exact GP.",
-    ),
-    **dict.fromkeys(
-        [
-            *("HeterogeneousMTGP", "HierarchicalConditionalKernelMultiTaskGP", "HigherOrderGP"),
-            *("KroneckerMultiTaskGP", "LCEMGP", "LatentKroneckerGP", "MultiTaskGP"),
-            *("SaasFullyBayesianMultiTaskGP", "OrthogonalAdditiveGP"),
-        ],
-        "It has a posterior of its own.",
-    ),
-    **dict.fromkeys(["InputPerturbation"], "It maps one point to many."),
-    **dict.fromkeys(
-        ["Bilog", "FlattenedStandardize", "Log", "Power", "StratifiedStandardize"],
-        "It is not one affine map.",
-    ),
-}
+REFUSED = {"InputPerturbation": "It maps one point to many."}
 
 BOUNDS = torch.tensor([[0.1, 0.2], [0.9, 1.0]], dtype=torch.float64)
 X = sf.UniformMeasure(BOUNDS).sample(8, seed=0)
 Y = 2 + (3 * X[:, :1]).sin() * X[:, 1:]
 CODES = torch.stack([X[:, 0], torch.arange(8.0).double() % 2], 1)
+# Those whose posterior is not a normal distribution with a covariance matrix.
+DRAWN = {
+    *(name for name, kind in MODELS.items() if issubclass(kind, DeterministicModel)),
+    *("HigherOrderGP", "KroneckerMultiTaskGP", "LatentKroneckerGP"),
+    *("Bilog", "FlattenedStandardize", "Log", "Power"),
+}
+
+
+@torch.no_grad()
+def drawn(model, nodes, weights):
+    torch.manual_seed(0)
+    sums = weights @ model.posterior(nodes).rsample(torch.Size([10_000])).flatten(2)
+    return sums.mean(0), sums.var(0)
 
 
 def plain():
@@ -64,20 +56,22 @@ def plain():
 
 ARGUMENTS = {
     **dict.fromkeys(["train_X", "datapoints"], lambda: X),
-    **dict.fromkeys(["d", "dim", "full_feature_dim", "power"], lambda: 2),
+    **dict.fromkeys(["d", "dim", "full_feature_dim"], lambda: 2),
     **dict.fromkeys(["task_feature", "m", "stratification_idx"], lambda: 1),
     **dict.fromkeys(["coefficient", "offset"], lambda: BOUNDS[1]),
-    **dict.fromkeys(["a", "fixed_cost"], lambda: X[:2, :1]),
+    "a": lambda: X[:2, :1],
     **dict.fromkeys(["cat_dims", "indices"], lambda: [1]),
     "all_task_values": lambda: torch.arange(2),
     "comparisons": lambda: torch.tensor([[0, 1], [2, 3]]),
     "decomposition": lambda: {"first": [0], "second": [1]},
     "f": lambda: torch.sin,
     "feature_indices": lambda: [[0], [0]],
+    "fixed_cost": lambda: BOUNDS[1, :1],
     "hierarchical_dependencies": lambda: {1: {0: [0]}},
     "model": plain,
     "output_shape": lambda: torch.Size([1]),
     "perturbation_set": lambda: X[:2] / 100,
+    "power": lambda: 0.5,
     "train_T": lambda: X[:1, :1],
     "train_Xs": lambda: [X[:, :1]] * 2,
     "train_Y": lambda: Y,
@@ -89,6 +83,7 @@ ARGUMENTS = {
 CODED = {
     *("MixedSingleTaskGP", "HierarchicalConditionalKernelGP", "LearnedFeatureImputation"),
     *("NumericToCategoricalEncoding", "StratifiedStandardize"),
+    *("MultiTaskGP", "SaasFullyBayesianMultiTaskGP", "LCEMGP"),
 }
 
 
@@ -112,7 +107,10 @@ def make_model(name):
     }.get(name, {})
     if name in CODED or "task_feature" in parameters:
         options.setdefault("train_X", CODES)
-    return shaken(build(kind, ARGUMENTS, **options))
+    model = build(kind, ARGUMENTS, **options)
+    if name == "SaasFullyBayesianMultiTaskGP":
+        return with_samples(model)
+    return shaken(model.double())
 
 
 def make_transform(name):
@@ -144,6 +142,10 @@ def compare(model, name):
             torch.cartesian_prod(line[:, 0], CODES[:2, 1]),
             weights.repeat_interleave(2) / 2,
         )
+    elif name == "HeterogeneousMTGP":  # It predicts only its first task.
+        measure = [[0.1, 0], [0.9, 0]]
+        line, weights = gauss_grid(BOUNDS[:, :1], 60)
+        nodes = torch.cat([line, 0 * line], 1)
     elif name in ("OneHotToNumeric", "Round"):  # A Gauss rule would miss their jumps.
         samples = 4096  # Jumps slow a sample's convergence too.
         nodes, weights = (
@@ -153,18 +155,20 @@ def compare(model, name):
     state = torch.get_rng_state()
     result = sf.integrate(model, measure, num_samples=samples)
     assert torch.equal(state, torch.get_rng_state())
-    mean, variance = dense(
-        model, nodes[None] if name == "BatchBroadcastedInputTransform" else nodes, weights
-    )
+    if name in DRAWN:
+        (mean, variance), error, spread = drawn(model.eval(), *gauss_grid(BOUNDS, 8)), 0.02, 0.15
+    else:
+        batched = name == "BatchBroadcastedInputTransform"
+        (mean, variance), spread = dense(model, nodes[None] if batched else nodes, weights), 0.05
     torch.testing.assert_close(result.mean, mean, rtol=0, atol=error * Y.std().item())
-    torch.testing.assert_close(result.variance, variance, rtol=0.05, atol=0)
+    torch.testing.assert_close(result.variance, variance, rtol=spread, atol=1e-20)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in UNBUILT])
 @pytest.mark.parametrize("evaluating", [False, True])
 def test_model(name, evaluating):
     model = make_model(name)
-    if evaluating and name not in REFUSED:
+    if evaluating:
         model.eval()
     agrees_or_is_named(lambda: compare(model, name), MODELS[name], REFUSED)
 

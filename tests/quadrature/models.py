@@ -91,6 +91,10 @@ def fully_bayesian(name="SaasFullyBayesianSingleTaskGP", **options):
         outcome_transform=Standardize(1),
         **options,
     )
+    return with_samples(model)
+
+
+def with_samples(model):
     samples = model.pyro_model.get_dummy_mcmc_samples(num_mcmc_samples=3, dtype=torch.float64)
     generator = torch.Generator().manual_seed(0)
     model.load_mcmc_samples(
@@ -292,7 +296,8 @@ def joint(model, X):
     parts = [whole[..., j] for j in range(whole.num_tasks)] if several else [whole]
     covariance = torch.stack([part.covariance_matrix for part in parts], -3)
     if isinstance(model, SingleTaskVariationalGP):  # Its jitter is white noise: no average has it.
-        scales = model.outcome_transform.stdvs.mT[..., None] ** 2
+        standardize = getattr(model, "outcome_transform", None)
+        scales = standardize.stdvs.mT[..., None] ** 2 if standardize else 1
         jitter = gpytorch.settings.variational_cholesky_jitter.value(X.dtype)
         covariance = covariance - jitter * scales * torch.eye(X.shape[-2])
     return torch.stack([part.mean for part in parts], -2), covariance

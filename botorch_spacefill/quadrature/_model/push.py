@@ -158,9 +158,10 @@ def _straight_line(nodes: Tensor, Z: Tensor) -> tuple[Tensor, Tensor] | None:
 
 def _push_points(measure: Measure, transform: ColumnMap, num_samples: int, warn: Warn) -> Measure:
     points, whole = integration_nodes(measure, num_samples)
+    Z = _finite(transform(points.points))
     if not whole:
-        warn(f"The measure goes through the input transform as {len(points.points)} samples.")
-    return DiscreteMeasure(_finite(transform(points.points)), points.weights)
+        warn(f"The measure goes through the input transform as {len(Z)} samples.")
+    return DiscreteMeasure(Z, points.weights)
 
 
 def _finite(Z: Tensor) -> Tensor:

@@ -129,9 +129,9 @@ class VariationalProcess(Process):
         if not behaves_as(strategy, VariationalStrategy, CALL) or not strategy.updated_strategy:
             raise refusal(model, f"its {type(strategy).__name__} is not the whitened one")
         self.dtype = strategy.inducing_points.dtype
-        self._strategy = _base_strategy(self._copy(model))
+        strategy = _base_strategy(self._copy(model))
         self.num_outputs = model.num_outputs
-        self.X = as_tensor(self._strategy.inducing_points, "The model's inducing points")
+        self.X = as_tensor(strategy.inducing_points, "The model's inducing points")
         self.dim = dim if dim is not None and self.input_transform else self.X.shape[-1]
         try:
             width = self.transform(self.filler() + 1).shape[-1]
@@ -139,11 +139,13 @@ class VariationalProcess(Process):
             width = None
         if width != self.X.shape[-1]:
             raise refusal(model, f"its input transform does not take {self.dim} inputs")
-        if not self._strategy.variational_params_initialized:
+        if not strategy.variational_params_initialized:
             with torch.no_grad(), seeded(0, self.X.device):  # Its first call draws a random start.
-                self._strategy(self.X)
-        self._values = self._strategy._variational_distribution()
-        self.batch_shape = torch.broadcast_shapes(self._values.mean.shape[:-1], self._check_prior())
+                strategy(self.X)
+        values, self._jitter = strategy._variational_distribution(), strategy.jitter_val
+        self._location = values.mean[..., None].clone()
+        self._spread = values.covariance_matrix if isinstance(values, MultivariateNormal) else None
+        self.batch_shape = torch.broadcast_shapes(values.mean.shape[:-1], self._check_prior())
         if self.num_outputs > 1 and self.batch_shape[-1:] != (self.num_outputs,):
             raise refusal(model, "its outputs are not its last batch dimension")
 
@@ -158,11 +160,9 @@ class VariationalProcess(Process):
         return posterior.mean, posterior.variance - strategy.jitter_val
 
     def latent(self, form: Form, warn: bool = True) -> LatentPosterior:
-        jitter = self.X.new_full(self.X.shape[-2:-1], self._strategy.jitter_val)
+        jitter = self.X.new_full(self.X.shape[-2:-1], self._jitter)
         factor = cholesky(form.gram(self.X, self.X) + jitter.diag(), warn=warn)
-        has_spread = isinstance(self._values, MultivariateNormal)
-        spread = self._values.covariance_matrix if has_spread else None
-        return LatentPosterior(factor, self._values.mean[..., None], spread)
+        return LatentPosterior(factor, self._location, self._spread)
 
 
 def _base_strategy(model: Any) -> Any:

@@ -12,7 +12,7 @@ from ..measures import Measure
 from ..measures._support import SAMPLE_SEED
 from ._variances import Variances
 
-MAX_EVALUATIONS = 2**24
+MAX_SAMPLED_MEANS = 2**24
 
 _USUAL_EVALUATIONS = 2**18
 _LEAST_ROWS, _MOST_ROWS = 2**10, 2**14
@@ -23,7 +23,7 @@ def sample_rows(d: int, num_samples: int | None) -> int:
     usual = 1 << (_USUAL_EVALUATIONS // (2 * d + 2)).bit_length() - 1
     rows = num_samples or min(max(usual, _LEAST_ROWS), _MOST_ROWS)
     remedy = "Lower num_samples."
-    check_size("num_samples times 2 d + 2", rows * (2 * d + 2), MAX_EVALUATIONS, remedy)
+    check_size("num_samples times 2 d + 2", rows * (2 * d + 2), MAX_SAMPLED_MEANS, remedy)
     return rows
 
 

@@ -141,7 +141,8 @@ def _even_edges(line: Measure, panels: int) -> Tensor:
     """Return the edges of equal panels over an interval, or over the bulk of a normal density."""
     steps = torch.linspace(0, 1, panels + 1, dtype=torch.float64, device=line.device)
     if (normal := line._as_gaussian()) is None:
-        return torch.lerp(*line._box(), steps)
+        lower, upper = line._box()
+        return torch.lerp(lower, upper, steps)
     return normal.mean.double() + normal._variances().sqrt() * _DEVIATIONS * (2 * steps - 1)
 
 

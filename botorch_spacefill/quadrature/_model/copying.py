@@ -29,6 +29,7 @@ def snapshot(module: Module, promote: bool = True) -> Any:
         if isinstance(value, Module) and id(value) not in twins:
             twins[id(value)] = twin = object.__new__(type(value))
             vars(twin).update(copy(vars(value)), training=False)
+            twin._load_state_dict_pre_hooks.clear()  # They refer to the original.
             vars(twin).pop("_memoize_cache", None)  # Like the next, in the caller's dtype.
             if isinstance(twin, ExactGP):
                 twin.prediction_strategy = None

@@ -87,7 +87,7 @@ class Process:
             self.input_transform = None
         self.kernel: Kernel = _find(self.latent_model, "covar_module", Kernel)
         self.mean: Mean = _find(self.latent_model, "mean_module", Mean)
-        self._codes: list[Tensor] = []
+        self._codes = []
         return twin
 
     @property

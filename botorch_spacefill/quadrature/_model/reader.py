@@ -71,7 +71,7 @@ def read_member(model: Any, dim: int | None = None) -> list[Process]:
         return [Process(model)]
     if not behaves_as(model, MultiTaskGP, ("forward", "_split_inputs", "_map_tasks")):
         raise refusal(model, "it treats its tasks in its own way")
-    held = model._output_tasks if dim == model.num_non_task_features else [None]
+    held: Any = model._output_tasks if dim == model.num_non_task_features else [None]
     return [MultiTaskProcess(model, task) for task in held]
 
 
@@ -112,7 +112,7 @@ def join_outputs(values: Sequence[Tensor], ensembles: Sequence[bool], trailing: 
     return torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
 
 
-def common_batch(shapes: Sequence[torch.Size]) -> torch.Size:
+def common_batch(shapes: Sequence[Sequence[int]]) -> torch.Size:
     try:
         return torch.broadcast_shapes(*shapes)
     except RuntimeError:

@@ -50,6 +50,9 @@ MAKERS = {
     sf.qIntegralVarianceReduction: lambda **options: sf.qIntegralVarianceReduction(
         model(), cube(2), **options
     ),
+    sf.qPredictionVarianceReduction: lambda **options: sf.qPredictionVarianceReduction(
+        model(), cube(2), **options
+    ),
 }
 SEARCH = {"num_restarts": 2, "raw_samples": 32}
 OPTIMISERS = {

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from botorch_spacefill.analysis._sobol import SobolIndices
 from botorch_spacefill.loop._result import History, QuadratureResult
 from botorch_spacefill.quadrature._integrate import Integral
 
@@ -34,7 +35,9 @@ def exports():
 
 def interface():
     # Results are not exported, so that users do not build them, but their fields are public.
-    results = [(kind.__name__, kind) for kind in (Integral, QuadratureResult, History)]
+    results = [
+        (kind.__name__, kind) for kind in (Integral, QuadratureResult, History, SobolIndices)
+    ]
     for name, value in [*exports(), *results]:
         inherited = name in ("EmbeddedKernel", "Measure")  # GPyTorch and torch own these.
         yield name + ("" if inherited or (name, value) in results else signature(value))

@@ -20,8 +20,9 @@ from .constrained import polytope, simplex
 from .design_quality import SIZES, cube
 from .design_scores import NAMES, covering, gp_error, scores
 from .objectives import FUNCTIONS, disguise
-from .optimization_value import MULTIPLES, error, fit
+from .quick_fit import error, fit
 
+MULTIPLES = (2, 5, 10)  # Design sizes, in multiples of d.
 DISGUISES = 8  # Of a function, for each design.
 JUDGES = 4096
 

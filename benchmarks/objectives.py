@@ -1,4 +1,4 @@
-"""Test functions on the unit cube, to be minimised: BoTorch's, and four engineering models."""
+"""The functions that the default design was tuned on: BoTorch's, and four engineering models."""
 
 import math
 

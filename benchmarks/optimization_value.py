@@ -1,211 +1,186 @@
-"""What the default design is worth to a GP and to a BO loop. About 15 minutes on one core."""
+"""What the default design is worth to a GP and to a BO loop. About 40 minutes on one core."""
 
 import argparse
-import functools
+import itertools
 import warnings
-from unittest.mock import patch
 
 import numpy as np
 import torch
-from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.analytic import _log_ei_helper
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
-from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy import optimize, stats
+from scipy import stats
+from scipy.cluster.vq import kmeans2
+from scipy.spatial.distance import cdist
 
 from botorch_spacefill import draw_design
-from botorch_spacefill.generators import _tuning
 
 from .common import table
-from .objectives import FUNCTIONS, disguise
-from .quick_fit import quick_fit
+from .held_out import FAMILIES, REGIONS
+from .quick_fit import error, fit, predictor
 
-MULTIPLES = (2, 5, 10)  # Design sizes, in multiples of d.
-LOOP_MULTIPLE = 5
-STEPS = 5
-REUSE = 5  # Seeds that share an optimised design, each under its own symmetry of the cube.
-METHODS = ("Sobol'", "optimised LHS", "draw_design")
-ABLATION = "draw_design without its radial term"
+STEPS = 15
+POOL = 1024
+LEAST_REGRET = 0.01  # In standard deviations. Without it, runs that are both done would dominate.
+RIVALS = ("Sobol'", "k-means", "farthest points", "optimised LHS")
 
 
-def cube(d):
-    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+def k_means(region, pool, rng):
+    """Return the clusters' centres, with the levels of the nearest point in the pool."""
+    features = region.encode(pool)
+    centres, labels = kmeans2(features, region.n, iter=20, minit="++", rng=rng)
+    X, free = pool[cdist(centres, features).argmin(1)], np.arange(region.d)
+    free = np.setdiff1d(free, list(region.levels))
+    for cluster in np.unique(labels):
+        X[cluster, free] = pool[labels == cluster][:, free].mean(0)
+    return X
 
 
-def design(method, d, n, seed):
-    if method == "Sobol'":
-        X = draw_sobol_samples(cube(d), n, 1, seed=seed)[:, 0]
-    else:
-        X = optimized_design(method, d, n, seed // REUSE)
-    return X[:, np.random.default_rng(seed).permutation(d)]
+def farthest(region, pool):
+    features, chosen, gaps = region.encode(pool), [0], np.inf
+    while len(chosen) < region.n:
+        gaps = np.minimum(gaps, cdist(features[chosen[-1:]], features)[0])
+        chosen.append(gaps.argmax())
+    return pool[chosen]
 
 
-@functools.cache
-def optimized_design(method, d, n, seed):
-    if method == "optimised LHS":
-        engine = stats.qmc.LatinHypercube(d, scramble=False, optimization="random-cd", rng=seed)
-        return torch.from_numpy(engine.random(n))
-    if method == ABLATION:
-        with patch.object(_tuning, "RADIAL_WEIGHT", 0.0):
-            return draw_design(cube(d), n, seed=seed)
-    return draw_design(cube(d), n, seed=seed)
+def search(function, region, pool, starts, rng, rounds=3):
+    """Return a point of low value: the best of those given, improved by rounds of random steps."""
+    points = np.vstack([starts, pool])
+    for reach in np.geomspace(0.5, 0.5 / 4 ** min(rounds - 1, 4), rounds):
+        best = points[function(points).argmin()]
+        first, second = pool[rng.integers(len(pool), size=(2, 256))]
+        points = best + reach * rng.random((256, 1)) * (first - second)
+        for column in region.levels:
+            points[:, column] = np.where(rng.random(256) < 0.1, first[:, column], best[column])
+        points = points if region.is_simplex else points.clip(0, 1)
+        points = np.vstack([best, points[region.inside(points)]])
+    return points[function(points).argmin()]
 
 
-def fit(X, y):
-    return quick_fit(SingleTaskGP(X, -y[:, None]))
+def fitted(region, function, X, in_logs=False):
+    return fit(torch.from_numpy(region.encode(X)), torch.from_numpy(function(X)), in_logs)
 
 
-def fit_disagreements():
-    """Return the relative differences in RMSE between `fit` and BoTorch's own, by function."""
-    differences = []
-    for raw, bounds in FUNCTIONS.values():
-        d, generator = len(bounds[0]), torch.Generator().manual_seed(0)
-        function = disguise(raw, bounds, generator)
-        X, test_X = torch.rand(5 * d + 512, d, generator=generator).double().split([5 * d, 512])
-        stock = SingleTaskGP(X, -function(X)[:, None])
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
-        errors = [error(model, test_X, function(test_X)) for model in (fit(X, function(X)), stock)]
-        differences.append(abs(errors[0] / errors[1] - 1))
-    return differences
+def run_loop(region, function, X, pool, seed):
+    """Return the best point after the steps of expected improvement."""
+    rng = np.random.default_rng(seed)
+    for _ in range(STEPS):
+        predict, y = predictor(fitted(region, function, X, in_logs=True)), function(X)
 
+        def loss(points, predict=predict, y=y):
+            mean, deviation = predict(region.encode(points))
+            scores = torch.from_numpy((mean + y.min()) / deviation)
+            return -_log_ei_helper(scores).numpy() - np.log(deviation)
 
-@torch.no_grad()
-def error(model, test_X, test_y):
-    mean = torch.cat([model.posterior(block).mean[:, 0] for block in test_X.split(256)])
-    return ((-mean - test_y).square().mean().sqrt() / test_y.std()).item()
-
-
-def run_loop(function, X, model, seed):
-    """Return the best point after the qLogEI steps."""
-    torch.manual_seed(seed)
-    for step in range(STEPS):
-        y = function(X)
-        model = fit(X, y) if step else model
-        sampler = SobolQMCNormalSampler(torch.Size([128]))
-        acquisition = qLogExpectedImprovement(model, -y.min(), sampler)
-        options = {"num_restarts": 4, "raw_samples": 128, "options": {"maxiter": 20}}
-        point, _ = optimize_acqf(
-            acquisition, cube(X.shape[1]), 1, retry_on_optimization_warning=False, **options
-        )
-        X = torch.cat([X, point])
+        X = np.vstack([X, search(loss, region, pool, X[y.argsort()[:3]], rng)])
     return X[function(X).argmin()]
 
 
-def least_value(function, starts):
-    """Return the least value found by searching the function itself."""
-    bounds = [(0, 1)] * starts.shape[1]
-
-    def on_columns(points):
-        return function(torch.from_numpy(points.T.clip(0, 1))).numpy()
-
-    options = {"vectorized": True, "updating": "deferred", "polish": False, "maxiter": 60}
-    found = optimize.differential_evolution(on_columns, bounds, tol=1e-8, rng=0, **options).x
-
-    def with_gradient(point):
-        point = torch.tensor(point, requires_grad=True)
-        value = function(point[None])[0]
-        return value.item(), torch.autograd.grad(value, point)[0].numpy()
-
-    starts = [found, *starts.numpy()]
-    return min(optimize.minimize(with_gradient, x, jac=True, bounds=bounds).fun for x in starts)
+def problem(region, family, seed):
+    rng = np.random.default_rng(seed)
+    pool, tests = (rng.permutation(region.sample(k * POOL, seed + k)) for k in (2, 1))
+    encoded = FAMILIES[family](rng, region.encode(tests[:3]))
+    return lambda X: encoded(region.encode(X)), pool, tests, rng
 
 
-def trial(seed):
-    """Return errors (function x size x method), regrets (function x method) and a diagnosis."""
-    errors, regrets, diagnosis = [], [], []
-    for index, (name, (raw, bounds)) in enumerate(FUNCTIONS.items()):
-        d, generator = len(bounds[0]), torch.Generator().manual_seed(100 * seed + index)
-        function = disguise(raw, bounds, generator)
-        test_X = torch.rand(1024, d, dtype=torch.float64, generator=generator)
-        test_y, best = function(test_X), []
-        for multiple in MULTIPLES:
-            diagnose = name == "Rosenbrock" and multiple == LOOP_MULTIPLE
-            for method in METHODS + (ABLATION,) * diagnose:
-                X = design(method, d, multiple * d, seed)
-                model = fit(X, function(X))
-                rmse = error(model, test_X, test_y)
-                if diagnose:
-                    radii = (X - 0.5).square().sum(1).std() / (d / 180) ** 0.5
-                    length = model.covar_module.lengthscale.detach().log().mean().exp()
-                    diagnosis.append([radii, function(X).std() / test_y.std(), length, rmse])
-                if method != ABLATION:
-                    errors.append(rmse)
-                    if multiple == LOOP_MULTIPLE:
-                        best.append(run_loop(function, X, model, seed))
-        best = torch.stack(best)
-        regret = (function(best) - least_value(function, best)) / test_y.std()
-        regrets.append(regret.numpy() + 1e-3)
-    shape = (len(FUNCTIONS), len(MULTIPLES), len(METHODS))
-    return np.reshape(errors, shape), np.array(regrets), np.array(diagnosis)
+def trial(region, family, seed, is_box):
+    """Return our RMSE over each rival's, and our regret over that from Sobol' points."""
+    function, pool, tests, rng = problem(region, family, seed)
+    designs = [
+        draw_design(region.space(), region.n, seed=seed).numpy(),
+        region.sample(region.n, seed),
+    ]
+    designs += [k_means(region, pool, rng), farthest(region, pool)]
+    if is_box:
+        engine = stats.qmc.LatinHypercube(
+            region.d, scramble=False, optimization="random-cd", rng=seed
+        )
+        designs.append(engine.random(region.n))
+    truth, features = function(tests), region.encode(tests)
+    errors = np.array(
+        [
+            np.linalg.norm(predictor(fitted(region, function, X))(features)[0] + truth)
+            for X in designs
+        ]
+    )
+    best = np.stack([run_loop(region, function, X, pool[:POOL], seed) for X in designs[:2]])
+    starts = [*best, *pool[function(pool).argsort()[:2]]]
+    found = np.stack([search(function, region, pool[:256], [x], rng, 12) for x in starts])
+    regrets = (function(best) - function(found).min()) / truth.std() + LEAST_REGRET
+    ratios = np.full(len(RIVALS) + 1, np.nan)
+    ratios[: len(errors) - 1], ratios[-1] = errors[0] / errors[1:], regrets[0] / regrets[1]
+    return ratios
 
 
-def interval(ratios):
-    """Format the geometric mean of `seeds x functions x ...` ratios, with a 95% Welch interval."""
-    logs = np.log(ratios).reshape(*ratios.shape[:2], -1).mean(2)
-    variances = stats.sem(logs) ** 2
-    freedom = (len(logs) - 1) * variances.sum() ** 2 / (variances**2).sum()
-    scale = variances.sum() ** 0.5 / logs.shape[1]
-    lower, upper = np.exp(stats.t.interval(0.95, freedom, logs.mean(), scale))
-    return f"{np.exp(logs.mean()):.2f} ({lower:.2f} to {upper:.2f})"
+def disagreement():
+    """Return the largest difference in RMSE between our fits and BoTorch's own."""
+    differences = []
+    for region, family in zip(itertools.chain(*REGIONS.values()), itertools.cycle(FAMILIES)):
+        function, pool, tests, _ = problem(region, family, 0)
+        X, y = (torch.from_numpy(part(pool[: region.n])) for part in (region.encode, function))
+        stock = SingleTaskGP(X, -y[:, None])
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
+        features, truth = region.encode(tests), function(tests)
+        ours = np.mean((predictor(fit(X, y))(features)[0] + truth) ** 2) ** 0.5 / truth.std(ddof=1)
+        differences.append(abs(ours / error(stock, *map(torch.from_numpy, (features, truth))) - 1))
+    return max(differences)
 
 
-def report(trials):
-    errors, regrets, diagnosis = map(np.array, zip(*trials, strict=True))
+def cells(ratios):
+    """Format the geometric means of `... x 5` independent ratios, with 95% intervals."""
+    for logs in np.log(ratios).reshape(-1, ratios.shape[-1]).T:
+        logs = logs[~np.isnan(logs)]
+        if not len(logs):
+            yield ""
+            continue
+        lower, upper = np.exp(stats.t.interval(0.95, len(logs) - 1, logs.mean(), stats.sem(logs)))
+        yield f"{np.exp(logs.mean()):.2f} ({lower:.2f} to {upper:.2f})"
+
+
+def main(seeds):
+    serial = itertools.count(1000, 10)
+    results = {
+        kind: np.array(
+            [
+                [
+                    [trial(r, f, next(serial), kind == "Boxes") for _ in range(seeds)]
+                    for f in FAMILIES
+                ]
+                for r in regions
+            ]
+        )
+        for kind, regions in REGIONS.items()
+    }
+    runs, worst = results["Boxes"][..., 0].size, disagreement()
     print(f"""### What a design is worth to a GP and to a BO loop
 
-Each of {len(FUNCTIONS)} functions is cut to a random 85% of each side of its box and reflected at
-random, with {len(trials)} paired seeds. RMSE is that of a default `SingleTaskGP` at 1,024 random
-points. Regret is measured after {STEPS} qLogEI steps from {LOOP_MULTIPLE}d points, against a global
-search of the function, plus 0.001 of its standard deviation. The optimised Latin hypercube (LHS) is
-SciPy's `random-cd`. Cells are geometric means of ratios, with 95% intervals for these functions;
-below 1 is better.
+Each kind of space has {runs} paired runs: six spaces, {len(FAMILIES)} families of random functions
+and {seeds} seeds, with a new function and new designs for each run. None was used in tuning, and
+the optimum may lie anywhere. The sizes are powers of two, which suit Sobol' points; infeasible ones
+are skipped, and those on a simplex are mapped to it. k-means and farthest points work on
+{2 * POOL:,} such points, and the Latin hypercube (LHS) is SciPy's `random-cd`.
 
-The default's weights were chosen on most of these functions, with other seeds and cuts. To save
-time, each optimised design serves {REUSE} seeds with its columns shuffled, and the GPs are fitted
-by a NumPy version of `fit_gpytorch_mll`. On one data set per function, its RMSE differs from the
-original's by at most {max(fit_disagreements()):.2%}.""")
-    sizes = [(f"RMSE, n = {k}d", errors[:, :, i], "") for i, k in enumerate(MULTIPLES)]
-    totals = [("RMSE, all sizes", errors, "0.88"), ("Regret", regrets, "1.00")]
-    table(
-        ["All functions", "Ours / Sobol'", "Target", "LHS / Sobol'", "Ours / LHS"],
-        [
-            [name, interval(v[..., 2] / v[..., 0]), target]
-            + [interval(v[..., top] / v[..., bottom]) for top, bottom in ((1, 0), (2, 1))]
-            for name, v, target in sizes + totals
-        ],
+RMSE is that of a default `SingleTaskGP`, with one-hot categories. Regret is that after {STEPS}
+steps of expected improvement, plus {LEAST_REGRET} of the function's standard deviation. Cells are
+geometric means of `draw_design` over the rival, with 95% intervals; below 1 is better.
+
+To save time, the GPs are fitted by a NumPy version of `fit_gpytorch_mll`. On one data set for each
+space, its RMSE differs from the original's by {worst:.1%} at most. Within the loop it searches the
+logarithms of the hyperparameters, and the acquisition is maximised by random search.""")
+    header = [*(f"RMSE / {rival}" for rival in RIVALS), "Regret / Sobol'"]
+    table(["Spaces", *header], [[kind, *cells(ratios)] for kind, ratios in results.items()])
+    pairs = zip(
+        itertools.chain(*REGIONS.values()), every := np.vstack([*results.values()]), strict=True
     )
-    table(
-        ["Against Sobol'", "d", "RMSE, ours", "RMSE, LHS", "Regret, ours", "Regret, LHS"],
-        [
-            [name, len(bounds[0])]
-            + [
-                interval(v[:, i, None, ..., k] / v[:, i, None, ..., 0])
-                for v in (errors, regrets)
-                for k in (2, 1)
-            ]
-            for i, (name, (_, bounds)) in enumerate(FUNCTIONS.items())
-        ],
-    )
-    print(f"""Evenly spaced points tend to lie on one sphere about the centre. A bowl such as
-Rosenbrock's function is nearly constant there, so the GP never sees it. The default therefore
-rewards varied distances from the centre. Below are means for 10-D Rosenbrock at n =
-{10 * LOOP_MULTIPLE}; spreads are standard deviations relative to those over the whole box.""")
-    ratios = diagnosis[:, :, 3] / diagnosis[:, :1, 3]
-    table(
-        ["Design", "Spread of squared radii", "Spread of values", "Lengthscale", "RMSE / Sobol'"],
-        [
-            [method, *diagnosis[:, k, :3].mean(0), interval(ratios[:, k, None]) if k else "1"]
-            for k, method in enumerate((*METHODS, ABLATION))
-        ],
-    )
+    table(["Space", "n", *header], [[r.name, r.n, *cells(ratios)] for r, ratios in pairs])
+    table(["Function", *header], [[f, *cells(every[:, i])] for i, f in enumerate(FAMILIES)])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=14)
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    report([trial(seed) for seed in range(parser.parse_args().seeds)])
+    main(parser.parse_args().seeds)

@@ -11,7 +11,7 @@ from scipy import stats
 from botorch_spacefill import DesignSpace, draw_design
 
 from .common import optional, table
-from .optimization_value import error, fit
+from .quick_fit import error, fit
 
 # Ingredients, the most that are present, the least dose, and the number of points.
 SIZES = [(6, 3, 0.0, 20), (8, 3, 0.1, 24), (12, 4, 0.0, 48), (12, 4, 0.05, 30), (20, 5, 0.05, 60)]

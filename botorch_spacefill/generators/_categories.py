@@ -28,7 +28,12 @@ _RIVALS = 5  # Sobol' designs, whose median discrepancy the union should beat.
 
 
 def stratify_categories(
-    space: SpaceView, X: Tensor, chart: Chart | None, scales: Tensor | None, seed: int
+    space: SpaceView,
+    X: Tensor,
+    chart: Chart | None,
+    scales: Tensor | None,
+    seed: int,
+    effort: float,
 ) -> Tensor:
     """Reorder each free continuous column of a design. With a `chart`, anneal it again after that.
 
@@ -49,7 +54,7 @@ def stratify_categories(
         for column in free:
             ranks[:, column] = _slice_all(ranks[:, column], used, tries, *search, rng)
         if chart is not None:
-            ranks[:, space.varying] = _anneal(space, X, ranks, used, scales, rng)
+            ranks[:, space.varying] = _anneal(space, X, ranks, used, scales, effort, rng)
         if len(used) == 1 or _beats_sobol((ranks[:, free] + 0.5) / len(X)):
             break
     better = X.sort(0).values.gather(0, torch.from_numpy(ranks).to(X.device))
@@ -62,6 +67,7 @@ def _anneal(
     ranks: Array,
     labels: list[Array],
     scales: Tensor | None,
+    effort: float,
     rng: np.random.Generator,
 ) -> Array:
     """Return better ranks for the columns that vary, with the same levels and strata as these."""
@@ -73,7 +79,7 @@ def _anneal(
         return _breaks(labels, rows, (values * n).astype(int))
 
     start, rates = (ranks[:, space.varying] + 0.5) / n, column_rates(scales, len(space.varying))
-    return (rearrange(start, start[:0], rates, 1.0, rng, bars) * n).astype(int)
+    return (rearrange(start, start[:0], rates, effort, rng, bars) * n).astype(int)
 
 
 def _beats_sobol(points: Array) -> bool:

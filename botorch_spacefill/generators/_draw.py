@@ -1,22 +1,25 @@
 """The one-shot design, on any space."""
 
-from typing import Literal
+import math
+from typing import get_args
 
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_count, check_option
+from .._utils.inputs import TensorLike, as_count, as_number, check_option
 from .._utils.random import resolve_seed
 from .._utils.rows import new_rows
 from ..measures._convert import MeasureLike
 from ._categories import stratify_categories
-from ._cube.one_shot import cube_design
+from ._cube.one_shot import ObjectiveName, cube_design
 from ._gaussian import stratify_marginals
 from ._pool.levels import balance, mix_categories
 from ._pool.one_shot import pool_design, with_repeats
 from ._target import MAX_DESIGN_POINTS, Target
+
+MAX_EFFORT = 1000
 
 
 @torch.no_grad()
@@ -27,7 +30,8 @@ def draw_design(
     X_baseline: TensorLike | None = None,
     kernel: Kernel | None = None,
     seed: int | None = None,
-    objective: Literal["balanced", "covering"] = "balanced",
+    objective: ObjectiveName = "balanced",
+    effort: float = 1.0,
     allow_repeats: bool = False,
 ) -> Tensor:
     """Draw n distinct points that fill a space, or represent a measure, as well as n points can.
@@ -57,8 +61,11 @@ def draw_design(
             measures they are read in raw units.
         seed: Fixes the design and leaves the global random state alone. By default one is drawn
             from torch's global generator.
-        objective: ``"covering"`` gives up the even one-dimensional projections to make the
-            covering radius small. It needs a continuous box.
+        objective: The default, ``"balanced"``, suits a model. The others need a continuous box, and
+            serve one score in unit coordinates. ``"maximin"`` is a Latin hypercube whose least
+            distance is large, and ``"discrepancy"`` one whose centred L2 discrepancy is small.
+            ``"covering"`` gives up the strata to make the covering radius small.
+        effort: Multiplies the budget of the search, and so its time; above 0 and at most 1,000.
         allow_repeats: If the space has fewer than n new points, repeat its points in proportion
             to their weights instead of raising ``ValueError``.
 
@@ -71,12 +78,14 @@ def draw_design(
         >>> X[:, 1].sort().values
         tensor([11., 13., 15., 17., 19.], dtype=torch.float64)
     """
-    check_option("objective", objective, ("balanced", "covering"))
+    check_option("objective", objective, get_args(ObjectiveName))
+    limit = math.nextafter(MAX_EFFORT, math.inf)
+    effort = as_number(effort, "effort", below=limit, must=f"be above 0 and at most {MAX_EFFORT:,}")
     n, target = as_count(n, most=MAX_DESIGN_POINTS), Target(space, kernel)
     baseline, seed = target.read(X_baseline, "X_baseline"), resolve_seed(seed)
-    if objective == "covering" and not (target.space is not None and target.space.is_box):
+    if objective != "balanced" and not (target.space is not None and target.space.is_box):
         raise UnsupportedError(
-            'objective="covering" needs a continuous box without constraints. Leave it out.'
+            f'objective="{objective}" needs a continuous box without constraints. Leave it out.'
         )
     # A finite space that is small enough to list is searched point by point instead.
     chart = target.chart if target.listing is None else None
@@ -91,6 +100,7 @@ def draw_design(
             scales=target.scales,
             objective=objective,
             device=target.device,
+            effort=effort,
         )
         X = chart.from_cube(unit)
         X = target.round(X if len(baseline) else stratify_marginals(target.measure, X))
@@ -106,10 +116,11 @@ def draw_design(
                 remedy = "Ask for fewer, or pass allow_repeats=True."
                 raise target.too_few(n, len(X) + len(unused), len(baseline), remedy)
             X = torch.cat([X, unused])
-            return with_repeats(target.space, target.listing, pool, X, n).to(target.dtype)
-        X = torch.cat([X, pool_design(target.space, target.listing, pool, n - len(X), taken)])
+            return with_repeats(target.space, target.listing, pool, X, n, effort).to(target.dtype)
+        rest = pool_design(target.space, target.listing, pool, n - len(X), taken, effort)
+        X = torch.cat([X, rest])
     if target.space is not None and n and (free := target.space.uncoupled(target.space.discrete)):
         X = mix_categories(target.space, balance(target.space, X, baseline, free), baseline)
     if target.space is not None and n and not len(baseline):
-        X = stratify_categories(target.space, X, chart, target.scales, seed)
+        X = stratify_categories(target.space, X, chart, target.scales, seed, effort)
     return X.to(target.dtype)

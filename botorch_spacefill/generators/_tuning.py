@@ -43,7 +43,7 @@ TEMPERATURES = 24  # Each also leaves a design for the final choice.
 SWAPS_PER_DIMENSION = 0.06
 BLOCK_SIZE = 128  # The most points that swap among themselves. A step costs its square.
 
-# The budget, in pairs of points visited; see `_budget` for the formula.
+# The budget, in pairs of points visited; see `sweep_budget` for the formula.
 
 USUAL_WORK = 2.2e7  # About a second. Designs of usual sizes gain little from more.
 SMALL_SWEEP = 1500  # A design whose sweep is this small gets half of that, as it settles sooner.
@@ -56,6 +56,20 @@ STEP_OVERHEAD = 7000  # What the NumPy calls of one step cost, whatever its size
 COVERING_WEIGHT = 0.8
 COVERING_PROBES = 4096  # The points that estimate the radius.
 PROBE_DIVISORS = (-0.3, 1.2)  # This range puts a fifth of them on corners, and most on the faces.
+
+# Designs for a single criterion.
+
+SINGLE_EFFORT = 2  # One term takes half the time of four, so it gets twice the sweeps.
+RUN_SWEEPS_PER_POINT = 40  # A longer run gains less than a second one would.
+LONE_DISCREPANCY_WEIGHT = 1.0  # A weight is an inverse temperature, when there is only one.
+MAXIMIN_WEIGHT = 0.22  # Times sqrt(points), over the sharpness.
+MAXIMIN_SHARPNESS = 18  # A sharper kernel is nearer to the least distance, but harder to search.
+# So only this share of a run has a sharper one, at a temperature that is so many times lower.
+FINAL_SHARE = 0.2
+FINAL_SHARPNESS = 60
+FINAL_COLD = 4
+PERIODIC_COLUMNS = 6  # In more, annealing beats the periodic designs.
+PERIODIC_WORK = 1.6e7  # A tenth of the time or so.
 
 # Old points on the cube.
 

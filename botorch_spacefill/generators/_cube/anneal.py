@@ -34,7 +34,7 @@ def anneal(
     Returns the start and the design after each temperature, as `k x n x d`, and their k losses.
     """
     (n, d), total = start.shape, len(start) + len(fixed)
-    sweeps, dimension = _budget(n, total, d, effort), max(float(objective.rates.sum()), 2)
+    sweeps, dimension = sweep_budget(n, total, d, effort), max(float(objective.rates.sum()), 2)
     temperatures = _temperatures(total, dimension, sweeps)
     steps = sweeps // len(temperatures) * d
     share = min(tuning.SWAPS_PER_DIMENSION * dimension, 0.5)  # Half would pair off every point.
@@ -58,7 +58,7 @@ def anneal(
     return np.stack(designs), np.array(losses)
 
 
-def _budget(n: int, total: int, d: int, effort: float) -> int:
+def sweep_budget(n: int, total: int, d: int, effort: float) -> int:
     """Return how many sweeps over the columns to make, for n new points among `total`.
 
     Work is counted in pairs of points visited. A sweep visits ``S = n total d`` of them, and each

@@ -1,5 +1,7 @@
 """Move points to shrink the covering radius of the unit cube, with columns scaled by `rates`."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -23,14 +25,14 @@ _FIRST_POWER, _LAST_POWER = 4, 16  # Times sqrt(d), since distances concentrate 
 
 
 def shrink_covering(
-    start: Floats, fixed: Floats, rates: Floats, rng: np.random.Generator
+    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
 ) -> Floats:
     """Return points near a local minimum of the covering radius, together with the fixed ones."""
     if len(rates) == 1 and not len(fixed):
         return start  # The centres of equal strata are optimal.
     if len(rates) <= _EXACT_DIMENSION:
-        return _search_exactly(start, fixed, rates, rng)
-    designs = np.stack([start, _relax(start, fixed, rates, rng)])
+        return _search_exactly(start, fixed, rates, effort, rng)
+    designs = np.stack([start, _relax(start, fixed, rates, effort, rng)])
     return designs[sampled_radii(designs, fixed, rates, rng).argmin()]
 
 
@@ -58,7 +60,9 @@ def _nearest(probes: Floats, points: Floats) -> tuple[Floats, Indices]:
     return distances.numpy(), rows.numpy()
 
 
-def _relax(start: Floats, fixed: Floats, rates: Floats, rng: np.random.Generator) -> Floats:
+def _relax(
+    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
+) -> Floats:
     """Pull each point towards the farthest probes in its cell, as Lloyd's method to a high power.
 
     The probes are new at each step, or the design would learn them instead of the cube.
@@ -66,6 +70,7 @@ def _relax(start: Floats, fixed: Floats, rates: Floats, rng: np.random.Generator
     n, d = start.shape
     points = np.concatenate([start, fixed]) * rates
     steps = 40 + 100_000 // (400 + len(points))  # From 290 for a few points to 40 for very many.
+    steps = math.ceil(effort * steps)
     powers = np.sqrt(d) * np.linspace(_FIRST_POWER, _LAST_POWER, steps)
     shares = np.geomspace(_FIRST_PULL, _LAST_PULL, steps)
     for step in progress(range(steps), "Covering"):
@@ -81,7 +86,7 @@ def _relax(start: Floats, fixed: Floats, rates: Floats, rng: np.random.Generator
 
 
 def _search_exactly(
-    start: Floats, fixed: Floats, rates: Floats, rng: np.random.Generator
+    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
 ) -> Floats:
     """Descend from the start, from grids and from shaken copies of the best; polish the best."""
     n, d = start.shape
@@ -98,7 +103,7 @@ def _search_exactly(
 
     best = descend((start - 0.5) * rates, _FROM_DESIGN)
     # Larger designs have more local minima, but their trials cost more; this takes a second or so.
-    trials = min(8 + 4 * n, 4000 // ((n + len(fixed) + 60) * max(d - 1, 1) ** 2))
+    trials = int(effort * min(8 + 4 * n, 4000 / ((n + len(fixed) + 60) * max(d - 1, 1) ** 2)))
     for trial in progress(range(trials), "Covering"):
         if trial < trials / 2 * (1 - len(fixed) / n):
             points, shake = _staggered(n, rates, rng), _NUDGE

@@ -1,6 +1,6 @@
 """The default design on the unit cube: a Latin hypercube, annealed under four energies."""
 
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -13,7 +13,12 @@ from .covering import sampled_radii, shrink_covering
 from .geometry import Floats, column_rates, fixed_points, novelty, sort_by_mass
 from .objective import CubeObjective
 from .sequence import next_points
+from .single import least_discrepancy, maximin
 from .terms import Crowding, Discrepancy, RadialSpread, Unevenness
+
+ObjectiveName: TypeAlias = Literal["balanced", "covering", "maximin", "discrepancy"]
+
+_SINGLE = {"maximin": maximin, "discrepancy": least_discrepancy}
 
 
 def cube_design(
@@ -23,16 +28,16 @@ def cube_design(
     *,
     baseline: Tensor | None = None,
     scales: Tensor | None = None,
-    objective: Literal["balanced", "covering"] = "balanced",
+    objective: ObjectiveName = "balanced",
     device: torch.device | None = None,
     effort: float = 1.0,
 ) -> Tensor:
     """Return `n x d` float64 points in the unit cube, in random order. Nothing is checked.
 
-    Without a baseline, each column of the balanced design holds the centres of n equal strata.
+    Without a baseline, each column holds the centres of n equal strata, except for covering.
     With one (`m x d`, possibly outside the cube), the values come from `next_points`, since strata
     cannot say how many new points belong beside a cluster. `scales` are relative lengthscales,
-    and `effort` multiplies the annealing budget.
+    and `effort` multiplies the budgets.
     """
     rng, rates = np.random.default_rng(seed), column_rates(scales, d)
     if baseline is None or len(baseline) == 0:
@@ -42,10 +47,12 @@ def cube_design(
     else:
         fixed, device = fixed_points(baseline), device or baseline.device
         points = next_points(baseline, n, seed, scales=scales).cpu().numpy()
-    if n > 1 and d > 1:
+    if n > 1 and d > 1 and objective in _SINGLE:
+        points = _SINGLE[objective](points, fixed, rates, tuning.SINGLE_EFFORT * effort, rng)
+    elif n > 1 and d > 1:
         points = rearrange(points, fixed, rates, effort, rng)
     if n and objective == "covering":
-        points = shrink_covering(points, fixed, rates, rng)
+        points = shrink_covering(points, fixed, rates, effort, rng)
     return torch.tensor(rng.permutation(points), dtype=torch.float64, device=device)
 
 

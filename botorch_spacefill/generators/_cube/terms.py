@@ -68,12 +68,16 @@ class Discrepancy(ProductTerm):
         potential  1 + c u (1 - u) / 2
         energy     1 + c / 12
 
-    The importance is r_k^2, scaled down once the sum of those passes `DISCREPANCY_COLUMNS`.
+    By default the importance is r_k^2, scaled down as the sum of those passes
+    `DISCREPANCY_COLUMNS`.
     """
 
-    def __init__(self, weight: float, rates: Floats, mass: int) -> None:
+    def __init__(
+        self, weight: float, rates: Floats, mass: int, importance: Floats | None = None
+    ) -> None:
         super().__init__(weight)
-        self.importance = rates**2 / np.hypot(1, (rates**2).sum() / tuning.DISCREPANCY_COLUMNS)
+        usual = rates**2 / np.hypot(1, (rates**2).sum() / tuning.DISCREPANCY_COLUMNS)
+        self.importance = usual if importance is None else importance
         self.coefficients = (1.0, -2.0 * mass)  # Of K(x, x), and of the potential.
 
     def factor(self, column: int, x: Floats, y: Floats) -> Floats:

@@ -20,24 +20,29 @@ _GAP_FOR_BALANCE = 2  # Balanced levels may make the largest gap this many times
 
 
 def pool_design(
-    space: SpaceView | None, listing: Support | None, pool: Pool, n: int, baseline: Tensor
+    space: SpaceView | None,
+    listing: Support | None,
+    pool: Pool,
+    n: int,
+    baseline: Tensor,
+    effort: float,
 ) -> Tensor:
     """Return n points of small energy distance. `listing` is the whole measure, if it is finite."""
     kernel = energy_distance(pool)
     if space is None:
-        return _choose(None, pool, kernel, n, baseline, [], None)
+        return _choose(None, pool, kernel, n, baseline, [], None, effort)
     discrete, even = space.discrete, even_columns(space, pool, listing)
     presence = presence_in(space, pool, listing)
-    X = _choose(space, pool, kernel, n, baseline, even, presence)
+    X = _choose(space, pool, kernel, n, baseline, even, presence, effort)
     if not is_balanced(space, X, baseline, pool.points, discrete) and even != discrete:
         # Balance can wreck a design: under x + y <= 10 it puts all the integers on one edge.
-        forced = _choose(space, pool, kernel, n, baseline, discrete, presence)
+        forced = _choose(space, pool, kernel, n, baseline, discrete, presence, effort)
         allowed = _GAP_FOR_BALANCE * _largest_gap(pool, X, baseline)
         balanced = is_balanced(space, forced, baseline, pool.points, discrete)
         if balanced and _largest_gap(pool, forced, baseline) <= allowed:
             X = forced
     if space.has_room:
-        X = _if_distinct(polish(space, pool, X, baseline), X, baseline)
+        X = _if_distinct(polish(space, pool, X, baseline, effort), X, baseline)
     return X if len(baseline) else _if_distinct(stratify(space, X), X, baseline)
 
 
@@ -49,14 +54,15 @@ def _choose(
     baseline: Tensor,
     levels: list[int],
     presence: Presence | None,
+    effort: float,
 ) -> Tensor:
     selection = Selection(pool, kernel, levels, presence)
     selection.add_baseline(baseline, n)
     if space is None:
-        return pool.points[selection.choose(n, tuning.SWEEPS)]
+        return pool.points[selection.choose(n, tuning.SWEEPS, effort)]
     selection.ceilings = ceilings(space, selection, baseline, n + len(baseline))
     sweeps = tuning.SWEEPS_BEFORE_POLISH if space.has_room else tuning.SWEEPS
-    X = pool.points[selection.choose(n, sweeps)]
+    X = pool.points[selection.choose(n, sweeps, effort)]
     return even_out(space, selection, X, baseline)
 
 
@@ -70,7 +76,7 @@ def _if_distinct(better: Tensor, X: Tensor, baseline: Tensor) -> Tensor:
 
 
 def with_repeats(
-    space: SpaceView | None, listing: Support | None, pool: Pool, X: Tensor, n: int
+    space: SpaceView | None, listing: Support | None, pool: Pool, X: Tensor, n: int, effort: float
 ) -> Tensor:
     """Extend X, the last unused points, by whole rounds of the space and then a part of one.
 
@@ -84,5 +90,5 @@ def with_repeats(
             counts = torch.from_numpy(whole_counts(shares)).to(X.device)
             return torch.cat([X, points.repeat_interleave(counts, 0)])
     rounds, rest = divmod(n - len(X), len(pool.points))
-    last = pool_design(space, listing, pool, rest, X[:0]) if rest else X[:0]
+    last = pool_design(space, listing, pool, rest, X[:0], effort) if rest else X[:0]
     return torch.cat([X, pool.points.repeat(rounds, 1), last])

@@ -17,7 +17,7 @@ _SOFTENING = 1e-12  # Of the mean square. A point that starts on the sample must
 _FLAT = 1e-5  # A direction in which the sample has less of its spread is held by an equality.
 
 
-def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
+def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor, effort: float) -> Tensor:
     """Move the continuous columns of X, in the pool's features. In each round::
 
         step = (mean over the subspaces of `_energy_step`) + EVENNESS (q - x)
@@ -37,10 +37,10 @@ def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor) -> Tensor:
     # The same points in three coordinates. Only the features include the baseline.
     X, unit, features = X.clone(), space.encode(X), pool.encode(torch.cat([X, baseline]))
     velocity = torch.zeros_like(unit[:, moving])
-    rounds = min(tuning.POLISH_ROUNDS, _WORK // (n * len(quantiles) * len(subspaces)))
+    rounds = min(tuning.POLISH_ROUNDS, _WORK / (n * len(quantiles) * len(subspaces)))
     if space.is_costly:
-        rounds = min(rounds, _COSTLY_TESTS // n)
-    for _ in progress(range(rounds), "Polishing the design"):
+        rounds = min(rounds, _COSTLY_TESTS / n)
+    for _ in progress(range(int(effort * rounds)), "Polishing the design"):
         step = torch.zeros_like(unit)
         for axes in subspaces:
             step[:, axes] += _energy_step(features[:, axes], weights, n, pool.reference[:, axes])

@@ -140,20 +140,20 @@ class Selection:
         """Return each candidate's cost in a design of that size, barred or not."""
         return self.sums - size * self.potential + penalty * self.unit * (self.uses - self.ceilings)
 
-    def choose(self, n: int, sweeps: int) -> Tensor:
+    def choose(self, n: int, sweeps: int, effort: float = 1.0) -> Tensor:
         """Return the positions of n candidates of low total cost.
 
         The cost is ``m^2 / 2`` times the squared MMD, plus a penalty for each level that two points
         share. The points are taken greedily, annealed for up to `sweeps` sweeps of replacements,
         and then replaced for as long as that helps. A light penalty at first lets them find their
-        places, and a heavy one at the end evens out the levels.
+        places, and a heavy one at the end evens out the levels. `effort` multiplies the sweeps.
         """
         count, pool = len(self.sums), self.pool
         lookup = lru_cache(_CACHED // count)(
             lambda i: self._terms(pool.points[i], pool.features[i])
         )
         chosen = self._take_greedily(n, lookup)
-        sweeps = min(sweeps, _SWAP_WORK // (n * (count + _TRIAL_OVERHEAD)))
+        sweeps = int(effort * min(sweeps, _SWAP_WORK / (n * (count + _TRIAL_OVERHEAD))))
         if self.available > 2 and sweeps >= tuning.LEAST_NOISY_SWEEPS:
             self._anneal(chosen, lookup, sweeps)
         for _ in progress(range(max(sweeps, 1)), "Swapping points"):

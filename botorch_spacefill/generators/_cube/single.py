@@ -1,0 +1,75 @@
+"""Latin hypercubes for a single criterion: the least distance, or the discrepancy."""
+
+import math
+
+import numpy as np
+import torch
+
+from ..._utils.numerics.distances import nearest
+from ..._utils.progress import progress
+from ...criteria import packing_radius
+from .. import _tuning as tuning
+from .anneal import anneal, sweep_budget
+from .geometry import Floats, novelty
+from .objective import CubeObjective
+from .periodic import periodic_designs
+from .terms import Crowding, Discrepancy
+
+_MOST_IMPORTANCE = 1000  # In all. The discrepancy's factors reach 1.5, and must not overflow.
+_PERIODIC_TRIED = 32
+
+
+def maximin(
+    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
+) -> Floats:
+    """Rearrange the columns to part the closest pair in which at least one point is new.
+
+    The least distance itself is flat under almost every swap. So each run anneals a narrow
+    Gaussian, and then a narrower one; every design that they leave is judged by its closest pair.
+    """
+    (n, d), total = start.shape, len(start) + len(fixed)
+
+    def separation(X: Floats) -> float:
+        new, old = torch.from_numpy(X * rates), torch.from_numpy(fixed * rates)
+        own = 2 * float(packing_radius(new))
+        return min(own, float(nearest(new, old)[0].min())) if len(old) else own
+
+    def descend(X: Floats, sharpness: float, cold: float, share: float) -> list[Floats]:
+        weight = cold * tuning.MAXIMIN_WEIGHT * math.sqrt(total) / sharpness
+        objective = CubeObjective([Crowding(weight, rates, total, sharpness)], rates, total)
+        return list(anneal(X, fixed, objective, share * effort, rng)[0])
+
+    def finish(X: Floats, share: float) -> list[Floats]:
+        return descend(X, tuning.FINAL_SHARPNESS, tuning.FINAL_COLD, share)
+
+    best, runs = start, _runs(n, total, d, effort)
+    for _ in progress(range(runs), "Maximin design"):
+        designs = descend(start, tuning.MAXIMIN_SHARPNESS, 1, (1 - tuning.FINAL_SHARE) / runs)
+        designs += finish(designs[-1], tuning.FINAL_SHARE / runs)
+        best = max([best, *designs], key=separation)
+    if d <= tuning.PERIODIC_COLUMNS and not len(fixed):
+        found = periodic_designs(n, d, _PERIODIC_TRIED, tuning.PERIODIC_WORK * effort, rng)
+        best = max([best, *finish(max(found, key=separation), tuning.FINAL_SHARE)], key=separation)
+    return best
+
+
+def least_discrepancy(
+    start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
+) -> Floats:
+    """Rearrange the columns to lower the discrepancy, together with the old points in the cube."""
+    fixed = fixed[novelty(fixed, rates) > 0]
+    (n, d), total = start.shape, len(start) + len(fixed)
+    importance = rates**2 * min(1, _MOST_IMPORTANCE / (rates**2).sum())
+    term = Discrepancy(tuning.LONE_DISCREPANCY_WEIGHT, rates, total, importance)
+    objective, runs = CubeObjective([term], rates, total), _runs(n, total, d, effort)
+    best, least = start, math.inf
+    for _ in progress(range(runs), "Low-discrepancy design"):
+        designs, losses = anneal(start, fixed, objective, effort / runs, rng)
+        if losses.min() < least:
+            best, least = designs[losses.argmin()], losses.min()
+    return best
+
+
+def _runs(n: int, total: int, d: int, effort: float) -> int:
+    """Return how many runs share the budget. A small design gains more from a fresh start."""
+    return max(1, int(sweep_budget(n, total, d, effort) / (tuning.RUN_SWEEPS_PER_POINT * n)))

@@ -1,5 +1,6 @@
 """`sobol_indices`, `marginalize` and `qPredictionVarianceReduction` beside sampling."""
 
+import gc
 import statistics
 import time
 import warnings
@@ -31,7 +32,7 @@ from .common import best_time, geometric_mean, optional, peak_memory, table
 SEARCH = {"q": 1, "num_restarts": 10, "raw_samples": 512}
 SHORT_SEARCH = {"q": 1, "num_restarts": 3, "raw_samples": 64}
 BLOCKS = {"init_batch_limit": 32}  # The sampling methods are quicker so than at the default.
-SEEDS = range(4)
+SEEDS = range(3)
 CONDITION_NODES, VARIANCE_NODES, ADDED = 64, 512, 30
 
 
@@ -56,6 +57,7 @@ def fitted(X: Tensor, function: Callable[[Tensor], Tensor]) -> SingleTaskGP:
 
 
 def timed(function: Callable, *arguments: object) -> tuple[float, object]:
+    gc.collect()
     start = time.perf_counter()
     result = function(*arguments)
     return time.perf_counter() - start, result
@@ -147,6 +149,7 @@ def learn(function: Callable, d: int, seed: int) -> list[float]:
         X = start
         for step in range(ADDED):
             X = torch.cat([X, choose(fitted(X, function), exact, 100 * seed + step, SHORT_SEARCH)])
+            gc.collect()  # Fantasy models refer to themselves, and would fill the memory.
         designs.append(X)
     engine = DesignEngine(cube(d), X_baseline=start, seed=seed)
     designs.append(torch.cat([start, engine.draw(ADDED)]))

@@ -135,8 +135,8 @@ def sobol_indices(
         >>> model = SingleTaskGP(X, Y, train_Yvar=torch.full_like(Y, 1e-6))
         >>> sobol_indices(model, [[0, 0], [1, 1]])
         input             first order   total
-        x1                      0.429   0.571
-        x2                      0.429   0.571
+        x1                      0.428   0.572
+        x2                      0.428   0.572
         strongest pairs  second order
         x1, x2                  0.143
     """

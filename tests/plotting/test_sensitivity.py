@@ -53,7 +53,7 @@ def test_the_bars_are_the_indices_in_order_of_their_totals():
         *indices.total[0, order],
         indices.second_order[0, 0, 1],
     )
-    assert [bar.get_width() for bar in ax.patches] == pytest.approx(expected)
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([*map(float, expected)])
     assert [tick.get_text() for tick in ax.get_yticklabels()][:2] == [f"x{j + 1}" for j in order]
 
 
@@ -76,7 +76,7 @@ def test_an_ensemble_is_drawn_as_its_mixture():
     assert y == pytest.approx(sf.integrate(model, [[x, 0.5], [x, 3.0]]).mixture_mean.item())
     indices = sf.sobol_indices(model, BOUNDS, num_samples=256)
     widths = sorted(bar.get_width() for bar in plot_sobol_indices(indices).patches[2:4])
-    assert widths == pytest.approx(sorted(indices.total.mean(0)[0]))
+    assert widths == pytest.approx(sorted(indices.total.mean(0)[0].tolist()))
 
 
 @pytest.mark.parametrize(

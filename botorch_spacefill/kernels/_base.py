@@ -136,6 +136,9 @@ class ReducedKernel(EmbeddedKernel):
     trains with them. In a model with an input transform, give the measure in transformed units.
     See `section 3.5.1 of the paper, Kernel reduction <https://arxiv.org/abs/1808.10722>`__.
 
+    Under a constrained space, E is a sum over the pairs of 4,096 points, which are drawn once. For
+    quicker and rougher calls, pass ``space.discretize(512)``.
+
     Args:
         kernel: Any single-output GPyTorch kernel; conditionally positive definite is enough.
         measure: A measure of total mass one, which is copied as a constant: no gradient
@@ -166,12 +169,18 @@ class ReducedKernel(EmbeddedKernel):
                 f"The measure must have total mass one, but has {self.measure.mass:g}. "
                 "Normalize its weights."
             )
+        self._keep_samples()
         # Refuse or warn now, rather than in the middle of a fit.
         MomentEmbedding(kernel, self.measure, functions)
         self.base_kernel, self.functions = kernel, functions
 
+    def _keep_samples(self) -> None:
+        for part in self.measure._measures_within():
+            part._keep_samples()
+
     def _terms(self, columns: ColumnIndices) -> list[Term]:
         check_dimension(self, len(columns), self.measure.dim)
+        self._keep_samples()  # Copies and pickles leave them out.
         if self.functions != "constant":
             moments = MomentEmbedding(self.base_kernel, self.measure, self.functions, warn=False)
             return [Term((Detrended(columns, moments),))]

@@ -155,6 +155,9 @@ class Measure(torch.nn.Module):
         # products and mixtures that call this.
         return self._sample(len(u), int(u[:1].sum() * 2**30))[u[:, 0].argsort()]
 
+    def _keep_samples(self) -> None:
+        """Let it remember its latest samples. Only for a private copy, which stays as it is."""
+
     def _is_costly(self) -> bool:
         """Return whether each point takes many calls of a user's function."""
         return False

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,8 @@ from ._stored import Definition, dump, load
 LinearTuples = Sequence[tuple[TensorLike, TensorLike, float]]
 
 # The last three are in pickles of version 1.
-_UNSAVED = ("_tracked", "_built", "_coupled", "_polytope", "_listing")
+_UNSAVED = ("_tracked", "_built", "_coupled", "_polytope", "_listing", "_kept")
+_KEPT_SAMPLES = 4
 
 
 class DesignSpace(Measure):
@@ -90,6 +92,7 @@ class DesignSpace(Measure):
     bounds: Tensor
     _tracked: Sequence[Tensor] = ()
     _built: FeasibleSet | Slices | None = None
+    _kept: Callable[[FeasibleSet | Slices, int, int], Array] | None = None
 
     def __init__(
         self,
@@ -189,7 +192,13 @@ class DesignSpace(Measure):
         return self._feasible.user.round(X)
 
     def _sample(self, n: int, seed: int) -> Tensor:
+        if self._kept is not None:
+            return self._tensor(self._kept(self._feasible, n, seed).copy())
         return self._tensor(self._feasible.sample(n, seed))
+
+    def _keep_samples(self) -> None:
+        if self._kept is None:
+            self._kept = lru_cache(_KEPT_SAMPLES)(lambda points, n, seed: points.sample(n, seed))
 
     def _is_costly(self) -> bool:
         return self._feasible.nonlinear.is_costly

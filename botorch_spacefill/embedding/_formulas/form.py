@@ -17,6 +17,7 @@ from .atoms import Atom
 from .stationary import Gaussian, Matern
 
 _TILE = 1024
+_STRIPS, _LEAST_STRIP = 16, 256  # So 53% of the pairs are visited.
 
 
 class Term(NamedTuple):
@@ -137,6 +138,15 @@ class Form:
             )
 
         return reduce(add, map(part, tiles, weights.double().split(_TILE, -1)))
+
+    def quadratic(self, X: Tensor, weights: Tensor) -> Tensor:
+        """Return ``weights' gram(X, X) weights``, from strips on and below the diagonal."""
+        size, total = max(-(-len(X) // _STRIPS), _LEAST_STRIP), weights.new_zeros(())
+        for start in range(0, max(len(X), 1), size):
+            own = weights[start : start + size]
+            shares = torch.cat([2 * weights[:start], own])
+            total = total + self.apply(X[start : start + size], X[: start + size], shares) @ own
+        return total
 
     def lengthscales(self) -> Tensor | None:
         """Return each column's shortest lengthscale (a median over batches); inf if unused."""

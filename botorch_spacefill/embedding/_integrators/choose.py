@@ -175,10 +175,12 @@ def _sum_points(
     points, weights = discrete.points.double(), discrete.weights.double()
     if any(atom.singular for atom in atoms):
         points, weights = points[weights != 0], weights[weights != 0]
-    if other is None:
+    if other is None or other is discrete:
         batch = torch.broadcast_shapes(*(atom.batch_shape for atom in atoms))
         form = Form([Term(tuple(atoms))], discrete.dim, batch)
-        return Integrator(lambda X: form.apply(X, points, weights))
+        if other is None:
+            return Integrator(lambda X: form.apply(X, points, weights))
+        return Integrator(lambda _: form.quadratic(points, weights)[..., None])
     integrator = _choose(atoms, other, None, depth)
     return integrator._replace(evaluate=lambda _: integrator.evaluate(points) @ weights[:, None])
 

@@ -15,7 +15,11 @@ from ...measures import Measure
 from ...measures._distributions.evidence import MASS_ERROR
 from ...measures._distributions.line import FINEST_LEVEL, Line, as_line
 from .._formulas.atoms import Atom, Integrator
+from .._formulas.stationary import Gaussian
+from .differences import gaussian_energies, level_change
 
+_TOLERANCE = 1e-8  # Of the change from one level to the next, which is far more than the error.
+_MANY_GAUSSIANS = 8  # From so many on, a rule for the distances pays.
 _PRODUCT_LEVEL = 5  # One past the first level of `integrate_line`, at which it usually stops.
 
 
@@ -47,6 +51,13 @@ def line_integrator(
         ends = other._box().flatten() if other is not measure else line.shift.new_empty(0)
         origin = line._quantile(ends.new_tensor([0.5], dtype=torch.float64)).detach()
         cuts = torch.cat([origin, origin.new_tensor(kinks), ends[ends.isfinite()]])
+        atom, second = atoms[0], as_line(other) if other._needs_quadrature() else None
+        tracked = any(b.requires_grad for m in (measure, other) for b in m.buffers())
+        many = len(atoms) == 1 and atom.batch_shape.numel() >= _MANY_GAUSSIANS
+        if many and isinstance(atom, Gaussian) and second is not None and not tracked:
+            energies = gaussian_energies(atom, line, second, cuts, _TOLERANCE)
+            if energies is not None:
+                return energies
         return integrate_line(lambda y: inner.evaluate((origin + y)[:, None]), line, cuts)[
             ..., None
         ]
@@ -89,14 +100,11 @@ def integrate_line(
         if not values.numel():
             break
         with torch.no_grad():
-            # Odd less even nodes is the change from the level before. Each level about
-            # doubles the correct digits, so the error is far smaller than this change.
-            terms = (weights * (values - values[..., -1:]))[..., :-1]
-            change = (terms[..., ::2] - terms[..., 1::2]).sum(-1).abs().max()
+            change = (level_change(weights) * values).sum(-1).abs().max()
             size = (weights * values).abs().sum(-1).max()
             # Two levels also agree if both miss a narrow peak of the density; the mass shows that.
             missed = (weights.sum(-1) - 1).abs().max() > 2 * MASS_ERROR
-        if change <= 1e-8 * size and not missed:
+        if change <= _TOLERANCE * size and not missed:
             break
     else:
         change = change + (weights.sum(-1).detach() - 1).abs().max() * size * missed

@@ -21,18 +21,20 @@ from torch import Tensor
 
 from botorch_spacefill import (
     DesignEngine,
+    DiscreteMeasure,
     draw_design,
     marginalize,
     qPredictionVarianceReduction,
     sobol_indices,
 )
 
-from .common import best_time, geometric_mean, optional, peak_memory, table
+from .common import best_time, optional, peak_memory, table
+from .quick_fit import fit
 
 SEARCH = {"q": 1, "num_restarts": 10, "raw_samples": 512}
-SHORT_SEARCH = {"q": 1, "num_restarts": 3, "raw_samples": 64}
+SHORT_SEARCH = {"q": 1, "num_restarts": 4, "raw_samples": 256}
 BLOCKS = {"init_batch_limit": 32}  # The sampling methods are quicker so than at the default.
-SEEDS = range(3)
+SEEDS, LOOP_SEEDS = range(3), 8
 CONDITION_NODES, VARIANCE_NODES, ADDED = 64, 512, 30
 
 
@@ -57,7 +59,7 @@ def fitted(X: Tensor, function: Callable[[Tensor], Tensor]) -> SingleTaskGP:
 
 
 def timed(function: Callable, *arguments: object) -> tuple[float, object]:
-    gc.collect()
+    gc.collect()  # Fantasy models refer to themselves, and would fill the memory.
     start = time.perf_counter()
     result = function(*arguments)
     return time.perf_counter() - start, result
@@ -132,24 +134,34 @@ def averages() -> None:
     table(("Design inputs", "Conditions", "n", "Ours", "Sampled", "Ratio"), rows)
 
 
-def choose(model: SingleTaskGP, exact: bool, seed: int, search: dict) -> Tensor:
+def choose(model: SingleTaskGP, exact: bool, seed: int) -> Tensor:
     torch.manual_seed(seed)
     d = model.train_inputs[0].shape[1]
     if exact:
-        return optimize_acqf(qPredictionVarianceReduction(model, cube(d)), cube(d), **search)[0]
+        return optimize_acqf(qPredictionVarianceReduction(model, cube(d)), cube(d), **SEARCH)[0]
     acquisition = qNegIntegratedPosteriorVariance(model, nodes(d, VARIANCE_NODES, seed))
-    return optimize_acqf(acquisition, cube(d), **search, options=BLOCKS)[0]
+    return optimize_acqf(acquisition, cube(d), **SEARCH, options=BLOCKS)[0]
+
+
+def stand_in_error() -> float:
+    """Return how far our function on NIPV's nodes is from NIPV itself, as a share."""
+    model, points = fitted(nodes(3, 20, 0), waves), nodes(3, VARIANCE_NODES, 1)
+    tried, before = nodes(3, 16, 2)[:, None], model.posterior(points).variance.mean()
+    theirs = 1 + qNegIntegratedPosteriorVariance(model, points)(tried) / before
+    ours = qPredictionVarianceReduction(model, DiscreteMeasure(points))(tried)
+    return (ours - theirs).abs().max().item()
 
 
 def learn(function: Callable, d: int, seed: int) -> list[float]:
     """Return the three methods' errors."""
+    torch.manual_seed(seed)
     start, tests = draw_design(cube(d), 3 * d, seed=seed), nodes(d, 4096, 1000)
     designs = []
-    for exact in (True, False):
+    for measure in (cube(d), DiscreteMeasure(nodes(d, VARIANCE_NODES, seed))):
         X = start
-        for step in range(ADDED):
-            X = torch.cat([X, choose(fitted(X, function), exact, 100 * seed + step, SHORT_SEARCH)])
-            gc.collect()  # Fantasy models refer to themselves, and would fill the memory.
+        for _ in range(ADDED):
+            acquisition = qPredictionVarianceReduction(fit(X, function(X), in_logs=True), measure)
+            X = torch.cat([X, optimize_acqf(acquisition, cube(d), **SHORT_SEARCH)[0]])
         designs.append(X)
     engine = DesignEngine(cube(d), X_baseline=start, seed=seed)
     designs.append(torch.cat([start, engine.draw(ADDED)]))
@@ -167,14 +179,16 @@ def learning() -> None:
     rows = []
     for d, n in ((3, 20), (6, 50), (10, 200)):
         model = fitted(nodes(d, n, 0), waves)
-        ours, theirs = (timed(choose, model, exact, 0, SEARCH)[0] for exact in (True, False))
+        ours, theirs = (timed(choose, model, exact, 0)[0] for exact in (True, False))
         rows.append((d, n, ours, theirs, theirs / ours))
     table(("d", "n", "Ours", "NIPV", "Ratio"), rows)
     print(
         f"From a design of 3d points, each method adds {ADDED}. The first two fit the default GP "
-        "for each point, and search from 3 restarts and 64 raw samples; `DesignEngine` uses no "
-        "model. The figures are the final fit's RMSE as a share of the function's standard "
-        f"deviation: the geometric mean and the range over {len(SEEDS)} seeds."
+        "for each point; `DesignEngine` uses no model. NIPV itself would take hours, so its "
+        "criterion is computed by our function on its nodes; on a sample, the two differ by "
+        f"{stand_in_error():.0e}. The figures are the final fit's RMSE as a share of the "
+        f"function's standard deviation: geometric means over {LOOP_SEEDS} seeds, times or divided "
+        "by two standard errors."
     )
     cases = {
         "Branin": (lambda X: Branin()(15 * X - X.new_tensor([5.0, 0.0])), 2),
@@ -184,8 +198,10 @@ def learning() -> None:
     }
     rows = []
     for name, (function, d) in cases.items():
-        columns = zip(*(learn(function, d, seed) for seed in SEEDS), strict=True)
-        cells = (f"{geometric_mean(c):.3f} ({min(c):.3f} to {max(c):.3f})" for c in columns)
+        columns = zip(*(learn(function, d, seed) for seed in range(LOOP_SEEDS)), strict=True)
+        logs = torch.tensor(list(columns)).log()
+        means, spreads = logs.mean(1).exp(), (2 * logs.std(1) / LOOP_SEEDS**0.5).exp()
+        cells = (f"{mean:.3f} ({spread:.2f})" for mean, spread in zip(means, spreads, strict=True))
         rows.append((name, d, *cells))
     table(("Function", "d", "Ours", "NIPV", "`DesignEngine`"), rows)
 

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._utils.numerics.distances import radial_sums
 from .._utils.progress import progress
 from ._formulas.form import Form
 from ._formulas.stationary import matern
@@ -16,7 +17,6 @@ BLOCK_ELEMENTS = 2**18
 MAX_LOG_POLYNOMIAL = 600.0
 # Past this, scaled coordinates, or their expanded squares, are rounded by more than 1e-12.
 MAX_MAGNITUDE = 4_000.0
-TILE = 320
 
 
 class Rows:
@@ -157,21 +157,9 @@ class _GaussianRows(_StationaryRows):
         total.add_(self.work.sub_(point.dot(point)).exp2_(), alpha=weight * self.scale)
 
     def field(self, weights: Tensor, sources: Tensor | None = None) -> Tensor:
-        # With two more coordinates, one matrix product gives a whole tile of exponents.
-        columns = self.columns if sources is None else ((sources - self.center) * self.rates).T
-        own, theirs = self.norms[None], columns.square().sum(0, keepdim=True)
-        left = torch.cat([2 * self.columns, -own, torch.ones_like(own)]).T.split(TILE)
-        right = torch.cat([columns, torch.ones_like(theirs), -theirs]).split(TILE, 1)
-        total = torch.zeros_like(self.norms)
-        totals, shares = total.split(TILE), weights.split(TILE)
-        for i, rows in enumerate(progress(left, "potential")):
-            # Among the points themselves, a tile also serves as its mirror image.
-            for j in range(i + 1 if sources is None else len(right)):
-                tile = (rows @ right[j]).exp2_()
-                totals[i].addmv_(tile, shares[j])
-                if sources is None and j < i:
-                    totals[j].addmv_(tile.T, shares[i])
-        return total.mul_(self.scale)
+        others = None if sources is None else (sources - self.center) * self.rates
+        sums = radial_sums(lambda r: r.neg_().exp2_(), self.columns.T, others, weights, "potential")
+        return sums.mul_(self.scale)
 
 
 def kernel_rows(form: Form, points: Tensor) -> Rows:

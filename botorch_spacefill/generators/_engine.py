@@ -21,7 +21,7 @@ from ..measures._chart import Chart
 from ..measures._convert import MeasureLike
 from ..measures._distributions.sampled import has_scalar_distribution
 from . import _tuning as tuning
-from ._cube.sequence import next_points
+from ._cube.dyadic import extend
 from ._pool.candidates import Pool, candidate_count
 from ._pool.levels import ceilings, even_columns, even_out
 from ._pool.presence import presence_in
@@ -36,12 +36,16 @@ _FIRST_AMONG = 64  # The first point is any of the best one in so many candidate
 
 
 class DesignEngine:
-    """A design that can stop at any size: each point is the best addition to those before it.
+    """A design that can stop at any size: each beginning of it is well spread.
 
     ``draw(13)`` then ``draw(7)`` gives the rows of ``draw(20)``, n need not be known in advance,
     and no point comes twice. If n is known, ``draw_design`` does better. The arguments and the
     limits, which here apply to all the points so far, are those of ``draw_design``. Threads may
     share an engine.
+
+    On a box, with no baseline or observed points, the first 4, 8, 16, ... points are a Latin
+    hypercube. They are planned in blocks, so a call that begins a block takes longer. Otherwise
+    each point is the best addition to those before it.
 
     A level of weight w keeps about n w of the n points, in the columns of a ``DesignSpace`` whose
     levels the constraints leave about equal room; in others they follow the volume of the region.
@@ -151,7 +155,7 @@ class DesignEngine:
             if skipped > 64 + 4 * found:
                 raise target.too_few(n, found, known, _REMEDY)
             existing = torch.cat([old, self._cube])
-            unit = next_points(existing, n - found, self._seed, scales=target.scales)
+            unit = extend(existing, n - found, self._seed, target.scales)
             # Row by row, because vectorised arithmetic may round a row according to its position.
             X = target.round(torch.cat([chart.from_cube(row) for row in unit.split(1)]))
             X = X[first_distinct(X, seen)]  # Rounding can merge points.

@@ -76,9 +76,27 @@ PERIODIC_WORK = 1.6e7  # A tenth of the time or so.
 CLUSTER_RADIUS = 0.4  # In spacings. A point this near to an earlier one carries no mass.
 THINNING_ROUNDS = 3  # After just one, a dense cluster would still count for too many points.
 
-# One point at a time on the cube. Weights are relative to that of the discrepancy, which is 1.
+# The engine's own sequence on the cube, which is planned in blocks.
 
-FIRST_POINT_RANGE = 0.7  # The first point avoids the walls, where it would cover less.
+FIRST_BLOCK = 4  # Of fewer points, the strata would put the third close to the first.
+# Up to so many points, a block doubles the design. Later ones are smaller, or one call would wait
+# for minutes; and they get this share of the effort, since each sweep is long.
+LARGEST_DOUBLING = 2048
+LATE_EFFORT = 0.35
+FULL_EFFORT_BLOCK = 200  # A smaller block gets its share of the one-shot design's budget.
+# Past so many points the discrepancy's weight grows as their root, as Sobol' gets hard to beat.
+EVEN_SIZE = 32
+# These exceed the one-shot design's, because later blocks cannot move the points.
+PLAN_CROWDING_WEIGHT = 0.03
+PLAN_UNEVENNESS_WEIGHT = 0.8
+# A block is put in order by the cost of adding one point, as below. But its points are evenly
+# spread already, so it takes a stronger repulsion and a wider, weaker pull towards holes.
+ORDER_REPULSION = 1.0
+ORDER_UNEVENNESS_WEIGHT = 0.8
+ORDER_UNEVENNESS_SHARPNESS = 0.7
+
+# One point at a time among others' on the cube. Weights are relative to that of the discrepancy.
+
 ADDITION_UNEVENNESS_WEIGHT = 1.8  # It trades a little discrepancy for separation and covering.
 # One point cannot rearrange its neighbours, so finer holes and a softer repulsion suit it.
 ADDITION_UNEVENNESS_SHARPNESS = 2

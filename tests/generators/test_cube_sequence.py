@@ -9,14 +9,39 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from botorch_spacefill import covering_radius
+from botorch_spacefill.generators._cube import dyadic
 from botorch_spacefill.generators._cube.sequence import next_points
 
 
-def draw(n, d, seed=0, **options):
-    return next_points(torch.empty(0, d, dtype=torch.float64), n, seed, **options)
+def draw(n, d, seed=0, scales=None):
+    return dyadic.extend(torch.empty(0, d, dtype=torch.float64), n, seed, scales)
 
 
-@given(st.integers(1, 4), st.integers(0, 5), st.integers(0, 8), st.integers(0, 2**63 - 1))
+@pytest.mark.parametrize("d", [1, 2, 7])
+def test_each_power_of_two_is_a_latin_hypercube(d, monkeypatch):
+    monkeypatch.setattr(dyadic.tuning, "LARGEST_DOUBLING", 32)  # So that smaller blocks come too.
+    X = draw(128, d, seed=41)
+    for n in (4, 8, 16, 32, 64, 128):
+        assert ((n * X[:n]).floor().sort(0).values == torch.arange(n)[:, None]).all()
+
+
+@pytest.mark.parametrize(("n", "d"), [(32, 2), (64, 4), (16, 9)])
+def test_the_discrepancy_beats_sobol_at_its_best_sizes(n, d):
+    ours = np.median([qmc.discrepancy(draw(n, d, seed).numpy()) for seed in range(3)])
+    assert ours < np.median([qmc.discrepancy(qmc.Sobol(d, rng=s).random(n)) for s in range(15)])
+
+
+def test_the_plan_resumes_from_its_rounded_points_and_yields_to_others():
+    X = draw(20, 3, seed=7)
+    dyadic._sequence.cache_clear()
+    assert torch.equal(dyadic.extend(X[:11].float().double(), 9, 7, None), X[11:])
+    moved = torch.cat([X[:10], X[11:12] + 1e-3])
+    assert torch.cdist(dyadic.extend(moved, 9, 7, None), moved).min() > 0.15
+    draw(20, 3, seed=7).zero_()
+    assert torch.equal(draw(20, 3, seed=7), X)
+
+
+@given(st.integers(1, 4), st.integers(1, 5), st.integers(0, 8), st.integers(0, 2**63 - 1))
 def test_resuming_from_the_points_gives_the_same_sequence(d, old, first, seed):
     existing = torch.from_numpy(np.random.default_rng(seed).uniform(-0.2, 1.2, (old, d)))
     whole, head = next_points(existing, 8, seed), next_points(existing, first, seed)

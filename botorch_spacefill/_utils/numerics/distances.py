@@ -1,5 +1,6 @@
 """Euclidean distances between sets of points, in bounded memory."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..blocks import BLOCK
 from ..progress import progress
 
+_TILE = 320  # A square of this side stays in the cache.
 _LEAST_ROWS = 8  # With fewer rows, a matrix product is no quicker than direct differences.
 
 
@@ -34,6 +36,39 @@ def quick_distances(X: Tensor, Y: Tensor, squares: Tensor, softening: float = 0.
     expanded = torch.addmm(squares, X, Y.T, alpha=-2)
     expanded += X.square().sum(1, keepdim=True) + softening
     return expanded.clamp_min_(softening).sqrt_()
+
+
+def distance_sums(X: Tensor, Y: Tensor, weights: Tensor) -> Tensor:
+    """Return ``sum_j weights_j |x - y_j|`` for each row x, as accurate as `quick_distances`."""
+
+    def distances(squares: Tensor) -> Tensor:
+        return squares.clamp_min_(0).sqrt_()
+
+    return radial_sums(distances, X, None if torch.equal(X, Y) else Y, weights, "Reading the pool")
+
+
+def radial_sums(
+    profile: Callable[[Tensor], Tensor], X: Tensor, Y: Tensor | None, weights: Tensor, label: str
+) -> Tensor:
+    """Return ``sum_j weights_j profile(|x - y_j|^2)`` for each row x. Y is X by default.
+
+    `profile` may work in place. There is no autograd.
+    """
+    others = X if Y is None else Y
+    own, theirs = (Z.square().sum(1, keepdim=True) for Z in (X, others))
+    # With two more coordinates, one matrix product gives a whole tile of squared distances.
+    left = torch.cat([-2 * X, own, torch.ones_like(own)], 1).split(_TILE)
+    right = torch.cat([others, torch.ones_like(theirs), theirs], 1).T.contiguous().split(_TILE, 1)
+    total = X.new_zeros(len(X))
+    totals, shares = total.split(_TILE), weights.split(_TILE)
+    for i, rows in enumerate(progress(left, label)):
+        # Among the points themselves, a tile also serves as its mirror image.
+        for j in range(i + 1 if Y is None else len(right)):
+            tile = profile(rows @ right[j])
+            totals[i].addmv_(tile, shares[j])
+            if Y is None and j < i:
+                totals[j].addmv_(tile.T, shares[i])
+    return total
 
 
 def nearest(probes: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:

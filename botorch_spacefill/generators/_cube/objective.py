@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from .geometry import Floats, Indices
 from .terms import EnergyTerm, GaussianTerm, ProductTerm
@@ -89,7 +90,8 @@ class CubeObjective:
             out[place] = product
         gaussians = out[len(parts.products) :]
         np.multiply.outer(self._exponents, parts.squares, out=gaussians)
-        np.exp(np.maximum(gaussians, _LEAST_EXPONENT, out=gaussians), out=gaussians)
+        # Torch vectorises the float64 exponential on more processors than NumPy does.
+        torch.from_numpy(np.maximum(gaussians, _LEAST_EXPONENT, out=gaussians)).exp_()
         if counted < out.shape[-1]:
             out[self._need_mass, :, counted:] = 0
         return out

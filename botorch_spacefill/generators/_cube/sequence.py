@@ -1,4 +1,4 @@
-"""The design of unknown size on the unit cube: each point is the best addition to those before."""
+"""Points among others' on the unit cube: each is the best addition to those before."""
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ _FEWEST_TRIES = 8  # Reached at 2,500 points. With fewer, NumPy's overhead would
 
 
 def next_points(existing: Tensor, n: int, seed: int, *, scales: Tensor | None = None) -> Tensor:
-    """Return the n points that follow the `m x d` rows of `existing`, in float64.
+    """Return the n points that follow the `m x d` rows of `existing` (m > 0), in float64.
 
     Each point depends only on the seed and the rows before it, so a sequence can be resumed from
     its points. The cost is O(n (m + n) d).
@@ -26,15 +26,12 @@ def next_points(existing: Tensor, n: int, seed: int, *, scales: Tensor | None = 
         novelties[:m] = novelty(points[:m], rates)
     for row in progress(range(m, m + n), "Extending the design"):
         rng = np.random.default_rng([seed, row])
-        if row == 0:
-            points[row] = 0.5 + tuning.FIRST_POINT_RANGE * (rng.random(d) - 0.5)
-        else:
-            old, counted = sort_by_mass(points[:row], novelties[:row], 1, rates)
-            size = int(np.clip(tuning.TRIES / np.sqrt(row), _FEWEST_TRIES, tuning.MOST_TRIES))
-            values, room = _values_to_try(old[:counted], size, rng)
-            rewards = tuning.GAP_REWARD / np.sqrt(rates.sum()) * room
-            objective = addition_objective(rates, counted + 1)
-            points[row] = _best_addition(old, objective, values, rewards, rng)
+        old, counted = sort_by_mass(points[:row], novelties[:row], 1, rates)
+        size = int(np.clip(tuning.TRIES / np.sqrt(row), _FEWEST_TRIES, tuning.MOST_TRIES))
+        values, room = _values_to_try(old[:counted], size, rng)
+        rewards = tuning.GAP_REWARD / np.sqrt(rates.sum()) * room
+        objective = addition_objective(rates, counted + 1)
+        points[row] = _best_addition(old, objective, values, rewards, rng)
         novelties[row] = novelty(points[: row + 1], rates, row)[0]
     return torch.tensor(points[m:], dtype=torch.float64, device=existing.device)
 
@@ -50,6 +47,11 @@ def addition_objective(rates: Floats, mass: int) -> CubeObjective:
         ),
     ]
     return CubeObjective(terms, rates, mass)
+
+
+def addition_weights(objective: CubeObjective, added: Floats) -> Floats:
+    """Return the terms' weights in a point's cost, from what `t x k` trial points would add."""
+    return objective.weights / np.where(objective.is_repulsion, 1.0, added.std(1).clip(1e-100))
 
 
 def _best_addition(
@@ -73,8 +75,7 @@ def _best_addition(
     halves, repulsions = objective.coefficients / 2, objective.is_repulsion
 
     at_starts = objective.kernels(closed, counted, rest).sum(2) + halves @ closed.singles.T
-    deviations = np.where(repulsions, 1.0, at_starts.std(1).clip(1e-100))
-    weights = objective.weights / deviations
+    weights = addition_weights(objective, at_starts)
 
     for k in [*range(d)] * (2 if d <= tuning.SECOND_PASS_COLUMNS else 1):
         parts = objective.parts(k, values[k], columns[k])

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._utils.inputs import Array
-from ..._utils.numerics.distances import quick_distances, row_blocks
+from ..._utils.numerics.distances import distance_sums, quick_distances
 from ..._utils.progress import progress
 from .. import _tuning as tuning
 from .candidates import Pool
@@ -37,11 +37,8 @@ class Interaction(NamedTuple):
 
 def energy_distance(pool: Pool) -> Interaction:
     """Return the kernel -|x - y|, whose squared MMD is the energy distance. It has no scale."""
-    features, reference = pool.features, pool.reference
-    own, theirs = features.square().sum(1), reference.square().sum(1)
-    blocks = progress(row_blocks(features, len(reference)), "Reading the pool")
-    potential = torch.cat([quick_distances(b, reference, theirs) @ pool.weights for b in blocks])
-    columns = features.T.contiguous().T
+    potential = distance_sums(pool.features, pool.reference, pool.weights)
+    own, columns = pool.features.square().sum(1), pool.features.T.contiguous().T
     return Interaction(
         lambda x: quick_distances(x[None], columns, own)[0].neg_(), own * 0, -potential
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from .geometry import Floats, Indices
+from ..geometry import Floats, Indices
 
 
 class Holes(NamedTuple):

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import torch
 
-from ..._utils.numerics.distances import nearest
-from ..._utils.numerics.minimize import minimize
-from ..._utils.progress import progress
-from .. import _tuning as tuning
-from .geometry import Floats, Indices, spacing
+from ...._utils.numerics.distances import nearest
+from ...._utils.numerics.minimize import minimize
+from ...._utils.progress import progress
+from ... import _tuning as tuning
+from ..geometry import Floats, Indices, spacing
 from .holes import holes
 
 _EXACT_DIMENSION = 3  # The number of holes grows too quickly beyond.

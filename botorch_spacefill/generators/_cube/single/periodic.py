@@ -10,7 +10,7 @@ Latin hypercube designs in two dimensions" (2007).
 
 import numpy as np
 
-from .geometry import Floats, Indices, spacing
+from ..geometry import Floats, Indices, spacing
 
 _MODULI = 3  # From n up. Leaving out more values would spoil the pattern.
 _REACH = 1.6  # In spacings. The best designs have their closest pair within about 1.45.

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import torch
 
-from ..._utils.numerics.distances import nearest
-from ..._utils.progress import progress
-from ...criteria import packing_radius
-from .. import _tuning as tuning
-from .anneal import anneal, sweep_budget
-from .geometry import Floats, novelty
-from .objective import CubeObjective
+from ...._utils.numerics.distances import nearest
+from ...._utils.progress import progress
+from ....criteria import packing_radius
+from ... import _tuning as tuning
+from ..anneal import anneal, sweep_budget
+from ..geometry import Floats, novelty
+from ..objective import CubeObjective
+from ..terms import Crowding, Discrepancy
 from .periodic import periodic_designs
-from .terms import Crowding, Discrepancy
 
 _MOST_IMPORTANCE = 1000  # In all. The discrepancy's factors reach 1.5, and must not overflow.
 _PERIODIC_TRIED = 32

@@ -1,0 +1,1 @@
+"""Designs on the cube that serve one criterion: covering, the least distance or discrepancy."""

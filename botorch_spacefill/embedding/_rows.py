@@ -9,7 +9,6 @@ from torch import Tensor
 from .._utils.numerics.distances import radial_sums
 from .._utils.progress import progress
 from ._formulas.form import Form
-from ._formulas.stationary import matern
 
 # Small enough for the work space to stay in cache, large enough to hide the cost of a torch call.
 BLOCK_ELEMENTS = 2**18
@@ -95,7 +94,7 @@ class MaternRows(_StationaryRows):
 
     def _lay_out(self, columns: Tensor) -> None:
         self.columns, self.quarter = columns, columns.new_tensor(0.25)
-        self.decay = columns.new_tensor(-self.stretch / math.log(2))
+        self.decays = columns.new_full((len(columns),), -self.stretch / math.log(2))
         self.offset = columns.new_tensor(math.sqrt(3) / 2 if self.order == 2 else 1.0)
         d, count = columns.shape
         size = math.ceil(count / math.ceil(count * d / BLOCK_ELEMENTS))
@@ -112,11 +111,12 @@ class MaternRows(_StationaryRows):
         twin._lay_out(self.columns.float())
         return twin
 
-    def among(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return the small Gram matrix between two lists of the points' rows."""
-        left, right = (self.columns.index_select(1, rows) for rows in (first, second))
-        distances = (left[:, :, None] - right[:, None]).abs_().mul_(self.stretch)
-        return self.scale * matern(distances, self.order).prod(0)
+    def among(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return the Gram matrix of `d x a` and `d x b` points, in the coordinates of `columns`."""
+        differences = (left[:, :, None] - right[:, None]).flatten(1)
+        total, *work = differences.new_zeros(3, differences.shape[1])
+        self._add(total, differences, *work, weight=1.0)
+        return total.view(left.shape[1], right.shape[1])
 
     def reach(self) -> float:
         """Return a bound on the sum of the scaled distances between two of the points."""
@@ -129,16 +129,21 @@ class MaternRows(_StationaryRows):
         """As `add_to`, for a `d x 1` point in the coordinates of `columns`."""
         parts = total.split_with_sizes(self.sizes) if len(self.sizes) > 1 else [total]
         for (columns, distances, decay, product), part in zip(self.blocks, parts, strict=True):
-            torch.sub(columns, column, out=distances).abs_()
-            torch.sum(distances, 0, out=decay).mul_(self.decay).exp2_()
-            if self.order == 0:
-                part.add_(decay, alpha=weight * self.scale)
-                continue
-            distances.add_(self.offset)
-            if self.order == 2:
-                torch.addcmul(self.quarter, distances, distances, out=distances)
-            torch.prod(distances, 0, out=product)
-            part.addcmul_(product, decay, value=weight * self.scale)
+            self._add(part, torch.sub(columns, column, out=distances), decay, product, weight)
+
+    def _add(
+        self, total: Tensor, differences: Tensor, decay: Tensor, product: Tensor, weight: float
+    ) -> None:
+        """Add the kernel's values at `d x k` differences. It overwrites all its arguments."""
+        distances = differences.abs_()
+        torch.mv(distances.T, self.decays, out=decay).exp2_()
+        if self.order == 0:
+            total.add_(decay, alpha=weight * self.scale)
+            return
+        distances.add_(self.offset)
+        if self.order == 2:
+            torch.addcmul(self.quarter, distances, distances, out=distances)
+        total.addcmul_(torch.prod(distances, 0, out=product), decay, value=weight * self.scale)
 
 
 class _GaussianRows(_StationaryRows):

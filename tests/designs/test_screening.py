@@ -20,8 +20,8 @@ def test_screening_makes_the_choices_of_double_precision(nu, given, repeats, sca
     kernel = ScaleKernel(ProductMaternKernel(nu, lengthscale=0.6)).double()
     kernel.outputscale = points.new_tensor(scale)
     state = Herding(Embedding(kernel, SQUARE.repeat(1, 4)), points, given, "uniform", "direction")
-    indices, trace = screened_herding(state, 60, repeats)
-    expected = greedy(state, points, 60, "", given=given, distinct=None if repeats else "points")
+    indices, trace = screened_herding(state, 300, repeats)
+    expected = greedy(state, points, 300, "", given=given, distinct=None if repeats else "points")
     assert torch.equal(points[given + indices], points[given + expected[0]])
     torch.testing.assert_close(trace, expected[1], rtol=1e-10, atol=0)
 

@@ -9,16 +9,11 @@ from torch import Tensor
 
 from .._utils.inputs import MAX_DIMENSION, TensorLike, as_bounds, as_count, check_size
 from .._utils.random import resolve_seed
-from . import _tuning as tuning
-from ._cube.geometry import Floats
 from ._cube.lattice import lattice, suits_lattice
-from ._cube.one_shot import cube_design, latin_sobol
+from ._cube.one_shot import latin_sobol
 
 MAX_RAW_SAMPLES = 2**20
 MAX_RAW_ENTRIES = 50_000_000
-
-_EFFORT = 0.1  # Of the annealing budget.
-_LONGEST_SWEEP = 1e6  # In pairs of points visited. A few such sweeps fit into that effort.
 
 
 def draw_spacefill_samples(
@@ -30,9 +25,8 @@ def draw_spacefill_samples(
 ) -> Tensor:
     """Draw n well-spread q-batches from a box, quickly, in the shapes of ``draw_sobol_samples``.
 
-    The result is a Latin hypercube in ``q * d`` dimensions: briefly annealed up to a few hundred
-    points, and beyond that a searched lattice, or stratified Sobol' points if ``q * d`` is large
-    for n. Use it for raw samples, as in
+    The result is a Latin hypercube in ``q * d`` dimensions: a searched lattice, or stratified
+    Sobol' points if ``q * d`` is above 32 or large for n. It can give raw samples, as in
     ``optimize_acqf(..., generator=lambda n, q, seed: draw_spacefill_samples(bounds, n, q,
     seed=seed))``. For points that are costly to evaluate, ``draw_design`` searches longer. Values
     lie near the centres of their strata, so averages over them are not exactly unbiased.
@@ -70,7 +64,8 @@ def draw_spacefill_samples(
         return bounds.new_empty(n, *batch, q, d)
 
     rng = np.random.default_rng(seed)
-    design = _quick_design(n, columns, seed, rng) - 0.5
+    searched = suits_lattice(n, columns)
+    design = (lattice(n, columns, rng) if searched else latin_sobol(n, columns, seed)) - 0.5
     rows, order = (rng.permuted(np.tile(np.arange(k), (copies, 1)), axis=1) for k in (n, columns))
     unit = design[rows.T[:, :, None], order]
     unit *= rng.choice([-1.0, 1.0], (copies, columns))
@@ -79,9 +74,3 @@ def draw_spacefill_samples(
     lower, upper = bounds.double()
     X = lower + torch.from_numpy(unit).to(lower).reshape(n, *batch, q, d) * (upper - lower)
     return X.to(bounds).clamp(bounds[0], bounds[1])
-
-
-def _quick_design(n: int, d: int, seed: int, rng: np.random.Generator) -> Floats:
-    if (n * n + tuning.STEP_OVERHEAD) * d <= _LONGEST_SWEEP:
-        return cube_design(n, d, seed, device=torch.device("cpu"), effort=_EFFORT).numpy()
-    return lattice(n, d, rng) if suits_lattice(n, d) else latin_sobol(n, d, seed)

@@ -1,11 +1,12 @@
-"""A Latin hypercube of thousands of points in linear time: a searched rank-1 lattice."""
+"""A Latin hypercube in linear time: a searched rank-1 lattice."""
 
 import numpy as np
 
 from .geometry import Floats
 
-_MOST_COLUMNS = 48  # In more, a lattice is no better separated than Sobol' points.
-_STEPS_PER_COLUMN = 16  # With fewer steps to choose from, columns begin to repeat each other.
+_MOST_COLUMNS = 32  # In more, a lattice is no better separated than Sobol' points.
+_STEPS_PER_COLUMN = 2  # With fewer steps to choose from, columns must repeat each other.
+_WORK, _LEAST_TRIES = 2**20, 16  # Entries in all the columns tried: a few milliseconds' worth.
 _SEPARATION_WEIGHT = 0.5  # On the log squared distance, against 1 on the log squared discrepancy.
 
 
@@ -27,7 +28,8 @@ def lattice(n: int, d: int, rng: np.random.Generator) -> Floats:
     squares, factors = wrapped**2, 1 + 0.75 * (1 / 6 - wrapped * (1 - wrapped))
     copies = np.where(2 * offsets == n, 1.0, 2.0)
     squared, product, origin = squares[offsets], copies * factors[offsets], factors[0]
-    chosen, count = [1], min(len(steps), 32 + 256 // d, 2**23 // n)
+    count = min(len(steps), 32 + 256 // d, max(_WORK // (n * d), _LEAST_TRIES), 2**23 // n)
+    chosen = [1]
     for _ in range(1, d):
         tries = rng.choice(steps, count, replace=False)
         cells = tries[:, None] * offsets % n

@@ -58,7 +58,9 @@ def cube_design(
 
 def latin_sobol(n: int, d: int, seed: int) -> Floats:
     """Return Sobol' points with each column moved, by rank, to the centres of n equal strata."""
-    return (sobol(n, d, seed).cpu().numpy().argsort(0).argsort(0) + 0.5) / max(n, 1)
+    order, columns = sobol(n, d, seed).cpu().numpy().T.copy().argsort(1), np.empty((d, n))
+    np.put_along_axis(columns, order, (np.arange(n) + 0.5) / max(n, 1), axis=1)
+    return columns.T
 
 
 def balanced_objective(rates: Floats, mass: int) -> CubeObjective:

@@ -16,6 +16,7 @@ import torch
 from scipy import stats
 
 from botorch_spacefill.generators import _tuning
+from botorch_spacefill.generators._cube import dyadic
 
 from .ablation_studies import STUDIES
 from .common import table
@@ -51,8 +52,29 @@ TRIALS = {
     "wide box": {"WIDE_RADIAL_SHARE": 0, "DISCREPANCY_COLUMNS": 1e9},
     "large box": {"BLOCK_SIZE": 32, "EXTRA_WORK": 0, "EXTRA_POWER": 0.6},
     "box, baseline": {"CLUSTER_RADIUS": 0, "THINNING_ROUNDS": 1},
+    "maximin": {
+        "SINGLE_EFFORT": 0.5,
+        "MAXIMIN_WEIGHT": 1,
+        "MAXIMIN_SHARPNESS": 60,
+        "FINAL_SHARE": 1e-9,
+        "FINAL_SHARPNESS": 18,
+        "FINAL_COLD": 1,
+        "PERIODIC_COLUMNS": 0,
+        "PERIODIC_WORK": 1e5,
+    },
+    "discrepancy": {"RUN_SWEEPS_PER_POINT": 1e9, "LONE_DISCREPANCY_WEIGHT": 10},
+    "plan": {
+        "FIRST_BLOCK": 1,
+        "FULL_EFFORT_BLOCK": 2000,
+        "PLAN_CROWDING_WEIGHT": 0,
+        "PLAN_UNEVENNESS_WEIGHT": 0.2,
+        "ORDER_REPULSION": 0,
+        "ORDER_UNEVENNESS_WEIGHT": 0,
+        "ORDER_UNEVENNESS_SHARPNESS": 2,
+    },
+    "long plan": {"EVEN_SIZE": 1e9, "LARGEST_DOUBLING": 32},
+    "longest plan": {"LATE_EFFORT": 0.01},
     "engine": {
-        "FIRST_POINT_RANGE": 1,
         "ADDITION_UNEVENNESS_WEIGHT": 1,
         "ADDITION_UNEVENNESS_SHARPNESS": 1,
         "ADDITION_CROWDING_SHARPNESS": 16,
@@ -87,6 +109,7 @@ def run(study, name, seeds):
     """Return each case's log scores, with the constant changed if one is named."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+    dyadic._sequence.cache_clear()  # It holds plans made under other constants.
     seconds = []
 
     def timed(function, *args, **options):

@@ -61,6 +61,21 @@ def from_engine(space, n, seed):
     return DesignEngine(space, seed=seed).draw(n)
 
 
+def from_one_point(space, n, seed):
+    """An engine that is given a point leaves its plan, and adds points one at a time."""
+    first = torch.from_numpy(np.random.default_rng(seed).uniform(0.15, 0.85, (1, len(space[0]))))
+    return torch.cat([first, DesignEngine(space, X_baseline=first, seed=seed).draw(n - 1)])
+
+
+def single(objective, score, sizes):
+    def study(seed, timed):
+        for d, n in sizes:
+            X = timed(draw_design, cube(d), n, objective=objective, seed=seed)
+            yield {score: on_cube(X)[score]}
+
+    return study
+
+
 def separation(new, old):
     return 2 / min(pdist(new).min(), cdist(new, old).min(initial=np.inf))
 
@@ -171,13 +186,18 @@ STUDIES = {
     "wide box": at_sizes([(150, 30), (300, 100), (600, 40)], draw_design),
     "large box": at_sizes([(3, 300), (10, 600), (6, 1200)], draw_design),
     "box, baseline": box_with_baseline,
-    "engine": at_sizes([*SIZES, (4, 300)], from_engine),
-    "wide engine": at_sizes([(50, 60), (150, 30), (400, 40)], from_engine),
+    "maximin": single("maximin", "Crowding", [(2, 60), (3, 25), (4, 10), (6, 40), (12, 30)]),
+    "discrepancy": single("discrepancy", "Discrepancy", [(2, 15), (4, 10), (6, 40)]),
+    "plan": at_sizes([(2, 11), (2, 64), (3, 26), (5, 44), (8, 14), (16, 32)], from_engine),
+    "long plan": at_sizes([(3, 256)], from_engine),
+    "longest plan": at_sizes([(2, 2560)], from_engine),
+    "engine": at_sizes([*SIZES, (4, 300)], from_one_point),
+    "wide engine": at_sizes([(50, 60), (150, 30), (400, 40)], from_one_point),
     "constrained": constrained,
     "constrained, baseline": constrained_with_baseline,
     "finite": finite,
     "table": from_table,
     "skewed table": skewed_table,
     "large constrained": large_constrained,
-    "long engine": at_sizes([(3, 1200)], from_engine),
+    "long engine": at_sizes([(3, 1200)], from_one_point),
 }

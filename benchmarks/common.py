@@ -1,5 +1,6 @@
 """Timing, memory and tables for the benchmarks."""
 
+import contextlib
 import importlib
 import itertools
 import math
@@ -53,6 +54,8 @@ def geometric_mean(values: Iterable[float]) -> float:
 def optional(name: str) -> ModuleType | None:
     """Import a peer, or return None so that the table can report it as missing."""
     try:
-        return importlib.import_module(name)
+        # A peer that sets up its log now must not send it into the results.
+        with contextlib.redirect_stdout(sys.stderr):
+            return importlib.import_module(name)
     except ImportError:
         return None

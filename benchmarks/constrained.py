@@ -65,7 +65,9 @@ def main():
         "`draw_design` on a `DesignSpace`, as a ratio to BoTorch's `get_polytope_samples` at its "
         f"defaults; means of {len(SEEDS)} seeds. The energy distance is taken to {JUDGES:,} "
         "independent, exactly uniform points (Dirichlet draws, or rejection from the cube). "
-        "Each polytope is the unit cube cut by d random planes."
+        "Each polytope is the unit cube cut by d random planes. The energy distance is what we "
+        "minimise, and that sampler is a weak rival; the value study has stronger ones and a "
+        "neutral judge."
     )
     rng, rows = np.random.default_rng(0), []
     for build, sizes in ((simplex, SIMPLICES), (polytope, POLYTOPES)):
@@ -75,7 +77,7 @@ def main():
     means = [geometric_mean(row[column] for row in rows) for column in (3, 4, 5, 6)]
     table(
         ["Region", "d", "n", "Energy distance", "Packing radius", "Time", "Our seconds"],
-        [*rows, ["geometric mean", "", "", *means], ["target", "", "", "≤ 0.35", "> 1", "≤ 3", ""]],
+        [*rows, ["geometric mean", "", "", *means]],
     )
 
 

@@ -1,15 +1,17 @@
 """The default designs against Sobol' and five optimised Latin hypercubes."""
 
 import argparse
+import itertools
 import time
 
 import numpy as np
 import torch
+from scipy.spatial.distance import pdist
 from scipy.stats import gmean, qmc
 
 from botorch_spacefill import DesignEngine, draw_design
 
-from .common import optional, table
+from .common import best_time, optional, table
 from .design_scores import NAMES, covering, scores, sobol
 
 SIZES = [
@@ -24,6 +26,8 @@ SIZES = [
     (20, 40),
     (50, 100),
 ]
+POWERS = [(2, 32), (3, 64), (4, 16), (6, 32), (8, 128), (12, 64)]  # Sobol' is best at these n.
+EVERY = SIZES + POWERS
 BEST_KNOWN_RADII = {5: 0.326161, 6: 0.298727, 10: 0.218234, 30: 0.122037}
 
 
@@ -31,48 +35,70 @@ def cube(d):
     return [[0.0] * d, [1.0] * d]
 
 
+def restarted(draw, loss):
+    """Let a peer without a budget start afresh until the time is up, and keep its best design."""
+
+    def within(d, n, seed, seconds):
+        end, designs = time.perf_counter() + seconds, []
+        while not designs or time.perf_counter() < end:
+            designs.append(draw(d, n, 10_000 * seed + len(designs)))
+        return min(designs, key=loss)
+
+    return within
+
+
+def stretched(draw, trial):
+    """Give a peer as many iterations as a trial run says that it can make in the time."""
+
+    def within(d, n, seed, seconds):
+        spent = best_time(lambda: draw(d, n, seed, trial), 2)
+        return draw(d, n, seed, max(trial, int(trial * seconds / spent)))
+
+    return within
+
+
 def find_peers():
-    """Return each peer's `draw(d, n, seed)`, or None if it is not installed."""
+    """Return each peer's `draw(d, n, seed, seconds)`, or None if it is not installed."""
     openturns, smt, pydoe = map(optional, ("openturns", "smt.sampling_methods", "pydoe"))
 
     def from_scipy(d, n, seed):
         return qmc.LatinHypercube(d, scramble=False, optimization="random-cd", rng=seed).random(n)
 
-    def from_openturns(criterion):
-        def draw(d, n, seed):
+    def from_openturns(name):
+        def draw(d, n, seed, iterations):
             openturns.RandomGenerator.SetSeed(seed)
             joint = getattr(openturns, "JointDistribution", None) or openturns.ComposedDistribution
             start = openturns.LHSExperiment(joint([openturns.Uniform(0, 1)] * d), n, True, False)
-            profile = openturns.GeometricProfile(10.0, 0.95, 5000)
-            search = openturns.SimulatedAnnealingLHS(
-                start, getattr(openturns, criterion)(), profile
-            )
-            return np.array(search.generate())
+            criterion = getattr(openturns, name)()
+            # Its default schedule is cold after 300 steps, and would waste the time.
+            hottest = 0.3 / (n * d) * criterion.evaluate(start.generate())
+            profile = openturns.GeometricProfile(hottest, 1e-3 ** (1 / iterations), iterations)
+            return np.array(openturns.SimulatedAnnealingLHS(start, criterion, profile).generate())
 
-        return openturns and draw
+        return openturns and stretched(draw, 5000)
 
     def from_smt(d, n, seed):
         return smt.LHS(xlimits=np.array(cube(d)).T, criterion="ese", seed=seed)(n)
 
-    def from_pydoe(d, n, seed):
-        return pydoe.maxpro_design(n, d, seed=seed)
+    def from_pydoe(d, n, seed, iterations):
+        return pydoe.maxpro_design(n, d, iterations=iterations, seed=seed)
 
     return {
-        "SciPy random-cd": from_scipy,
+        "SciPy random-cd": restarted(from_scipy, qmc.discrepancy),
         "OpenTURNS C2": from_openturns("SpaceFillingC2"),
         "OpenTURNS PhiP": from_openturns("SpaceFillingPhiP"),
-        "SMT ESE": smt and from_smt,
-        "pydoe MaxPro": pydoe and from_pydoe,
+        "SMT ESE": smt and restarted(from_smt, lambda X: -pdist(X).min()),
+        "pydoe MaxPro": pydoe and stretched(from_pydoe, 200),
     }
 
 
-def measure(draw, seeds):
+def measure(draw, seeds, budgets=None):
     """Return the median scores (sizes x 5) and seconds (sizes)."""
-    results = np.empty((len(SIZES), seeds, len(NAMES) + 1))
-    for row, (d, n) in enumerate(SIZES):
+    results = np.empty((len(EVERY), seeds, len(NAMES) + 1))
+    for row, (d, n) in enumerate(EVERY):
         for seed in range(seeds):
             start = time.perf_counter()
-            X = draw(d, n, seed)
+            X = draw(d, n, seed) if budgets is None else draw(d, n, seed, budgets[row])
             results[row, seed, -1] = time.perf_counter() - start
             results[row, seed, :-1] = scores(X)
     medians = np.median(results, axis=1)
@@ -83,30 +109,37 @@ def cells(*ratios):
     return [" / ".join(f"{ratio:.2f}" for ratio in cell) for cell in zip(*ratios, strict=True)]
 
 
+def by_size(seconds, *ratios):
+    """Print a table of ratios, with their means for the powers of two and for the other sizes."""
+    rows = []
+    for name, part in (("Other n", slice(len(SIZES))), ("Powers of two", slice(len(SIZES), None))):
+        for row in range(len(EVERY))[part]:
+            rows.append([*EVERY[row], *cells(*(r[row] for r in ratios)), f"{seconds[row]:.2f}"])
+        rows.append([f"**{name}**", "", *cells(*(gmean(r[part]) for r in ratios)), ""])
+    table(["d", "n", *NAMES, "Seconds"], rows)
+
+
 def one_shot(reference, seeds):
     peers = find_peers()
-    results = {name: measure(draw, seeds) for name, draw in peers.items() if draw}
-    best = np.min([reference, *(values for values, _ in results.values())], axis=0)
     ours, seconds = measure(lambda d, n, seed: draw_design(cube(d), n, seed=seed), seeds)
-    to_sobol, to_best = ours / reference, ours / best
+    results = {name: measure(draw, seeds, seconds) for name, draw in peers.items() if draw}
+    to_best = ours / np.min([reference, *(values for values, _ in results.values())], axis=0)
     print(f"""### Design quality
 
 Scores on the unit cube, lower being better, as medians over {seeds} seeds (11 for Sobol'): covering
 radius (a lower bound past d = 2), inverse packing radius, centred L2 discrepancy, covering radius
 of the columns, and mean kriging variance under a Matérn 5/2. Each cell is `draw_design` divided by
-scrambled Sobol', then by whichever peer is best on that score and size. The default's weights were
-chosen at these sizes, with other seeds for the most part.""")
-    rows = [
-        [d, n, *cells(to_sobol[row], to_best[row]), f"{seconds[row]:.2f}"]
-        for row, (d, n) in enumerate(SIZES)
-    ]
-    rows.append(["Geometric mean", "", *cells(gmean(to_sobol), gmean(to_best)), ""])
-    rows.append(["Target", "", *cells([1] * 5, [0.98, 1.05, 1.01, 1.0, 0.96]), "2"])
-    table(["d", "n", *NAMES, "Seconds"], rows)
+scrambled Sobol', then by whichever peer is best on that score and size. Bold rows are geometric
+means. Each peer gets our time, as more iterations or else as restarts. The default's weights were
+chosen at the first {len(SIZES)} sizes, with other seeds for the most part.""")
+    by_size(seconds, ours / reference, to_best)
+    contested = np.delete(to_best, NAMES.index("Axis gap"), axis=1)
+    ahead, behind = (contested < 0.99).sum(), (contested > 1.01).sum()
     print(
-        f"{(to_best.round(2) <= 1).sum()} of {to_best.size} cells are at or below 1.00 of the best "
-        f"peer (goal: all), and the worst is {to_best.max():.2f} (target: 1.15). Geometric means "
-        "against Sobol':"
+        f"Any centred Latin hypercube has the same axis gap. Of the other {contested.size} cells, "
+        f"we are over 1% ahead of the best peer in {ahead}, level in "
+        f"{contested.size - ahead - behind} and over 1% behind in {behind}; the worst is "
+        f"{contested.max():.2f}. Geometric means of each generator against Sobol':"
     )
     results["draw_design"] = ours, seconds
     table(
@@ -121,13 +154,10 @@ chosen at these sizes, with other seeds for the most part.""")
 
 
 def any_time(reference, seeds):
-    ours, seconds = measure(lambda d, n, seed: DesignEngine(cube(d), seed=seed).draw(n), seeds)
-    ratios = ours / reference
-    print("The first n points of a `DesignEngine`, which is not told n, divided by Sobol':")
-    rows = [[*size, *cells(ratios[row]), f"{seconds[row]:.2f}"] for row, size in enumerate(SIZES)]
-    rows.append(["Geometric mean", "", *cells(gmean(ratios)), ""])
-    rows.append(["Target", "", *cells([0.95, 0.75, 1.0, 1.1, 0.88]), ""])
-    table(["d", "n", *NAMES, "Seconds"], rows)
+    serial = itertools.count()  # An engine remembers a seed's points, which would hide their cost.
+    ours, seconds = measure(lambda d, n, _: DesignEngine(cube(d), seed=next(serial)).draw(n), seeds)
+    print(f"The first n points of a `DesignEngine` over Sobol', as medians of {seeds} seeds:")
+    by_size(seconds, ours / reference)
 
 
 def covering_option(seeds):
@@ -138,8 +168,8 @@ def covering_option(seeds):
         designs = [draw_design(cube(2), n, seed=s, objective="covering") for s in range(seeds)]
         seconds = (time.perf_counter() - start) / seeds
         radius = max(covering(X.numpy()) for X in designs)
-        rows.append([n, f"{radius:.6f}", f"{best:.6f}", f"{radius / best:.4f}", "1.03", seconds])
-    table(["n", "Radius", "Best known", "Ratio", "Target", "Seconds"], rows)
+        rows.append([n, f"{radius:.6f}", f"{best:.6f}", f"{radius / best:.4f}", seconds])
+    table(["n", "Radius", "Best known", "Ratio", "Seconds"], rows)
 
 
 if __name__ == "__main__":
@@ -149,5 +179,5 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     reference = measure(sobol, 11)[0]
     one_shot(reference, seeds)
-    any_time(reference, seeds)
+    any_time(reference, 2 * seeds + 1)
     covering_option(seeds)

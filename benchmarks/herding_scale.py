@@ -34,13 +34,12 @@ def main():
         "One thread chooses n of N uniform points of the d-cube (product Matérn 3/2 kernel), "
         "each size in a new process. Memory is the peak above the imports, the candidates "
         "included. Herding should take O(nNd) time and O(Nd) memory; sequential quadrature "
-        "O(nN(n + d)) and O(N(n + d)). Short herding runs are screened in float32, which pays "
-        "less as n or d grows and near-ties need rescoring, so the larger sizes grow by more."
+        "O(nN(n + d)) and O(N(n + d)). Herding is screened in float32, which pays less as d grows."
     )
     seconds, gigabytes = measure("herding", 1000, 2**20, 10)
     table(
-        ["n, N, d", "seconds", "GB", "target"],
-        [["1000, 1,048,576, 10", seconds, gigabytes, "≤ 1 GB"]],
+        ["n, N, d", "seconds", "GB"],
+        [["1000, 1,048,576, 10", seconds, gigabytes]],
     )
     header = ["", "n, N, d", "seconds", "growth", "theory", "GB", "growth", "theory"]
     herded = growth("herding", (200, 100_000, 10), [(10, 1), (10, 10), (10, 10)])

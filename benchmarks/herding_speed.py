@@ -13,6 +13,7 @@ from benchmarks.common import best_time, optional, table
 from botorch_spacefill import DiscreteMeasure, ProductMaternKernel, UniformMeasure, herding
 
 PEER_SIZES = [(100, 2, 4096), (200, 10, 16_384)]
+REPEATS = 3
 FLOOR_SIZES = [(200, 10, 16_384), (200, 10, 262_144)]
 
 
@@ -34,7 +35,7 @@ def otkerneldesign_time(n, candidates, lengthscale):
         "distribution": ot.ComposedDistribution([ot.Uniform(0.0, 1.0)] * d),
         "candidate_set": ot.Sample(candidates.numpy()),
     }
-    return best_time(lambda: otkd.KernelHerding(**options).select_design(n), 2)
+    return best_time(lambda: otkd.KernelHerding(**options).select_design(n), REPEATS)
 
 
 def coreax_time(n, candidates, lengthscale):
@@ -46,24 +47,23 @@ def coreax_time(n, candidates, lengthscale):
     solver = optional("coreax.solvers").KernelHerding(n, kernel, block_size=1024)
     data = optional("coreax.data").Data(jax.numpy.asarray(candidates.numpy()))
     reduce = optional("equinox").filter_jit(solver.reduce)
-    return best_time(lambda: jax.block_until_ready(reduce(data)), 3)  # The first call compiles.
+    jax.block_until_ready(reduce(data))  # The first call compiles.
+    return best_time(lambda: jax.block_until_ready(reduce(data)), REPEATS)
 
 
 def peer_rows():
     for n, d, count in PEER_SIZES:
         lengthscale, candidates = n ** (-1 / d), cube(d).sample(count, seed=0)
-        peers = [time(n, candidates, lengthscale) for time in (otkerneldesign_time, coreax_time)]
-        fastest = min(filter(None, peers), default=None)
+        matern = ProductMaternKernel(2.5, lengthscale=lengthscale)
         rbf = RBFKernel().double().initialize(lengthscale=lengthscale)
-        for name, kernel, measure, repeats, target in [
-            ("Matérn 5/2", ProductMaternKernel(2.5, lengthscale=lengthscale), cube(d), 60, "≥ 25"),
-            ("RBF", rbf, cube(d), 60, "≥ 25"),
-            ("RBF, the pool as measure", rbf, DiscreteMeasure(candidates), 3, "none"),
+        for peer, time, task, kernel, measure in [
+            ("otkerneldesign", otkerneldesign_time, "Matérn 5/2, the cube", matern, cube(d)),
+            ("coreax", coreax_time, "RBF, the pool", rbf, DiscreteMeasure(candidates)),
         ]:
-            seconds = ours(kernel, measure, n, candidates, repeats)
-            ratio = fastest / seconds if fastest else "missing"
-            times = [peer or "missing" for peer in peers]
-            yield f"{n}, {d}, {count:,}", name, seconds, *times, ratio, target
+            theirs = time(n, candidates, lengthscale)
+            seconds = ours(kernel, measure, n, candidates, REPEATS)
+            figures = (theirs, theirs / seconds) if theirs else ["missing"] * 2
+            yield f"{n}, {d}, {count:,}", peer, task, seconds, *figures
 
 
 def compile_floor(folder):
@@ -88,7 +88,7 @@ def floor_rows(program):
                 output = subprocess.check_output([program, *map(str, (count, d, n))])
                 floors.append(float(output.split()[0]))
         floor = [min(floors), min(times) / min(floors)] if floors else ["missing"] * 2
-        yield f"{n}, {d}, {count:,}", min(times), *floor, "≤ 3"
+        yield f"{n}, {d}, {count:,}", min(times), *floor
 
 
 def main():
@@ -96,30 +96,17 @@ def main():
     if hasattr(os, "sched_setaffinity"):  # JAX sizes its thread pools by the cores it may use.
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     print("### Herding speed\n")
-    print(
-        "Least seconds, on one core and with the choices of float64, to choose n of N Sobol' "
-        "points of the d-cube with lengthscale n^(-1/d). "
-        "Our times cover the whole `herding` call, checks and potential "
-        "included; the C loop (`benchmarks/herding_floor.c`, product Matérn 3/2) does the steps "
-        "alone. otkerneldesign uses the product Matérn 5/2 with its closed-form potential. coreax, "
-        "compiled beforehand, uses the RBF and can only take the pool as its measure, at a cost "
-        "quadratic in N; the third row of each size gives us that task too. At 16,384 candidates "
-        "the ratio to the C loop depends on the machine's other load, and often misses its target."
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        table(
-            ["n, d, N", "herding", "C loop", "ratio", "target"], floor_rows(compile_floor(folder))
-        )
-    header = [
-        "n, d, N",
-        "our kernel",
-        "herding",
-        "otkerneldesign",
-        "coreax",
-        "speed-up on the faster",
-        "target",
-    ]
+    print(f"""Seconds on one core to choose n of N Sobol' points of the d-cube, with lengthscale
+n^(-1/d) and the choices of float64. We do each peer's own task, and both sides take the least of
+{REPEATS} runs. coreax is compiled beforehand. It can only take the pool as its measure, which costs
+both of us a time quadratic in N.""")
+    header = ["n, d, N", "Peer", "Kernel and measure", "Ours", "The peer's", "Ratio"]
     table(header, peer_rows())
+    print("""A fused C loop (`benchmarks/herding_floor.c`, product Matérn 3/2) shows what a compiled
+extension would gain. It does the steps alone; our times cover the whole `herding` call, checks and
+potential included. The two are timed in turns, equally often.""")
+    with tempfile.TemporaryDirectory() as folder:
+        table(["n, d, N", "Ours", "C loop", "Ours over it"], floor_rows(compile_floor(folder)))
 
 
 if __name__ == "__main__":

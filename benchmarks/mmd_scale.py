@@ -38,9 +38,8 @@ def main() -> None:
     rows = []
     for code, n, d in ROWS:
         seconds, gigabytes = peak_memory(SETUP.format(n=n, d=d, gradient="backward" in code), code)
-        target = "1" if n == LARGE and "mmd" in code else ""
-        rows.append((f"`{code}`", f"{n:,}", d, seconds, gigabytes, target))
-    table(("Call", "n", "d", "Seconds", "GB", "Target GB"), rows)
+        rows.append((f"`{code}`", f"{n:,}", d, seconds, gigabytes))
+    table(("Call", "n", "d", "Seconds", "GB"), rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Choosing rows of a pool: quality and time beside coreax, and growth with the pool."""
 
-import logging
-
 import numpy as np
 import torch
 from gpytorch.kernels import RBFKernel
@@ -22,7 +20,6 @@ def mean_kernel(X, Y):
 def coreax_methods(pool):
     """Return coreax's herding without and with refinement, or None for each if it is missing."""
     names = "coreax `KernelHerding`", "coreax, `reduce_iterative` x5"
-    logging.disable(logging.INFO)  # coreax sends its log, and JAX's, to standard output.
     if (jax := optional("jax")) is None or optional("coreax") is None:
         return dict.fromkeys(names)
     jax.config.update("jax_enable_x64", True)
@@ -58,22 +55,18 @@ def against_coreax():
         X = pool[np.asarray(run())]  # This call also compiles.
         mmd = (mean_kernel(X, X) - 2 * mean_kernel(X, pool) + energy) ** 0.5
         rows.append([name, mmd, best_time(run, 1)])
-    if rows[-1][1] != "missing":
-        rows.append(["first row over last", rows[0][1] / rows[-1][1], rows[0][2] / rows[-1][2]])
-    table(
-        ["Method", "MMD to the pool", "Seconds"], [*rows, ["target for that ratio", "≤ 1", "≤ 0.5"]]
-    )
+    table(["Method", "MMD to the pool", "Seconds"], rows)
 
 
 def large_pools():
     rows = []
-    for count, target in ((200_000, "under 15 s and 1.5 GB"), (2_000_000, "at most 15 times that")):
+    for count in (200_000, 2_000_000):
         setup = (
             "import torch; from botorch_spacefill import select_subset; torch.set_num_threads(1)\n"
             f"pool = torch.randn({count}, 16, dtype=torch.float64)"
         )
-        rows.append([f"{count:,}", *peak_memory(setup, "select_subset(pool, 48, seed=0)"), target])
-    table(["Rows (48 chosen, 16 columns)", "Seconds", "GB above the pool", "Target"], rows)
+        rows.append([f"{count:,}", *peak_memory(setup, "select_subset(pool, 48, seed=0)")])
+    table(["Rows (48 chosen, 16 columns)", "Seconds", "GB above the pool"], rows)
 
 
 def main():

@@ -26,10 +26,10 @@ def draw_spacefill_samples(
     """Draw n well-spread q-batches from a box, quickly, in the shapes of ``draw_sobol_samples``.
 
     The result is a Latin hypercube in ``q * d`` dimensions: a searched lattice, or stratified
-    Sobol' points if ``q * d`` is above 32 or large for n. It can give raw samples, as in
-    ``optimize_acqf(..., generator=lambda n, q, seed: draw_spacefill_samples(bounds, n, q,
-    seed=seed))``. For points that are costly to evaluate, ``draw_design`` searches longer. Values
-    lie near the centres of their strata, so averages over them are not exactly unbiased.
+    Sobol' points if ``q * d`` is above 32 or large for n. A lattice's points lie farther apart
+    than Sobol's, but as raw samples for ``optimize_acqf`` they find no better optima. For points
+    that are costly to evaluate, ``draw_design`` searches longer. Values lie near the centres of
+    their strata, so averages over them are not exactly unbiased.
 
     Limits: n up to 1,048,576, ``q * d`` up to 10,000, and 5e7 numbers in all.
 

@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from botorch.exceptions import InputDataError
@@ -106,3 +108,28 @@ def test_a_loaded_state_brings_its_measure():
 def test_invalid_parameters_are_refused_by_name(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.NumericsWarning")
+@pytest.mark.parametrize("functions", ["constant", "linear"])
+@torch.no_grad()
+def test_a_constrained_space_is_sampled_once(functions):
+    calls = []
+
+    def disc(X):
+        calls.append(len(X))
+        return 1 - X.square().sum(-1)
+
+    space = sf.DesignSpace([[0, 0], [1, 1]], nonlinear_inequality_constraints=[(disc, True)])
+    kernel, X = (
+        sf.ReducedKernel(kernels.RBFKernel().double(), space, functions=functions),
+        space.sample(3, 0),
+    )
+    kernel(X).to_dense()
+    calls.clear()
+    kernel.base_kernel.lengthscale = 0.3
+    values = kernel(X).to_dense()
+    assert not calls
+    fresh = sf.ReducedKernel(kernel.base_kernel, space, functions=functions)
+    assert torch.equal(values, fresh(X).to_dense())
+    assert torch.equal(values, copy.deepcopy(kernel)(X).to_dense())

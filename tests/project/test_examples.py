@@ -37,3 +37,11 @@ def test_tutorial(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/results/*.md")), ids=lambda p: p.name)
+def test_results_are_whole_and_in_the_manual(path):
+    text = path.read_text(encoding="utf-8")
+    assert text.startswith("### ")
+    assert not re.search(r"(?i)\b(targets?|missing|nan|info|warning)\b", text)
+    assert f"results/{path.name}\n" in (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")

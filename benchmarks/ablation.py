@@ -16,7 +16,6 @@ import torch
 from scipy import stats
 
 from botorch_spacefill.generators import _tuning
-from botorch_spacefill.generators._cube import dyadic
 
 from .ablation_studies import STUDIES
 from .common import table
@@ -109,7 +108,6 @@ def run(study, name, seeds):
     """Return each case's log scores, with the constant changed if one is named."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    dyadic._sequence.cache_clear()  # It holds plans made under other constants.
     seconds = []
 
     def timed(function, *args, **options):

@@ -17,7 +17,7 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_spacefill import design_report, draw_design, draw_spacefill_samples
+from botorch_spacefill import design_report, draw_design
 from botorch_spacefill.plotting import plot_design, plot_scores
 
 quick = bool(os.environ.get("SMOKE_TEST"))
@@ -37,24 +37,16 @@ print(design_report(design, bounds))
 # %% [markdown]
 # ## The loop
 #
-# This is an ordinary BoTorch loop. The `generator` is optional: it spreads out the raw samples
-# from which `optimize_acqf` picks its starts.
-
+# This is an ordinary BoTorch loop.
 
 # %%
-def raw_samples(n, q, seed):
-    return draw_spacefill_samples(bounds, n, q, seed=seed)
-
-
 torch.manual_seed(0)
 X, Y = design, function(design).unsqueeze(-1)
 for _ in range(steps):
     model = SingleTaskGP(X, Y, input_transform=Normalize(6, bounds=bounds))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     acquisition = qLogExpectedImprovement(model, best_f=Y.max())
-    point, _ = optimize_acqf(
-        acquisition, bounds, q=1, num_restarts=restarts, raw_samples=512, generator=raw_samples
-    )
+    point, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=restarts, raw_samples=512)
     X, Y = torch.cat([X, point]), torch.cat([Y, function(point).unsqueeze(-1)])
 print(f"Best value: {Y[:n].max():.3f} in the design and {Y.max():.3f} after the loop.")
 print(f"The maximum is {function.optimal_value:.3f}.")

@@ -114,8 +114,8 @@ class MaternRows(_StationaryRows):
     def among(self, left: Tensor, right: Tensor) -> Tensor:
         """Return the Gram matrix of `d x a` and `d x b` points, in the coordinates of `columns`."""
         differences = (left[:, :, None] - right[:, None]).flatten(1)
-        total, *work = differences.new_zeros(3, differences.shape[1])
-        self._add(total, differences, *work, weight=1.0)
+        total, decay, product = differences.new_zeros(3, differences.shape[1])
+        self._add(total, differences, decay, product, 1.0)
         return total.view(left.shape[1], right.shape[1])
 
     def reach(self) -> float:

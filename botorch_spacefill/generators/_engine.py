@@ -21,7 +21,7 @@ from ..measures._chart import Chart
 from ..measures._convert import MeasureLike
 from ..measures._distributions.sampled import has_scalar_distribution
 from . import _tuning as tuning
-from ._cube.dyadic import extend
+from ._cube.dyadic import CubeSequence
 from ._pool.candidates import Pool, candidate_count
 from ._pool.levels import ceilings, even_columns, even_out
 from ._pool.presence import presence_in
@@ -31,7 +31,8 @@ from ._target import MAX_DESIGN_POINTS, Target
 _REMEDY = "Ask for fewer, or call reset() to start again."
 _MAP_ERROR = 1e-4  # Of a column's spread. Quantiles from a table may differ between releases.
 _STATE = ("version", "seed", "lengthscales", "baseline", "observed", "drawn", "cube")
-_UNSAVED = ("_lock", "_target", "_candidates", "_running", *(f"_{name}" for name in _STATE))
+_CACHES = ("_candidates", "_running", "_sequence")
+_UNSAVED = ("_lock", "_target", *_CACHES, *(f"_{name}" for name in _STATE))
 _FIRST_AMONG = 64  # The first point is any of the best one in so many candidates.
 
 
@@ -79,6 +80,7 @@ class DesignEngine:
         self._baseline = self._target.read(X_baseline, "X_baseline")
         self._seed = resolve_seed(seed)
         self._candidates: tuple[int, Pool, Interaction] | None = None
+        self._sequence: CubeSequence | None = None
         self._target.check_count(len(self._baseline), self._chart is not None)
         self.reset()
 
@@ -151,11 +153,12 @@ class DesignEngine:
         target, seen = self._target, set(keys(self._points()))
         old = chart.to_cube(torch.cat([self._baseline, self._observed]))
         known, found, skipped = len(seen), 0, 0
+        self._sequence = self._sequence or CubeSequence(chart.dim, self._seed, target.scales)
         while found < n:
             if skipped > 64 + 4 * found:
                 raise target.too_few(n, found, known, _REMEDY)
             existing = torch.cat([old, self._cube])
-            unit = extend(existing, n - found, self._seed, target.scales)
+            unit = self._sequence.after(existing, n - found)
             # Row by row, because vectorised arithmetic may round a row according to its position.
             X = target.round(torch.cat([chart.from_cube(row) for row in unit.split(1)]))
             X = X[first_distinct(X, seen)]  # Rounding can merge points.
@@ -251,7 +254,7 @@ class DesignEngine:
         target = self._target
         target.lengthscales = None if lengthscales is None else lengthscales.to(target.device)
         self._seed, (self._baseline, self._observed, self._drawn, self._cube) = seed, points
-        self._candidates = self._running = None
+        self._candidates = self._running = self._sequence = None
 
     def _maps_to(self, cube: Tensor, drawn: Tensor) -> bool:
         """Return whether the chart takes a state's cube to its points, less any that merged."""

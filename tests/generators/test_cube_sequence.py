@@ -14,7 +14,7 @@ from botorch_spacefill.generators._cube.sequence import next_points
 
 
 def draw(n, d, seed=0, scales=None):
-    return dyadic.extend(torch.empty(0, d, dtype=torch.float64), n, seed, scales)
+    return dyadic.CubeSequence(d, seed, scales).after(torch.empty(0, d, dtype=torch.float64), n)
 
 
 @pytest.mark.parametrize("d", [1, 2, 7])
@@ -32,13 +32,12 @@ def test_the_discrepancy_beats_sobol_at_its_best_sizes(n, d):
 
 
 def test_the_plan_resumes_from_its_rounded_points_and_yields_to_others():
-    X = draw(20, 3, seed=7)
-    dyadic._sequence.cache_clear()
-    assert torch.equal(dyadic.extend(X[:11].float().double(), 9, 7, None), X[11:])
+    X, sequence = draw(20, 3, seed=7), dyadic.CubeSequence(3, 7, None)
+    assert torch.equal(sequence.after(X[:11].float().double(), 9), X[11:])
     moved = torch.cat([X[:10], X[11:12] + 1e-3])
-    assert torch.cdist(dyadic.extend(moved, 9, 7, None), moved).min() > 0.15
-    draw(20, 3, seed=7).zero_()
-    assert torch.equal(draw(20, 3, seed=7), X)
+    assert torch.cdist(sequence.after(moved, 9), moved).min() > 0.15
+    sequence.after(X[:0], 20).zero_()
+    assert torch.equal(sequence.after(X[:0], 20), X)
 
 
 @given(st.integers(1, 4), st.integers(1, 5), st.integers(0, 8), st.integers(0, 2**63 - 1))

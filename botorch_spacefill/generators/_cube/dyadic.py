@@ -6,7 +6,6 @@ the order that keeps each beginning well spread. Greedy choices alone would leav
 before a power of two no freedom at all.
 """
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,33 +28,29 @@ _ROWS_AT_ONCE = 32
 _LARGEST_BLOCK = 1024  # Ordering it takes memory for all its pairs.
 
 
-def extend(existing: Tensor, n: int, seed: int, scales: Tensor | None) -> Tensor:
-    """Return the n rows after `existing`: the plan's if it has been followed, or else greedy ones.
+class CubeSequence:
+    """The sequence of one seed in d columns, with relative lengthscales. It keeps what it plans."""
 
-    Either way they depend only on the seed and the rows before them.
-    """
-    rates = column_rates(scales, existing.shape[1])
-    if (planned := _planned(fixed_points(existing), n, seed, rates)) is None:
-        return next_points(existing, n, seed, scales=scales)
-    return torch.tensor(planned, device=existing.device)
+    def __init__(self, d: int, seed: int, scales: Tensor | None) -> None:
+        self.seed, self.scales, self.rates = seed, scales, column_rates(scales, d)
+        self.planned: Floats = np.empty((0, d))
+
+    def after(self, existing: Tensor, n: int) -> Tensor:
+        """Return the next n rows: the plan's if `existing` has followed it, or else greedy ones.
+
+        Either way they depend only on the seed and the rows before them.
+        """
+        rows, m = fixed_points(existing), len(existing)
+        while (np.abs(self.planned[:m] - rows[: len(self.planned)]) <= _SAME).all():
+            if len(self.planned) >= m + n:
+                return torch.tensor(self.planned[m : m + n], device=existing.device)
+            self.planned = _with_block(self.planned, self.seed, self.rates)
+        return next_points(existing, n, self.seed, scales=self.scales)
 
 
-def _planned(existing: Floats, n: int, seed: int, rates: Floats) -> Floats | None:
-    """Return the n rows of the sequence after `existing`, or None if that is not its beginning."""
-    m, points, blocks = len(existing), existing[:0], 0
-    while len(points) < m + n:
-        points = _sequence(blocks := blocks + 1, seed, rates.tobytes())
-        if (np.abs(points[:m] - existing[: len(points)]) > _SAME).any():
-            return None
-    return points[m : m + n]
-
-
-@functools.lru_cache(maxsize=32)  # More than the blocks of the longest sequence.
-def _sequence(blocks: int, seed: int, packed_rates: bytes) -> Floats:
-    """Return the rows of the first so many blocks."""
-    rates = np.frombuffer(packed_rates)
-    old = _sequence(blocks - 1, seed, packed_rates) if blocks > 1 else np.empty((0, len(rates)))
-    m, rng = len(old), np.random.default_rng([seed, blocks])
+def _with_block(old: Floats, seed: int, rates: Floats) -> Floats:
+    """Return the rows so far, followed by the next block."""
+    m, rng = len(old), np.random.default_rng([seed, len(old), 1])
     size = _block_size(m)
     shifts = np.random.default_rng(seed).choice(_SHIFTS, len(rates))
     values = np.sort((shifts + _van_der_corput(np.arange(m, m + size))[:, None]) % 1, axis=0)

@@ -85,10 +85,11 @@ LARGEST_DOUBLING = 2048
 LATE_EFFORT = 0.35
 FULL_EFFORT_BLOCK = 200  # A smaller block gets its share of the one-shot design's budget.
 # Past so many points the discrepancy's weight grows as their root, as Sobol' gets hard to beat.
-EVEN_SIZE = 32
+EVEN_SIZE = 8
+MOST_GROWTH = 6  # Any more would let points crowd.
 # These exceed the one-shot design's, because later blocks cannot move the points.
 PLAN_CROWDING_WEIGHT = 0.03
-PLAN_UNEVENNESS_WEIGHT = 0.8
+PLAN_UNEVENNESS_WEIGHT = 0.6
 # A block is put in order by the cost of adding one point, as below. But its points are evenly
 # spread already, so it takes a stronger repulsion and a wider, weaker pull towards holes.
 ORDER_REPULSION = 1.0

@@ -53,6 +53,13 @@ def test_the_periodic_search_finds_the_record_of_100_points_in_the_square():
     assert (100 * pdist(designs[0]).min()) ** 2 == pytest.approx(109)
 
 
+def test_values_beside_old_ones_complete_the_strata():
+    centres = (np.arange(10) + 0.5) / 10
+    old = np.column_stack([centres[[0, 1, 2, 6]], centres[[9, 3, 5, 4]]])
+    X = draw_design(cube(2), 6, X_baseline=old, objective="discrepancy", effort=0.1, seed=0)
+    assert pytest.approx(np.stack([centres] * 2)) == np.sort(np.vstack([old, X]), axis=0).T
+
+
 def test_old_points_and_lengthscales_count():
     old = draw_design(cube(3), 12, seed=1).numpy()
     for objective, loss in LOSSES.items():

@@ -77,7 +77,7 @@ def _van_der_corput(indices: Indices) -> Floats:
 
 
 def _plan_objective(rates: Floats, mass: int) -> CubeObjective:
-    growth = max(1, mass / tuning.EVEN_SIZE) ** 0.5
+    growth = min(max(1, mass / tuning.EVEN_SIZE) ** 0.5, tuning.MOST_GROWTH)
     terms = [
         Discrepancy(tuning.DISCREPANCY_WEIGHT * growth, rates, mass),
         Crowding(tuning.PLAN_CROWDING_WEIGHT, rates, mass, tuning.CROWDING_SHARPNESS),

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.optimize import isotonic_regression
 
 from ...._utils.numerics.distances import nearest
 from ...._utils.progress import progress
@@ -17,6 +18,7 @@ from .periodic import periodic_designs
 
 _MOST_IMPORTANCE = 1000  # In all. The discrepancy's factors reach 1.5, and must not overflow.
 _PERIODIC_TRIED = 32
+_STEPS_PER_STRATUM = 16
 
 
 def maximin(
@@ -59,6 +61,9 @@ def least_discrepancy(
     """Rearrange the columns to lower the discrepancy, together with the old points in the cube."""
     fixed = fixed[novelty(fixed, rates) > 0]
     (n, d), total = start.shape, len(start) + len(fixed)
+    if len(fixed):
+        values = np.stack([_evening_values(column, n) for column in fixed.T], 1)
+        start = np.take_along_axis(values, start.argsort(0).argsort(0), 0)
     importance = rates**2 * min(1, _MOST_IMPORTANCE / (rates**2).sum())
     term = Discrepancy(tuning.LONE_DISCREPANCY_WEIGHT, rates, total, importance)
     objective, runs = CubeObjective([term], rates, total), _runs(n, total, d, effort)
@@ -68,6 +73,18 @@ def least_discrepancy(
         if losses.min() < least:
             best, least = designs[losses.argmin()], losses.min()
     return best
+
+
+def _evening_values(old: Floats, n: int) -> Floats:
+    """Return the n sorted values that leave a column of old ones with the least discrepancy.
+
+    Ideally ``G(x) = total x - (the old values below x)`` of them lie below each x. The nearest
+    increasing function to G is its isotonic fit, and the values are where that passes k + 1/2.
+    """
+    total = len(old) + n
+    grid = (np.arange(_STEPS_PER_STRATUM * total) + 0.5) / (_STEPS_PER_STRATUM * total)
+    wanted = isotonic_regression(total * grid - np.searchsorted(np.sort(old), grid)).x
+    return np.interp(np.arange(n) + 0.5, wanted, grid)
 
 
 def _runs(n: int, total: int, d: int, effort: float) -> int:

@@ -44,7 +44,7 @@ class DesignEngine:
     limits, which here apply to all the points so far, are those of ``draw_design``. Threads may
     share an engine.
 
-    On a box, with no baseline or observed points, the first 4, 8, 16, ... points are a Latin
+    On a box, with no baseline or observed points, the first 8, 16, 32, ... points are a Latin
     hypercube. They are planned in blocks, so a call that begins a block takes longer. Otherwise
     each point is the best addition to those before it.
 

@@ -78,7 +78,7 @@ THINNING_ROUNDS = 3  # After just one, a dense cluster would still count for too
 
 # The engine's own sequence on the cube, which is planned in blocks.
 
-FIRST_BLOCK = 4  # Of fewer points, the strata would put the third close to the first.
+FIRST_BLOCK = 8  # In a smaller block, the strata would leave the points too little freedom.
 # Up to so many points, a block doubles the design. Later ones are smaller, or one call would wait
 # for minutes; and they get this share of the effort, since each sweep is long.
 LARGEST_DOUBLING = 2048

@@ -21,7 +21,7 @@ def draw(n, d, seed=0, scales=None):
 def test_each_power_of_two_is_a_latin_hypercube(d, monkeypatch):
     monkeypatch.setattr(dyadic.tuning, "LARGEST_DOUBLING", 32)  # So that smaller blocks come too.
     X = draw(128, d, seed=41)
-    for n in (4, 8, 16, 32, 64, 128):
+    for n in (8, 16, 32, 64, 128):
         assert ((n * X[:n]).floor().sort(0).values == torch.arange(n)[:, None]).all()
 
 

@@ -1,4 +1,4 @@
-"""The engine's own sequence on the unit cube: a Latin hypercube at every power of two.
+"""The engine's own sequence on the unit cube: a Latin hypercube at 8, 16, 32, ... points.
 
 Row i of a column would be ``(shift + van der Corput(i)) mod 1``, whose first 2^k values are evenly
 spaced. The rows are planned a block at a time: its values are paired by annealing, and then put in

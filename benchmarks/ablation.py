@@ -68,6 +68,8 @@ TRIALS = {
         "PLAN_CROWDING_WEIGHT": 0,
         "PLAN_UNEVENNESS_WEIGHT": 0.2,
         "ORDER_REPULSION": 0,
+        "ORDER_COVERING": 0,
+        "COVERED_SIZE": 16,
         "ORDER_UNEVENNESS_WEIGHT": 0,
         "ORDER_UNEVENNESS_SHARPNESS": 2,
     },

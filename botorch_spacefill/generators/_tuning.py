@@ -95,6 +95,8 @@ PLAN_UNEVENNESS_WEIGHT = 0.6
 ORDER_REPULSION = 1.0
 ORDER_UNEVENNESS_WEIGHT = 0.8
 ORDER_UNEVENNESS_SHARPNESS = 0.7
+ORDER_COVERING = 20  # On the log covering radius, which differs little between the points.
+COVERED_SIZE = 128  # In larger designs, the probes would miss most holes.
 
 # One point at a time among others' on the cube. Weights are relative to that of the discrepancy.
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from ..._utils.progress import progress
@@ -19,6 +20,7 @@ from .anneal import anneal
 from .geometry import Floats, Indices, column_rates, fixed_points
 from .objective import CubeObjective
 from .sequence import addition_weights, next_points
+from .single.covering import draw_probes
 from .terms import Crowding, Discrepancy, Unevenness
 
 _SAME = 1e-6  # A point this near to its plan has only been rounded.
@@ -61,7 +63,7 @@ def _with_block(old: Floats, seed: int, rates: Floats) -> Floats:
         effort = min(size / tuning.FULL_EFFORT_BLOCK, 1 if size >= m else tuning.LATE_EFFORT)
         designs, losses = anneal(new, old, _plan_objective(rates, m + size), effort, rng)
         new = designs[losses.argmin()]
-    return _in_order(old, new, rates)
+    return _in_order(old, new, rates, rng)
 
 
 def _block_size(m: int) -> int:
@@ -95,27 +97,35 @@ def _order_objective(rates: Floats, mass: int) -> CubeObjective:
     return CubeObjective(terms, rates, mass)
 
 
-def _in_order(old: Floats, new: Floats, rates: Floats) -> Floats:
-    """Append the new points, each time the cheapest to add; see `sequence._best_addition`."""
-    points, rescale_at = list(old), 0.0
-    left = np.arange(len(new))
+def _in_order(old: Floats, new: Floats, rates: Floats, rng: np.random.Generator) -> Floats:
+    """Append the new points, each time the cheapest to add.
+
+    The cost is that of `sequence._best_addition`. In a small design it also has the logarithm of
+    the covering radius that the point would leave, as far as some probes show it.
+    """
+    points, left, rescale_at = list(old), np.arange(len(new)), 0.0
     if not points:
         first = (((new - 0.5) * rates) ** 2).sum(1).argmin()
         points, left = [new[first]], left[left != first]
+    covers = len(old) < tuning.COVERED_SIZE
+    probes = draw_probes(tuning.COVERING_PROBES * covers, len(rates), rng) * rates
+    reach = cdist(np.array(points) * rates, probes).min(0)
     for _ in progress(range(len(left)), "Ordering the design"):
         present = _order_objective(rates, len(points) + 1)
         if len(points) >= rescale_at:
             new, rescale_at = new[left], _RESCALE * len(points)
-            left = np.arange(len(new))
+            left, gaps = np.arange(len(new)), cdist(new * rates, probes)
             sums = np.hstack([k.sum(2) for k in _kernels(present, new, np.array(points))])
             among = np.hstack(list(_kernels(present, new, new)))
             singles = present.whole(new.T, new[:0].T).singles
         added = sums[:, left] + present.coefficients / 2 @ singles[left].T
         weights = addition_weights(present, added)
         added[present.is_repulsion] = np.log(added[present.is_repulsion])
-        best = left[(weights @ added).argmin()]
-        points.append(new[best])
-        left, sums = left[left != best], sums + among[:, best]
+        costs = weights @ added
+        if covers:
+            costs += tuning.ORDER_COVERING * np.log(np.minimum(gaps[left], reach).max(1))
+        points.append(new[best := left[costs.argmin()]])
+        left, sums, reach = left[left != best], sums + among[:, best], np.minimum(reach, gaps[best])
     return np.array(points)
 
 

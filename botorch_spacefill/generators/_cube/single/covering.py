@@ -40,12 +40,12 @@ def sampled_radii(
     designs: Floats, fixed: Floats, rates: Floats, rng: np.random.Generator
 ) -> Floats:
     """Return lower bounds on the covering radii of `k x n x d` designs, from common probes."""
-    probes = _draw_probes(tuning.COVERING_PROBES, len(rates), rng) * rates
+    probes = draw_probes(tuning.COVERING_PROBES, len(rates), rng) * rates
     reach = _nearest(probes, fixed * rates)[0] if len(fixed) else np.inf
     return np.array([np.minimum(_nearest(probes, X * rates)[0], reach).max() for X in designs])
 
 
-def _draw_probes(count: int, d: int, rng: np.random.Generator) -> Floats:
+def draw_probes(count: int, d: int, rng: np.random.Generator) -> Floats:
     """Return points of the cube, most of them on corners, edges and faces, where holes lie.
 
     Each is uniform in the cube, divided about the centre by a random number, and clipped.
@@ -75,7 +75,7 @@ def _relax(
     shares = np.geomspace(_FIRST_PULL, _LAST_PULL, steps)
     for step in progress(range(steps), "Covering"):
         probes = (
-            _draw_probes(tuning.COVERING_PROBES + _PROBES_PER_CELL * len(points), d, rng) * rates
+            draw_probes(tuning.COVERING_PROBES + _PROBES_PER_CELL * len(points), d, rng) * rates
         )
         distances, cells = _nearest(probes, points)
         weights = (distances / distances.max()) ** powers[step]

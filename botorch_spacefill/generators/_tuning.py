@@ -62,7 +62,7 @@ PROBE_DIVISORS = (-0.3, 1.2)  # This range puts a fifth of them on corners, and 
 SINGLE_EFFORT = 2  # One term takes half the time of four, so it gets twice the sweeps.
 RUN_SWEEPS_PER_POINT = 40  # A longer run gains less than a second one would.
 LONE_DISCREPANCY_WEIGHT = 1.0  # A weight is an inverse temperature, when there is only one.
-MAXIMIN_WEIGHT = 0.22  # Times sqrt(points), over the sharpness.
+MAXIMIN_WEIGHT = 0.18  # Times sqrt(points), over the sharpness.
 MAXIMIN_SHARPNESS = 18  # A sharper kernel is nearer to the least distance, but harder to search.
 # So only this share of a run has a sharper one, at a temperature that is so many times lower.
 FINAL_SHARE = 0.2
@@ -92,10 +92,10 @@ PLAN_CROWDING_WEIGHT = 0.03
 PLAN_UNEVENNESS_WEIGHT = 0.6
 # A block is put in order by the cost of adding one point, as below. But its points are evenly
 # spread already, so it takes a stronger repulsion and a wider, weaker pull towards holes.
-ORDER_REPULSION = 1.0
-ORDER_UNEVENNESS_WEIGHT = 0.8
+ORDER_REPULSION = 0.4
+ORDER_UNEVENNESS_WEIGHT = 0.5
 ORDER_UNEVENNESS_SHARPNESS = 0.7
-ORDER_COVERING = 20  # On the log covering radius, which differs little between the points.
+ORDER_COVERING = 7  # On the log covering radius, which differs little between the points.
 COVERED_SIZE = 128  # In larger designs, the probes would miss most holes.
 
 # One point at a time among others' on the cube. Weights are relative to that of the discrepancy.

@@ -55,8 +55,8 @@ def test_prefixes_beat_sobol(n):
         radius = covering_radius(X, [[0, 0, 0], [1, 1, 1]]).item()
         return radius, 1 / pdist(X).min(), qmc.discrepancy(np.asarray(X))
 
-    ours = np.median([scores(draw(n, 3, seed)) for seed in range(5)], 0)
-    sobol = np.median([scores(qmc.Sobol(3, rng=seed).random(32)[:n]) for seed in range(15)], 0)
+    ours = np.median([scores(draw(n, 3, seed)) for seed in range(11)], 0)
+    sobol = np.median([scores(qmc.Sobol(3, rng=seed).random(32)[:n]) for seed in range(41)], 0)
     assert (ours < sobol).all()
 
 

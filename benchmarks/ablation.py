@@ -73,7 +73,12 @@ TRIALS = {
         "ORDER_UNEVENNESS_WEIGHT": 0,
         "ORDER_UNEVENNESS_SHARPNESS": 2,
     },
-    "long plan": {"EVEN_SIZE": 1e9, "MOST_GROWTH": 2, "LARGEST_DOUBLING": 32},
+    "long plan": {
+        "EVEN_SIZE": 1e9,
+        "MOST_GROWTH": 9,
+        "PLAN_BLOCK_SIZE": 128,
+        "LARGEST_DOUBLING": 32,
+    },
     "longest plan": {"LATE_EFFORT": 0.01},
     "engine": {
         "ADDITION_UNEVENNESS_WEIGHT": 1,

@@ -86,7 +86,8 @@ LATE_EFFORT = 0.35
 FULL_EFFORT_BLOCK = 200  # A smaller block gets its share of the one-shot design's budget.
 # Past so many points the discrepancy's weight grows as their root, as Sobol' gets hard to beat.
 EVEN_SIZE = 8
-MOST_GROWTH = 6  # Any more would let points crowd.
+MOST_GROWTH = 3  # Any more would cost a GP's error more than it gains.
+PLAN_BLOCK_SIZE = 64  # As `BLOCK_SIZE`. So low a discrepancy bears fewer swaps at once.
 # These exceed the one-shot design's, because later blocks cannot move the points.
 PLAN_CROWDING_WEIGHT = 0.03
 PLAN_UNEVENNESS_WEIGHT = 0.6

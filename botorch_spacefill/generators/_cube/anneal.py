@@ -25,6 +25,7 @@ def anneal(
     effort: float,
     rng: np.random.Generator,
     bars: Bars | None = None,
+    block_size: int | None = None,
 ) -> tuple[Floats, Floats]:
     """Lower the objective's loss by swapping values within the columns of `n x d` points.
 
@@ -44,7 +45,9 @@ def anneal(
     designs, losses = [start], [objective.loss(energies)]
     with progress(None, "Annealing the design", len(temperatures) * n) as bar:
         for temperature in temperatures:
-            for rows in _neighbourhoods(columns, np.arange(n), rng):
+            for rows in _neighbourhoods(
+                columns, np.arange(n), block_size or tuning.BLOCK_SIZE, rng
+            ):
                 order = np.concatenate([rows, np.setdiff1d(np.arange(total), rows)])
                 block = Block(columns.take(order, axis=1), len(rows), objective.mass, objective)
                 swaps = max(1, int(share * len(rows)))
@@ -81,14 +84,16 @@ def _temperatures(total: int, dimension: float, sweeps: int) -> Floats:
     return np.geomspace(hottest, hottest / tuning.COOLING, min(sweeps, tuning.TEMPERATURES))
 
 
-def _neighbourhoods(columns: Floats, rows: Indices, rng: np.random.Generator) -> Iterator[Indices]:
+def _neighbourhoods(
+    columns: Floats, rows: Indices, most: int, rng: np.random.Generator
+) -> Iterator[Indices]:
     """Split rows along random columns into blocks of nearby points, whose swaps are small moves."""
-    if len(rows) <= tuning.BLOCK_SIZE:
+    if len(rows) <= most:
         yield rows
         return
     rows = rows[columns[rng.integers(len(columns)), rows].argsort(kind="stable")]
     for part in np.array_split(rows, 2):
-        yield from _neighbourhoods(columns, part, rng)
+        yield from _neighbourhoods(columns, part, most, rng)
 
 
 def _walk(

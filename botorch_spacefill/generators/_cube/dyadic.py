@@ -61,7 +61,8 @@ def _with_block(old: Floats, seed: int, rates: Floats) -> Floats:
     new = np.take_along_axis(values, ranks, 0)
     if len(rates) > 1:
         effort = min(size / tuning.FULL_EFFORT_BLOCK, 1 if size >= m else tuning.LATE_EFFORT)
-        designs, losses = anneal(new, old, _plan_objective(rates, m + size), effort, rng)
+        objective = _plan_objective(rates, m + size)
+        designs, losses = anneal(new, old, objective, effort, rng, None, tuning.PLAN_BLOCK_SIZE)
         new = designs[losses.argmin()]
     return _in_order(old, new, rates, rng)
 

@@ -63,7 +63,7 @@ TRIALS = {
     },
     "discrepancy": {"RUN_SWEEPS_PER_POINT": 1e9, "LONE_DISCREPANCY_WEIGHT": 10},
     "plan": {
-        "FIRST_BLOCK": 1,
+        "FIRST_BLOCK": 2,
         "FULL_EFFORT_BLOCK": 2000,
         "PLAN_CROWDING_WEIGHT": 0,
         "PLAN_UNEVENNESS_WEIGHT": 0.2,

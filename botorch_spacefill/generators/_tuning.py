@@ -59,7 +59,7 @@ PROBE_DIVISORS = (-0.3, 1.2)  # This range puts a fifth of them on corners, and 
 
 # Designs for a single criterion.
 
-SINGLE_EFFORT = 2  # One term takes half the time of four, so it gets twice the sweeps.
+SINGLE_EFFORT = 1.5  # One term is quicker than four, so it gets more sweeps in the same time.
 RUN_SWEEPS_PER_POINT = 40  # A longer run gains less than a second one would.
 LONE_DISCREPANCY_WEIGHT = 1.0  # A weight is an inverse temperature, when there is only one.
 MAXIMIN_WEIGHT = 0.18  # Times sqrt(points), over the sharpness.

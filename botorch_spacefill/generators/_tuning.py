@@ -81,7 +81,7 @@ THINNING_ROUNDS = 3  # After just one, a dense cluster would still count for too
 FIRST_BLOCK = 8  # In a smaller block, the strata would leave the points too little freedom.
 # Up to so many points, a block doubles the design. Later ones are smaller, or one call would wait
 # for minutes; and they get this share of the effort, since each sweep is long.
-LARGEST_DOUBLING = 2048
+LARGEST_DOUBLING = 1024
 LATE_EFFORT = 0.35
 FULL_EFFORT_BLOCK = 200  # A smaller block gets its share of the one-shot design's budget.
 # Past so many points the discrepancy's weight grows as their root, as Sobol' gets hard to beat.

@@ -79,7 +79,7 @@ TRIALS = {
         "PLAN_BLOCK_SIZE": 128,
         "LARGEST_DOUBLING": 32,
     },
-    "longest plan": {"LATE_EFFORT": 0.01},
+    "longest plan": {"LATE_EFFORT": 0.01, "LEAST_VISITS": 40},
     "engine": {
         "ADDITION_UNEVENNESS_WEIGHT": 1,
         "ADDITION_UNEVENNESS_SHARPNESS": 1,

@@ -83,6 +83,7 @@ FIRST_BLOCK = 8  # In a smaller block, the strata would leave the points too lit
 # for minutes; and they get this share of the effort, since each sweep is long.
 LARGEST_DOUBLING = 1024
 LATE_EFFORT = 0.35
+LEAST_VISITS = 10  # To a column, in all. With fewer, some new points stay on top of old ones.
 FULL_EFFORT_BLOCK = 200  # A smaller block gets its share of the one-shot design's budget.
 # Past so many points the discrepancy's weight grows as their root, as Sobol' gets hard to beat.
 EVEN_SIZE = 8

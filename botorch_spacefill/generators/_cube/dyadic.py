@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._utils.progress import progress
 from ..._utils.random import sobol
 from .. import _tuning as tuning
-from .anneal import anneal
+from .anneal import anneal, sweep_budget
 from .geometry import Floats, Indices, column_rates, fixed_points
 from .objective import CubeObjective
 from .sequence import addition_weights, next_points
@@ -60,8 +60,7 @@ def _with_block(old: Floats, seed: int, rates: Floats) -> Floats:
     ranks = sobol(m + size, len(rates), seed).cpu().numpy()[m:].argsort(0).argsort(0)
     new = np.take_along_axis(values, ranks, 0)
     if len(rates) > 1:
-        effort = min(size / tuning.FULL_EFFORT_BLOCK, 1 if size >= m else tuning.LATE_EFFORT)
-        objective = _plan_objective(rates, m + size)
+        objective, effort = _plan_objective(rates, m + size), _effort(size, m, len(rates))
         designs, losses = anneal(new, old, objective, effort, rng, None, tuning.PLAN_BLOCK_SIZE)
         new = designs[losses.argmin()]
     return _in_order(old, new, rates, rng)
@@ -72,6 +71,13 @@ def _block_size(m: int) -> int:
     if m < tuning.LARGEST_DOUBLING:
         return m or tuning.FIRST_BLOCK
     return min(1 << (m.bit_length() - 3), _LARGEST_BLOCK)  # A quarter of a doubling.
+
+
+def _effort(size: int, m: int, d: int) -> float:
+    effort = min(size / tuning.FULL_EFFORT_BLOCK, 1 if size >= m else tuning.LATE_EFFORT)
+    while d * sweep_budget(size, m + size, d, effort) < tuning.LEAST_VISITS:
+        effort *= 1.1
+    return effort
 
 
 def _van_der_corput(indices: Indices) -> Floats:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.optimize import isotonic_regression
 
 from ...._utils.numerics.distances import nearest
 from ...._utils.progress import progress
@@ -81,6 +80,8 @@ def _evening_values(old: Floats, n: int) -> Floats:
     Ideally ``G(x) = total x - (the old values below x)`` of them lie below each x. The nearest
     increasing function to G is its isotonic fit, and the values are where that passes k + 1/2.
     """
+    from scipy.optimize import isotonic_regression  # Slow to import.
+
     total = len(old) + n
     grid = (np.arange(_STEPS_PER_STRATUM * total) + 0.5) / (_STEPS_PER_STRATUM * total)
     wanted = isotonic_regression(total * grid - np.searchsorted(np.sort(old), grid)).x

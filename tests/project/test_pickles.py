@@ -3,6 +3,7 @@
 import importlib
 import io
 import pickle
+import shutil
 from pathlib import Path
 
 import pytest
@@ -14,10 +15,17 @@ from botorch_spacefill._moved import MOVED
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
+SECOND_RELEASE = FIXTURES / "release_a328fb9"
 
 
-def load(name, version=1):
-    return pickle.loads((FIXTURES / f"pickles_v{version}" / f"{name}.pkl").read_bytes())
+def load(name, version=1, folder=None):
+    folder = folder or FIXTURES / f"pickles_v{version}"
+    return pickle.loads((folder / f"{name}.pkl").read_bytes())
+
+
+each_release = pytest.mark.parametrize(
+    "folder", [FIXTURES / "pickles_v1", SECOND_RELEASE], ids=lambda folder: folder.name
+)
 
 
 def wave(X):
@@ -37,28 +45,32 @@ def assert_in_stored_space(X):
     assert set(X[:, 2].tolist()) <= {1, 2, 4, 8} and set(X[:, 3].tolist()) <= {0, 1, 2}
 
 
-def test_kernels():
-    stored = load("kernels")
+@each_release
+def test_kernels(folder):
+    stored = load("kernels", folder=folder)
     for kernel, gram in zip(stored["object"], stored["grams"], strict=True):
         assert_close(kernel(stored["X"]).to_dense(), gram, rtol=1e-12, atol=1e-14)
         assert kernel.energy(SQUARE).isfinite()
 
 
-def test_measures():
-    stored, kernel = load("measures"), sf.SquaredExponentialKernel(lengthscale=0.5)
+@each_release
+def test_measures(folder):
+    stored, kernel = load("measures", folder=folder), sf.SquaredExponentialKernel(lengthscale=0.5)
     for measure, values in zip(stored["object"], stored["potentials"], strict=True):
         assert_close(sf.potential(stored["X"], kernel, measure), values, rtol=1e-10, atol=0)
         assert sf.draw_design(measure, 2, seed=0).shape == (2, 2)
 
 
-def test_space():
-    X = sf.draw_design(load("space")["object"], 12, seed=0)
+@each_release
+def test_space(folder):
+    X = sf.draw_design(load("space", folder=folder)["object"], 12, seed=0)
     assert_in_stored_space(X)
     assert X[:, 3].long().bincount().tolist() == [4, 4, 4]
 
 
-def test_model():
-    stored = load("model")
+@each_release
+def test_model(folder):
+    stored = load("model", folder=folder)
     model = stored["object"]
     assert_close(model.posterior(stored["X"]).mean, stored["mean"], rtol=1e-10, atol=0)
     nodes = sf.UniformMeasure(SQUARE).sample(1024, seed=0)
@@ -70,8 +82,9 @@ def test_model():
     ("name", "check"),
     [("engine_box", assert_in_square), ("engine_space", assert_in_stored_space)],
 )
-def test_engines(name, check):
-    stored = load(name)
+@each_release
+def test_engines(name, check, folder):
+    stored = load(name, folder=folder)
     engine = stored["object"]
     assert_close(engine.state_dict(), stored["state"], rtol=0, atol=0)
     more = engine.draw(4)
@@ -81,8 +94,9 @@ def test_engines(name, check):
     assert torch.equal(engine.draw(4), more)
 
 
-def test_loop():
-    stored = load("loop")
+@each_release
+def test_loop(folder):
+    stored = load("loop", folder=folder)
     loop, resumed = stored["object"], sf.QuadratureLoop(SQUARE)
     resumed.load_state_dict(stored["state"])
     for each in (loop, resumed):
@@ -93,8 +107,9 @@ def test_loop():
         assert result.mean.item() == pytest.approx(WAVE_MEAN, abs=0.01)
 
 
-def test_result():
-    stored = load("result")
+@each_release
+def test_result(folder):
+    stored = load("result", folder=folder)
     result = stored["object"]
     assert torch.equal(result.mean, stored["mean"]) and torch.equal(result.X, stored["X"])
     lower, upper = result.interval()
@@ -234,3 +249,64 @@ def test_space_with_optional_columns_and_engine_with_names():
     pandas = pytest.importorskip("pandas")
     with pytest.raises(Exception, match="'e'"):
         engine.observe(pandas.DataFrame([[1.0, 0, 0, 0]], columns=list("abce")))
+
+
+def test_second_release_measures_keep_their_names():
+    stored = load("more_measures", folder=SECOND_RELEASE)
+    kernel, X = sf.SquaredExponentialKernel(lengthscale=0.5), stored["X"]
+    for measure, values in zip(stored["object"], stored["potentials"], strict=True):
+        assert_close(sf.potential(X, kernel, measure), values, rtol=1e-10, atol=0)
+        assert sf.draw_design(measure, 2, seed=0).shape == (2, 2)
+    pandas = pytest.importorskip("pandas")
+    for place, names in ((1, ["b", "a"]), (2, ["v", "u"])):
+        swapped = pandas.DataFrame(X.flip(1).numpy(), columns=names)
+        found = sf.potential(swapped, kernel, stored["object"][place])
+        assert_close(found, stored["potentials"][place], rtol=1e-10, atol=0)
+
+
+def test_second_release_formulation():
+    stored = load("engine_formulation", folder=SECOND_RELEASE)
+    engine, space = stored["object"], stored["space"]
+    assert_close(engine.state_dict(), stored["state"], rtol=0, atol=0)
+    resumed = sf.DesignEngine(space)
+    resumed.load_state_dict(stored["state"])
+    more = engine.draw(4)
+    assert torch.equal(resumed.draw(4), more)
+    assert len(torch.cat([stored["drawn"], more]).unique(dim=0)) == 9
+    for X in (more, space.sample(64, seed=0)):
+        parts = X[:, :3]
+        assert_close(parts.sum(1), X.new_ones(len(X)))
+        assert ((parts > 0).sum(1) <= 2).all() and ((parts == 0) | (parts >= 0.1)).all()
+        assert set(X[:, 3].tolist()) <= {0, 1, 2}
+
+
+def test_second_release_analyses():
+    stored = load("analyses", folder=SECOND_RELEASE)
+    average, indices = stored["object"]
+    for each in (average, pickle.loads(pickle.dumps(average)).to("cpu")):
+        assert_close(each.posterior(stored["X"]).mean, stored["mean"], rtol=1e-10, atol=0)
+        assert each.posterior(stored["X"]).rsample(torch.Size([3])).isfinite().all()
+    assert torch.equal(indices.total, stored["total"]) and "0.915" in repr(indices)
+
+
+def test_second_release_result_with_several_outputs():
+    stored = load("several_outputs", folder=SECOND_RELEASE)
+    result = stored["object"]
+    assert torch.equal(result.mean, stored["mean"])
+    assert_close(sf.integrate(result.model, SQUARE).mean, stored["integral"], rtol=1e-9, atol=0)
+    (lower, upper), exact = result.interval(), torch.tensor([WAVE_MEAN, 1 / 4])
+    assert (lower < exact).all() and (exact < upper).all()
+
+
+def test_second_release_checkpoint(tmp_path):
+    calls, path = [], shutil.copy(SECOND_RELEASE / "checkpoint.pt", tmp_path)
+    stored = torch.load(path, weights_only=True)
+
+    def f(X):
+        calls.append(X)
+        return torch.stack([wave(X), X.prod(1)], 1)
+
+    result = sf.bayes_quad(f, SQUARE, 16, checkpoint=path)
+    assert len(calls) == 4
+    assert_close((result.X[:12], result.Y[:12]), (stored["X"], stored["Y"]), rtol=0, atol=0)
+    assert result.mean.tolist() == pytest.approx([WAVE_MEAN, 1 / 4], abs=0.005)

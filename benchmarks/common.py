@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import itertools
 import math
+import multiprocessing
 import subprocess
 import sys
 import time
@@ -44,6 +45,30 @@ print(time.perf_counter() - _start, (_memory("VmHWM") - _before) / 1e9)
     output = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
     seconds, gigabytes = map(float, output.stdout.split()[-2:])
     return seconds, gigabytes
+
+
+def in_capped_child(function: Callable[[], object], gigabytes: float, seconds: int) -> object:
+    """Call a function in a forked process (Linux); return its result, or as text how it failed."""
+    import resource
+
+    def work() -> None:
+        resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 1e9),) * 2)
+        resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
+        try:
+            sender.send(function())
+        except Exception as error:
+            sender.send(type(error).__name__)
+
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    (child := context.Process(target=work)).start()
+    sender.close()
+    try:
+        return receiver.recv()
+    except EOFError:
+        return "Killed at a cap"
+    finally:
+        child.join()
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -38,6 +38,10 @@ def substream(seed: int, index: int) -> int:
     return int(state[0]) >> 1
 
 
+def draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**63))
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[int]:
     """Seed the global generators for a sampler that takes no other, and put them back afterwards.

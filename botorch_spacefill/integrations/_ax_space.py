@@ -1,5 +1,8 @@
 """Read an Ax search space."""
 
+from typing import Any
+
+import numpy as np
 from ax.core.parameter import (
     ChoiceParameter,
     DerivedParameter,
@@ -11,6 +14,7 @@ from ax.core.parameter import (
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError, UserInputError
 
+from ..acquisition._ax import is_meant_as_log
 from ._named_space import Constraint, NamedSpace, Point
 from ._parameters import Choice, Range
 
@@ -38,12 +42,29 @@ def read_search_space(search_space: SearchSpace, fixed: Point) -> NamedSpace:
     return NamedSpace(columns, constraints, finish)
 
 
+def backfilled(search_space: SearchSpace, point: Point) -> Point:
+    """Give an earlier trial the values that it had in the parameters that were added since."""
+    whole = search_space.backfill_values() | point
+    if whole == point or not search_space.is_hierarchical:
+        return whole
+    return search_space._cast_parameterization(whole, check_all_parameters_present=False)
+
+
+def _is_geometric(values: list[Any]) -> bool:
+    steps = np.diff(np.log(sorted(values)))
+    return bool(np.allclose(steps, steps[0]))
+
+
 def _describe(parameter: Parameter) -> Choice | Range:
     if isinstance(parameter, FixedParameter):
         return Choice([parameter.value])
     if isinstance(parameter, ChoiceParameter):
         ordered = bool(parameter.is_ordered)
-        return Choice(parameter.values, ordered, ordered and bool(parameter.log_scale))
+        # Unequal ratios on a log scale would give the values unequal shares.
+        log = parameter.log_scale and (
+            is_meant_as_log(parameter) or _is_geometric(parameter.values)
+        )
+        return Choice(parameter.values, ordered, log)
     if isinstance(parameter, RangeParameter):
         step = None if parameter.digits is None else float(f"1e{-parameter.digits}")
         if parameter.parameter_type is ParameterType.INT:

@@ -1,8 +1,10 @@
 """Designs whose points are dictionaries of named, typed values."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -53,22 +55,23 @@ class NamedSpace:
         """Return the best n points to add to those `taken`."""
         rows = draw_design(self._space, n, X_baseline=self._baseline(taken), seed=seed)
         points = self._unseen(rows, {self.key(point) for point in taken})
-        return points + self.extend(n - len(points), [*taken, *points], seed)
+        points += islice(self.sequence([*taken, *points], seed), n - len(points))
+        if len(points) < n:
+            raise TooFewPointsError(
+                f"The search space gave only {len(points)} of the {n} new points, and then repeats. "
+                "Ask for fewer."
+            )
+        return points
 
-    def extend(self, n: int, taken: Sequence[Point], seed: int) -> list[Point]:
-        """Return n more points, each the best given those before it."""
-        if n == 0:
-            return []
+    def sequence(self, taken: Sequence[Point], seed: int) -> Iterator[Point]:
+        """Yield more points, each the best given those before it, until none is left."""
         engine = DesignEngine(self._space, X_baseline=self._baseline(taken), seed=seed)
-        seen = {self.key(point) for point in taken}
-        points: list[Point] = []
-        for _ in range(n + _MAX_REPEATS):
-            points += self._unseen(engine.draw(1), seen)
-            if len(points) == n:
-                return points
-        raise TooFewPointsError(
-            f"The search space gave only repeats of its {len(seen)} known points. Ask for fewer."
-        )
+        seen, repeats = {self.key(point) for point in taken}, 0
+        with suppress(TooFewPointsError):
+            while repeats < _MAX_REPEATS:
+                points = self._unseen(engine.draw(1), seen)
+                repeats += not points
+                yield from points
 
     def _unseen(self, rows: Tensor, seen: set[tuple[float | None, ...]]) -> list[Point]:
         """Decode rows, leaving out those that rounding or `finish` makes repeats."""

@@ -5,6 +5,8 @@ registries, so import it before you load a saved client.
 """
 
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 from .._utils.extras import needs_extra
@@ -30,7 +32,7 @@ with needs_extra("ax", "ax", "ax-platform"):
     from ax.generation_strategy.transition_criterion import MinTrials
     from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-    from ._ax_space import read_search_space
+    from ._ax_space import backfilled, read_search_space
 
 __all__ = ["SpaceFillingNode", "configure_design"]
 
@@ -98,7 +100,7 @@ class SpaceFillingNode(ExternalGenerationNode):
 
     Attached trials count toward n, and the design fills the gaps that they leave. Failed and
     abandoned trials do not count, and are replaced by points elsewhere. Past n, the node goes on
-    adding the best next point until it can hand over.
+    adding the best next point until it can hand over, which it does within a batch too.
 
     Args:
         n: The number of initial trials, at least 1 and within the limits of ``draw_design``.
@@ -113,6 +115,9 @@ class SpaceFillingNode(ExternalGenerationNode):
         >>> GenerationStrategy(nodes=[SpaceFillingNode(20, seed=0)]).current_node_name
         'SpaceFilling'
     """
+
+    # The experiment's number of trials at the latest call, and how many more that call has made.
+    _handed_out = 0, 0
 
     def __init__(
         self,
@@ -135,6 +140,21 @@ class SpaceFillingNode(ExternalGenerationNode):
         self._planned_for: list[Any] = []
         self._request: tuple[Experiment, Point] | None = None
 
+    def should_transition_to_next_node(
+        self, raise_data_required_error: bool = True
+    ) -> tuple[bool, str]:
+        """As in Ax, but counting the trials of the present batch, which Ax attaches only later."""
+        if self._transition_to is not None and (batch := self._batch_size(self.experiment)):
+            started, observed = self.transition_criteria
+            missing = started.num_till_threshold(self.experiment, self.trials_from_node)
+            if missing <= batch and observed.is_met(self.experiment, self):
+                return True, self._transition_to
+        return super().should_transition_to_next_node(raise_data_required_error)
+
+    def _batch_size(self, experiment: Experiment) -> int:
+        trials, more = self._handed_out
+        return more if trials == len(experiment.trials) else 0
+
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         """Note the experiment. The design does not depend on the data."""
         self._request = experiment, {}
@@ -144,15 +164,16 @@ class SpaceFillingNode(ExternalGenerationNode):
         if self._request is None:
             raise RuntimeError("Call update_generator_state first, to name the experiment.")
         experiment, fixed = self._request
-        # Fixed parameters may leave too few points for the whole design, but enough for one more.
+        # There may be too few points left for the whole design, but enough for one more.
         with suppress(TooFewPointsError):
             if untried := self._update_plan(experiment, fixed, pending_parameters):
                 return dict(untried[0])
         space = read_search_space(experiment.search_space, _with_disabled(experiment, fixed))
         for skipped in ((), _LOST):  # Return to a failed point only when no other is left.
-            with suppress(TooFewPointsError):
-                taken = _taken(experiment, pending_parameters, skipped)
-                return space.extend(1, taken, self._seed)[0]
+            for point in space.sequence(
+                _taken(experiment, pending_parameters, skipped), self._seed
+            ):
+                return point
         raise SearchSpaceExhausted("The search space has no untried point left.")
 
     def _gen(self, experiment: Experiment, *args: Any, **options: Any) -> GeneratorRun:
@@ -160,15 +181,17 @@ class SpaceFillingNode(ExternalGenerationNode):
         features = options.get("fixed_features")
         self._request = experiment, {} if features is None else dict(features.parameters)
         try:
-            return super()._gen(experiment, *args, **options)
+            run = super()._gen(experiment, *args, **options)
         finally:
             self._request = None
+        self._handed_out = len(experiment.trials), self._batch_size(experiment) + 1
+        return run
 
     def _update_plan(
         self, experiment: Experiment, fixed: Point, pending: list[Point]
     ) -> list[Point]:
         """Return the rest of the design, drawn anew if anything has happened outside it."""
-        fixed = _with_disabled(experiment, fixed)
+        for_one_call, fixed = bool(fixed), _with_disabled(experiment, fixed)
         space = read_search_space(experiment.search_space, fixed)
         taken = _taken(experiment, pending)
         keys = {space.key(point) for point in taken}
@@ -181,8 +204,11 @@ class SpaceFillingNode(ExternalGenerationNode):
 
         started = sum(trial.status not in _LOST for trial in experiment.trials.values())
         unattached = len(taken) - len(_taken(experiment, []))
-        missing = self._n - started - unattached
-        self._plan = space.design(missing, taken, self._seed) if missing > 0 else []
+        missing = max(self._n - started - unattached, 0)
+        if for_one_call:  # Ax does not say how many that call wants, so every beginning must serve.
+            self._plan = list(islice(space.sequence(taken, self._seed), missing))
+        else:
+            self._plan = space.design(missing, taken, self._seed) if missing else []
         self._planned_for = [*situation, len(keys)]
         return self._plan
 
@@ -198,8 +224,9 @@ def _taken(
 ) -> list[Point]:
     """Return the points of the trials, then those that Ax has yet to make trials of."""
     trials = [trial for trial in experiment.trials.values() if trial.status not in skipped]
-    points = [arm.parameters for trial in trials for arm in trial.arms]
-    return points + [point for point in pending if point not in points]
+    fill = partial(backfilled, experiment.search_space)
+    points = [fill(arm.parameters) for trial in trials for arm in trial.arms]
+    return points + [point for point in map(fill, pending) if point not in points]
 
 
 def _criteria(n: int, transition_to: str) -> list[MinTrials]:

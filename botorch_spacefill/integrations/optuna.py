@@ -1,17 +1,18 @@
 """Seed an Optuna study with a space-filling design. Needs the extra ``optuna``."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
 
 from .._utils.extras import needs_extra
-from .._utils.inputs import as_count
+from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
 from ._conditions import Conditions
-from ._named_space import NamedSpace
+from ._named_space import NamedSpace, Point
 from ._parameters import Choice, Range
+from ._turns import turn
 
 with needs_extra("optuna", "optuna", "optuna"):
     from optuna import Study
@@ -32,11 +33,12 @@ def enqueue_design(
     *,
     seed: int | None = None,
     dependent_parameters: Mapping[str, Mapping[Any, Sequence[str]]] | None = None,
+    top_up: bool = False,
 ) -> list[dict[str, Any]]:
     """Queue a design as the next n trials of a study, which then returns to its own sampler.
 
     The design fills the gaps left by the trials that the study already has, whether finished,
-    failed, running or waiting, and repeats none of them. Each call adds n more.
+    failed, running or waiting, and repeats none of them.
 
     Args:
         study: The study, with any sampler, storage and number of objectives.
@@ -47,9 +49,12 @@ def enqueue_design(
         dependent_parameters: For conditional parameters, ``{parent: {value: [names]}}``: those
             names are suggested only if the parent is, and has that value. Trials leave out their
             inactive parameters, and differ in their active ones.
+        top_up: If False, each call adds n trials. If True, n counts the trials that the study has,
+            and only the rest are added. Workers that share a storage may then all make this call,
+            even at once: one queues the design, and the others wait for it and add nothing.
 
     Returns:
-        The parameters of the queued trials, in order.
+        The parameters of the trials that this call queued, in order.
 
     Example:
         >>> import optuna
@@ -68,14 +73,33 @@ def enqueue_design(
     parameters = {name: _describe(name, value) for name, value in search_space.items()}
     finish = Conditions(parameters, dependent_parameters).active
     space = NamedSpace(parameters, finish=finish)
+    n, seed = as_count(n), resolve_seed(seed)
+    check_option("top_up", top_up, (True, False))
+    if not top_up:
+        return _enqueue(study, space.design(n, _taken(study, space), seed))
+    # The design is drawn before the turn, which stays short, and is dropped if it comes too late.
+    while len(taken := _taken(study, space)) < n:
+        design = space.design(n - len(taken), taken, seed)
+        with turn(study) as show_life:
+            if len(study.get_trials(deepcopy=False)) == len(taken):
+                return _enqueue(study, design, show_life)
+    return []
+
+
+def _taken(study: Study, space: NamedSpace) -> list[Point]:
     # A waiting trial has no parameters yet, only the values that it was queued with.
-    taken = [
-        finish(trial.system_attrs.get("fixed_params", {}) | trial.params)
+    return [
+        space.finish(trial.system_attrs.get("fixed_params", {}) | trial.params)
         for trial in study.get_trials(deepcopy=False)
     ]
-    design = space.design(as_count(n), taken, resolve_seed(seed))
+
+
+def _enqueue(
+    study: Study, design: list[Point], after_each: Callable[[], None] = lambda: None
+) -> list[Point]:
     for point in design:
         study.enqueue_trial(dict(point))
+        after_each()
     return design
 
 

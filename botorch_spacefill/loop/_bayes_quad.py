@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import Executor
+from typing import Literal
 
 from ..measures._convert import MeasureLike
 from ._calling.function import Function
@@ -23,6 +24,7 @@ def bayes_quad(
     vectorized: bool = True,
     numpy: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    on_failure: Literal["raise", "skip"] = "raise",
 ) -> QuadratureResult:
     """Estimate the *average* of an expensive function under a measure, with its uncertainty.
 
@@ -49,14 +51,18 @@ def bayes_quad(
         vectorized: If False, `f` maps one point of shape `d` to a number, or to m of them.
         numpy: Whether `f` takes NumPy arrays instead of tensors.
         checkpoint: A file that is saved after each call of `f`. If it exists, the run resumes
-            from it, with the seed that it holds.
+            from it, with the seed that it holds. A call with nothing to evaluate only reads it.
+        on_failure: Whether a value that is NaN or infinite ends the run, or is skipped. Either way
+            its point counts toward n, and later points keep away from it.
 
     Returns:
-        The `mean`, `variance`, `X`, `Y`, `model` and `history`, with an `interval(level=0.95)`
-        method.
+        The `mean`, `variance`, `X`, `Y`, `X_failed`, `model` and `history`, with an
+        `interval(level=0.95)` method.
 
     Warns:
-        InputDataWarning: If all the values are equal, or a few of them carry most of the mass.
+        InputDataWarning: If some evaluations failed, all the values are equal, or a few of them
+            carry most of the mass.
+        UserInputWarning: If there is an executor but q is 1, so that nothing runs in parallel.
 
     Example:
         >>> from botorch_spacefill import bayes_quad
@@ -74,4 +80,5 @@ def bayes_quad(
         vectorized=vectorized,
         numpy=numpy,
         checkpoint=checkpoint,
+        on_failure=on_failure,
     )

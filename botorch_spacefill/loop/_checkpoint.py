@@ -3,15 +3,21 @@
 import io
 import os
 import secrets
+import stat
+import threading
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._utils.rows import keys
+from ..spaces._view import view_of
+from ._calling.evaluate import Job
 from ._domain import Domain
 from ._state import State, dump, load
 
@@ -19,7 +25,13 @@ MAX_BYTES = 2**27  # Ten times the largest state.
 # How far the marginal and joint parts of a fingerprint may differ. Within a release they do not
 # differ at all; this is room for the sample to change, if it is quasi-random or if it is not.
 _QUASI_RANDOM_ERROR, _RANDOM_ERROR = 1e-3, 0.04
+# The first sampler of optional columns could draw on as few as 48 patterns, and erred by this much.
+_SAMPLER, _FIRST_SAMPLER_ERROR = 2, 0.5
 _JOINT_WAVES = 16
+
+# The jobs that interrupted runs have left running in this process, and the files that they save to.
+_LEFT_RUNNING: WeakKeyDictionary[Job, Path] = WeakKeyDictionary()
+_LEFT_RUNNING_LOCK = threading.Lock()
 
 
 class Checkpoint:
@@ -30,8 +42,24 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
         self._name, self._path = os.fspath(path), Path(path).resolve()
         self._writer = secrets.randbits(62)
-        self._contents: bytes | None = None  # As last read or written.
-        self._fingerprint: dict[str, Tensor] | None = None
+        self._own: tuple[bytes | None, ...] = ()  # What it may hold, unless another run writes.
+        self._evaluated: set[bytes] = set()  # What it held when it was read.
+        self._fingerprint: dict[str, Any] | None = None
+
+    def leave_running(self, jobs: list[Job]) -> None:
+        """Note the jobs of a run that ends now. They will still save their values here."""
+        with _LEFT_RUNNING_LOCK:
+            _LEFT_RUNNING.update(dict.fromkeys(jobs, self._path))
+
+    def wait_for_jobs(self) -> None:
+        """Let such jobs finish, so that their points are not evaluated again."""
+        with _LEFT_RUNNING_LOCK:
+            jobs = [job for job, path in _LEFT_RUNNING.items() if path == self._path]
+        for job in jobs:
+            job.wait()
+
+    def lacks_values(self, state: State) -> bool:
+        return not _evaluated(state) <= self._evaluated
 
     def _read(self) -> bytes | None:
         try:
@@ -50,10 +78,9 @@ class Checkpoint:
         """Return whichever of the file's state and this one holds all the other's evaluations."""
         if self._path.exists() and not self._path.is_file():
             raise self._refusal("is not a file.")
-        self._contents = self._read()
-        if self._contents is None:
+        if (contents := self._read()) is None:
             return state
-        stored = self._decode(self._contents)
+        self._own, stored = (contents,), self._decode(contents)
         try:
             saved = load(stored, domain.measure)
             fits = "measure" not in stored or _has_fingerprint(domain, saved, stored["measure"])
@@ -62,6 +89,7 @@ class Checkpoint:
         if not fits:
             raise self._refusal("belongs to another measure.")
         ours, theirs = _evaluated(state), _evaluated(saved)
+        self._evaluated = theirs
         if theirs <= ours:
             return state
         if ours <= theirs:
@@ -79,26 +107,48 @@ class Checkpoint:
             raise self._refusal("is damaged, or is no checkpoint of bayes_quad.") from None
 
     def save(self, state: State, domain: Domain) -> None:
-        """Replace the file at one stroke, so that a kill leaves either the old or the new."""
-        if self._read() not in (self._contents, None):
-            raise self._refusal("has been taken over by another run.")
+        """Replace the file; or, if another run has written to it, save beside it and raise."""
         self._fingerprint = self._fingerprint or _fingerprint(domain.sample)
         extras = {"measure": self._fingerprint, "writer": self._writer}
         torch.save({**dump(state, domain.measure), **extras}, buffer := io.BytesIO())
-        draft = self._path.with_name(f".{self._path.name}.{self._writer:x}")
+        # An interrupt may have come just after the last replacement, or just before it.
+        if (found := self._read()) is None or found in self._own:
+            self._own = found, buffer.getvalue()
+            self._write(self._path, buffer.getvalue())
+            return
+        beside = self._path.with_stem(f"{self._path.stem}.{self._writer:x}")
+        self._write(beside, buffer.getvalue())
+        raise InputDataError(
+            f"The checkpoint {self._name} has been taken over by another run, and has been left as "
+            f"it is. This run's values are in {beside}; pass that as `checkpoint` to go on."
+        )
+
+    def _write(self, path: Path, contents: bytes) -> None:
+        """Replace a file at one stroke, so that a kill leaves either the old or the new."""
+        draft = path.with_name(f".{path.name}.{self._writer:x}")
         try:
             with draft.open("wb") as file:
-                file.write(buffer.getvalue())
+                with suppress(FileNotFoundError):
+                    _copy_permissions(self._path, draft)
+                file.write(contents)
                 file.flush()
                 os.fsync(file.fileno())
-            try:
-                draft.replace(self._path)
-            finally:  # An interrupt may come just after the replacement.
-                self._contents = self._contents if draft.exists() else buffer.getvalue()
+            draft.replace(path)
         except OSError as error:
             raise type(error)(error.errno, error.strerror, self._name) from None
         finally:
-            draft.unlink(missing_ok=True)
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    status = source.stat()
+    # Not every system has owners and modes, nor lets everyone change them.
+    for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(target, owner, status.st_gid)
+    with suppress(OSError):
+        target.chmod(stat.S_IMODE(status.st_mode))
 
 
 def _evaluated(state: State) -> set[bytes]:
@@ -106,7 +156,7 @@ def _evaluated(state: State) -> set[bytes]:
     return {*keys(torch.cat([state.X, values], 1)), *keys(state.failed)}
 
 
-def _fingerprint(sample: Tensor) -> dict[str, Tensor]:
+def _fingerprint(sample: Tensor) -> dict[str, Any]:
     """Return the characteristic function at two frequencies for each column, and at some others."""
     low, centre, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
     spread = torch.where(high > low, high - low, centre.abs().clamp_min(1))
@@ -114,7 +164,7 @@ def _fingerprint(sample: Tensor) -> dict[str, Tensor]:
     joint = 3 * torch.randn(_JOINT_WAVES, d, generator=generator, dtype=torch.float64) / d**0.5
     frequencies = torch.cat([2 * torch.eye(d), 7 * torch.eye(d), joint]).to(sample) / spread
     waves = _waves(sample, centre, frequencies)
-    return {"centre": centre, "frequencies": frequencies, "waves": waves}
+    return {"centre": centre, "frequencies": frequencies, "waves": waves, "sampler": _SAMPLER}
 
 
 def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
@@ -122,10 +172,13 @@ def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
     return torch.stack([phases.cos().mean(0), phases.sin().mean(0)], -1)
 
 
-def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Tensor]) -> bool:
+def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Any]) -> bool:
     sample = Domain(domain.measure, saved.seed).sample
     waves = _waves(sample, fingerprint["centre"], fingerprint["frequencies"])
     gaps = (waves - fingerprint["waves"].to(waves)).abs()
+    spaces = filter(None, map(view_of, domain.measure._measures_within()))
+    if "sampler" not in fingerprint and any(space.optional and space.coupled for space in spaces):
+        return bool(gaps.max() <= _FIRST_SAMPLER_ERROR)
     even = domain.measure._simplify()._cube_chart() is not None
     marginal = _QUASI_RANDOM_ERROR if even else _RANDOM_ERROR
     return bool(gaps[:-_JOINT_WAVES].max() <= marginal and gaps.max() <= _RANDOM_ERROR)

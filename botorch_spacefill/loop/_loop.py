@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataWarning
+from botorch.exceptions.warnings import UserInputWarning
 from botorch.models import ModelListGP
 from torch import Tensor
 
@@ -187,13 +188,18 @@ class QuadratureLoop:
         """Fit to all the values told, and return the estimate. Later points do not depend on it."""
         with self._locked():
             state, dtype = self._state, self._measure.dtype
+            if len(state.failed) and not len(state.Y):
+                raise ValueError(
+                    f"All {len(state.failed)} evaluation(s) failed, with NaN or infinite values, so "
+                    "there is nothing to estimate from. Check f at the points in `X_failed`."
+                )
             if not len(state.Y):
                 raise ValueError(
                     "There are no values to estimate from. Call `tell` or `run` first."
                 )
             fits = self._schedule.fit(state)
             history, models = summarise(state, fits, dtype), [fit.model() for fit in fits]
-            _warn_of_doubts(fits)
+            _warn_of_doubts(state, fits)
             return QuadratureResult(
                 history.mean[-1].clone(),
                 history.variance[-1].clone(),
@@ -201,6 +207,7 @@ class QuadratureLoop:
                 self._copy(state.Y) if holds(dtype, state.Y.abs().amax(0)) else state.Y.clone(),
                 models[0] if len(models) == 1 else ModelListGP(*models).eval(),
                 history,
+                self._copy(state.failed),
             )
 
     def run(
@@ -214,6 +221,7 @@ class QuadratureLoop:
         vectorized: bool = True,
         numpy: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
+        on_failure: Literal["raise", "skip"] = "raise",
     ) -> QuadratureResult:
         """Evaluate f, pending points first, until there are n evaluations in all.
 
@@ -223,22 +231,35 @@ class QuadratureLoop:
         q = min(as_count(q, "q", least=1), n)
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"tolerance must be positive, but is {tolerance}.")
+        check_option("on_failure", on_failure, ("raise", "skip"))
         file = None if checkpoint is None else Checkpoint(checkpoint)
-        record = partial(self._record_and_save, file)
-        evaluator = Evaluator(Caller(f, vectorized, numpy), executor, self._jobs, record)
+        record, skip = partial(self._record_and_save, file), on_failure == "skip"
+        evaluator = Evaluator(Caller(f, vectorized, numpy), executor, self._jobs, record, skip)
+        if executor is not None and q == 1 < n:
+            message = (
+                "With q=1 the executor gets one point at a time. Set q to its number of workers."
+            )
+            warnings.warn(message, UserInputWarning, stacklevel=2)
         try:
             with self._turn, progress(None, "bayes_quad", n) as bar:
                 evaluator.collect()
                 if file is not None:
                     self._resume(file)
-                while len(batch := self._next_batch(n, q, tolerance)):
+                batch = self._next_batch(n, q, tolerance)
+                # A path that cannot be written fails before any evaluation. Reading never writes.
+                if file is not None and (len(batch) or file.lacks_values(self._state)):
+                    self._save(file)
+                while len(batch):
                     bar.update(self._state.finished - bar.n)
                     start = len(self._state.X)
                     evaluator.evaluate(self._copy(batch))
                     if executor is not None:
                         self._sort(start, batch, file)
+                    batch = self._next_batch(n, q, tolerance)
                 return self.result()
         except BaseException as error:
+            if file is not None:
+                file.leave_running(self._jobs)
             vars(error)["loop"] = self
             with suppress(AttributeError):  # Some exceptions are frozen.
                 error.add_note(
@@ -264,14 +285,15 @@ class QuadratureLoop:
             return state.pending[:size]
 
     def _resume(self, file: Checkpoint) -> None:
+        file.wait_for_jobs()
         with self._locked():
             if (state := file.resume(self._state, self._schedule.domain)) is not self._state:
                 self._adopt(state)
-            self._save(file)  # A path that cannot be written fails before any evaluation.
 
     def _save(self, file: Checkpoint | None) -> None:
         if file is not None:
-            file.save(self._state, self._schedule.domain)
+            with self._locked():
+                file.save(self._state, self._schedule.domain)
 
     def _record_and_save(self, file: Checkpoint | None, X: Tensor, Y: Tensor) -> Tensor:
         with self._locked():
@@ -312,7 +334,14 @@ class QuadratureLoop:
             self._adopt(load(state, self._measure))
 
 
-def _warn_of_doubts(fits: list[Surrogate]) -> None:
+def _warn_of_doubts(state: State, fits: list[Surrogate]) -> None:
+    if len(state.failed):
+        message = (
+            f"{len(state.failed)} of {state.finished} evaluations failed; see `X_failed`. The model "
+            "fills in that region from the other values, and the interval assumes that f is as "
+            "smooth there. To average over the rest alone, leave the region out of the measure."
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)
     for output, fit in enumerate(fits):
         which = f" of output {output}" * (len(fits) > 1)
         if fit.exact_sum is not None:

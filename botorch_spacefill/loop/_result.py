@@ -1,8 +1,8 @@
 """What a run of Bayesian quadrature returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import InputDataError
@@ -42,7 +42,7 @@ class History(_Rows):
         return self.mean - half_width, self.mean + half_width
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class QuadratureResult:
     """An estimate of the average of a function under a measure.
 
@@ -54,14 +54,24 @@ class QuadratureResult:
         Y: Their `n` or `n x m` values.
         model: The likeliest GP, in float64; for several outputs, a `ModelListGP`.
         history: `n`, `mean` and `variance` after each batch, with an `interval` method.
+        X_failed: The `k x d` points whose values were NaN or infinite. The estimate takes the
+            model's values there. It is empty in a stored result that does not say.
     """
 
     mean: Tensor
     variance: Tensor
-    X: Tensor = field(repr=False)
-    Y: Tensor = field(repr=False)
-    model: SingleTaskGP | ModelListGP = field(repr=False)
-    history: History = field(repr=False)
+    X: Tensor
+    Y: Tensor
+    model: SingleTaskGP | ModelListGP
+    history: History
+    X_failed: Tensor
+
+    def __repr__(self) -> str:
+        failed = f", failed={len(self.X_failed)}" * bool(len(self.X_failed))
+        return f"QuadratureResult(mean={self.mean!r}, variance={self.variance!r}{failed})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"X_failed": state["X"][:0], **state})
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return ``mean -+ t sqrt(variance)``, with Student's t on n - 1 degrees of freedom."""

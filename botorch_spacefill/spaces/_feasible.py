@@ -9,19 +9,26 @@ from itertools import count
 
 import numpy as np
 from botorch.exceptions.errors import InfeasibilityError
+from scipy.spatial.distance import cdist
 
 from .._utils.inputs import Array
 from .._utils.random import sobol, substream
 from ._chains import Chains, unsampleable
 from ._columns import Columns, positions
 from ._linear import LinearConstraints, empty_region
-from ._nonlinear import NonlinearTest, UserTensors
+from ._nonlinear import SINGLE_CALL, NonlinearTest, UserTensors
 from ._polytope import Polytope, most_listed
+from ._walks.search import SliceSearch
+from ._walks.unit import UnitSpace
 
 _TRIAL = 4096  # Points in the first batch of rejection sampling.
 _LEAST_ACCEPTANCE = 1 / 64  # Below this, chains are quicker than rejection.
 # The same two where what counts is the number of calls of a constraint.
-_FRUGAL_TRIAL, _FRUGAL_ACCEPTANCE = 256, 1 / 8
+_FRUGAL_TRIAL, _FRUGAL_ACCEPTANCE = 512, 1 / 32
+# So many independent searches judge the frugal chains, and take their place if they lie so many
+# times as far from the chains as the chains do from them.
+_SCOUTS, _MISSED = 48, 1.25
+_SEARCHES, _SEARCH_CALLS = 288, 400  # The searches in a batch, and the calls that each may make.
 _MOST_SUSPECTS = 16  # Columns to check for a level without volume. Each takes linear programmes.
 _BARREN = 4  # After more batches in a row without a point, rounding is taken to ruin them all.
 
@@ -77,14 +84,17 @@ class FeasibleSet:
 
     def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         """Test points against the constraints; see `SpaceView.contains`."""
+        satisfied = self._meets_linear(X, strict, given)
+        satisfied[satisfied] = self.nonlinear.holds(X[satisfied])
+        return satisfied
+
+    def _meets_linear(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         linear = self.linear
         tolerance = linear.tolerance(X, self.columns, max(given, self.user.cast_error))
         if self.polytope is not None:
             tolerance += self.polytope.inherited
             tolerance[:, self.polytope.strict & strict] = 0.0
-        satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
-        satisfied[satisfied] = self.nonlinear.holds(X[satisfied])
-        return satisfied
+        return (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
 
     @cached_property
     def listing(self) -> tuple[Array, Array] | None:
@@ -149,10 +159,11 @@ class FeasibleSet:
             if batch == 0 and len(accepted) < least * len(X):
                 break
             yield accepted
+        rng = np.random.default_rng(seed)
+        while frugal and self._chains_clump:
+            yield self._search(_SEARCHES, rng)[0]
         if frugal or self.reuse_chains:
-            if frugal not in self._first_chains:
-                self._first_chains[frugal] = self._start_chains(substream(0, 0), frugal)
-            chains = self._first_chains[frugal].branch(np.random.default_rng(seed))
+            chains = self._first(frugal).branch(rng)
         else:
             chains = self._start_chains(seed, frugal)
         for batch in count(1):
@@ -161,6 +172,42 @@ class FeasibleSet:
             if polytope.freedom and 0 < len(np.unique(points, axis=0)) < len(points) / 8:
                 raise unsampleable("the constraints, beyond a few isolated ones")
             yield points
+
+    def _first(self, frugal: bool) -> Chains:
+        if frugal not in self._first_chains:
+            self._first_chains[frugal] = self._start_chains(substream(0, 0), frugal)
+        return self._first_chains[frugal]
+
+    @cached_property
+    def _chains_clump(self) -> bool:
+        """Whether the frugal chains miss parts of the region that independent searches reach.
+
+        In a thin, curved region they hardly move, and stay by the few that first found it.
+        """
+        chains = self._first(True)
+        found, idle = self._search(_SCOUTS, np.random.default_rng(0))
+        if len(found) < _SCOUTS / 2:
+            return False
+        own = chains.polytope.points(chains.z[:, : len(found)])
+        matters = ~idle[self.columns.sources()]
+        gaps = cdist(*(self.columns.encode(X)[:, matters] for X in (found, own)))
+        return bool(gaps.min(1).mean() > _MISSED * gaps.min(0).mean())
+
+    def _search(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return up to n points, and the columns that the functions seem to ignore.
+
+        Each point is found from a start of its own, so they are spread out but not quite uniform.
+        """
+
+        def finish(X: Array, *_: Array) -> tuple[Array, Array]:
+            X = self.user.round(self.columns.snap(X))
+            return X, self._meets_linear(X)
+
+        space = UnitSpace(self.columns, self.linear, self.user.cast_error)
+        budget = n * _SEARCH_CALLS * SINGLE_CALL
+        search = SliceSearch(space, self.coupled, self.nonlinear, finish, rng, budget)
+        X, _ = search.draw(np.ones((n, self.columns.dim), dtype=bool))
+        return X[~np.isnan(X[:, 0])], search.influence.idle
 
     def _propose(self, size: int, seed: int, batch: int) -> Array:
         stream = substream(seed, batch) if batch else seed

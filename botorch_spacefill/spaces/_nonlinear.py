@@ -14,6 +14,8 @@ from .._utils.progress import progress
 from .._utils.threads import quietly
 from ._linear import as_list, inter_point
 
+SINGLE_CALL = 20  # A point that is tested by itself costs about so many that are tested together.
+
 
 class UserTensors(NamedTuple):
     """The form in which the user sees points."""
@@ -90,13 +92,16 @@ class NonlinearTest:
     """All c of a space's nonlinear constraints. It is false if there are none.
 
     `probe` is any point within the bounds, at which `torch.vmap` is tried.
+
+    Attributes:
+        work: What the calls so far have cost, counting one for each point in a vectorised call.
     """
 
     def __init__(
         self, functions: list[NonlinearConstraint], user: UserTensors, probe: Array
     ) -> None:
         self.functions, self.user, self.probe = functions, user, probe
-        self._failures = np.zeros(len(functions))
+        self._failures, self.work = np.zeros(len(functions)), 0
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -112,6 +117,7 @@ class NonlinearTest:
         return not all(self._vectorised)
 
     def _call(self, index: int, X: Array) -> Array:
+        self.work += len(X) * (1 if self._vectorised[index] else SINGLE_CALL)
         return self.functions[index](self.user.points(X), self._vectorised[index])
 
     def values(self, X: Array) -> Array:

@@ -17,6 +17,7 @@ from scipy import stats
 from botorch_spacefill import DesignSpace, integrate
 from botorch_spacefill.spaces._optional import slices
 from botorch_spacefill.spaces._view import view_of
+from botorch_spacefill.spaces._walks import search
 from tests.spaces.helpers import assert_valid, box, sparse_mixture, total
 
 SIZE = 4000
@@ -36,9 +37,11 @@ def subsets(d, sizes):
     return [s for k in sizes for s in itertools.combinations(range(d), k)]
 
 
-@pytest.fixture(params=["walks", "kind by kind"])
+@pytest.fixture(params=["rejection", "walks", "alone"])
 def _each_sampler(request, monkeypatch):
-    monkeypatch.setattr(slices, "_FEW_KINDS", 0 if request.param == "walks" else 10**9)
+    monkeypatch.setattr(slices, "_FEW_PATTERNS", 99 if request.param == "alone" else 0)
+    if request.param == "walks":
+        monkeypatch.setattr(search, "_MOST_PROPOSALS", 0)
 
 
 @pytest.mark.usefixtures("_each_sampler")
@@ -60,7 +63,7 @@ def test_unequal_ingredients_under_a_price_match_rejection_in_each_slice():
         X[:, pattern] = rng.dirichlet(np.ones(len(pattern)), len(X))
         X = X[((lower <= X) & (upper >= X))[:, pattern].all(1) & (X @ price <= 2.7)]
         if len(X):
-            exact[tuple(pattern)] = X[rng.integers(len(X), size=2000)]
+            exact[tuple(pattern)] = X[:2000]
     options = sparse_mixture(5, 3, inequality_constraints=[(range(5), -price, -2.7)])
     bounds = torch.tensor(np.stack([lower, upper]))
     X = DesignSpace(bounds, **options).sample(SIZE, seed=0)

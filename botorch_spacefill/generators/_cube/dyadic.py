@@ -24,7 +24,9 @@ from .single.covering import draw_probes
 from .terms import Crowding, Discrepancy, Unevenness
 
 _SAME = 1e-6  # A point this near to its plan has only been rounded.
-_SHIFTS = (1 / 3, 2 / 3)  # At every power of two, these keep values farthest from strata's edges.
+# Each column's shift is the best of so many, up to so many doublings of the first block. With more,
+# all seeds would come too near to the same two shifts.
+_SHIFT_TRIALS, _SHIFT_DOUBLINGS = 128, 7
 _RESCALE = 1.25  # The kernels that order a block narrow once the design has grown by this factor.
 _ROWS_AT_ONCE = 32
 _LARGEST_BLOCK = 1024  # Ordering it takes memory for all its pairs.
@@ -54,7 +56,7 @@ def _with_block(old: Floats, seed: int, rates: Floats) -> Floats:
     """Return the rows so far, followed by the next block."""
     m, rng = len(old), np.random.default_rng([seed, len(old), 1])
     size = _block_size(m)
-    shifts = np.random.default_rng(seed).choice(_SHIFTS, len(rates))
+    shifts = _shifts(seed, len(rates))
     values = np.sort((shifts + _van_der_corput(np.arange(m, m + size))[:, None]) % 1, axis=0)
     # Large blocks get few sweeps, so it pays to start from a low discrepancy.
     ranks = sobol(m + size, len(rates), seed).cpu().numpy()[m:].argsort(0).argsort(0)
@@ -64,6 +66,18 @@ def _with_block(old: Floats, seed: int, rates: Floats) -> Floats:
         designs, losses = anneal(new, old, objective, effort, rng, None, tuning.PLAN_BLOCK_SIZE)
         new = designs[losses.argmin()]
     return _in_order(old, new, rates, rng)
+
+
+def _shifts(seed: int, d: int) -> Floats:
+    """Return random shifts that keep the values away from the edges of their strata.
+
+    Among n strata, a value lies ``(n shift) mod 1`` of the way through its own. No shift makes that
+    1/2 at every power of two; the best, 1/3 and 2/3, would give all seeds the same few designs.
+    """
+    trials = np.random.default_rng(seed).random((_SHIFT_TRIALS, d))
+    sizes = tuning.FIRST_BLOCK * 2 ** np.arange(_SHIFT_DOUBLINGS + 1)
+    costs = (((trials[..., None] * sizes) % 1 - 0.5) ** 4) @ sizes**-0.5
+    return trials[costs.argmin(0), np.arange(d)]
 
 
 def _block_size(m: int) -> int:

@@ -1,14 +1,18 @@
 """Evaluate batches of points so that no finished evaluation is lost, and none is made twice."""
 
+import secrets
+import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from .function import Caller, call_by_value
+from .function import Caller, call, call_by_value
 
 _POLL_SECONDS = 0.1  # An endless wait cannot be interrupted on Windows.
 
@@ -46,7 +50,8 @@ class Job:
 class Evaluator:
     """Passes f's values to `record`, which returns the points at which they are not finite.
 
-    `jobs` belongs to the loop, and holds whatever an interrupt leaves running.
+    `jobs` belongs to the loop, and holds whatever an interrupt leaves running. Unless it is to
+    `skip` those points, it ends the run at the first.
     """
 
     def __init__(
@@ -55,10 +60,12 @@ class Evaluator:
         executor: Executor | None,
         jobs: list[Job],
         record: Callable[[Tensor, Tensor], Tensor],
+        skip: bool,
     ) -> None:
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError("executor must be a concurrent.futures.Executor.")
         self._caller, self._executor, self._jobs, self._store = caller, executor, jobs, record
+        self._skip = skip
         self._outputs: int | None = None  # Known once f has returned.
         self._trusted = False  # Whether f is known to put the points along the first axis.
 
@@ -105,10 +112,11 @@ class Evaluator:
             Y = self._caller.values(output, len(X))
             self._outputs = Y.shape[1:].numel()
             self._trusted |= len(X) == 1 or len(X) != self._outputs
-            if len(failed := self._store(X, Y)):
+            if len(failed := self._store(X, Y)) and not self._skip:
                 raise InputDataError(
-                    f"f returned NaN or an infinite value at {failed[-1].tolist()}. Mend f or "
-                    "shrink the measure's support; resuming leaves the points in `X_failed` out."
+                    f"f returned NaN or an infinite value at {failed[-1].tolist()}. Mend f, "
+                    'shrink the measure\'s support, or pass on_failure="skip". Resuming leaves the '
+                    "points in `X_failed` out."
                 )
         except Exception as error:
             vars(error)["output"] = output
@@ -121,10 +129,10 @@ class Evaluator:
         cancellable = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
         try:
             for row in X.split(1):
-                future = self._submit(executor, row)
-                job = Job(future, lambda output, row=row: self._record(row, output), cancellable)  # type: ignore[misc]
-                future.add_done_callback(job.finish)
-                self._jobs.append(job)
+                with _interrupt_deferred():  # A job that has begun must be on the list.
+                    future = self._submit(executor, row)
+                    self._jobs.append(job := Job(future, partial(self._record, row), cancellable))
+                    future.add_done_callback(job.finish)
             jobs = self._finish_jobs()  # All of them, so that one failure does not cost the others.
         except BaseException:
             for job in self._jobs[::-1]:
@@ -136,11 +144,33 @@ class Evaluator:
                 raise job.error
 
     def _submit(self, executor: Executor, row: Tensor) -> Future:
-        f, argument = self._caller.f, self._caller.argument(row)
+        f, argument, ticket = self._caller.f, self._caller.argument(row), secrets.token_hex()
         # Dask copies tensors by itself, and its workers need not have this package.
-        dask = type(executor).__module__.startswith("distributed.")
-        if dask or isinstance(executor, ThreadPoolExecutor):
-            return executor.submit(f, argument)
+        if type(executor).__module__.startswith("distributed."):
+            return executor.submit(f, argument, pure=False)  # type: ignore[call-arg]
+        if isinstance(executor, ThreadPoolExecutor):
+            return executor.submit(call, f, argument, ticket)
         if self._caller.numpy:
-            return executor.submit(call_by_value, f, argument, None)
-        return executor.submit(call_by_value, f, argument.cpu().numpy(), row.device)
+            return executor.submit(call_by_value, f, argument, None, ticket)
+        return executor.submit(call_by_value, f, argument.cpu().numpy(), row.device, ticket)
+
+
+@contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Hold back the first Ctrl-C until the block has ended. A second one gets through."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+
+    def hold(*arguments: Any) -> None:
+        signal.signal(signal.SIGINT, handler)
+        held.append(arguments)
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(*held[0])

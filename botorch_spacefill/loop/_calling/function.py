@@ -63,8 +63,13 @@ class Caller:
             error.args = ("\n".join([message.rstrip(), *hints]),)
 
 
-def call_by_value(f: Function, array: np.ndarray, device: torch.device | None) -> Any:
-    """Call f in a worker, with no tensor on the way there or back.
+def call(f: Function, argument: Any, ticket: str) -> Any:
+    """Call f in a thread. No two tickets are equal, so no cache can answer for a replicate."""
+    return f(argument)
+
+
+def call_by_value(f: Function, array: np.ndarray, device: torch.device | None, ticket: str) -> Any:
+    """As `call`, in any worker, with no tensor on the way there or back.
 
     A process pool passes tensors through shared memory, which a worker that has exited no longer
     serves, and it refuses those that need gradients.

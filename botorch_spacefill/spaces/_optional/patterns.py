@@ -1,5 +1,6 @@
 """Which optional columns may be present together."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,20 @@ from botorch.exceptions import InputDataError
 from botorch.exceptions.errors import InfeasibilityError
 
 from ..._utils.inputs import Array, as_count
+from ..._utils.random import draw_seed
 from ..._utils.rounding import DOUBLE
+from .._chains import unsampleable
 from .._columns import Columns
 from .._feasible import FeasibleSet
 from .._linear import LinearConstraints, as_list
 from .._nonlinear import NonlinearTest, UserTensors
+from .._walks.batch import SliceBatch
+from .._walks.unit import UnitSpace
 
 _NAME = "cardinality_constraints"
+_SURVEY = 256  # The patterns that each round tries.
+_FEW_EMPTY = 1 / 3  # Dropping this share of the patterns costs less than another round.
+_SUMS_A_ROUND, _MOST_ROUNDS = 4, 16  # Each sum slows the sampler of the patterns.
 
 
 class Cardinality(NamedTuple):
@@ -42,41 +50,95 @@ def read_cardinalities(constraints: Any, dim: int) -> list[Cardinality]:
     return found
 
 
-def pattern_set(
-    columns: Columns, linear: LinearConstraints, cardinalities: list[Cardinality]
-) -> FeasibleSet:
-    """Return the patterns z in {0, 1}^p that pass every test which is linear in z.
+class Patterns:
+    """The patterns z in {0, 1}^p whose slices the linear constraints do not plainly leave empty.
 
-    Those are the counts, and that each linear constraint holds if every column does its best::
+    A pattern must meet the counts. And a constraint ``a'x >= b``, or any sum of them with positive
+    multipliers, must hold if every column does its best::
 
-        sum_j z_j max(a_j lower_j, a_j upper_j) >= rhs,  with z_j = 1 unless j is optional
+        sum_j z_j max(a_j lower_j, a_j upper_j) >= b,  with z_j = 1 unless j is optional
 
-    So no pattern with a feasible point is left out, though some without one may be left in.
+    By Farkas's lemma, each empty slice fails this for some sum, unless only its levels are to blame.
+    A linear programme finds that sum, which as a rule excludes a great many other patterns too. So
+    sums are added until few patterns of a sample are empty. None with a point is ever excluded.
+
+    The methods return patterns with all d columns.
     """
-    best = np.maximum(linear.matrix * columns.lower, linear.matrix * columns.upper)
-    extremes = np.maximum(abs(columns.lower), abs(columns.upper))
-    rows = list(best)
-    limits = list(linear.rhs - linear.tolerance(extremes[None], columns)[0])
-    names = list(linear.names)
-    for position, (members, least, most) in enumerate(cardinalities):
-        counted = np.isin(np.arange(columns.dim), members) * (extremes > 0) * 1.0
-        rows += [counted, -counted]
-        limits += [least, -most]
-        names += [f"{_NAME}[{position}]"] * 2
-    matrix, optional = np.reshape(rows, (-1, columns.dim)), columns.optional
-    rhs = np.array(limits) - matrix[:, ~optional].sum(1)
 
-    count = int(optional.sum())
-    bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device="cpu").expand(2, count)
-    binary = Columns(bounds, DOUBLE, dict.fromkeys(range(count), (0, 1)), None, None, None)
-    tests = LinearConstraints.from_rows(binary, matrix[:, optional], rhs, names)
-    user = UserTensors(torch.float64, torch.float64, torch.device("cpu"))
-    try:
-        tests.narrow(binary)
-        nothing = NonlinearTest([], user, binary.lower)
-        return FeasibleSet(binary, tests, nothing, user, reuse_chains=True)
-    except InfeasibilityError:
-        raise no_pattern(names) from None
+    def __init__(self, space: UnitSpace, cardinalities: list[Cardinality]) -> None:
+        self.space, columns = space, space.columns
+        self._extremes = np.maximum(abs(columns.lower), abs(columns.upper))
+        tests, self.names = [self._tests(np.eye(len(space.matrix)))], list(space.linear.names)
+        for position, (members, least, most) in enumerate(cardinalities):
+            counted = np.isin(np.arange(columns.dim), members) * (self._extremes > 0) * 1.0
+            tests += [[np.append(counted, least), np.append(-counted, -most)]]
+            self.names += [f"{_NAME}[{position}]"] * 2
+        self._stated = np.concatenate(tests)
+        self._loose = self._passing(self._stated)  # It refuses plain contradictions.
+
+    def _tests(self, multipliers: Array) -> Array:
+        """Return the coefficients of z, and then b, for each row of multipliers."""
+        columns, linear = self.space.columns, self.space.linear
+        sums = multipliers @ linear.matrix
+        rhs = multipliers @ (linear.rhs - linear.tolerance(self._extremes[None], columns)[0])
+        return np.column_stack([np.maximum(sums * columns.lower, sums * columns.upper), rhs])
+
+    def _passing(self, tests: Array) -> FeasibleSet:
+        optional, matrix = self.space.columns.optional, tests[:, :-1]
+        rhs, count = tests[:, -1] - matrix[:, ~optional].sum(1), int(optional.sum())
+        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device="cpu").expand(2, count)
+        binary = Columns(bounds, DOUBLE, dict.fromkeys(range(count), (0, 1)), None, None, None)
+        linear = LinearConstraints.from_rows(binary, matrix[:, optional], rhs, [""] * len(rhs))
+        user = UserTensors(torch.float64, torch.float64, torch.device("cpu"))
+        try:
+            linear.narrow(binary)
+            nothing = NonlinearTest([], user, binary.lower)
+            return FeasibleSet(binary, linear, nothing, user, reuse_chains=True)
+        except InfeasibilityError:
+            raise no_pattern(self.names) from None
+
+    @cached_property
+    def _tight(self) -> FeasibleSet:
+        space, tests, passing = self.space, self._stated, self._loose
+        rng = np.random.default_rng(0)  # So that no sample depends on the calls before it.
+        several = len(space.equalities) + len(space.inequalities) > 1
+        for _ in range(_MOST_ROUNDS if several else 0):
+            present = self._draw(passing, _SURVEY, rng)
+            entry = SliceBatch.of(space, present, space.linear.matrix.any(0)).enter()
+            sums = self._tests(entry.multipliers[entry.empty] / space.norms)
+            excludes = sums[:, :-1] @ present[entry.empty].T < sums[:, -1:]
+            if excludes.any(0).sum() <= _FEW_EMPTY * _SURVEY:
+                break
+            for _ in range(_SUMS_A_ROUND):
+                if excludes[best := excludes.sum(1).argmax()].any():
+                    tests, excludes = np.vstack([tests, sums[best]]), excludes & ~excludes[best]
+            passing = self._passing(tests)
+        return passing
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        return self._draw(self._tight, n, rng)
+
+    def _draw(self, passing: FeasibleSet, n: int, rng: np.random.Generator) -> Array:
+        try:
+            # Two Sobol' samples follow each other whatever their seeds, unless one is shuffled.
+            return self._widen(rng.permutation(passing.sample(n, draw_seed(rng))))
+        except InfeasibilityError:
+            if passing.polytope and passing.polytope.enumerate() is not None:
+                raise no_pattern(self.names) from None
+            raise unsampleable(", ".join(dict.fromkeys(self.names))) from None
+
+    def enumerate(self, limit: int) -> Array | None:
+        passing = self._tight
+        try:
+            listed = passing.enumerate(limit)
+        except InfeasibilityError:
+            raise no_pattern(self.names) from None
+        return None if listed is None else self._widen(listed[0])
+
+    def _widen(self, patterns: Array) -> Array:
+        present = np.ones((len(patterns), self.space.columns.dim), dtype=bool)
+        present[:, self.space.columns.optional] = patterns > 0
+        return present
 
 
 def check_counts(columns: Columns, cardinalities: list[Cardinality]) -> None:

@@ -1,6 +1,8 @@
 """The feasible set of a space with optional columns."""
 
+import copy
 import warnings
+from collections import Counter, defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -9,32 +11,37 @@ from botorch.exceptions.warnings import SamplingWarning
 
 from ..._utils.inputs import Array
 from ..._utils.progress import progress
-from ..._utils.random import sobol, substream
+from ..._utils.random import draw_seed, sobol, substream
 from .._chains import unsampleable
 from .._columns import Columns
 from .._feasible import FeasibleSet, narrowed
 from .._linear import LinearConstraints
 from .._nonlinear import NonlinearTest, UserTensors
 from .._polytope import FLAT, most_listed
-from .patterns import Cardinality, interchangeable, no_pattern, pattern_set
-from .walks import Walks, can_walk
+from .._walks.search import SliceSearch
+from .._walks.unit import UnitSpace
+from .patterns import Cardinality, Patterns, interchangeable
 
-_FEW_KINDS = 8  # Up to so many kinds of slice, sampling each on its own is quicker than walks.
-# The most kinds that one sample takes on their own; fewer if each may need a nonlinear search.
-_MOST_KINDS, _MOST_SEARCHES = 256, 48
-_FIRST_SWEEPS, _LATER_SWEEPS = 40, 4  # Of the walks: from the wall, and between two tries.
-_TRIES, _COSTLY_TRIES = 64, 8  # Of the nonlinear constraints in a slice, before it is searched.
-_BATCH, _LEAST_BATCH = 4096, 64  # Of patterns.
-_MOST_FRUITLESS = 4 * _BATCH  # The patterns to try before giving up.
+# Up to so many patterns, and so many coupled columns in them all, each slice can afford the better
+# sampler of a space of its own.
+_FEW_PATTERNS, _FEW_COLUMNS = 8, 48
+_MOST_KINDS = 256  # Of the slices of a space that is listed. Each takes a linear programme.
+_LISTING_WORK = 4_000_000  # What its nonlinear constraints may cost; see `NonlinearTest.work`.
+_FIRST_BATCH, _BATCH, _LEAST_BATCH = 256, 4096, 64  # Of patterns.
+_BATCH_ENTRIES = 2**23  # Of the largest array for a batch.
+# The work that a sample of one batch may spend on slices in which it finds nothing, in steps of a
+# chain: a few seconds. It may spend so many times that while it has no point at all.
+_MOST_WASTE, _PATIENCE = 2_000_000, 5
+_PATTERN_WORK = 20  # What it costs to draw a pattern.
+_MOST_FAILURES = 32  # After so many searches without a point, a slice counts as empty.
 _INHERITED = 8  # A slice's pivots may add this many times the rounding of the largest values.
 
 
 class Slices:
-    """A union of slices, each of which is the `FeasibleSet` of one pattern of present columns.
+    """A union of slices, each of which is the feasible points with one pattern of present columns.
 
-    The slices that are not empty are equally likely. Two patterns are of one *kind* if they differ
-    only by interchangeable columns, so that one slice serves for both. A pattern is a row of d
-    booleans, true in the columns that are not optional. The methods are those of `FeasibleSet`.
+    The slices that are not empty are equally likely. A pattern is a row of d booleans, true in the
+    columns that are not optional. The methods are those of `FeasibleSet`.
     """
 
     def __init__(
@@ -48,10 +55,10 @@ class Slices:
         self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
         self.cardinalities = cardinalities
         self.coupled = columns.varying & (linear.matrix.any(0) | bool(nonlinear))
-        narrowed(columns.hull(), linear, nonlinear, user)  # It refuses plain contradictions.
-        self.patterns = pattern_set(columns, linear, cardinalities)
-        self.groups = interchangeable(columns, linear, cardinalities)
-        self._slices: dict[bytes, FeasibleSet | None] = {}
+        hull = narrowed(columns.hull(), linear, nonlinear, user)  # It refuses plain contradictions.
+        self.unit = UnitSpace(_within(columns, hull.columns), linear, user.cast_error)
+        self.patterns = Patterns(self.unit, cardinalities)
+        self._own_samplers: dict[bytes, FeasibleSet | None] = {}  # At most `_FEW_PATTERNS`.
 
     @property
     def freedom(self) -> int:
@@ -62,18 +69,24 @@ class Slices:
         return max(max(always, *counts, 0) - equalities, 0)
 
     def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
-        linear, columns = self.linear, self.columns
-        tolerance = linear.tolerance(X, columns, max(given, self.user.cast_error))
-        if strict:
-            tolerance *= linear.equal | ~linear.matrix[:, columns.continuous].any(1)
-        else:
-            tolerance += _INHERITED * linear.tolerance(abs(columns.box()).max(0)[None], columns)
-        satisfied = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
-        for members, least, most in self.cardinalities:
-            counts = np.count_nonzero(X[:, members], axis=1)
-            satisfied &= (least <= counts) & (counts <= most)
+        satisfied = self._meets_linear(X, np.full(len(X), strict), given)
         satisfied[satisfied] = self.nonlinear.holds(X[satisfied])
         return satisfied
+
+    def _meets_linear(self, X: Array, strict: Array, given: float = 0.0) -> Array:
+        """Test the linear constraints and the counts. Each point is `strict` or not by itself."""
+        linear, columns = self.linear, self.columns
+        tolerance = linear.tolerance(X, columns, max(given, self.user.cast_error))
+        moving = columns.continuous & ~(columns.optional & (X == 0))
+        tolerance[strict] *= linear.equal | (moving[strict] @ abs(linear.matrix.T) == 0)
+        tolerance[~strict] += _INHERITED * linear.tolerance(
+            abs(columns.box()).max(0)[None], columns
+        )
+        met = (X @ linear.matrix.T - linear.rhs >= -tolerance).all(1)
+        for members, least, most in self.cardinalities:
+            counts = np.count_nonzero(X[:, members], axis=1)
+            met &= (least <= counts) & (counts <= most)
+        return met
 
     def enumerate(self, limit: int) -> tuple[Array, Array] | None:
         whole = self._whole
@@ -81,173 +94,182 @@ class Slices:
 
     @cached_property
     def _whole(self) -> tuple[Array, Array] | None:
-        room = most_listed(self.columns.dim)
-        if self.columns.continuous.any() or (listed := self.patterns.enumerate(room)) is None:
+        room, budget = most_listed(self.columns.dim), self.nonlinear.work + _LISTING_WORK
+        if self.columns.continuous.any() or (present := self.patterns.enumerate(room)) is None:
             return None
-        kinds, sources = self._canonical(self._widen(listed[0]))
-        if len(np.unique(kinds, axis=0)) > _MOST_KINDS:
+        kinds, sources = self._kinds(present)
+        if len(counts := Counter(map(bytes, kinds))) > _MOST_KINDS:
             return None
-        points, weights = [], []
-        for kind, source in zip(kinds, sources, strict=True):
-            if (part := self._slice(kind)) is None:
+        listings = {}
+        for key, count in counts.items():
+            try:
+                listing = self._slice(np.frombuffer(key, bool)).enumerate(room // count)
+            except InfeasibilityError:
                 continue
-            if (listed := part.enumerate(room)) is None:
+            if listing is None or self.nonlinear.work > budget:
                 return None
-            points.append(listed[0][:, source])
-            weights.append(listed[1])
-            room -= len(listed[1])
-        if not points:
+            listings[key], room = listing, room - count * len(listing[0])
+        if not listings:
             raise self._nothing_left()
+        found = [(listings.get(bytes(kind)), own) for kind, own in zip(kinds, sources, strict=True)]
+        points, weights = zip(
+            *((part[0][:, own], part[1]) for part, own in found if part), strict=True
+        )
         return np.concatenate(points), np.concatenate(weights) / len(weights)
 
-    def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
-        """Draw patterns and a point in each, and drop those whose slices prove empty."""
-        rng, budget = np.random.default_rng(seed), _Budget(n, bool(self.nonlinear), frugal)
-        batches, found, tried = [np.empty((0, self.columns.dim))], 0, 0
-        while found < n:
-            wanted = (n - found) * (tried + 1) // (found + 1)
-            size = min(max(wanted, _LEAST_BATCH if tried else 1), _BATCH)
-            # Two Sobol' samples follow each other whatever their seeds, unless one is shuffled.
-            present = self._widen(rng.permutation(self._patterns(size, _draw_seed(rng))))
-            X = self._points(present, rng, budget)
-            batches.append(X[~np.isnan(X[:, 0])])
-            found, tried = found + len(batches[-1]), tried + size
-            if not found and tried >= _MOST_FRUITLESS:
-                raise self._nothing_left()
-        if budget.has_repeated:
-            warnings.warn(
-                f"This sample draws on only {budget.most} of the space's slices where others are "
-                "slow to sample, so it varies more than its size suggests. Slices are quick if "
-                "their constrained columns are continuous, on a plain scale and have room.",
-                SamplingWarning,
-                stacklevel=4,
-            )
-        return np.concatenate(batches)[:n]
+    def _kinds(self, present: Array) -> tuple[Array, Array]:
+        """Return each pattern's kind, and which of the kind's columns each of its own is.
 
-    def _patterns(self, size: int, seed: int) -> Array:
-        try:
-            return self.patterns.sample(size, seed)
-        except InfeasibilityError:
-            if self.patterns.polytope and self.patterns.polytope.enumerate() is not None:
-                raise no_pattern(self.patterns.linear.names) from None
-            raise unsampleable(", ".join(dict.fromkeys(self.patterns.linear.names))) from None
-
-    def _nothing_left(self) -> InfeasibilityError:
-        names = [*self.linear.names, *(function.name for function in self.nonlinear.functions)]
-        names = [*dict.fromkeys(names), *["cardinality_constraints"] * bool(self.cardinalities)]
-        return unsampleable(f"{', '.join(names)} on the patterns of optional_dims")
-
-    def _widen(self, patterns: Array) -> Array:
-        present = np.ones((len(patterns), self.columns.dim), dtype=bool)
-        present[:, self.columns.optional] = patterns > 0
-        return present
-
-    def _canonical(self, present: Array) -> tuple[Array, Array]:
-        """Return each pattern's kind, and which of the kind's columns each of its own is."""
+        Patterns that differ only by interchangeable columns are of one kind: one slice serves all.
+        """
         sources = np.tile(np.arange(self.columns.dim), (len(present), 1))
-        for group in () if self.nonlinear else self.groups:
+        groups = interchangeable(self.columns, self.linear, self.cardinalities)
+        for group in () if self.nonlinear else groups:
             ranks = (~present[:, group]).argsort(1, kind="stable").argsort(1)
             sources[:, group] = np.array(group)[ranks]
         kinds = np.empty_like(present)
         np.put_along_axis(kinds, sources, present, 1)
         return kinds, sources
 
-    def _slice(self, present: Array) -> FeasibleSet | None:
-        """Return a pattern's slice, or None if it is empty."""
-        if (key := present.tobytes()) not in self._slices:
-            try:
-                columns = self.columns.only(present)
-                part = narrowed(columns, self.linear, self.nonlinear, self.user)
+    def _slice(self, present: Array) -> FeasibleSet:
+        return narrowed(self.columns.only(present), self.linear, self.nonlinear, self.user)
+
+    def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
+        """Draw patterns and a point in each, and drop those in whose slices none is found."""
+        rng = np.random.default_rng(seed)
+        search = SliceSearch(self.unit, self.coupled, self.nonlinear, self._finish, rng)
+        findings, X = _Findings(search), np.empty((0, self.columns.dim))
+        tried, waste, budget = 0, 0.0, _MOST_WASTE * max(n / _BATCH, 1)
+        with progress(None, "Sampling the slices", n) as bar:
+            while len(X) < n and waste < budget * (1 if len(X) else _PATIENCE):
+                present = self.patterns.sample(self._batch_size(n, len(X), tried), rng)
+                before, points = search.work, self._points(present, findings, frugal)
+                failed = np.isnan(points[:, 0])
+                waste += failed.mean() * (search.work - before) + failed.sum() * _PATTERN_WORK
+                X, tried = np.concatenate([X, points[~failed]])[:n], tried + len(present)
+                bar.update(len(X) - bar.n)
+        X = X if len(X) == n else self._stretch(X, n, tried, search)
+        if (free := self.columns.varying & ~self.coupled).any():
+            uniform = sobol(n, self.columns.dim, draw_seed(rng)).numpy()
+            values = self.user.round(self.columns.quantile(uniform))
+            X = np.where(free & self._pattern_of(X), values, X)
+        return X
+
+    def _batch_size(self, n: int, found: int, tried: int) -> int:
+        """Return how many patterns should give the missing points, at the rate so far."""
+        wanted = (n - found) * (tried + 1) // (found + 1)
+        if tried > found:  # A few too many cost less than another batch.
+            wanted += wanted // 8 + _LEAST_BATCH
+        # The budget is checked between batches, so those grow only as fast as they pay.
+        fruitful = max(_FIRST_BATCH, 16 * found) if self.nonlinear else _BATCH
+        entries = self.columns.dim * max(len(self.linear.rhs), 1)
+        return min(wanted, fruitful, _BATCH, max(_BATCH_ENTRIES // entries, 1))
+
+    def _stretch(self, X: Array, n: int, tried: int, search: SliceSearch) -> Array:
+        """Make n points of the few that the budget allowed, by returning to their slices."""
+        if not len(X):
+            raise self._nothing_left()
+        patterns = len(np.unique(self._pattern_of(X), axis=0))
+        warnings.warn(
+            f"The search for feasible patterns gave up after {tried:,} tries, of which {len(X):,} "
+            f"had a point. This sample draws on only those {patterns:,} slices, so it varies more "
+            "than its size suggests. To find more, state which columns must be present in "
+            "cardinality_constraints.",
+            SamplingWarning,
+            stacklevel=5,
+        )
+        starts = np.resize(X, (n - len(X), X.shape[1]))
+        blocks = np.array_split(starts, -(-len(starts) // _BATCH))
+        return np.concatenate([X, *(search.move_on(b, self._pattern_of(b)) for b in blocks)])
+
+    def _pattern_of(self, X: Array) -> Array:
+        return (X != 0) | ~self.columns.optional
+
+    def _points(self, present: Array, findings: "_Findings", frugal: bool) -> Array:
+        """Return a point for each pattern, or a row of NaN where none is found."""
+        X, alone = np.full(present.shape, np.nan), np.zeros(len(present), dtype=bool)
+        few = min(_FEW_PATTERNS, _FEW_COLUMNS // max(self.coupled.sum(), 1))
+        if self.patterns.enumerate(few) is not None:
+            alone = (present & self.coupled & self.columns.continuous).any(1)
+        for pattern in np.unique(present[alone], axis=0):
+            rows = (present == pattern).all(1)
+            X[rows] = self._sample_alone(pattern, rows.sum(), findings.search.rng, frugal)
+        if not alone.all():
+            X[~alone] = findings.points(present[~alone])
+        return X
+
+    def _sample_alone(
+        self, present: Array, n: int, rng: np.random.Generator, frugal: bool
+    ) -> Array:
+        X = np.full((n, len(present)), np.nan)
+        try:
+            if (key := bytes(present)) not in self._own_samplers:
+                self._own_samplers[key] = None
                 # A search may fail by chance, so one from a fixed seed decides once and for all.
-                searched = self.nonlinear or (part.coupled & columns.discrete).any()
-                if searched:
-                    part.reuse_chains = True
+                part = self._slice(present)
+                part.reuse_chains = bool(
+                    self.nonlinear or (part.coupled & self.columns.discrete).any()
+                )
+                if part.reuse_chains:
                     part.sample(1, substream(0, 0), self.nonlinear.is_costly)
-            except InfeasibilityError:
-                part = None
-            self._slices[key] = part
-        return self._slices[key]
+                self._own_samplers[key] = part
+            if (sampler := self._own_samplers[key]) is not None:
+                X = rng.permutation(sampler.sample(n, draw_seed(rng), frugal))
+        except InfeasibilityError:  # It is empty, or has a point or two but no room for more.
+            return X
+        return np.where(self._has_vanished(X, present)[:, None], np.nan, X)
 
-    def _points(self, present: Array, rng: np.random.Generator, budget: "_Budget") -> Array:
-        """Return a point for each pattern, or a row of NaN where there is none."""
-        X, left = np.full(present.shape, np.nan), np.ones(len(present), dtype=bool)
-        many = len(np.unique(self._canonical(present)[0], axis=0)) > _FEW_KINDS
-        if (many or not self.coupled.any()) and can_walk(self.columns, self.linear):
-            left = self._walk(present, X, rng)
-        if left.any():
-            X[left] = self._kind_by_kind(present[left], rng, budget)
+    def _finish(self, X: Array, present: Array, thin: Array) -> tuple[Array, Array]:
+        """Return points as the user sees them, and whether they meet all but the functions."""
+        columns = self.columns
+        # A free column is filled in last. Until then, any value will do that is not zero.
+        far = np.where(columns.upper > -columns.lower, columns.upper, columns.lower)
+        X = np.where(self.coupled, columns.snap(X), far)
+        X = self.user.round(np.where(present, X, 0.0))
+        return X, ~self._has_vanished(X, present) & self._meets_linear(X, ~thin)
+
+    def _has_vanished(self, X: Array, present: Array) -> Array:
+        """A column that the constraints hold at zero is absent, so the point has another pattern."""
+        columns = self.columns
+        spans_zero = columns.optional & columns.continuous & (columns.lower * columns.upper <= 0)
+        return (present & spans_zero & (abs(X) <= FLAT * self.unit.widths[:-1])).any(1)
+
+    def _nothing_left(self) -> InfeasibilityError:
+        names = [*self.linear.names, *(function.name for function in self.nonlinear.functions)]
+        names = [*dict.fromkeys(names), *["cardinality_constraints"] * bool(self.cardinalities)]
+        return unsampleable(f"{', '.join(names)} on the patterns of optional_dims")
+
+
+class _Findings:
+    """What one sample has learnt of each pattern, so that a slice is not judged by one search."""
+
+    def __init__(self, search: SliceSearch) -> None:
+        self.search = search
+        self._found: dict[bytes, list[Array]] = defaultdict(list)
+        self._failures: Counter[bytes] = Counter()
+
+    def points(self, present: Array) -> Array:
+        """Return a point for each pattern, or a row of NaN."""
+        keys, X = list(map(bytes, present)), np.full(present.shape, np.nan)
+        rows = [row for row, key in enumerate(keys) if self._failures[key] < _MOST_FAILURES]
+        if rows:
+            X[rows], empty = self.search.draw(present[rows])
+            for row, is_proved in zip(rows, empty, strict=True):
+                if np.isnan(X[row, 0]):
+                    self._failures[keys[row]] += _MOST_FAILURES if is_proved else 1
+                else:
+                    self._found[keys[row]].append(X[row].copy())
+        # Or else slices that are hard to search would be rarer than the others.
+        if rows := [row for row in np.flatnonzero(np.isnan(X[:, 0])) if keys[row] in self._found]:
+            known = (self._found[keys[row]] for row in rows)
+            starts = np.array([each[self.search.rng.integers(len(each))] for each in known])
+            X[rows] = self.search.move_on(starts, present[rows])
         return X
 
-    def _walk(self, present: Array, X: Array, rng: np.random.Generator) -> Array:
-        """Fill in rows of X, and return which patterns are still unsettled."""
-        walks = Walks(self.columns, self.linear, present, rng)
-        (waiting,) = walks.solid.nonzero()
-        for attempt in range(_COSTLY_TRIES if self.nonlinear.is_costly else _TRIES):
-            if not len(waiting):
-                break
-            uniform = sobol(len(waiting), self.columns.dim, _draw_seed(rng)).numpy()
-            points = np.where(present[waiting], self.columns.quantile(uniform), 0.0)
-            points[:, walks.used] = walks.advance(
-                waiting, _LATER_SWEEPS if attempt else _FIRST_SWEEPS
-            )
-            points = self.user.round(points)
-            good = ((points != 0) == present[waiting])[:, self.columns.optional].all(1)
-            good[good] = self.satisfied(points[good])
-            X[waiting[good]], waiting = points[good], waiting[~good]
-        return np.isnan(X[:, 0]) & ~walks.empty
 
-    def _kind_by_kind(self, present: Array, rng: np.random.Generator, budget: "_Budget") -> Array:
-        present, stand_ins = budget.admit(present, self._canonical(present)[0], rng)
-        kinds, sources = self._canonical(present)
-        distinct, labels = np.unique(kinds, axis=0, return_inverse=True)
-        X = np.full(present.shape, np.nan)
-        for label in progress(range(len(distinct)), "Sampling the slices"):
-            kind, (rows,) = distinct[label], (labels.ravel() == label).nonzero()
-            if (part := self._slice(kind)) is None:
-                continue
-            try:
-                points = rng.permutation(part.sample(len(rows), _draw_seed(rng), budget.frugal))
-            except InfeasibilityError:  # It has a point or two, but no room for more.
-                continue
-            # A column that the constraints hold at zero is absent, so this is another pattern.
-            vanished = abs(points) <= FLAT * (part.columns.upper - part.columns.lower)
-            points[(vanished & kind & self.columns.optional & self._spans_zero).any(1)] = np.nan
-            X[rows] = np.take_along_axis(points, sources[rows], 1)
-        budget.has_repeated |= bool((stand_ins & ~np.isnan(X[:, 0])).any())
-        return X
-
-    @property
-    def _spans_zero(self) -> Array:
-        return (self.columns.lower <= 0) & (self.columns.upper >= 0)
-
-
-class _Budget:
-    """Bounds the kinds of slice that one sample of n points takes on their own.
-
-    Past the bound, one of the patterns that came before it stands in for each new one. Those are a
-    random sample of the same patterns, so the points keep their distribution.
-    """
-
-    def __init__(self, n: int, searches: bool, frugal: bool) -> None:
-        self.frugal = frugal
-        self.most = _MOST_SEARCHES if searches else max(_MOST_KINDS, n // 16)
-        self.has_repeated, self._is_spent = False, False
-        self._kinds: set[bytes] = set()
-        self._patterns: list[Array] = []
-
-    def admit(self, present: Array, kinds: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return the patterns to sample, and which of them are stand-ins."""
-        present, stand_ins = present.copy(), np.zeros(len(present), dtype=bool)
-        for row, kind in enumerate(kinds):
-            self._is_spent |= len(self._kinds) == self.most and kind.tobytes() not in self._kinds
-            if not self._is_spent:
-                self._kinds.add(kind.tobytes())
-                self._patterns.append(present[row])
-            else:
-                present[row] = self._patterns[rng.integers(len(self._patterns))]
-                stand_ins[row] = True
-        return present, stand_ins
-
-
-def _draw_seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**63))
+def _within(columns: Columns, hull: Columns) -> Columns:
+    """Cut each continuous range to what the constraints leave it under any pattern."""
+    lower, upper = np.maximum(columns.lower, hull.lower), np.minimum(columns.upper, hull.upper)
+    cut, twin = columns.continuous & (lower < upper), copy.copy(columns)
+    twin.lower, twin.upper = np.where(cut, [lower, upper], [columns.lower, columns.upper])
+    return twin

@@ -1,0 +1,1 @@
+"""One random point in each of thousands of slices of a space, all found at once."""

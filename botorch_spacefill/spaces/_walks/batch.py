@@ -1,0 +1,140 @@
+"""The linear algebra of thousands of slices at once: their equalities, and a point in each."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its optimisers, which are slow to import, load on first use.
+from scipy import sparse
+
+from ..._utils.inputs import Array
+from .unit import UnitSpace
+
+MARGIN = 1e-5  # In unit coordinates. It is far above the linear programme's tolerance.
+_SOLVED = 1e-9  # A smaller violation is none.
+_SLICES_AT_ONCE = 128  # In one linear programme, whose time grows faster than its size.
+_CANCELLED = 1e-10  # A difference that keeps less of its terms is zero.
+
+
+class Basis(NamedTuple):
+    """h rows of each slice, solved for one of its columns each: ``tableau @ u = rhs``.
+
+    A row has 1 at its own pivot and 0 at the others. A row that follows from the earlier ones is
+    all zero, and its pivot is the last place, which is always blank.
+    """
+
+    pivots: Array  # h x m places
+    tableau: Array  # h x m x k
+    rhs: Array  # h x m
+
+    def take(self, slices: Array) -> "Basis":
+        return Basis(*(part[:, slices] for part in self))
+
+    def solve(self, u: Array) -> None:
+        """Set the pivots of `m x k` coordinates so that the rows hold."""
+        u[np.arange(len(u)), self.pivots] += self.rhs - np.einsum("hmk,mk->hm", self.tableau, u)
+
+
+class Entry(NamedTuple):
+    """What a linear programme says of each slice, with levels relaxed to intervals."""
+
+    u: Array  # `m x k` coordinates of a point in it.
+    thin: Array  # Whether it has no interior within its equalities.
+    empty: Array
+    multipliers: Array  # `m x rows`. If it is empty, that sum of the constraints cannot hold.
+
+
+class SliceBatch(NamedTuple):
+    """m slices, each with k places for its own columns that move."""
+
+    space: UnitSpace
+    present: Array  # m x d
+    columns: Array  # m x k
+    limits: Array  # m x rows
+
+    @classmethod
+    def of(cls, space: UnitSpace, present: Array, coupled: Array) -> "SliceBatch":
+        moving = np.pad(present & coupled & (space.widths[:-1] > 0), ((0, 0), (0, 1)))
+        order = (~moving).argsort(1, kind="stable")[:, : moving.sum(1).max(initial=0) + 1]
+        columns = np.where(np.take_along_axis(moving, order, 1), order, space.blank)
+        return cls(space, present, columns, space.limits(present))
+
+    def take(self, slices: Array) -> "SliceBatch":
+        return SliceBatch(self.space, *(part[slices] for part in self[1:]))
+
+    def points(self, u: Array) -> Array:
+        """Return `m x d` raw points. The columns that do not move are at their lower bounds."""
+        space = self.space
+        X = np.tile(space.lower, (len(u), 1))
+        X[np.arange(len(u))[:, None], self.columns] += space.widths[self.columns] * u
+        return np.where(self.present, X[:, :-1], 0.0)
+
+    def coordinates(self, X: Array) -> Array:
+        offsets = np.pad(X, ((0, 0), (0, 1))) - self.space.lower
+        widths = self.space.widths[self.columns]
+        return np.take_along_axis(offsets, self.columns, 1) / np.where(widths > 0, widths, 1.0)
+
+    def slack(self, u: Array, rows: Array) -> Array:
+        """Return the `rows x m` amounts by which these constraints hold."""
+        whole = np.zeros((len(u), self.space.blank + 1))
+        np.put_along_axis(whole, self.columns, u, 1)
+        return self.space.matrix[rows] @ whole.T - self.limits.T[rows]
+
+    def basis(self, rows: Array, odds: Array) -> Basis:
+        """Eliminate in `h x m` rows, by Gauss and Jordan. Pivots have the most size times odds."""
+        slices = np.arange(len(self.columns))
+        tableau, rhs = self.space.matrix[rows[..., None], self.columns], self.limits[slices, rows]
+        pivots, cancelled = np.empty_like(rows), max(_CANCELLED, 8 * self.space.linear.blur)
+        for index, row in enumerate(tableau):
+            pivot = (abs(row) * odds).argmax(1)
+            lead = row[slices, pivot]
+            pivots[index] = np.where(lead != 0, pivot, self.columns.shape[1] - 1)
+            row /= np.where(lead != 0, lead, np.inf)[:, None]
+            rhs[index] /= np.where(lead != 0, lead, np.inf)
+            for other in {*range(len(rows))} - {index}:
+                factor = tableau[other, slices, pivot]
+                terms = factor[:, None] * row
+                difference = tableau[other] - terms
+                tableau[other] = np.where(abs(difference) > cancelled * abs(terms), difference, 0.0)
+                rhs[other] -= factor * rhs[index]
+        return Basis(pivots, tableau, rhs)
+
+    def enter(self) -> Entry:
+        """Find a point a margin away from the walls; where there is none, any point."""
+        _, first, twins = np.unique(self.present, axis=0, return_index=True, return_inverse=True)
+        distinct, rounding = self.take(first), self.space.rounding.sum()
+        u, violations, multipliers = distinct._least_violation(MARGIN)
+        thin = violations > _SOLVED
+        # The margins alone can cause a violation of this much.
+        reach = 2 * MARGIN * len(self.space.matrix) * (1 + self.columns.shape[1] ** 0.5)
+        if (unsure := thin & (violations <= reach + rounding)).any():
+            again = distinct.take(unsure)._least_violation(0.0)
+            u[unsure], violations[unsure], multipliers[unsure] = again
+        parts = u, thin, violations > _SOLVED + rounding, multipliers
+        return Entry(*(part[twins.ravel()] for part in parts))
+
+    def _least_violation(self, margin: float) -> tuple[Array, Array, Array]:
+        """Minimise the sum of s >= 0 in each slice, subject to ``matrix @ u + s >= limits``."""
+        count = len(self.columns)
+        if count > _SLICES_AT_ONCE:
+            blocks = np.array_split(np.arange(count), -(-count // _SLICES_AT_ONCE))
+            parts = zip(
+                *(self.take(block)._least_violation(margin) for block in blocks), strict=True
+            )
+            return tuple(map(np.concatenate, parts))
+        space, (m, k), rows = self.space, self.columns.shape, self.limits.shape[1]
+        entries = space.matrix[:, self.columns].transpose(1, 0, 2)  # m x rows x k
+        continuous = space.continuous[self.columns]
+        has_room = ((entries != 0) & continuous[:, None]).any(2) & ~space.linear.equal
+        blocks = sparse.bsr_array((entries, np.arange(m), np.arange(m + 1))).tocsr()
+        blocks.eliminate_zeros()
+        least = np.append(margin * continuous, np.zeros(m * rows))
+        result = scipy.optimize.linprog(
+            np.repeat([0.0, 1.0], [m * k, m * rows]),
+            -sparse.hstack([blocks, sparse.identity(m * rows)]),
+            -(self.limits + margin * has_room).ravel(),
+            bounds=np.c_[least, np.append(1 - margin * continuous, np.full(m * rows, np.inf))],
+        )
+        if not result.success:  # Nothing is known. Whatever starts from here will fail its test.
+            return np.zeros((m, k)), np.zeros(m), np.zeros((m, rows))
+        u, violations = result.x[: m * k].reshape(m, k), result.x[m * k :].reshape(m, rows).sum(1)
+        return u.clip(0, 1), violations, abs(result.ineqlin.marginals).reshape(m, rows)

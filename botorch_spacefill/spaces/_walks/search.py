@@ -1,0 +1,164 @@
+"""A random point in each of many slices: by rejection while that pays, and otherwise by a walk."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._utils.inputs import Array
+from .._nonlinear import SINGLE_CALL, NonlinearTest
+from .batch import Basis, SliceBatch
+from .unit import UnitSpace
+from .walks import LAST_RESORT, Influence, Walks
+
+# Rejection ends once a round of so many proposals has less than this share accepted, since a walk
+# then costs less; or after so many proposals for each slice.
+_TRIAL, _LEAST_ACCEPTANCE, _MOST_PROPOSALS = 4096, 1 / 128, 2048
+_LOG_ODDS = 1e-6  # Of a pivot on a log scale, whose density rejection has to pay for.
+_ROUND, _MOST_ROUNDS = 4, 40  # The sweeps between two looks at the chains, and the most looks.
+_MIXING_ROUNDS = 10  # From a wall of the linear constraints to a point that has forgotten it.
+_NONLINEAR_ROUNDS, _COSTLY_ROUNDS = 3, 1  # The same where each step calls the user's functions.
+_PROGRESS = 0.8  # A search ends when a round leaves more than this share of its violation.
+_IDLE_ROUNDS = 5  # The search for levels ends when no chain has reached them for so long.
+_PROGRAMME = 100  # What a slice's linear programme costs, in steps of a chain.
+
+# From `m x d` points, their patterns and whether their slices are thin, to the points as the user
+# will see them and whether those meet all but the nonlinear constraints.
+Finish = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+class SliceSearch:
+    """Its methods return `m x d` points, with a row of NaN where they have found none.
+
+    Once its work passes `most_work`, it seeks the nonlinear constraints no further.
+
+    Attributes:
+        work: The steps and proposals so far, with more for those that call a costly constraint.
+    """
+
+    def __init__(
+        self,
+        space: UnitSpace,
+        coupled: Array,
+        nonlinear: NonlinearTest,
+        finish: Finish,
+        rng: np.random.Generator,
+        most_work: float = np.inf,
+    ) -> None:
+        self.space, self.coupled, self.nonlinear = space, coupled, nonlinear
+        self.finish, self.rng, self.work = finish, rng, 0
+        self.influence, self._most_work = Influence(space), most_work
+        self._scales: Array | None = None
+
+    def draw(self, present: Array) -> tuple[Array, Array]:
+        """Return a point for each pattern, and which slices are proved to be empty."""
+        slices = SliceBatch.of(self.space, present, self.coupled)
+        X, u = self._by_rejection(slices)
+        thin, empty = np.zeros((2, len(present)), dtype=bool)
+        if (unknown := np.isnan(u[:, 0])).any() and len(self.space.matrix):
+            u[unknown], thin[unknown], empty[unknown], _ = slices.take(unknown).enter()
+            self.work += _PROGRAMME * unknown.sum()
+            walked = unknown & ~empty
+            u[walked] = self._mix(slices.take(walked), u[walked])
+        waiting = np.isnan(X[:, 0]) & ~empty & ~np.isnan(u[:, 0])
+        if self.nonlinear and waiting.any():
+            u[waiting] = self._descend(slices.take(waiting), u[waiting])
+            waiting &= ~np.isnan(u[:, 0])
+        X[waiting] = self._tested(slices.take(waiting), u[waiting], thin[waiting])
+        return X, empty
+
+    def move_on(self, X: Array, present: Array) -> Array:
+        """Return other points in the slices of these feasible ones."""
+        slices = SliceBatch.of(self.space, present, self.coupled)
+        u = slices.coordinates(X)
+        u = self._descend(slices, u) if self.nonlinear else self._mix(slices, u)
+        moved = self._tested(slices, np.nan_to_num(u), np.zeros(len(X), dtype=bool))
+        return np.where(np.isnan(moved), X, moved)
+
+    def _by_rejection(self, slices: SliceBatch) -> tuple[Array, Array]:
+        """Return exact draws, and coordinates that meet the linear constraints; NaN for neither.
+
+        The pivots of the equalities follow from the other columns, and are accepted by their density.
+        """
+        space, basis, count = self.space, self._best_basis(slices), len(slices.present)
+        X, found = np.full(slices.present.shape, np.nan), np.full(slices.columns.shape, np.nan)
+        waiting, copies = np.arange(count), 1
+        proposals = 0
+        while len(waiting) and proposals < _MOST_PROPOSALS:
+            rows = waiting.repeat(copies)
+            columns, own = slices.columns[rows], basis.take(rows)
+            uniform = self.rng.random(columns.shape)
+            u = space.draw(columns, np.zeros_like(uniform), np.ones_like(uniform), uniform)
+            own.solve(u)
+            pivots = np.arange(len(rows)), own.pivots
+            u[pivots], densities = space.weigh(columns[pivots], u[pivots])
+            good = ((u >= 0) & (u <= 1)).all(1)
+            good &= densities.sum(0) > -self.rng.exponential(size=len(rows))
+            self.work += len(rows)
+
+            kept, u = rows[good], u[good]
+            points, good = self._finished(slices.take(kept), u, np.zeros(len(kept), dtype=bool))
+            found[kept[good]] = u[good]
+            good[good] = self._holds(points[good])
+            X[kept[good]] = points[good]
+            if len(rows) >= _TRIAL / 2 and good.sum() < _LEAST_ACCEPTANCE * len(rows):
+                break
+            waiting, proposals = np.setdiff1d(waiting, kept[good]), proposals + copies
+            copies = max(min(2 * copies, _TRIAL // max(len(waiting), 1)), 1)
+        return X, found
+
+    def _best_basis(self, slices: SliceBatch) -> Basis:
+        space = self.space
+        odds = np.where(space.discrete, LAST_RESORT, np.where(space.log, _LOG_ODDS, 1.0))
+        rows = np.tile(space.equalities[:, None], len(slices.present))
+        return slices.basis(rows, odds[slices.columns])
+
+    def _mix(self, slices: SliceBatch, u: Array) -> Array:
+        """Walk within the linear constraints. Return NaN for a chain that finds no levels."""
+        walks, idle = Walks(slices, u, self.rng), 0
+        for index in range(_MOST_ROUNDS):
+            seeking = ~walks.on_levels
+            if index >= _MIXING_ROUNDS and (idle >= _IDLE_ROUNDS or not seeking.any()):
+                break
+            walks.advance(np.flatnonzero(seeking | (index < _MIXING_ROUNDS)), _ROUND)
+            idle = 0 if walks.on_levels[seeking].any() else idle + 1
+        self.work += walks.steps
+        return np.where(walks.on_levels[:, None], walks.u, np.nan)
+
+    def _descend(self, slices: SliceBatch, u: Array) -> Array:
+        """Walk into the nonlinear constraints, and on. Return NaN for a chain that stalls."""
+        walks = Walks(slices, u, self.rng, self._violation, self.influence)
+        seeking = walks.violations > 0
+        left = np.full(len(u), _COSTLY_ROUNDS if self.nonlinear.is_costly else _NONLINEAR_ROUNDS)
+        for _ in range(_MOST_ROUNDS):
+            before = walks.violations.copy()
+            mixing = (before == 0) & (left > 0)
+            walks.advance(np.flatnonzero(seeking | mixing), _ROUND)
+            seeking &= (walks.violations > 0) & (walks.violations < _PROGRESS * before)
+            seeking &= self.work < self._most_work
+            left -= mixing
+        self.work += walks.steps
+        return np.where(walks.violations[:, None] == 0, walks.u, np.nan)
+
+    def _violation(self, slices: SliceBatch, u: Array) -> Array:
+        """Return the length of the functions' shortfalls, each in units of its usual size."""
+        self._count_calls(len(u))
+        values = self.nonlinear.values(self.space.columns.snap(slices.points(u)))
+        if self._scales is None:
+            self._scales = np.median(abs(values).clip(1e-50, 1e50), axis=1, keepdims=True)
+        return np.hypot.reduce(values.clip(-1e100, 0) / -self._scales, axis=0)
+
+    def _tested(self, slices: SliceBatch, u: Array, thin: Array) -> Array:
+        self._best_basis(slices).solve(u)  # This takes out the rounding of the steps.
+        X, good = self._finished(slices, u, thin)
+        good[good] = self._holds(X[good])
+        return np.where(good[:, None], X, np.nan)
+
+    def _finished(self, slices: SliceBatch, u: Array, thin: Array) -> tuple[Array, Array]:
+        return self.finish(slices.points(u), slices.present, thin)
+
+    def _holds(self, X: Array) -> Array:
+        self._count_calls(len(X))
+        return self.nonlinear.holds(X)
+
+    def _count_calls(self, points: int) -> None:
+        self.work += points * len(self.nonlinear) * (SINGLE_CALL if self.nonlinear.is_costly else 1)

@@ -85,8 +85,8 @@ def main():
         rows.append([name, seconds, limit, first, later, "yes" if met else "**no**"])
     print(
         f"### Hard formulations\n\nMaking the space and a design of {POINTS} points, in a new "
-        f"process. The memory is the peak above that after the imports, and its limit is {GIGABYTES} "
-        "GB. The last peak is that of six designs in the one space."
+        "process. The memory is the peak above that after the imports, and its limit is "
+        f"{GIGABYTES} GB. The last peak is that of six designs in the one space."
     )
     table(["Space", "Seconds", "Limit", "GB", "GB after six", "Within the limits"], rows)
 

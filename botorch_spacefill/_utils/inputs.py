@@ -41,6 +41,8 @@ def _finite_tensor(value: TensorLike, name: str) -> Tensor:
         value = _convert(value, name)
     # An expanded view may be huge without using memory, until the checks below copy it.
     check_size(f"The number of entries of {name}", value.numel(), MAX_ENTRIES)
+    if value.layout != torch.strided:
+        value = value.to_dense()
     if value.is_complex():
         raise InputDataError(f"{name} must be real, but it holds complex numbers.")
     if value.dtype not in (torch.float32, torch.float64):
@@ -121,7 +123,8 @@ def as_bounds(bounds: TensorLike, name: str = "bounds") -> Tensor:
         raise BotorchTensorDimensionError(
             f"{name} must have shape 2 x d (a row of lower bounds, then a row of upper bounds), "
             f"but has shape {tuple(bounds.shape)}."
-            + (" It looks like d x 2: transpose it." if transposed else "")
+            + " It looks like d x 2: transpose it." * transposed
+            + " For a pool of points, pass DiscreteMeasure(pool)." * (bounds.ndim == 2)
         )
     check_size(f"The dimension of {name}", bounds.shape[1], MAX_DIMENSION)
     reversed_columns = (bounds[0] > bounds[1]).nonzero().flatten().tolist()

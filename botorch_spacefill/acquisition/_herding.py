@@ -8,7 +8,6 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn import Module
 
 from .._utils.inputs import TensorLike, check_option
 from .._utils.rounding import find_rows
@@ -123,9 +122,7 @@ class qKernelHerding(ScaledAcquisition):
         rule: str = "direction",
     ) -> None:
         check_option("rule", rule, RULE_OPTIONS)
-        if not isinstance(kernel, Module):
-            raise TypeError(f"kernel must be a kernel or a model, not {type(kernel).__name__}.")
-        super().__init__(kernel if isinstance(kernel, Model) else None, measure)
+        super().__init__(kernel, measure)
         self.rule = rule
         baseline = self._points(X_baseline, "X_baseline", MAX_BASELINE_POINTS).double()
         with torch.no_grad():

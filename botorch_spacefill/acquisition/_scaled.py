@@ -3,11 +3,13 @@
 import torch
 from botorch.models.model import Model
 from torch import Tensor
+from torch.nn import Module
 
 from .._utils.inputs import TensorLike, as_points, check_size
 from ..measures import Measure
-from ..measures._convert import MeasureLike, as_measure
+from ..measures._convert import MeasureLike
 from ..quadrature._model.copying import snapshot
+from ..quadrature._pairing import measure_for
 from ._pending import PendingAcquisition
 
 MAX_BASELINE_POINTS = 100_000
@@ -18,10 +20,12 @@ REFERENCE_POINTS = 256
 class ScaledAcquisition(PendingAcquisition):
     """An acquisition function of order one, since optimisers stop early on small values."""
 
-    def __init__(self, model: Model | None, measure: MeasureLike) -> None:
-        super().__init__(model=model)  # type: ignore[arg-type]
+    def __init__(self, kernel: Module, measure: MeasureLike) -> None:
+        if not isinstance(kernel, Module):
+            raise TypeError(f"kernel must be a kernel or a model, not {type(kernel).__name__}.")
+        super().__init__(model=kernel if isinstance(kernel, Model) else None)  # type: ignore[arg-type]
         with torch.no_grad():
-            self.measure: Measure = snapshot(as_measure(measure))
+            self.measure: Measure = snapshot(measure_for(kernel, measure))
             self.measure._check_probability(type(self).__name__)
             self._reference = self.measure._sample(REFERENCE_POINTS, 0)
 

@@ -16,11 +16,12 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
 from .._utils.tables import Names
 from ..measures import Measure
-from ..measures._convert import MeasureLike, as_measure
+from ..measures._convert import MeasureLike
 from ..quadrature._integrate import as_sample_size, condition
 from ..quadrature._model.posterior import IntegralPosterior
 from ..quadrature._model.process import Process
 from ..quadrature._model.reader import read_model
+from ..quadrature._pairing import measure_for
 from ._ax import default_measure, saved_by_ax
 from ._pending import PendingAcquisition
 from ._prediction import PredictionByProducts, PredictionOnNodes, condition_prediction
@@ -137,7 +138,7 @@ class qIntegralVarianceReduction(_VarianceReduction):
         num_samples: int | None = None,
     ) -> None:
         check_option("unknown_mean", unknown_mean, (True, False))
-        measure, size = as_measure(measure), as_sample_size(num_samples)
+        measure, size = measure_for(model, measure), as_sample_size(num_samples)
 
         def conditioner(process: Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
             posterior, usual = condition(process, measure, unknown_mean, size)
@@ -194,7 +195,7 @@ class qPredictionVarianceReduction(_VarianceReduction):
         noise: TensorLike | None = None,
         num_samples: int | None = None,
     ) -> None:
-        measure, size = as_measure(measure), as_sample_size(num_samples)
+        measure, size = measure_for(model, measure), as_sample_size(num_samples)
         measure._check_probability("qPredictionVarianceReduction")
 
         def conditioner(process: Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:

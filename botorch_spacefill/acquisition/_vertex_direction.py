@@ -63,7 +63,7 @@ class qVertexDirection(ScaledAcquisition):
         *,
         X_pending: TensorLike | None = None,
     ) -> None:
-        super().__init__(kernel if isinstance(kernel, Model) else None, measure)
+        super().__init__(kernel, measure)
         if not isinstance(current, DiscreteMeasure):
             raise TypeError(
                 f"current must be a DiscreteMeasure, not {type(current).__name__}. "

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.models.ensemble import EnsembleModel
 from torch import Tensor
 
 from .._utils.inputs import as_tensor, check_size
@@ -22,6 +23,7 @@ MAX_AVERAGE_ENTRIES = 2**29
 
 _DEFAULT_NODES = 64  # The time is quadratic in them.
 _BLOCK_ENTRIES = 2**23
+_JOINT_POINTS = 512  # The covariance matrix of so many points or nodes costs little.
 
 
 class Outputs(NamedTuple):
@@ -29,6 +31,13 @@ class Outputs(NamedTuple):
 
     mean: Tensor  # ... x k x q
     covariance: Tensor  # ... x k q x k q, one output after another
+
+
+class Draws(NamedTuple):
+    """The values of k outputs under each of s functions, as a deterministic model has one."""
+
+    values: Tensor  # ... x s x q x k
+    weights: Tensor  # s
 
 
 def interleave(X: Tensor, dims: list[int], values: Tensor) -> Tensor:
@@ -41,6 +50,8 @@ def interleave(X: Tensor, dims: list[int], values: Tensor) -> Tensor:
 
 class ExactAverage:
     """The average of a process, from the integrals of its kernel. It may raise `Unreadable`."""
+
+    block, is_listed = _JOINT_POINTS, False
 
     def __init__(
         self, process: Process, measure: Measure, dims: list[int], num_samples: int | None
@@ -68,7 +79,7 @@ class ExactAverage:
         # Any values will do in the averaged inputs, but these are sure to pass the transform.
         self.filler = measure.discretize(1).points[0]
 
-    def __call__(self, X: Tensor) -> list[Outputs]:
+    def __call__(self, X: Tensor) -> list[Outputs | Draws]:
         process, q = self.process, X.shape[-2]
         raw = interleave(X, self.dims, self.filler)
         Z = process.transform(raw.unsqueeze(-3) if self.is_ensemble else raw)
@@ -99,7 +110,7 @@ class ExactAverage:
 
 
 class NodeAverage:
-    """The weighted sum of any model's normal posterior over nodes of the measure."""
+    """The weighted sum of any model's normal or listed posterior over nodes of the measure."""
 
     def __init__(
         self, model: Any, measure: Measure, dims: list[int], num_samples: int | None, reason: str
@@ -112,7 +123,18 @@ class NodeAverage:
         if measure._simplify()._enumerate(size) is None:
             warn_of_nodes(f"{reason} Its posterior is averaged on {len(self.nodes)} nodes.")
 
-    def __call__(self, X: Tensor) -> list[Outputs]:
+    @property
+    def is_listed(self) -> bool:
+        return isinstance(self.own.model, EnsembleModel)
+
+    @property
+    def block(self) -> int:
+        return max(_JOINT_POINTS // len(self.nodes), 1)
+
+    def __call__(self, X: Tensor) -> list[Outputs | Draws]:
+        if self.is_listed:
+            values, weights = zip(*map(self._draws, X.split(self.block, -2)), strict=True)
+            return [Draws(torch.cat(values, -2), weights[0])]
         size = X.shape[-2] * len(self.nodes)
         remedy = "Evaluate fewer points jointly, or lower num_samples."
         check_size("q times the number of nodes", size, MAX_JOINT_NODES, remedy)
@@ -122,9 +144,17 @@ class NodeAverage:
             return [self._block(X)]
         return [Outputs(*map(torch.cat, zip(*map(self._block, X.split(count)), strict=True)))]
 
+    def _posterior(self, X: Tensor) -> Any:
+        return self.own(interleave(X.unsqueeze(-2), self.dims, self.nodes).flatten(-3, -2))
+
+    def _draws(self, X: Tensor) -> Draws:
+        q, k, posterior = X.shape[-2], len(self.nodes), self._posterior(X)
+        self.own.check_rows(posterior.values.shape[-2], q * k)
+        values = posterior.values.double().unflatten(-2, (q, k)).mT @ self.weights
+        return Draws(values, posterior.weights)
+
     def _block(self, X: Tensor) -> Outputs:
-        q, k = X.shape[-2], len(self.nodes)
-        posterior = self.own(interleave(X.unsqueeze(-2), self.dims, self.nodes).flatten(-3, -2))
+        q, k, posterior = X.shape[-2], len(self.nodes), self._posterior(X)
         if (moments := normal_moments(posterior)) is None:
             raise UnsupportedError(
                 f"{self.reason} Its {type(posterior).__name__} is not normal, so its average is "

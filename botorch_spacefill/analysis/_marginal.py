@@ -1,13 +1,15 @@
 """The model of an average over some inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
+from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import to_linear_operator
@@ -15,15 +17,15 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
-from .._utils.inputs import MAX_DIMENSION, as_count, as_points, check_size
-from ..measures import Measure
+from .._utils.inputs import as_points
 from ..measures._convert import MeasureLike, as_measure
+from ..quadrature._deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
-from ..quadrature._model.process import Unreadable
-from ..quadrature._model.reader import can_fall_back, common_batch, members, read_member
-from ..quadrature._model.transforms import leaves
-from ..quadrature._model.variants import with_column
-from ._averages import ExactAverage, NodeAverage, Outputs
+from ..quadrature._model.reader import common_batch, members
+from ..quadrature._pairing import on_device_of
+from ._averages import Outputs
+from ._member import _Member  # Pickles of version 4 look for it here.
+from ._moving import copy_to
 
 
 def marginalize(
@@ -43,7 +45,10 @@ def marginalize(
     It is exact where `integrate` is, if the kernel is a sum of products of Gaussian, Matern,
     rational quadratic, categorical and one-dimensional kernels. A model with another kernel or
     transform is averaged through its own `posterior`, on 64 nodes and with a ``NumericsWarning``.
-    Its posterior must be normal, and q times the nodes may be 8,192.
+    Its posterior must be normal or deterministic. For joint draws, q times the nodes may be 8,192.
+
+    `output_indices` are tasks for a multi-task model, as in its own `posterior`, and otherwise
+    positions among the outputs.
 
     Args:
         model: A BoTorch model or a GPyTorch `ExactGP`, or a list of them, with at most 10,000
@@ -66,63 +71,32 @@ def marginalize(
         >>> round(average.posterior(X.new_tensor([[0.5]])).mean.item(), 2)
         0.25
     """
-    measure, num_samples = as_measure(measure), as_sample_size(num_samples)
+    measure, num_samples = on_device_of(model, as_measure(measure)), as_sample_size(num_samples)
     measure._check_probability("marginalize")
     with torch.no_grad():
-        return MarginalModel([_Member(each, measure, dims, num_samples) for each in members(model)])
-
-
-class _Member:
-    """The average of one model. That of a multi-task model takes points with or without a task."""
-
-    def __init__(
-        self, model: Any, measure: Measure, dims: Sequence[int], num_samples: int | None
-    ) -> None:
-        self.average: ExactAverage | NodeAverage
-        width, self.num_outputs = _width(model), getattr(model, "num_outputs", 1)
-        try:
-            (process,) = read_member(model)
-            width = process.dim
-            columns = _read_dims(dims, measure.dim, width)
-            self.average = ExactAverage(process, measure, columns, num_samples)
-            self.batch_shape = process.batch_shape[: -1 if process.num_outputs > 1 else None]
-        except Unreadable as error:
-            reason, columns = can_fall_back(model, error), _read_dims(dims, measure.dim, width)
-            self.average = NodeAverage(model, measure, columns, num_samples, reason)
-            self.batch_shape = self.average.own.batch_shape
-            if (example := _training_point(model)) is not None:  # Refuse now what cannot work.
-                self.average(example[:, [c for c in range(example.shape[1]) if c not in columns]])
-        self.dim = None if width is None else width - len(columns)
-        self.task: int | None = getattr(model, "_task_feature", None)
-        if self.task is not None:
-            self.task, self.tasks = self.task % (width or 1), model._output_tasks
-            if self.task in columns:
-                self.task, self.num_outputs = None, 1
-            else:
-                self.task -= sum(column < self.task for column in columns)
-
-    def __call__(self, X: Tensor) -> list[Outputs]:
-        if self.task is not None and X.shape[-1] + 1 == self.dim:
-            every = torch.cat([with_column(X, self.task, task) for task in self.tasks], -2)
-            ((mean, covariance),) = self.average(every)
-            return [Outputs(mean.reshape(*mean.shape[:-2], len(self.tasks), -1), covariance)]
-        if self.dim not in (None, X.shape[-1]):
-            raise BotorchTensorDimensionError(
-                f"X has {X.shape[-1]} columns, but {self.dim} inputs remain after the average."
-            )
-        return self.average(X)
+        parts = [_Member(each, measure, dims, num_samples) for each in members(model)]
+    return MarginalModel(parts, is_list=members(model) != [model])
 
 
 class MarginalModel(Model):
     """What `marginalize` returns."""
 
-    def __init__(self, parts: list[_Member]) -> None:
+    _is_list = False
+
+    def __init__(self, parts: list[_Member], is_list: bool) -> None:
         super().__init__()
-        self._parts = parts
+        self._parts, self._is_list = parts, is_list
         self._is_ensemble = any(part.average.is_ensemble for part in parts)
         self._batch_shape = common_batch(
             [(*part.batch_shape, *[1] * self._lacks_members(part)) for part in parts]
         )
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> "MarginalModel":
+        """Follow `to`, for the device alone: the algebra needs float64, and takes any points."""
+        probe = self._parts[0].average.weights.clone()
+        if (device := function(probe).device) != probe.device:
+            self._parts = copy_to(self._parts, device)
+        return self
 
     def _lacks_members(self, part: _Member) -> bool:
         return self._is_ensemble and not part.average.is_ensemble
@@ -148,15 +122,52 @@ class MarginalModel(Model):
                 "An average is never observed, so it has no observation noise. Choose where to "
                 "observe with the original model."
             )
-        X, groups = as_points(X, batched=True, least=1), []
+        X = as_points(X, batched=True, least=1)
+        if any(part.average.is_listed for part in self._parts):
+            posterior = self._with_draws(X, output_indices)
+        else:
+            posterior = self._normal(X, output_indices)
+        if posterior_transform is None:
+            return posterior
+        posterior = posterior_transform(posterior, X)
+        is_mixture = self._is_ensemble and type(posterior) is GPyTorchPosterior
+        return GaussianMixturePosterior(posterior.distribution) if is_mixture else posterior
+
+    def _normal(self, X: Tensor, chosen: list[int] | None) -> Posterior:
+        joint = partial(self._joint, chosen=chosen)
+        if X.shape[-2] > (block := min(part.average.block for part in self._parts)):
+            deferred = DeferredMixturePosterior if self._is_ensemble else DeferredPosterior
+            return deferred(joint, X, block)
+        return (GaussianMixturePosterior if self._is_ensemble else GPyTorchPosterior)(joint(X))
+
+    def _joint(self, X: Tensor, chosen: list[int] | None) -> MultivariateNormal:
+        tasks, groups, first = None, [], self._parts[0]
+        if chosen and not self._is_list and first.lacks_task(X) and first.knows(chosen):
+            tasks, chosen = chosen, None
         for part in self._parts:
-            for mean, covariance in part(X):
+            for mean, covariance in part(X, tasks):
                 if self._lacks_members(part):
                     mean, covariance = mean.unsqueeze(-3), covariance.unsqueeze(-3)
                 groups.append(Outputs(mean.to(X.dtype), covariance.to(X.dtype)))
-        kind = GaussianMixturePosterior if self._is_ensemble else GPyTorchPosterior
-        posterior = kind(_distribution(groups, output_indices))
-        return posterior if posterior_transform is None else posterior_transform(posterior, X)
+        return _distribution(groups, chosen)
+
+    def _with_draws(self, X: Tensor, chosen: list[int] | None) -> Posterior:
+        """Return a posterior for each model, or for each chosen output, as `ModelList` does."""
+        places = [(part, j) for part in self._parts for j in range(part.num_outputs)]
+        wanted: list[tuple[_Member, Any]] = [(part, None) for part in self._parts]
+        if chosen is not None and len(self._parts) == 1:
+            wanted = [(self._parts[0], chosen)]
+        elif chosen is not None:
+            wanted = [(places[index][0], [places[index][1]]) for index in chosen]
+        posteriors: list[Posterior] = []
+        for part, outputs in wanted:
+            if part.average.is_listed:
+                ((values, weights),) = part(X)
+                values = values if outputs is None else values[..., outputs]
+                posteriors.append(EnsemblePosterior(values.to(X.dtype), weights))
+            else:
+                posteriors.append(MarginalModel([part], is_list=True)._normal(X, outputs))
+        return posteriors[0] if len(posteriors) == 1 else PosteriorList(*posteriors)
 
 
 def _distribution(groups: list[Outputs], chosen: list[int] | None) -> MultivariateNormal:
@@ -179,41 +190,3 @@ def _distribution(groups: list[Outputs], chosen: list[int] | None) -> Multivaria
     if len(chosen) == 1:
         return MultivariateNormal(mean[..., chosen[0], :], covariance)
     return MultitaskMultivariateNormal(mean[..., chosen, :].mT, covariance, interleaved=False)
-
-
-def _training_point(model: Any) -> Tensor | None:
-    """Return a `1 x d` raw input of the model, if it keeps any that its `posterior` takes."""
-    transformed = getattr(model, "_has_transformed_inputs", False)
-    X = (
-        model._original_train_inputs
-        if transformed
-        else (getattr(model, "train_inputs", None) or [None])[0]
-    )
-    steps = leaves(getattr(model, "input_transform", None))
-    if X is None or not X.numel() or any(s.transform_on_eval > s.transform_on_train for s in steps):
-        return None
-    return X.detach().flatten(0, -2)[:1]
-
-
-def _width(model: Any) -> int | None:
-    return None if (point := _training_point(model)) is None else point.shape[-1]
-
-
-def _read_dims(dims: Any, count: int, width: int | None) -> list[int]:
-    if isinstance(dims, str) or not hasattr(dims, "__len__"):
-        raise TypeError(f"dims must be a list of column numbers, but is {dims!r}.")
-    check_size("The length of dims", len(dims), MAX_DIMENSION)
-    columns = [as_count(column, "Each of dims", least=-(width or 0)) for column in dims]
-    if width is not None and not all(column < width for column in columns):
-        raise InputDataError(f"dims is {columns}, but the model has {width} inputs.")
-    columns = [column if width is None else column % width for column in columns]
-    if len(set(columns)) < len(columns):
-        raise InputDataError(f"dims names a column twice: {columns}.")
-    if len(columns) != count:
-        raise BotorchTensorDimensionError(
-            f"dims has {len(columns)} columns, but the measure has dimension {count}. Give the "
-            "measure of those columns alone, in their order."
-        )
-    if len(columns) == width:
-        raise InputDataError("dims leaves no input. For the average over all, use `integrate`.")
-    return columns

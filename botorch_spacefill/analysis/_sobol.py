@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.exceptions.warnings import NumericsWarning
+from botorch.exceptions.warnings import InputDataWarning, NumericsWarning
 from gpytorch.means import LinearMean
 from torch import Tensor
 from torch.nn import Module
@@ -20,20 +20,24 @@ from ..embedding._formulas.factors import Linear
 from ..embedding._formulas.form import Term
 from ..embedding._formulas.stationary import Categorical
 from ..measures import Measure
-from ..measures._convert import MeasureLike, as_measure
+from ..measures._convert import MeasureLike
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.check import checked_latent
 from ..quadrature._model.image import ModelImage, check_dimension, join, split
 from ..quadrature._model.process import Process, Unreadable
 from ..quadrature._model.reader import can_fall_back, join_outputs, members, read_member
 from ..quadrature._model.variants import TaskMean, is_constant
-from ..quadrature._nodes import NodeValues
+from ..quadrature._nodes import node_values
+from ..quadrature._pairing import measure_for
 from ._sampling import sample_rows, sampled_variances
 from ._variances import Expansion, Variances, exact_variances
 
 MAX_SENSITIVITY_INPUTS = 1000
 
 _FINE_ROUNDING, _MOST_ROUNDING = 1e-6, 1e-3  # As shares of the variance. Past the last, we sample.
+# An output that varies by less than so many units in its last place may be a constant; and so may
+# one that varies by less than this share of its size, if large terms cancelled when it was made.
+_DOUBTFUL_PLACES, _CANCELLED = 16, 1e-10
 _SHOWN_PAIRS, _LEAST_SHOWN_PAIR = 10, 5e-4
 _SHOWN_TABLES = 8
 
@@ -109,7 +113,8 @@ def sobol_indices(
         second_order_jk = Var(E[f | x_j, x_k]) / Var(f) - first_order_j - first_order_k
 
     None is negative. They describe the posterior mean and leave out its uncertainty, so they are
-    as good as the fit is. They carry no gradients.
+    as good as the fit is. They carry no gradients. An output that is constant to rounding gets a
+    warning.
 
     They are exact for sums of products of 1-D kernels, such as those of `SingleTaskGP` and
     `MixedSingleTaskGP`. For any other model, a radial Matern kernel's included, they are estimated
@@ -140,7 +145,7 @@ def sobol_indices(
         strongest pairs  second order
         x1, x2                  0.143
     """
-    measure, num_samples = as_measure(measure), as_sample_size(num_samples)
+    measure, num_samples = measure_for(model, measure), as_sample_size(num_samples)
     check_size("The number of inputs", measure.dim, MAX_SENSITIVITY_INPUTS)
     lines, parts = independent_lines(measure, "sobol_indices"), []
     for member in members(model):
@@ -149,10 +154,12 @@ def sobol_indices(
             parts += [_from_parts(each, measure, lines, num_samples) for each in processes]
         except Unreadable as error:
             reason = can_fall_back(member, error)
-            values = NodeValues(member, measure.discretize(1).points.to(measure.dtype))
-            variances = _estimate(values.means, lines, num_samples, reason)
-            dtype = values.own.dtype or measure.dtype
-            parts.append(_Shares(variances, dtype, values.own.is_ensemble, True))
+            for values in node_values(member, measure):
+                variances = _estimate(values.means, lines, num_samples, reason)
+                dtype = values.own.dtype or measure.dtype
+                level = values.means(measure.discretize(1).points[:1])[..., 0]
+                variances = _above_rounding(variances, level, dtype)
+                parts.append(_Shares(variances, dtype, values.own.is_ensemble, True))
 
     ensembles = [part.is_ensemble for part in parts]
     whole, first, total, pairs = (
@@ -198,7 +205,7 @@ class _Shares(NamedTuple):
 def _from_parts(
     process: Process, measure: Measure, lines: list[Measure], num_samples: int | None
 ) -> _Shares:
-    _, scale = process.outcome_scaling()
+    shift, scale = process.outcome_scaling()
     check_dimension(process, measure)
     form = expand(process.kernel, process.X.shape[-1])
     latent = checked_latent(process, form, measure)
@@ -213,12 +220,12 @@ def _from_parts(
             approximate = True
             message = f"Rounding leaves these Sobol' indices good to only about {rounding:.0e}."
             warnings.warn(message, NumericsWarning, stacklevel=2)
+
+    def mean(X: Tensor) -> Tensor:
+        Z = process.transform(X)
+        return process.mean(Z) + form.apply(Z, process.X, weights[..., 0])
+
     if variances is None:
-
-        def mean(X: Tensor) -> Tensor:
-            Z = process.transform(X)
-            return process.mean(Z) + form.apply(Z, process.X, weights[..., 0])
-
         variances, approximate = _estimate(mean, lines, num_samples, reason), True
 
     def in_raw_units(value: Tensor) -> Tensor:
@@ -226,8 +233,31 @@ def _from_parts(
         value = value * scale[(..., *[None] * trailing)] ** 2
         return value if process.num_outputs > 1 else value.unsqueeze(-trailing - 1)
 
-    variances = Variances(*map(in_raw_units, variances))
+    level = process.by_output(shift + scale * mean(measure.discretize(1).points[:1])[..., 0])
+    variances = _above_rounding(Variances(*map(in_raw_units, variances)), level, process.dtype)
     return _Shares(variances, process.dtype, process.is_ensemble, approximate)
+
+
+def _above_rounding(variances: Variances, level: Tensor, dtype: torch.dtype) -> Variances:
+    """Warn of outputs that vary by little more than the rounding of their `batch x m` level.
+
+    Those that vary by no more than that are constant, and get no variance at all.
+    """
+    spread, last_place = variances.whole.sqrt(), torch.finfo(dtype).eps * level.abs()
+    doubtful = (spread > 0) & (
+        spread < (_DOUBTFUL_PLACES * last_place).maximum(_CANCELLED * level.abs())
+    )
+    if not doubtful.any():
+        return variances
+    outputs = doubtful.reshape(-1, doubtful.shape[-1]).any(0).nonzero()[:, 0].tolist()
+    message = (
+        f"Output(s) {outputs} of the model are constant to rounding, or nearly so. Their Sobol' "
+        "indices are zero, or may describe only rounding errors. If the variation is real, "
+        "subtract the constant part where the values are computed."
+    )
+    warnings.warn(message, InputDataWarning, stacklevel=2)
+    varies = spread > last_place
+    return Variances(*(v * varies[(..., *[None] * (v.ndim - varies.ndim))] for v in variances))
 
 
 def _exact(process: Process, measure: Measure, weights: Tensor) -> tuple[Variances | None, bool]:

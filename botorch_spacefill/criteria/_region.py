@@ -19,7 +19,7 @@ class Region:
     """
 
     def __init__(self, space: MeasureLike, *, scaled: bool) -> None:
-        given = as_measure(space)
+        self.given = given = as_measure(space)
         self.space = view_of(given)
         self.measure, self.scaled, self.names = given._simplify(), scaled, given._names
         self.bounds = given._box().detach()

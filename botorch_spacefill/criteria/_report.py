@@ -10,6 +10,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
+from .._utils.rounding import precision
 from ..kernels import DiscrepancyKernel, DistanceKernel
 from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike
@@ -36,6 +37,8 @@ class DesignReport:
         reference: The median of each score over five reference designs of the same size.
         reference_name: ``"Sobol'"`` or ``"random"``.
         estimated: The names of the scores that come from a sample or a search.
+        infeasible: How many rows lie outside the space, beyond rounding. The scores include them,
+            and may be the better for it. It is None in a stored report that does not say.
 
     Example:
         >>> from botorch_spacefill import design_report
@@ -47,6 +50,7 @@ class DesignReport:
     reference: dict[str, float]
     reference_name: str
     estimated: tuple[str, ...]
+    infeasible: int | None = None
 
     def __repr__(self) -> str:
         lines = [f"{'':<22}{'design':>11}{self.reference_name:>11}{'ratio':>8}  better if"]
@@ -56,7 +60,10 @@ class DesignReport:
             ratio = f"{score / reference:.2f}" if reference else "-"
             better = "higher" if name == "packing radius" else "lower"
             lines.append(f"{label:<22}{score:>#11.4g}{reference:>#11.4g}{ratio:>8}  {better}")
-        return "\n".join(lines + ["* estimated"] * bool(self.estimated))
+        lines += ["* estimated"] * bool(self.estimated)
+        if self.infeasible:
+            lines.append(f"infeasible rows: {self.infeasible}, which may flatter these scores")
+        return "\n".join(lines)
 
 
 def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) -> DesignReport:
@@ -77,7 +84,8 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
 
     Args:
         X: ``n x d`` points, with n from 1 to 20,000 and ``n * d`` at most 2e6.
-        space: ``2 x d`` bounds, a ``DesignSpace`` or a probability measure.
+        space: ``2 x d`` bounds, a ``DesignSpace`` or a probability measure; or the pool, of more
+            than two rows of numbers, from which X was chosen.
         seed: Fixes the reference designs. With None it is drawn from torch's global generator.
 
     Returns:
@@ -89,8 +97,9 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
         >>> report.scores["covering radius"], report.reference_name
         (0.125, "Sobol'")
     """
-    scorer = Scorer(space, seed)
-    X = scorer.check(X)
+    scorer = Scorer(DiscreteMeasure(space) if _is_pool(space, X) else space, seed)
+    given, X = precision(X), scorer.check(X)
+    inside = scorer.region.given._contains(X.detach().to(scorer.region.bounds), given)
     names = [name for name in scorer.names if len(X) > 1 or name != "packing radius"]
     rows = {name: scorer.compare(name, X) for name in progress(names, "Design report")}
     return DesignReport(
@@ -98,7 +107,16 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
         {name: row[1:].median().item() for name, row in rows.items()},
         scorer.reference_name,
         tuple(name for name in names if scorer.is_estimated(name)),
+        int((~inside).sum()),
     )
+
+
+def _is_pool(space: MeasureLike, X: TensorLike) -> bool:
+    """Return whether it has rows like those of X, and too many to be bounds."""
+    shape = getattr(space, "shape", ())
+    if not isinstance(shape, tuple) or len(shape) != 2 or shape[0] <= 2:
+        return False
+    return shape[1] == as_points(X).shape[1]
 
 
 class Scorer:

@@ -51,7 +51,8 @@ def select_subset(
     2,000 categories and 2^29 stored entries.
 
     Args:
-        pool: ``N x d`` rows: an array, a table such as a DataFrame, or a ``scipy.sparse`` matrix.
+        pool: ``N x d`` rows: an array, a table such as a DataFrame, or a sparse matrix of SciPy
+            or torch.
         n: The number of rows to choose.
         X_baseline: ``m x d`` points already taken, in the pool or not. Rows equal to one of them
             are not chosen, and the chosen ones fill the gaps that they leave. Two tables' columns

@@ -58,8 +58,8 @@ class NamedSpace:
         points += islice(self.sequence([*taken, *points], seed), n - len(points))
         if len(points) < n:
             raise TooFewPointsError(
-                f"The search space gave only {len(points)} of the {n} new points, and then repeats. "
-                "Ask for fewer."
+                f"The search space gave only {len(points)} of the {n} new points, and then "
+                "repeats. Ask for fewer."
             )
         return points
 

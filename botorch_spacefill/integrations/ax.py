@@ -145,7 +145,8 @@ class SpaceFillingNode(ExternalGenerationNode):
     ) -> tuple[bool, str]:
         """As in Ax, but counting the trials of the present batch, which Ax attaches only later."""
         if self._transition_to is not None and (batch := self._batch_size(self.experiment)):
-            started, observed = self.transition_criteria
+            criteria: Any = self.transition_criteria
+            started, observed = criteria
             missing = started.num_till_threshold(self.experiment, self.trials_from_node)
             if missing <= batch and observed.is_met(self.experiment, self):
                 return True, self._transition_to

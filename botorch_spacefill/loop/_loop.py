@@ -190,8 +190,8 @@ class QuadratureLoop:
             state, dtype = self._state, self._measure.dtype
             if len(state.failed) and not len(state.Y):
                 raise ValueError(
-                    f"All {len(state.failed)} evaluation(s) failed, with NaN or infinite values, so "
-                    "there is nothing to estimate from. Check f at the points in `X_failed`."
+                    f"All {len(state.failed)} evaluation(s) failed, with NaN or infinite values, "
+                    "so there is nothing to estimate from. Check f at the points in `X_failed`."
                 )
             if not len(state.Y):
                 raise ValueError(
@@ -337,9 +337,9 @@ class QuadratureLoop:
 def _warn_of_doubts(state: State, fits: list[Surrogate]) -> None:
     if len(state.failed):
         message = (
-            f"{len(state.failed)} of {state.finished} evaluations failed; see `X_failed`. The model "
-            "fills in that region from the other values, and the interval assumes that f is as "
-            "smooth there. To average over the rest alone, leave the region out of the measure."
+            f"{len(state.failed)} of {state.finished} evaluations failed; see `X_failed`. The "
+            "model fills in that region from the other values, and the interval assumes that f is "
+            "as smooth there. To average over the rest alone, leave the region out of the measure."
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
     for output, fit in enumerate(fits):

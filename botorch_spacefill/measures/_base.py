@@ -12,7 +12,7 @@ from torch import Tensor
 from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_points, as_tensor, check_size
 from .._utils.random import resolve_seed, seeded, sobol
-from .._utils.rounding import align, precision, snap
+from .._utils.rounding import align, precision, same, snap
 from .._utils.tables import Names, matching_order, names_of
 from ._chart import Chart, quantile_chart
 from ._weights import as_weights, choose, weighted_moments
@@ -125,6 +125,15 @@ class Measure(torch.nn.Module):
         order = matching_order(self._names, names, name)
         return self if order is None else self._marginal(order)
 
+    def _on(self, device: torch.device) -> Measure:
+        """Return it on this device. Unlike `to`, this leaves the caller's measure as it is."""
+        if self.device == device and all(buffer.device == device for buffer in self.buffers()):
+            return self
+        twin = _moved(self, device)
+        if twin.device != device:  # It has no tensor to tell by.
+            twin.register_buffer("_marker", torch.empty(0, device=device).long(), persistent=False)
+        return twin
+
     def _count(self, n: int, least: int) -> int:
         n = as_count(n, least=least)
         check_size("n times the dimension", n * self.dim, MAX_ENTRIES, "Ask for fewer.")
@@ -221,6 +230,11 @@ class Measure(torch.nn.Module):
         """Return `2 x n x d` boxes within the support, each the nearest to a row of X, if known."""
         return self._box()[:, None].expand(2, *X.shape) if self._is_parametric() else None
 
+    def _contains(self, X: Tensor, given: float) -> Tensor:
+        """Return which of `n x d` points of precision `given` are not known to lie outside it."""
+        nearest = X.clamp(*self._box().detach())
+        return same(X, nearest, given).all(1)
+
     def _recognise(self, X: Tensor, given: float) -> Tensor:
         """Put back the levels and atoms that `n x d` points of precision `given` are copies of."""
         X, (lower, upper) = X.clone(), self._box().detach()
@@ -309,6 +323,24 @@ class Measure(torch.nn.Module):
         return self
 
 
+def _moved(module: Any, device: torch.device) -> Any:
+    """Copy a module with its tensors on the device, keeping their graphs."""
+
+    def move(value: Any) -> Any:
+        if isinstance(value, Measure):
+            return value._on(device)
+        if isinstance(value, torch.nn.Module):
+            return _moved(value, device)
+        return value.to(device) if isinstance(value, Tensor) else value
+
+    twin = object.__new__(type(module))
+    vars(twin).update({name: move(value) for name, value in vars(module).items()})
+    for table in ("_buffers", "_parameters", "_modules"):
+        vars(twin)[table] = {name: move(value) for name, value in vars(module)[table].items()}
+    twin._non_persistent_buffers_set = set(module._non_persistent_buffers_set)
+    return twin
+
+
 class DiscreteMeasure(Measure):
     """The measure ``sum_i weights[i] * delta(points[i])``.
 
@@ -346,6 +378,9 @@ class DiscreteMeasure(Measure):
 
     def _recognise(self, X: Tensor, given: float) -> Tensor:
         return align(X, self.points.double(), max(given, precision(self.points)))
+
+    def _contains(self, X: Tensor, given: float) -> Tensor:
+        return torch.ones_like(X[:, 0], dtype=torch.bool)  # Its points may be only a sample.
 
     def _is_uniform_box(self) -> bool:
         return len(self.points) == 1 and self.mass == 1

@@ -67,6 +67,10 @@ class ProductMeasure(Measure):
     def _recognise(self, X: Tensor, given: float) -> Tensor:
         return torch.cat([f._recognise(X[:, span], given) for f, span in self._as_product()], 1)
 
+    def _contains(self, X: Tensor, given: float) -> Tensor:
+        inside = [factor._contains(X[:, span], given) for factor, span in self._as_product()]
+        return torch.stack(inside).all(0)
+
     def _is_uniform_box(self) -> bool:
         return all(factor._is_uniform_box() for factor in self.factors)
 
@@ -226,6 +230,9 @@ class MixtureMeasure(Measure):
             X = component._recognise(X, given)
         return X
 
+    def _contains(self, X: Tensor, given: float) -> Tensor:
+        return torch.stack([part._contains(X, given) for part in self.components]).any(0)
+
     def _is_uniform_box(self) -> bool:
         alone = len(self.components) == 1 and self.mass == 1
         return alone and self.components[0]._is_uniform_box()
@@ -303,7 +310,10 @@ class MixtureMeasure(Measure):
 def _as_measures(values: Sequence[Any], each: str) -> torch.nn.ModuleList:
     if len(values) == 0:
         raise InputDataError(f"At least one {each} is needed.")
-    return torch.nn.ModuleList(as_measure(value) for value in values)
+    measures = [as_measure(value) for value in values]
+    # Lists, numbers and SciPy's distributions are read onto the CPU, so they follow the others.
+    device = next((m.device for m in measures if m.device.type != "cpu"), measures[0].device)
+    return torch.nn.ModuleList(measure._on(device) for measure in measures)
 
 
 def _widest_dtype(measures: Sequence[Measure]) -> torch.dtype:

@@ -15,8 +15,9 @@ from .._utils.inputs import as_count, as_number, check_size, to_array
 from ..analysis._marginal import marginalize
 from ..analysis._sobol import SobolIndices, independent_lines, input_names
 from ..measures import DiscreteMeasure, Measure
-from ..measures._convert import MeasureLike, as_measure
+from ..measures._convert import MeasureLike
 from ..quadrature._integrate import integrate
+from ..quadrature._pairing import measure_for
 from ._axes import GREY, PLAIN_TEXT, add_to_legend, get_axes, label_axes
 from ._inputs import as_labels
 
@@ -67,7 +68,7 @@ def plot_main_effects(
         >>> [ax.get_xlabel() for ax in axes]
         ['dose', 'time']
     """
-    measure = as_measure(measure)
+    measure = measure_for(model, measure)
     lines, d = independent_lines(measure, "plot_main_effects"), measure.dim
     names = as_labels(input_names(measure) if labels is None else labels, d)
     dims = [as_count(j, "Each of dims", most=d - 1) for j in (range(d) if dims is None else dims)]

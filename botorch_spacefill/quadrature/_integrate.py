@@ -12,7 +12,7 @@ from .._utils.gradients import Differentiable, refuse_gradient
 from .._utils.inputs import as_count, check_option, check_size
 from ..embedding._embedding import DEFAULT_SAMPLES, MAX_SAMPLES
 from ..measures import Measure
-from ..measures._convert import MeasureLike, as_measure
+from ..measures._convert import MeasureLike
 from ._model.check import check_posterior, checked_latent, is_plain
 from ._model.image import warn_of_nodes
 from ._model.latent import check_observations
@@ -21,7 +21,8 @@ from ._model.posterior import IntegralPosterior
 from ._model.process import Process, Unreadable, refusal
 from ._model.reader import can_fall_back, join_outputs, members, read_member
 from ._model.variants import VariationalProcess
-from ._nodes import MAX_OWN_NODES, NodeValues, own_integral
+from ._nodes import MAX_OWN_NODES, NodeValues, node_values, own_integral
+from ._pairing import measure_for
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def integrate(
             fantasized, an ensemble or fully Bayesian.
         measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs. If it
             leaves out the task of a multi-task model, the outputs are the model's output tasks.
+            It follows the model's device, and must be discrete where the model has categories.
         average: If False, return the plain integral over a box: the average times the volume.
             Columns of zero width are held fixed and do not count toward the volume.
         unknown_mean: Give the constant in the mean a flat prior in place of its fitted value, as in
@@ -94,7 +96,7 @@ def integrate(
     """
     check_option("average", average, (True, False))
     check_option("unknown_mean", unknown_mean, (True, False))
-    measure, num_samples = as_measure(measure), as_sample_size(num_samples)
+    measure, num_samples = measure_for(model, measure), as_sample_size(num_samples)
     volume = 1.0 if average else _volume(measure)
     parts: list[_Part] = []
     for member in members(model):
@@ -105,7 +107,8 @@ def integrate(
             reason = can_fall_back(member, error)
             if unknown_mean:
                 raise
-            parts.append(_from_posterior(member, measure, num_samples, reason))
+            for values in node_values(member, measure):
+                parts.append(_from_posterior(member, values, measure, num_samples, reason))
 
     ensembles = [part.is_ensemble for part in parts]
     mean = volume * join_outputs([part.mean for part in parts], ensembles, 0)
@@ -114,8 +117,8 @@ def integrate(
     mixture = (mean, variance)
     if any(ensembles):
         mixture = (mean.mean(-2), variance.mean(-2) + mean.var(-2, correction=0))
-    values = (value.to(parts[0].dtype).contiguous() for value in (mean, variance, *mixture))
-    return Integral(*values, approximate=any(part.approximate for part in parts))  # type: ignore[misc]
+    moments = (value.to(parts[0].dtype).contiguous() for value in (mean, variance, *mixture))
+    return Integral(*moments, approximate=any(part.approximate for part in parts))  # type: ignore[misc]
 
 
 class _Part(NamedTuple):
@@ -150,12 +153,12 @@ def _from_parts(
     return _Part(mean, variance, process.dtype, process.is_ensemble, embedding.approximate)
 
 
-def _from_posterior(model: Module, measure: Measure, num_samples: int | None, reason: str) -> _Part:
+def _from_posterior(
+    model: Module, values: NodeValues, measure: Measure, num_samples: int | None, reason: str
+) -> _Part:
     size = num_samples or DEFAULT_SAMPLES
     check_size("num_samples, for a model without an exact rule,", size, MAX_OWN_NODES)
-    with torch.no_grad():
-        values = NodeValues(model, measure.discretize(1).points.to(measure.dtype))
-        *moments, how = own_integral(values, measure, size)
+    *moments, how = own_integral(values, measure, size)
     if how is not None:
         warn_of_nodes(f"{reason} Its posterior is averaged {how}.")
     message = f"{reason} So its integral has no gradient."

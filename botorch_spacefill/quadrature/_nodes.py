@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from botorch.models.gpytorch import MultiTaskGPyTorchModel
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
@@ -20,7 +21,9 @@ from .._utils.inputs import check_size
 from .._utils.random import seeded
 from ..embedding._integrators.grids import replace_by_nodes
 from ..measures import DiscreteMeasure, Measure
+from ._deferred import DeferredMixturePosterior, DeferredPosterior
 from ._model.copying import snapshot
+from ._model.variants import with_column
 
 MAX_OWN_NODES = 2**14  # The time is quadratic in them.
 
@@ -30,6 +33,7 @@ _HERMITE_NODES = 64  # Enough for exp(z) at a standard deviation of 5.
 _HERMITE_DEGREE = 24  # At a deviation of 2.5, exp(z) has 1e-8 of its variance in higher degrees.
 _MOST_UNDEFINED = 1e-6  # The probability of values at which an outcome transform may have none.
 _DRAWS, _DRAWN_NODES = 1024, 512
+_NORMAL = GPyTorchPosterior, GaussianMixturePosterior, DeferredPosterior, DeferredMixturePosterior
 
 
 def normal_moments(posterior: Any) -> tuple[Tensor, Tensor] | None:
@@ -37,7 +41,7 @@ def normal_moments(posterior: Any) -> tuple[Tensor, Tensor] | None:
 
     Some subclasses hold only the variances, so they do not count.
     """
-    if type(posterior) not in (GPyTorchPosterior, GaussianMixturePosterior):
+    if type(posterior) not in _NORMAL:
         return None
     mean, distribution = posterior.mean.mT, posterior.distribution
     (*batch, m, n), covariance = mean.shape, distribution.lazy_covariance_matrix.to_dense()
@@ -48,9 +52,16 @@ def normal_moments(posterior: Any) -> tuple[Tensor, Tensor] | None:
 
 
 class OwnPosterior:
-    """A copy of a BoTorch model that is only ever asked for its `posterior`."""
+    """A copy of a BoTorch model that is only ever asked for its `posterior`.
 
-    def __init__(self, model: Any) -> None:
+    Args:
+        task: A task that every point has. The points then have no column for it.
+    """
+
+    task: int | None = None
+
+    def __init__(self, model: Any, task: int | None = None) -> None:
+        self.task = task
         self.name, self.is_ensemble = type(model).__name__, getattr(model, "_is_ensemble", False)
         tensors = (*model.parameters(), *model.buffers())
         self.dtype = next((t.dtype for t in tensors if t.is_floating_point()), None)
@@ -63,11 +74,13 @@ class OwnPosterior:
     def batch_shape(self) -> torch.Size:
         try:
             return torch.Size(self.model.batch_shape)
-        except (AttributeError, NotImplementedError):
+        except (AttributeError, NotImplementedError, TypeError):  # It may be None.
             return torch.Size()
 
     def __call__(self, X: Tensor) -> Any:
         X = X.double() if self._promoted else X.to(self.dtype or X.dtype)
+        if self.task is not None:
+            X = with_column(X, self.model._task_feature, self.task)
         try:
             return self.model.posterior(X)
         except Exception as error:
@@ -93,8 +106,8 @@ class NodeValues:
     a list of functions, as a deterministic model's is; or something that can only be sampled.
     """
 
-    def __init__(self, model: Any, points: Tensor) -> None:
-        self.own, self._dtype = OwnPosterior(model), points.dtype
+    def __init__(self, model: Any, points: Tensor, task: int | None) -> None:
+        self.own, self._dtype = OwnPosterior(model, task), points.dtype
         point = points[:1]
         with seeded(0, points.device):
             two, three = (self.own(point.expand(n, -1)) for n in (2, 3))
@@ -214,6 +227,21 @@ class NodeValues:
                 "measure, and that the outcome transform can be undone for any value."
             )
         return values
+
+
+@torch.no_grad()
+def node_values(model: Any, measure: Measure) -> list[NodeValues]:
+    """Return the values of a model, or of each output task if the measure leaves out the task.
+
+    BoTorch's outcome transforms get the points as they were given, so one that depends on the task
+    would read it from another column.
+    """
+    tasks: Any = [None]
+    by_task = isinstance(model, MultiTaskGPyTorchModel) and hasattr(model, "outcome_transform")
+    if by_task and measure.dim == model.num_non_task_features:
+        tasks = model._output_tasks
+    point = measure.discretize(1).points.to(measure.dtype)
+    return [NodeValues(model, point, task) for task in tasks]
 
 
 @torch.no_grad()

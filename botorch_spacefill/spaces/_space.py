@@ -11,7 +11,7 @@ from botorch.exceptions.warnings import UserInputWarning
 from torch import Tensor, distributions
 
 from .._utils.inputs import Array, TensorLike, as_bounds, to_array
-from .._utils.rounding import precision, snap
+from .._utils.rounding import precision, same, snap
 from .._utils.tables import names_of
 from ..measures import DiscreteMeasure, Measure, MixtureMeasure, ProductMeasure, UniformMeasure
 from ..measures._chart import Chart, all_columns
@@ -91,6 +91,7 @@ class DesignSpace(Measure):
 
     bounds: Tensor
     _tracked: Sequence[Tensor] = ()
+    _home: torch.device | None = None  # That of the user's functions, if not the space's own.
     _built: FeasibleSet | Slices | None = None
     _kept: Callable[[FeasibleSet | Slices, int, int], Array] | None = None
 
@@ -148,7 +149,7 @@ class DesignSpace(Measure):
     @property
     def _feasible(self) -> FeasibleSet | Slices:
         """The feasible points, for the dtype and device that the space has now."""
-        user = UserTensors(self.bounds.dtype, self._given_dtype, self.bounds.device)
+        user = UserTensors(self.bounds.dtype, self._given_dtype, self._home or self.device)
         if self._built is None or self._built.user != user:
             self._built = self._build(user)
         return self._built
@@ -167,6 +168,20 @@ class DesignSpace(Measure):
 
     def _unfollowed(self) -> list[Tensor]:
         return list(self._tracked)
+
+    def _on(self, device: torch.device) -> Measure:
+        twin = super()._on(device)
+        if twin is not self:
+            vars(twin)["_home"] = self._home or self.device
+        return twin
+
+    def _contains(self, X: Tensor, given: float) -> Tensor:
+        X, columns = self._recognise(X, given), self._columns
+        nearest = columns.snap(to_array(X))
+        ends = max(given, self._feasible.user.cast_error, float(columns.relative.max()))
+        inside = same(X, self._tensor(self._round(nearest)), ends).all(1).cpu().numpy()
+        inside[inside] = self._feasible.satisfied(nearest[inside], False, given)
+        return self._tensor(inside)
 
     def _recognise(self, X: Tensor, given: float) -> Tensor:
         X, columns = super()._recognise(X, given), self._columns

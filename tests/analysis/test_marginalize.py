@@ -121,8 +121,10 @@ def test_a_kernel_that_does_not_split_is_averaged_on_nodes(m):
         average = sf.marginalize(model, BOUNDS[:, 1:], [1])
     X = models.points(300, 3)[..., :1]  # More than one block.
     assert_close(average.posterior(X).variance[-1], average.posterior(X[-1]).variance)
+    many = average.posterior(X.flatten(0, 1))
+    assert_close(many.variance[-3:], average.posterior(X[-1]).variance)
     with pytest.raises(ValueError, match="limit"):
-        average.posterior(X.flatten(0, 1))
+        many.rsample()
 
 
 def test_the_tasks_of_a_multi_task_model_stay_correlated():
@@ -138,7 +140,7 @@ def test_the_tasks_of_a_multi_task_model_stay_correlated():
     assert average.num_outputs == 2
     assert_close(together.mean.T.flatten(), mean[0])
     assert_close(together.distribution.lazy_covariance_matrix.to_dense(), covariance[0])
-    assert_close(average.posterior(X[:2, 1:], [1]).variance, together.variance[:, 1:])
+    assert_close(average.posterior(X[:2, 1:], [0]).variance, together.variance[:, 1:])
 
 
 def test_outputs_can_be_chosen_and_combined():
@@ -247,4 +249,4 @@ def test_other_bad_input():
     with pytest.raises(UnsupportedError, match="never observed"):
         average.posterior(BOUNDS[:, :1], observation_noise=True)
     with pytest.raises(ValueError, match="limit"):
-        average.posterior(BOUNDS.new_ones(30_000, 1))
+        average.posterior(BOUNDS.new_ones(30_000, 1)).rsample()

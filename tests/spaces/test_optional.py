@@ -40,8 +40,9 @@ def subsets(d, sizes):
 @pytest.fixture(params=["rejection", "walks", "alone"])
 def _each_sampler(request, monkeypatch):
     monkeypatch.setattr(slices, "_FEW_PATTERNS", 99 if request.param == "alone" else 0)
+    monkeypatch.setattr(slices, "_FEW_COLUMNS", 9999)
     if request.param == "walks":
-        monkeypatch.setattr(search, "_MOST_PROPOSALS", 0)
+        monkeypatch.setattr(search, "_MOST_PROPOSALS", 1)
 
 
 @pytest.mark.usefixtures("_each_sampler")
@@ -159,15 +160,19 @@ def test_a_log_scale_and_a_category_can_be_absent():
     assert unit[:, 0].tolist() == pytest.approx([0, 0.25, 1]) and not unit[0].any()
 
 
-def test_a_sample_that_returns_to_its_slices_says_so(monkeypatch):
-    monkeypatch.setattr(slices, "_MOST_KINDS", 10)
-    levels = {column: range(1, 11 + column) for column in range(8)}
-    options = sparse_mixture(8, 2, discrete_dims=levels) | {
-        "equality_constraints": [total(range(8), 9)]
-    }
-    with pytest.warns(SamplingWarning, match="only 10 of the space's slices"):
-        X = DesignSpace(box(8, 0, 20), **options).sample(150, seed=0)
-    assert len(patterns(X)) == 10 and (X.sum(1) == 9).all()
+def test_a_search_that_gives_up_says_so(monkeypatch):
+    monkeypatch.setattr(slices, "_MOST_WASTE", 20_000)
+
+    def function(x):  # One pattern in 32 has all of the first five columns.
+        return x[:5].prod() - 0.5
+
+    space = DesignSpace(
+        box(12, 1, 2), optional_dims=range(12), nonlinear_inequality_constraints=[(function, True)]
+    )
+    with pytest.warns(SamplingWarning, match=r"gave up after .* only those \d+ slices") as caught:
+        X = space.sample(2000, seed=0)
+    assert f"only those {len(patterns(X))} slices" in str(caught[0].message)
+    assert len(X.unique(dim=0)) == 2000 and (X[:, :5] >= 1).all()
 
 
 @pytest.mark.parametrize("counted", [False, True])

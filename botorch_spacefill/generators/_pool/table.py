@@ -30,14 +30,20 @@ class SparseRows:
             raise BotorchTensorDimensionError(f"{name} must have shape n x d, one point per row.")
         check_size(f"The dimension of {name}", matrix.shape[1], MAX_POOL_COLUMNS)
         check_size(f"The number of rows of {name}", matrix.shape[0], MAX_ENTRIES)
-        self.matrix, self.shape = sparse.csr_array(matrix), matrix.shape
-        self.dtype, self.device = as_tensor(self.matrix.data, name).dtype, torch.device("cpu")
+        self.shape, self.device = tuple(matrix.shape), torch.device("cpu")
+        if isinstance(matrix, Tensor):
+            self.device, entries = matrix.device, matrix.detach().to_sparse_coo().coalesce().cpu()
+            values = as_tensor(entries.values(), name).numpy()
+            matrix = sparse.coo_array((values, tuple(entries.indices().numpy())), self.shape)
+        self.matrix = sparse.csr_array(matrix)
+        self.dtype = as_tensor(self.matrix.data, name).dtype
 
     def __len__(self) -> int:
         return int(self.shape[0])
 
     def __getitem__(self, rows: Tensor) -> Tensor:
-        return torch.from_numpy(self.matrix[rows.numpy()].astype(float).toarray()).to(self.dtype)
+        dense = self.matrix[rows.cpu().numpy()].astype(float).toarray()
+        return torch.from_numpy(dense).to(self.device, self.dtype)
 
 
 class Table(NamedTuple):
@@ -84,7 +90,8 @@ def read_table(pool: Any, baseline: Any, as_given: bool) -> Table:
 
 
 def _read_numbers(value: Any, name: str, dim: int | None, names: Any) -> Tensor | SparseRows:
-    if not sparse.issparse(value):
+    is_torch = isinstance(value, Tensor) and value.layout != torch.strided
+    if not (sparse.issparse(value) or (is_torch and not value.dense_dim())):
         return as_points(value, name, dim=dim, names=names, widest=MAX_POOL_COLUMNS).detach()
     rows = SparseRows(value, name)
     if dim is not None and rows.shape[1] != dim:

@@ -60,7 +60,8 @@ class SampledDistribution(Measure):
             raise UnsupportedError(
                 f"{name} cannot be sampled ({error!r}). Pass a DiscreteMeasure of its points."
             ) from error
-        return as_tensor(points[:n], f"A sample of {type(self.template).__name__}").double()
+        points = as_tensor(points[:n], f"A sample of {type(self.template).__name__}")
+        return points.to(self.device, torch.float64)
 
     @torch.no_grad()
     def _draw(self, n: int, seed: int, singly: bool) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..._utils.classes import CALL, behaves_as
-from ..._utils.inputs import as_tensor
+from ..._utils.inputs import MAX_DIMENSION, as_tensor
 from ..._utils.numerics.cholesky import cholesky
 from ..._utils.random import seeded
 from ...embedding._formulas.form import Form
@@ -133,11 +133,7 @@ class VariationalProcess(Process):
         self.num_outputs = model.num_outputs
         self.X = as_tensor(strategy.inducing_points, "The model's inducing points")
         self.dim = dim if dim is not None and self.input_transform else self.X.shape[-1]
-        try:
-            width = self.transform(self.filler() + 1).shape[-1]
-        except Exception:  # Transforms raise errors of many classes for the wrong width.
-            width = None
-        if width != self.X.shape[-1]:
+        if not _maps_to(self.transform, self.X, self.dim):
             raise refusal(model, f"its input transform does not take {self.dim} inputs")
         if not strategy.variational_params_initialized:
             with torch.no_grad(), seeded(0, self.X.device):  # Its first call draws a random start.
@@ -163,6 +159,30 @@ class VariationalProcess(Process):
         jitter = self.X.new_full(self.X.shape[-2:-1], self._jitter)
         factor = cholesky(form.gram(self.X, self.X) + jitter.diag(), warn=warn)
         return LatentPosterior(factor, self._location, self._spread)
+
+
+def variational_width(model: Any, least: int) -> tuple[int | None, bool]:
+    """Return the fewest raw inputs, from `least` on, that a variational GP takes, if any.
+
+    Also return whether its transform would ignore any more. The model stores neither.
+    """
+    transform = snapshot(getattr(model, "input_transform", torch.nn.Identity()))
+    points = getattr(_base_strategy(model), "inducing_points", None)
+    if points is None:
+        return None, False
+    widths = (dim for dim in range(least, MAX_DIMENSION) if _maps_to(transform, points, dim))
+    if (width := next(widths, None)) is None or not _maps_to(transform, points, width + 1):
+        return width, False
+    sources = [trace(transform, identity(dim)) for dim in (width, width + 1)]
+    return width, sources[0] == sources[1]
+
+
+def _maps_to(transform: Any, points: Tensor, dim: int) -> bool:
+    """Return whether a transform makes points like these out of `dim` columns."""
+    try:
+        return bool(transform(points.new_ones(1, dim).double()).shape[-1] == points.shape[-1])
+    except Exception:  # Transforms raise errors of many classes for the wrong width.
+        return False
 
 
 def _base_strategy(model: Any) -> Any:

@@ -58,8 +58,8 @@ class Patterns:
 
         sum_j z_j max(a_j lower_j, a_j upper_j) >= b,  with z_j = 1 unless j is optional
 
-    By Farkas's lemma, each empty slice fails this for some sum, unless only its levels are to blame.
-    A linear programme finds that sum, which as a rule excludes a great many other patterns too. So
+    By Farkas's lemma, each empty slice fails this for some sum, unless its levels are to blame. A
+    linear programme finds that sum, which as a rule excludes a great many other patterns too. So
     sums are added until few patterns of a sample are empty. None with a point is ever excluded.
 
     The methods return patterns with all d columns.
@@ -71,7 +71,7 @@ class Patterns:
         tests, self.names = [self._tests(np.eye(len(space.matrix)))], list(space.linear.names)
         for position, (members, least, most) in enumerate(cardinalities):
             counted = np.isin(np.arange(columns.dim), members) * (self._extremes > 0) * 1.0
-            tests += [[np.append(counted, least), np.append(-counted, -most)]]
+            tests += [np.stack([np.append(counted, least), np.append(-counted, -most)])]
             self.names += [f"{_NAME}[{position}]"] * 2
         self._stated = np.concatenate(tests)
         self._loose = self._passing(self._stated)  # It refuses plain contradictions.
@@ -104,7 +104,7 @@ class Patterns:
         several = len(space.equalities) + len(space.inequalities) > 1
         for _ in range(_MOST_ROUNDS if several else 0):
             present = self._draw(passing, _SURVEY, rng)
-            entry = SliceBatch.of(space, present, space.linear.matrix.any(0)).enter()
+            entry = SliceBatch.of(space, present, np.asarray(space.linear.matrix.any(0))).enter()
             sums = self._tests(entry.multipliers[entry.empty] / space.norms)
             excludes = sums[:, :-1] @ present[entry.empty].T < sums[:, -1:]
             if excludes.any(0).sum() <= _FEW_EMPTY * _SURVEY:

@@ -13,7 +13,7 @@ from ..._utils.inputs import Array
 from ..._utils.progress import progress
 from ..._utils.random import draw_seed, sobol, substream
 from .._chains import unsampleable
-from .._columns import Columns
+from .._columns import Columns, positions
 from .._feasible import FeasibleSet, narrowed
 from .._linear import LinearConstraints
 from .._nonlinear import NonlinearTest, UserTensors
@@ -190,7 +190,7 @@ class Slices:
         X, alone = np.full(present.shape, np.nan), np.zeros(len(present), dtype=bool)
         few = min(_FEW_PATTERNS, _FEW_COLUMNS // max(self.coupled.sum(), 1))
         if self.patterns.enumerate(few) is not None:
-            alone = (present & self.coupled & self.columns.continuous).any(1)
+            alone[:] = (present & self.coupled & self.columns.continuous).any(1)
         for pattern in np.unique(present[alone], axis=0):
             rows = (present == pattern).all(1)
             X[rows] = self._sample_alone(pattern, rows.sum(), findings.search.rng, frugal)
@@ -229,7 +229,7 @@ class Slices:
         return X, ~self._has_vanished(X, present) & self._meets_linear(X, ~thin)
 
     def _has_vanished(self, X: Array, present: Array) -> Array:
-        """A column that the constraints hold at zero is absent, so the point has another pattern."""
+        """A column that the constraints hold at zero is absent, which is another pattern."""
         columns = self.columns
         spans_zero = columns.optional & columns.continuous & (columns.lower * columns.upper <= 0)
         return (present & spans_zero & (abs(X) <= FLAT * self.unit.widths[:-1])).any(1)
@@ -260,7 +260,7 @@ class _Findings:
                 else:
                     self._found[keys[row]].append(X[row].copy())
         # Or else slices that are hard to search would be rarer than the others.
-        if rows := [row for row in np.flatnonzero(np.isnan(X[:, 0])) if keys[row] in self._found]:
+        if rows := [row for row in positions(np.isnan(X[:, 0])) if keys[row] in self._found]:
             known = (self._found[keys[row]] for row in rows)
             starts = np.array([each[self.search.rng.integers(len(each))] for each in known])
             X[rows] = self.search.move_on(starts, present[rows])

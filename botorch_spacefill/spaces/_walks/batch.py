@@ -9,13 +9,13 @@ from scipy import sparse
 from ..._utils.inputs import Array
 from .unit import UnitSpace
 
-MARGIN = 1e-5  # In unit coordinates. It is far above the linear programme's tolerance.
+CLEARANCE = 1e-5  # In unit coordinates. It is far above the linear programme's tolerance.
 _SOLVED = 1e-9  # A smaller violation is none.
 _SLICES_AT_ONCE = 128  # In one linear programme, whose time grows faster than its size.
 _CANCELLED = 1e-10  # A difference that keeps less of its terms is zero.
 
 
-class Basis(NamedTuple):
+class Elimination(NamedTuple):
     """h rows of each slice, solved for one of its columns each: ``tableau @ u = rhs``.
 
     A row has 1 at its own pivot and 0 at the others. A row that follows from the earlier ones is
@@ -26,8 +26,8 @@ class Basis(NamedTuple):
     tableau: Array  # h x m x k
     rhs: Array  # h x m
 
-    def take(self, slices: Array) -> "Basis":
-        return Basis(*(part[:, slices] for part in self))
+    def take(self, slices: Array) -> "Elimination":
+        return Elimination(*(part[:, slices] for part in self))
 
     def solve(self, u: Array) -> None:
         """Set the pivots of `m x k` coordinates so that the rows hold."""
@@ -79,7 +79,7 @@ class SliceBatch(NamedTuple):
         np.put_along_axis(whole, self.columns, u, 1)
         return self.space.matrix[rows] @ whole.T - self.limits.T[rows]
 
-    def basis(self, rows: Array, odds: Array) -> Basis:
+    def basis(self, rows: Array, odds: Array) -> Elimination:
         """Eliminate in `h x m` rows, by Gauss and Jordan. Pivots have the most size times odds."""
         slices = np.arange(len(self.columns))
         tableau, rhs = self.space.matrix[rows[..., None], self.columns], self.limits[slices, rows]
@@ -96,16 +96,16 @@ class SliceBatch(NamedTuple):
                 difference = tableau[other] - terms
                 tableau[other] = np.where(abs(difference) > cancelled * abs(terms), difference, 0.0)
                 rhs[other] -= factor * rhs[index]
-        return Basis(pivots, tableau, rhs)
+        return Elimination(pivots, tableau, rhs)
 
     def enter(self) -> Entry:
         """Find a point a margin away from the walls; where there is none, any point."""
         _, first, twins = np.unique(self.present, axis=0, return_index=True, return_inverse=True)
         distinct, rounding = self.take(first), self.space.rounding.sum()
-        u, violations, multipliers = distinct._least_violation(MARGIN)
+        u, violations, multipliers = distinct._least_violation(CLEARANCE)
         thin = violations > _SOLVED
         # The margins alone can cause a violation of this much.
-        reach = 2 * MARGIN * len(self.space.matrix) * (1 + self.columns.shape[1] ** 0.5)
+        reach = 2 * CLEARANCE * len(self.space.matrix) * (1 + self.columns.shape[1] ** 0.5)
         if (unsure := thin & (violations <= reach + rounding)).any():
             again = distinct.take(unsure)._least_violation(0.0)
             u[unsure], violations[unsure], multipliers[unsure] = again
@@ -120,7 +120,8 @@ class SliceBatch(NamedTuple):
             parts = zip(
                 *(self.take(block)._least_violation(margin) for block in blocks), strict=True
             )
-            return tuple(map(np.concatenate, parts))
+            u, violations, multipliers = map(np.concatenate, parts)
+            return u, violations, multipliers
         space, (m, k), rows = self.space, self.columns.shape, self.limits.shape[1]
         entries = space.matrix[:, self.columns].transpose(1, 0, 2)  # m x rows x k
         continuous = space.continuous[self.columns]

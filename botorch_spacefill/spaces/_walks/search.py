@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._utils.inputs import Array
 from .._nonlinear import SINGLE_CALL, NonlinearTest
-from .batch import Basis, SliceBatch
+from .batch import Elimination, SliceBatch
 from .unit import UnitSpace
 from .walks import LAST_RESORT, Influence, Walks
 
@@ -77,7 +77,7 @@ class SliceSearch:
     def _by_rejection(self, slices: SliceBatch) -> tuple[Array, Array]:
         """Return exact draws, and coordinates that meet the linear constraints; NaN for neither.
 
-        The pivots of the equalities follow from the other columns, and are accepted by their density.
+        The equalities' pivots follow from the other columns, and are accepted by their density.
         """
         space, basis, count = self.space, self._best_basis(slices), len(slices.present)
         X, found = np.full(slices.present.shape, np.nan), np.full(slices.columns.shape, np.nan)
@@ -106,7 +106,7 @@ class SliceSearch:
             copies = max(min(2 * copies, _TRIAL // max(len(waiting), 1)), 1)
         return X, found
 
-    def _best_basis(self, slices: SliceBatch) -> Basis:
+    def _best_basis(self, slices: SliceBatch) -> Elimination:
         space = self.space
         odds = np.where(space.discrete, LAST_RESORT, np.where(space.log, _LOG_ODDS, 1.0))
         rows = np.tile(space.equalities[:, None], len(slices.present))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._utils.inputs import Array
 from .._chains import chord
-from .batch import MARGIN, Basis, SliceBatch
+from .batch import CLEARANCE, Elimination, SliceBatch
 from .unit import OFF_LEVEL, UnitSpace
 
 _MOST_HELD = 3  # The inequalities that a sweep may run along.
@@ -71,11 +71,11 @@ class Walks:
         self.u, self.densities = self.space.weigh(slices.columns, u)
         self.violations = np.zeros(len(u)) if violation is None else violation(slices, self.u)
         self.steps, self.influence = 0, influence or Influence(self.space)
-        self._tight = slices.slack(u, self.space.inequalities) < 4 * MARGIN
+        self._tight = slices.slack(u, self.space.inequalities) < 4 * CLEARANCE
 
     @property
     def on_levels(self) -> Array:
-        return (self.densities > OFF_LEVEL).all(1)
+        return self.densities.min(1) > OFF_LEVEL
 
     def advance(self, chains: Array, sweeps: int) -> None:
         slices, others = self.slices.take(chains), self.space.inequalities
@@ -90,7 +90,7 @@ class Walks:
                     direction = np.vstack([np.ones(len(rows)), -basis.tableau[:, rows, place]])
                     slack[:, rows] += self._step(chains[rows], places, direction, slack[:, rows])
 
-    def _random_basis(self, slices: SliceBatch, chains: Array) -> Basis:
+    def _random_basis(self, slices: SliceBatch, chains: Array) -> Elimination:
         space, rng, count = self.space, self.rng, len(chains)
         rows = np.tile(space.equalities[:, None], count)
         # Running along a few inequalities as well lets a chain travel within a thin slab.
@@ -99,8 +99,8 @@ class Walks:
             order = np.where(self._tight[:, chains], clocks / _TIGHT_ODDS, clocks).argsort(0)
             rows = np.vstack([rows, space.inequalities[order[: rng.integers(_MOST_HELD) + 1]]])
         odds = rng.lognormal(0, _PIVOT_SPREAD, slices.columns.shape)
-        # A pivot with levels cannot follow a continuous column, but a narrow continuous pivot cannot
-        # follow a jump between levels. So the chains take turns at each.
+        # A pivot with levels cannot follow a continuous column, but a narrow continuous pivot
+        # cannot follow a jump between levels. So the chains take turns at each.
         avoided = space.discrete[slices.columns] & (rng.random((count, 1)) < _AVOIDING)
         return slices.basis(rows, np.where(avoided, LAST_RESORT * odds, odds))
 

@@ -1,0 +1,134 @@
+"""The average of one model of a list, and which of its columns that is over."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from torch import Tensor
+
+from .._utils.inputs import MAX_DIMENSION, as_count, check_size
+from ..measures import Measure
+from ..quadrature._model.process import Unreadable
+from ..quadrature._model.reader import can_fall_back, read_member
+from ..quadrature._model.transforms import leaves
+from ..quadrature._model.variants import variational_width, with_column
+from ..quadrature._pairing import check_categories
+from ._averages import ExactAverage, NodeAverage, Outputs, interleave
+
+
+class _Member:
+    """The average of one model. That of a multi-task model takes points with or without a task."""
+
+    ignores_more = False  # Whether the model takes points with more columns, and drops those.
+
+    def __init__(
+        self, model: Any, measure: Measure, dims: Sequence[int], num_samples: int | None
+    ) -> None:
+        self.average: ExactAverage | NodeAverage
+        width, self.num_outputs = _width(model), getattr(model, "num_outputs", 1)
+        if is_variational := isinstance(model, ApproximateGPyTorchModel):
+            width, self.ignores_more = _variational_width(model, dims, measure.dim)
+        try:
+            (process,) = read_member(model, width if is_variational else None)
+            width = process.dim
+            columns = _checked_dims(model, dims, measure, width)
+            self.average = ExactAverage(process, measure, columns, num_samples)
+            self.batch_shape = process.batch_shape[: -1 if process.num_outputs > 1 else None]
+        except Unreadable as error:
+            reason, columns = (
+                can_fall_back(model, error),
+                _checked_dims(model, dims, measure, width),
+            )
+            self.average = NodeAverage(model, measure, columns, num_samples, reason)
+            self.batch_shape = self.average.own.batch_shape
+            if (example := _training_point(model)) is not None:  # Refuse now what cannot work.
+                self.average(example[:, [c for c in range(example.shape[1]) if c not in columns]])
+        self.dim = None if width is None else width - len(columns)
+        self.task: int | None = getattr(model, "_task_feature", None)
+        if self.task is not None:
+            self.task, self.tasks = self.task % (width or 1), model._output_tasks
+            if self.task in columns:
+                self.task, self.num_outputs = None, 1
+            else:
+                self.task -= sum(column < self.task for column in columns)
+
+    def lacks_task(self, X: Tensor) -> bool:
+        return self.task is not None and X.shape[-1] + 1 == self.dim
+
+    def knows(self, tasks: list[int]) -> bool:
+        average = self.average
+        model = average.process.model if isinstance(average, ExactAverage) else average.own.model
+        return {*tasks} <= {*getattr(model, "_expected_task_values", self.tasks)}
+
+    def __call__(self, X: Tensor, tasks: list[int] | None = None) -> list[Any]:
+        if self.task is not None and self.lacks_task(X):
+            tasks = tasks or self.tasks
+            every = torch.cat([with_column(X, self.task, task) for task in tasks], -2)
+            ((mean, covariance),) = self.average(every)
+            return [Outputs(mean.reshape(*mean.shape[:-2], len(tasks), -1), covariance)]
+        if self.ignores_more:
+            X = X[..., : self.dim]
+        if self.dim not in (None, X.shape[-1]):
+            raise BotorchTensorDimensionError(
+                f"X has {X.shape[-1]} columns, but {self.dim} inputs remain after the average."
+            )
+        return self.average(X)
+
+
+def _training_point(model: Any) -> Tensor | None:
+    """Return a `1 x d` raw input of the model, if it keeps any that its `posterior` takes."""
+    transformed = getattr(model, "_has_transformed_inputs", False)
+    X = (
+        model._original_train_inputs
+        if transformed
+        else (getattr(model, "train_inputs", None) or [None])[0]
+    )
+    steps = leaves(getattr(model, "input_transform", None))
+    if X is None or not X.numel() or any(s.transform_on_eval > s.transform_on_train for s in steps):
+        return None
+    return X.detach().flatten(0, -2)[:1]
+
+
+def _variational_width(model: Any, dims: Any, count: int) -> tuple[int | None, bool]:
+    width, ignores_more = variational_width(model, 1)
+    if not ignores_more:
+        return width, False
+    # The last column is unknown, so none can be counted from the end.
+    return variational_width(model, max(count, *_read_dims(dims, count, None)) + 1)
+
+
+def _checked_dims(model: Any, dims: Any, measure: Measure, width: int | None) -> list[int]:
+    columns = _read_dims(dims, measure.dim, width)
+    if width is not None:
+        point = _training_point(model)
+        point = torch.ones(1, width, device=measure.device) if point is None else point
+        rest = point[:, [column for column in range(width) if column not in columns]].double()
+        check_categories(model, measure, partial(interleave, rest, columns), columns)
+    return columns
+
+
+def _width(model: Any) -> int | None:
+    return None if (point := _training_point(model)) is None else point.shape[-1]
+
+
+def _read_dims(dims: Any, count: int, width: int | None) -> list[int]:
+    if isinstance(dims, str) or not hasattr(dims, "__len__"):
+        raise TypeError(f"dims must be a list of column numbers, but is {dims!r}.")
+    check_size("The length of dims", len(dims), MAX_DIMENSION)
+    columns = [as_count(column, "Each of dims", least=-(width or 0)) for column in dims]
+    if width is not None and not all(column < width for column in columns):
+        raise InputDataError(f"dims is {columns}, but the model has {width} inputs.")
+    columns = [column if width is None else column % width for column in columns]
+    if len(set(columns)) < len(columns):
+        raise InputDataError(f"dims names a column twice: {columns}.")
+    if len(columns) != count:
+        raise BotorchTensorDimensionError(
+            f"dims has {len(columns)} columns, but the measure has dimension {count}. Give the "
+            "measure of those columns alone, in their order."
+        )
+    if len(columns) == width:
+        raise InputDataError("dims leaves no input. For the average over all, use `integrate`.")
+    return columns

@@ -1,7 +1,7 @@
 """What a run of Bayesian quadrature returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -64,7 +64,7 @@ class QuadratureResult:
     Y: Tensor
     model: SingleTaskGP | ModelListGP
     history: History
-    X_failed: Tensor
+    X_failed: Tensor = field(default_factory=lambda: torch.empty(0))
 
     def __repr__(self) -> str:
         failed = f", failed={len(self.X_failed)}" * bool(len(self.X_failed))

@@ -130,9 +130,13 @@ class Measure(torch.nn.Module):
         if self.device == device and all(buffer.device == device for buffer in self.buffers()):
             return self
         twin = _moved(self, device)
-        if twin.device != device:  # It has no tensor to tell by.
-            twin.register_buffer("_marker", torch.empty(0, device=device).long(), persistent=False)
+        if twin.device != device:
+            twin._mark(device)
         return twin
+
+    def _mark(self, device: torch.device) -> None:
+        """Give a device to a measure that has no tensor to tell it by."""
+        self.register_buffer("_marker", torch.empty(0, device=device).long(), persistent=False)
 
     def _count(self, n: int, least: int) -> int:
         n = as_count(n, least=least)

@@ -109,10 +109,10 @@ def _codes_read(model: Any, X: Tensor) -> list[tuple[Module, Tensor]]:
 
     for part in twin.modules():
         if isinstance(part, _KERNELS_OF_CODES):
-            vars(part).update(forward=partial(watch, part, part.forward, slice(None)))
+            part.__dict__["forward"] = partial(watch, part, part.forward, slice(None))
         elif isinstance(part, NumericToCategoricalEncoding):
             columns = list(part.categorical_features)
-            vars(part).update(transform=partial(watch, part, part.transform, columns))
+            part.__dict__["transform"] = partial(watch, part, part.transform, columns)
     if (task := getattr(twin, "_task_feature", None)) is not None and task < X.shape[-1]:
         found[twin] = X[:, [task]]  # The model rounds it before its kernel sees it.
     # A model that cannot take these points gets a better error from the caller.

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import torch
-from botorch.exceptions import BotorchError, UnsupportedError
+from botorch.exceptions import BotorchError, InputDataWarning, UnsupportedError
 from botorch.exceptions.warnings import NumericsWarning
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import MixedSingleTaskGP, SingleTaskGP
@@ -245,3 +245,25 @@ def test_bad_input():
         sf.sobol_indices(
             GenericDeterministicModel(torch.sin), [[0] * 9, [1] * 9], num_samples=2**20
         )
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.NumericsWarning")
+@pytest.mark.parametrize("large", [100, 1e6])
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_an_output_that_is_constant_to_rounding_is_not_explained_in_silence(large, deterministic):
+    def f(X):
+        return (71.3 + large * X[..., 2:]) - large * X[..., 2:]
+
+    X = points(30, 3)
+    model = GenericDeterministicModel(f) if deterministic else SingleTaskGP(X, f(X))
+    assert f(X).std() > 0
+    with pytest.warns(InputDataWarning, match="constant to rounding"):
+        indices = sf.sobol_indices(model, [[0] * 3, [1] * 3])
+    assert large > 100 or not indices.total.any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_small_variation_on_a_large_level_is_explained():
+    X = points(30, 2)
+    shares = sf.sobol_indices(SingleTaskGP(X, 1e8 + X[:, :1]), [[0, 0], [1, 1]]).first_order
+    assert shares[0, 0] > 0.99

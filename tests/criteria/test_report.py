@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.exceptions import InputDataError
@@ -9,6 +10,7 @@ from botorch_spacefill import (
     DesignSpace,
     DiscreteMeasure,
     GaussianMeasure,
+    ProductMeasure,
     covering_radius,
     design_report,
 )
@@ -93,3 +95,25 @@ def test_scores_that_do_not_exist_are_left_out():
 def test_a_signed_measure_is_refused():
     with pytest.raises(InputDataError, match="probability"):
         design_report(X, DiscreteMeasure(X[:2], [2.0, -1.0]))
+
+
+def test_infeasible_rows_are_counted():
+    space = DesignSpace([[0, 0], [1, 1]], inequality_constraints=[([0, 1], [-1, -1], -1)])
+    X = space.sample(20, seed=0)
+    X[2] = X.new_tensor([0.1, 0.9]).float()  # On the boundary, to rounding.
+    assert design_report(X, space).infeasible == 0
+    assert "infeasible" not in repr(design_report(X, space))
+    X[:2] = X.new_tensor([[0.9, 0.9], [-0.1, 0.5]])
+    report = design_report(X, space)
+    assert report.infeasible == 2 and "infeasible rows: 2" in repr(report)
+    assert design_report(X, [[0, 0], [1, 1]]).infeasible == 1
+    assert design_report(X[:, [0, 1, 1]], ProductMeasure(space, [[0], [1]])).infeasible == 2
+    levels = DesignSpace([[0], [4]], discrete_dims={0: [0, 2, 4]})
+    assert design_report([[0], [1], [4]], levels).infeasible == 1
+
+
+def test_a_pool_serves_as_the_space():
+    pool = pd.DataFrame(torch.rand(50, 3, dtype=torch.float64).numpy(), columns=["a", "b", "c"])
+    expected = design_report(pool.values[:8], DiscreteMeasure(pool.values))
+    assert design_report(pool[["c", "a", "b"]][:8], pool).scores == expected.scores
+    assert design_report(pool.values[:8], pool.values).scores == expected.scores

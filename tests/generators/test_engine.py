@@ -173,3 +173,11 @@ def test_states_of_version_one_still_open(name):
     torch.testing.assert_close(engine.state_dict(), state, rtol=0, atol=0)
     points = torch.cat([state["baseline"], state["observed"], state["drawn"], engine.draw(3)])
     assert len(points.unique(dim=0)) == 1 + 1 + 4 + 3
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_every_seed_has_its_own_points_and_all_are_stratified(d):
+    designs = [DesignEngine([[0] * d, [1] * d], seed=seed).draw(8) for seed in range(20)]
+    assert len({tuple(sorted(map(tuple, X.round(decimals=9).tolist()))) for X in designs}) == 20
+    for X in designs:
+        assert ((8 * X.sort(0).values - torch.arange(8)[:, None] - 0.5).abs() < 0.3).all()

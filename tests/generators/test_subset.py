@@ -12,6 +12,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from scipy import sparse
 
 from botorch_spacefill import RieszKernel, select_subset
 
@@ -106,3 +107,12 @@ def test_any_pool_gives_distinct_rows_or_a_named_error(pool, n):
     else:
         with pytest.raises((BotorchError, ValueError), match="pool"):
             select_subset(pool, n)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.sparse_csc])
+def test_a_sparse_tensor_gives_the_rows_of_a_sparse_matrix(layout):
+    dense = torch.rand(200, 12, dtype=torch.float64) * (torch.rand(200, 12) < 0.3)
+    pool, baseline = (part.to_sparse(layout=layout) for part in (dense, dense[:3]))
+    expected = select_subset(sparse.csr_array(dense.numpy()), 9, X_baseline=dense[:3], seed=0)
+    assert torch.equal(select_subset(pool, 9, X_baseline=baseline, seed=0), expected)

@@ -5,6 +5,7 @@ import inspect
 import pytest
 import torch
 from botorch.models import SingleTaskGP
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import Model, ModelList
 from botorch.models.transforms import Normalize, Standardize
@@ -155,11 +156,16 @@ def compare(model, name):
     state = torch.get_rng_state()
     result = sf.integrate(model, measure, num_samples=samples)
     assert torch.equal(state, torch.get_rng_state())
-    if name in DRAWN:
+    if name in DRAWN:  # The reference is a mean over random draws, and no closer than this.
         (mean, variance), error, spread = drawn(model.eval(), *gauss_grid(BOUNDS, 8)), 0.02, 0.15
     else:
         batched = name == "BatchBroadcastedInputTransform"
-        (mean, variance), spread = dense(model, nodes[None] if batched else nodes, weights), 0.05
+        mean, variance = dense(model, nodes[None] if batched else nodes, weights)
+        # Where the result is approximate, it is itself a sum over quasi-random points.
+        spread = 1e-3 if result.approximate else 1e-7
+        # A variational model that has not been called yet draws a start of its own on each side.
+        if not (result.approximate or isinstance(model, ApproximateGPyTorchModel)):
+            error = 1e-8
     torch.testing.assert_close(result.mean, mean, rtol=0, atol=error * Y.std().item())
     torch.testing.assert_close(result.variance, variance, rtol=spread, atol=1e-20)
 

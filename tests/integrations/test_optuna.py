@@ -1,4 +1,9 @@
+import subprocess
+import sys
+import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import optuna
 import pytest
@@ -175,3 +180,65 @@ def test_bad_conditions_are_refused_before_anything_is_queued(conditions, messag
     with pytest.raises(ValueError, match=message):
         enqueue_design(study, LEARNERS, 3, dependent_parameters=conditions)
     assert not study.trials
+
+
+def test_top_up_counts_the_trials_of_the_study():
+    study = optuna.create_study()
+    run(study, SQUARE, 3)
+    assert len(enqueue_design(study, SQUARE, 8, top_up=True)) == 5
+    assert enqueue_design(study, SQUARE, 8, top_up=True) == [] and len(study.trials) == 8
+
+
+def assert_one_design(study):
+    points = [tuple(trial.system_attrs["fixed_params"].values()) for trial in study.trials]
+    assert len(points) == 8
+    assert all(
+        sorted(int(8 * x) for x in column) == [*range(8)] for column in zip(*points, strict=True)
+    )
+
+
+def test_threads_that_start_together_queue_one_design():
+    study, barrier = optuna.create_study(), threading.Barrier(3, timeout=30)
+
+    def worker(_):
+        barrier.wait()
+        return len(enqueue_design(study, SQUARE, 8, top_up=True))
+
+    with ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(worker, range(3))) == [0, 0, 8]
+    assert_one_design(study)
+
+
+WORKER = """
+import sys
+import optuna
+from botorch_spacefill import draw_design
+from botorch_spacefill.integrations.optuna import enqueue_design
+
+storage = sys.argv[1]
+if not storage.startswith("sqlite"):
+    storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(storage))
+study = optuna.load_study(study_name="shared", storage=storage)
+space = dict.fromkeys("xy", optuna.distributions.FloatDistribution(0, 1))
+draw_design([[0, 0], [1, 1]], 8)  # So that no import delays one worker.
+print("ready", flush=True)
+sys.stdin.read()
+enqueue_design(study, space, 8, top_up=True)
+"""
+
+
+@pytest.mark.parametrize("journal", [False, True])
+def test_processes_that_start_together_queue_one_design(tmp_path, journal):
+    storage = name = str(tmp_path / "log") if journal else f"sqlite:///{tmp_path / 'study.db'}"
+    if journal:
+        storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(name))
+    study = optuna.create_study(study_name="shared", storage=storage)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        command = [sys.executable, "-c", WORKER, name]
+        workers = [stack.enter_context(subprocess.Popen(command, **pipes)) for _ in range(3)]
+        assert [worker.stdout.readline() for worker in workers] == ["ready\n"] * 3
+        for worker in workers:
+            worker.stdin.close()
+        assert [worker.wait(120) for worker in workers] == [0] * 3
+    assert_one_design(study)

@@ -42,8 +42,16 @@ def test_smooth_function_and_the_parts_of_the_result():
     lower, upper = result.interval()
     assert (upper - lower).item() == pytest.approx(2 * 2.059539 * result.variance.sqrt().item())
 
-    # The model has a fitted nugget, so it passes close to the values and not through them.
-    assert_close(result.model.posterior(result.X).mean[:, 0], result.Y, atol=1e-3, rtol=0)
+    # The model has a fitted nugget, so it cannot pass through the values. It misses them by just
+    # what a dense solve with that nugget does, which is less than the nugget's deviation.
+    model, (train_X,) = result.model, result.model.train_inputs
+    noise, scale = model.likelihood.noise.detach(), model.outcome_transform.stdvs.item()
+    gram = model.covar_module(train_X).to_dense().detach() + noise * torch.eye(26)
+    misses = (
+        scale * noise * torch.linalg.solve(gram, model.train_targets - model.mean_module(train_X))
+    )
+    assert_close(model.posterior(result.X).mean[:, 0], result.Y - misses, atol=1e-7, rtol=0)
+    assert misses.abs().max() < min(scale * noise.sqrt(), 2e-4)
     integral = integrate(result.model, SQUARE, unknown_mean=True)
     assert_close(integral.mean[0], result.mean, atol=1e-8, rtol=0)
     assert 0 < integral.variance < result.variance
@@ -73,9 +81,11 @@ def test_a_kink_gets_a_rough_kernel():
     assert result.mean.item() == pytest.approx(0.29, abs=1e-3) and holds(result, 0.29)
 
 
-def test_stops_at_the_tolerance():
-    result = bayes_quad(wave, UNIT, 100, num_initial=4, tolerance=1e-3, seed=0)
-    assert 4 < len(result.X) < 30 and result.interval()[1] - result.mean <= 1e-3
+@pytest.mark.parametrize("seed", range(4))
+def test_stops_at_the_tolerance(seed):
+    result = bayes_quad(wave, UNIT, 100, num_initial=4, tolerance=1e-3, seed=seed)
+    # It cannot stop much sooner, since it confirms the interval on fresh points.
+    assert 4 < len(result.X) < 20 and result.interval()[1] - result.mean <= 1e-3
     assert result.mean.item() == pytest.approx(math.sin(3) / 3, abs=1e-3)
 
 

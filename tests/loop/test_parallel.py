@@ -10,10 +10,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from operator import methodcaller
 
+import numpy as np
 import pytest
 import torch
 
-from botorch_spacefill import DesignEngine, QuadratureLoop, bayes_quad
+from botorch_spacefill import DesignEngine, DiscreteMeasure, QuadratureLoop, bayes_quad
 
 UNIT, SQUARE = [[0.0], [1.0]], [[0.0, 0.0], [1.0, 1.0]]
 
@@ -175,3 +176,12 @@ def test_threads_share_an_engine():
     X = torch.cat(in_four_threads(lambda: torch.cat([engine.draw() for _ in range(8)])))
     assert sorted(X.tolist()) == sorted(DesignEngine(SQUARE, seed=0).draw(32).tolist())
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_dask_runs_every_replicate(dask):
+    def f(X):
+        return X[:, 0] + np.random.default_rng().normal()
+
+    three = DiscreteMeasure([[0.0], [1.0], [2.0]])
+    result = bayes_quad(f, three, 24, q=12, noisy=True, numpy=True, executor=dask, seed=0)
+    assert len(result.Y.unique()) == 24 and result.variance > 0.1 / 24

@@ -1,5 +1,6 @@
 """Integrands on which a GP is tempted to give a confident wrong answer."""
 
+import itertools
 import math
 import warnings
 
@@ -121,12 +122,12 @@ def test_a_peaked_likelihood_warns(seed):
     ],
 )
 def test_intervals_allow_for_the_tails_beyond_the_points(f, measure, exact):
-    for n, seed in ((32, 1), (64, 2)):
+    for n, seed in itertools.product((32, 64), range(4)):
         result = bayes_quad(f, measure, n, seed=seed)
-        assert holds(result, exact) and result.mean.item() == pytest.approx(exact, rel=0.1)
+        assert holds(result, exact) and result.mean.item() == pytest.approx(exact, rel=0.05)
 
 
-@pytest.mark.parametrize("seed", [0, 3, 7])
+@pytest.mark.parametrize("seed", range(8))
 def test_intervals_allow_for_growth_past_the_outermost_point(seed):
     # The points stop near 9.7, and 0.008 of the integral lies farther out.
     result = bayes_quad(lambda X: (X / 2).exp(), law(distributions.Laplace, 0, 1), 64, seed=seed)
@@ -147,9 +148,10 @@ def test_a_polynomial_is_integrated_exactly_under_an_exponential_law():
     assert lower < 6 < upper and upper - lower < 1e-3
 
 
-def test_log_normal_laws_are_modelled_in_their_logarithms():
+@pytest.mark.parametrize("seed", range(4))
+def test_log_normal_laws_are_modelled_in_their_logarithms(seed):
     measure = ProductMeasure(*[law(distributions.LogNormal, 0, 0.3)] * 3)
-    result = bayes_quad(lambda X: X[:, 0] / (X[:, 1] * X[:, 2]), measure, 32, seed=1)
+    result = bayes_quad(lambda X: X[:, 0] / (X[:, 1] * X[:, 2]), measure, 32, seed=seed)
     assert holds(result, math.exp(0.135))
     assert result.mean.item() == pytest.approx(math.exp(0.135), abs=2e-3)
     # Log10 makes these laws normal, so nothing is approximated and nothing warns.

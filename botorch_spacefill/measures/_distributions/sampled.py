@@ -13,6 +13,7 @@ from ..._utils.random import seeded
 from .._base import Measure
 from .copying import join_names, map_tensors
 from .evidence import attempt, is_stock, mid_levels
+from .scipy_adapter import ScipyPoints
 
 # Eight calls of 128 independent draws do not give distribution functions this far apart.
 _CALLS, _CALL_SIZE, _DISAGREEMENT = 8, 128, 0.3
@@ -26,6 +27,8 @@ class SampledDistribution(Measure):
     def __init__(self, distribution: Distribution) -> None:
         super().__init__()
         self._adopt(distribution)
+        if isinstance(distribution, ScipyPoints):
+            self._mark(distribution.device)
         self.dim = (distribution.batch_shape + distribution.event_shape).numel()
 
     def _adopt(self, distribution: Any) -> None:
@@ -49,7 +52,10 @@ class SampledDistribution(Measure):
         super()._load_from_state_dict(state, prefix, *args)
 
     def _distribution(self) -> Any:
-        return map_tensors(self.template, lambda name, _: self.get_buffer(name).double())
+        twin = map_tensors(self.template, lambda name, _: self.get_buffer(name).double())
+        if isinstance(twin, ScipyPoints):
+            twin.device = self.device
+        return twin
 
     def _sample(self, n: int, seed: int) -> Tensor:
         try:
@@ -60,8 +66,7 @@ class SampledDistribution(Measure):
             raise UnsupportedError(
                 f"{name} cannot be sampled ({error!r}). Pass a DiscreteMeasure of its points."
             ) from error
-        points = as_tensor(points[:n], f"A sample of {type(self.template).__name__}")
-        return points.to(self.device, torch.float64)
+        return as_tensor(points[:n], f"A sample of {type(self.template).__name__}").double()
 
     @torch.no_grad()
     def _draw(self, n: int, seed: int, singly: bool) -> Tensor:

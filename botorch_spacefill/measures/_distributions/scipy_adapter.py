@@ -43,6 +43,7 @@ class ScipyPoints(Distribution):
     """Any variable that can be sampled. Copies share the variable, which is never changed."""
 
     arg_constraints = {}  # noqa: RUF012
+    device = torch.device("cpu")  # Of its results. The measure that holds it sets this on a copy.
 
     def __init__(self, variable: Any, shape: Sequence[int] = ()) -> None:
         super().__init__(event_shape=torch.Size(shape), validate_args=False)
@@ -66,7 +67,7 @@ class ScipyPoints(Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         points = draw(self.variable, torch.Size(sample_shape).numel(), rng)
-        return torch.from_numpy(points).reshape((*sample_shape, *self.event_shape))
+        return torch.from_numpy(points).to(self.device).reshape((*sample_shape, *self.event_shape))
 
 
 class ScipyScalar(ScipyPoints):
@@ -89,12 +90,14 @@ class ScipyScalar(ScipyPoints):
 
     @property
     def mean(self) -> Tensor:
-        return torch.tensor(float(self.variable.mean()), dtype=torch.float64, device="cpu")
+        return torch.tensor(float(self.variable.mean()), dtype=torch.float64, device=self.device)
 
     @property
     def variance(self) -> Tensor:
         return torch.tensor(
-            float(_method(self.variable, "var", "variance")()), dtype=torch.float64, device="cpu"
+            float(_method(self.variable, "var", "variance")()),
+            dtype=torch.float64,
+            device=self.device,
         )
 
     def icdf(self, value: Tensor) -> Tensor:

@@ -73,6 +73,24 @@ from botorch_spacefill import draw_design
 bounds, options = {}
 """
 DRAW = "draw_design(space, POINTS, seed={})"
+MODEL = """
+import torch
+from botorch.models import SingleTaskGP
+from botorch_spacefill import DesignSpace, marginalize
+torch.set_default_dtype(torch.float64)
+X, grid = torch.rand(100, 3), torch.rand(10_000, 3)
+model = SingleTaskGP(X, X.sum(1, keepdim=True).sin())
+average = marginalize(model, [[0], [1]], dims=[2])
+model.posterior(grid[:2]), average.posterior(grid[:2, :2])
+"""
+LARGE = {
+    "Means at 10,000 points, of a GP with 100": "model.posterior(grid).mean",
+    "The same of its average over one input": "average.posterior(grid[:, :2]).mean",
+    "Refusing a count on 5,000 columns": (
+        "try: DesignSpace([[0] * 5000, [1] * 5000], "
+        "cardinality_constraints=[(range(5000), 0, 5)])\nexcept ValueError: pass"
+    ),
+}
 
 
 def main():
@@ -89,6 +107,8 @@ def main():
         f"{GIGABYTES} GB. The last peak is that of six designs in the one space."
     )
     table(["Space", "Seconds", "Limit", "GB", "GB after six", "Within the limits"], rows)
+    large = [[name, *peak_memory(MODEL, code)] for name, code in LARGE.items()]
+    table(["Other large calls", "Seconds", "GB"], large)
 
 
 if __name__ == "__main__":

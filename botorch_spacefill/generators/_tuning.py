@@ -1,8 +1,9 @@
 """The tuned constants of `draw_design`, `DesignEngine` and `select_subset`, with their reasons.
 
-They were chosen by experiment, on the scores of the `design_quality`, `optimization_value`,
-`constrained` and `subset` benchmarks. `benchmarks/ablation.py` changes each in turn and reports
-what that costs. Delete a constant that it cannot tell from its absence.
+They were chosen by experiment: on the first ten sizes of the `design_quality` benchmark, on the
+`constrained` and `subset` benchmarks, and on the functions of `benchmarks/objectives.py`.
+`benchmarks/ablation.py` changes each in turn and reports what that costs. Delete a constant that it
+cannot tell from its absence.
 
 Read them as `tuning.NAME` when they are used, so that the ablation's changes take effect.
 "D" is the effective dimension, the sum of the columns' rates, and a "spacing" is the typical

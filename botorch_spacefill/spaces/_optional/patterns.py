@@ -8,7 +8,7 @@ import torch
 from botorch.exceptions import InputDataError
 from botorch.exceptions.errors import InfeasibilityError
 
-from ..._utils.inputs import Array, as_count
+from ..._utils.inputs import Array, as_count, check_size
 from ..._utils.random import draw_seed
 from ..._utils.rounding import DOUBLE
 from .._chains import unsampleable
@@ -16,6 +16,7 @@ from .._columns import Columns
 from .._feasible import FeasibleSet
 from .._linear import LinearConstraints, as_list
 from .._nonlinear import NonlinearTest, UserTensors
+from .._polytope import MAX_COUPLED
 from .._walks.batch import SliceBatch
 from .._walks.unit import UnitSpace
 
@@ -139,6 +140,21 @@ class Patterns:
         present = np.ones((len(patterns), self.space.columns.dim), dtype=bool)
         present[:, self.space.columns.optional] = patterns > 0
         return present
+
+
+def check_counted(columns: Columns, cardinalities: list[Cardinality]) -> None:
+    """Refuse counts on too many columns, before their tests are built."""
+    counted = np.zeros(columns.dim, dtype=bool)
+    for members, least, most in cardinalities:
+        sure = np.count_nonzero(abs(columns.box()[:, members]).max(0) * ~columns.optional[members])
+        if least > sure or most < sure + columns.optional[members].sum():
+            counted[members] = True
+    check_size(
+        f"The number of optional columns that {_NAME} count",
+        int((counted & columns.optional).sum()),
+        MAX_COUPLED,
+        "List candidates and use select_subset.",
+    )
 
 
 def check_counts(columns: Columns, cardinalities: list[Cardinality]) -> None:

@@ -20,7 +20,7 @@ from .._nonlinear import NonlinearTest, UserTensors
 from .._polytope import FLAT, most_listed
 from .._walks.search import SliceSearch
 from .._walks.unit import UnitSpace
-from .patterns import Cardinality, Patterns, interchangeable
+from .patterns import Cardinality, Patterns, check_counted, interchangeable
 
 # Up to so many patterns, and so many coupled columns in them all, each slice can afford the better
 # sampler of a space of its own.
@@ -54,6 +54,7 @@ class Slices:
     ) -> None:
         self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
         self.cardinalities = cardinalities
+        check_counted(columns, cardinalities)
         self.coupled = columns.varying & (linear.matrix.any(0) | bool(nonlinear))
         hull = narrowed(columns.hull(), linear, nonlinear, user)  # It refuses plain contradictions.
         self.unit = UnitSpace(_within(columns, hull.columns), linear, user.cast_error)

@@ -69,7 +69,7 @@ CASES = {
 }
 SETUP = """
 from benchmarks.hard_formulations import *
-from botorch_spacefill import draw_design
+from botorch_spacefill import DesignSpace, draw_design
 bounds, options = {}
 """
 DRAW = "draw_design(space, POINTS, seed={})"

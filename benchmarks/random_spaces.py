@@ -160,7 +160,7 @@ def run(seed):
     except AssertionError:
         return "An infeasible point", seconds
     warned = any(each.category.__name__ == "SamplingWarning" for each in caught)
-    return "Feasible" + ", with a warning that few patterns were found" * warned, seconds
+    return "Feasible" + ", and it says that few patterns were found" * warned, seconds
 
 
 def main(first=0, last=CASES):
@@ -182,7 +182,7 @@ def main(first=0, last=CASES):
     table(["Ending", "Cases"], sorted(endings.items()))
     quick = f"{np.mean(np.array(times) < QUICK_SECONDS):.1%}"
     table(
-        [f"Under {QUICK_SECONDS} s (target 95%)", "Median, s", "95% quantile, s", "Longest, s"],
+        [f"Under {QUICK_SECONDS} s", "Median, s", "95% quantile, s", "Longest, s"],
         [[quick, *np.quantile(times, [0.5, 0.95, 1]).tolist()]],
     )
 

@@ -116,8 +116,8 @@ class SpaceFillingNode(ExternalGenerationNode):
         'SpaceFilling'
     """
 
-    # The experiment's number of trials at the latest call, and how many more that call has made.
-    _handed_out = 0, 0
+    # The experiment's number of trials at the latest call, and the points that call has made.
+    _handed_out: tuple[int, tuple[Point, ...]] = 0, ()
 
     def __init__(
         self,
@@ -144,17 +144,17 @@ class SpaceFillingNode(ExternalGenerationNode):
         self, raise_data_required_error: bool = True
     ) -> tuple[bool, str]:
         """As in Ax, but counting the trials of the present batch, which Ax attaches only later."""
-        if self._transition_to is not None and (batch := self._batch_size(self.experiment)):
+        if self._transition_to is not None and (batch := self._batch(self.experiment)):
             criteria: Any = self.transition_criteria
             started, observed = criteria
             missing = started.num_till_threshold(self.experiment, self.trials_from_node)
-            if missing <= batch and observed.is_met(self.experiment, self):
+            if missing <= len(batch) and observed.is_met(self.experiment, self):
                 return True, self._transition_to
         return super().should_transition_to_next_node(raise_data_required_error)
 
-    def _batch_size(self, experiment: Experiment) -> int:
-        trials, more = self._handed_out
-        return more if trials == len(experiment.trials) else 0
+    def _batch(self, experiment: Experiment) -> tuple[Point, ...]:
+        trials, points = self._handed_out
+        return points if trials == len(experiment.trials) else ()
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         """Note the experiment. The design does not depend on the data."""
@@ -165,6 +165,8 @@ class SpaceFillingNode(ExternalGenerationNode):
         if self._request is None:
             raise RuntimeError("Call update_generator_state first, to name the experiment.")
         experiment, fixed = self._request
+        if not experiment.metrics:  # Ax lists the pending points metric by metric.
+            pending_parameters = [*self._batch(experiment), *pending_parameters]
         # There may be too few points left for the whole design, but enough for one more.
         with suppress(TooFewPointsError):
             if untried := self._update_plan(experiment, fixed, pending_parameters):
@@ -185,7 +187,8 @@ class SpaceFillingNode(ExternalGenerationNode):
             run = super()._gen(experiment, *args, **options)
         finally:
             self._request = None
-        self._handed_out = len(experiment.trials), self._batch_size(experiment) + 1
+        points = (*self._batch(experiment), *(arm.parameters for arm in run.arms))
+        self._handed_out = len(experiment.trials), points
         return run
 
     def _update_plan(

@@ -156,6 +156,18 @@ def test_ax_counts_each_trial_once_and_choices_as_choices(kind, tmp_path):
     )
 
 
+def test_a_range_with_a_step_is_even_in_the_default_measure():
+    kind, steps = sf.qIntegralVarianceReduction, RangeParameterConfig("t", (5, 100), "int", 5)
+    _, acquisition = client_with(kind, [REAL, steps])
+    values = torch.arange(5.0, 101, 5, dtype=torch.float64)[:, None]
+    # Ax may give its model the logarithms, but each value still has the same weight.
+    logarithms = acquisition.model._original_train_inputs[:, 1].max() <= 2
+    levels = sf.DiscreteMeasure(values.log10() if logarithms else values)
+    measure = sf.ProductMeasure([[1.0], [3.0]], levels)
+    Z = measure.sample(8, seed=0)[:, None]
+    assert_close(acquisition(Z), direct(kind, acquisition.model, measure)(Z))
+
+
 @pytest.mark.parametrize("kind", MAKERS)
 def test_ax_integrates_at_the_target_fidelity(kind):
     _, acquisition = client_with(kind, [REAL, RangeParameterConfig("s", (0.1, 1.0), "float")], "s")

@@ -55,12 +55,11 @@ def test_a_variational_model_whose_transform_changes_the_width(transform):
     X = torch.cat([points(9, 2), (torch.arange(9) % 3)[:, None]], 1)
     model = SingleTaskVariationalGP(X, X.sum(1, True), input_transform=transform)
     model.posterior(X)  # The first call draws its start.
-    model = shaken(model).eval()
+    model = shaken(model).train().eval()  # That clears what the first call cached.
     found = sf.marginalize(model, UNIT, [0]).posterior(X[:2, 1:])
     mean, covariance = dense(model, X[:2, 1:], [0], NODES[:, None], WEIGHTS)
     assert_close(found.mean[:, 0], mean[0])
-    # The host adds a jitter of 1e-6 to the variance at each node.
-    assert_close(found.variance[:, 0], covariance[0].diagonal(), atol=1e-6, rtol=0)
+    assert_close(found.variance[:, 0], covariance[0].diagonal())
 
 
 def test_a_deterministic_model_stays_deterministic():

@@ -247,7 +247,6 @@ def test_bad_input():
         )
 
 
-@pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.NumericsWarning")
 @pytest.mark.parametrize("large", [100, 1e6])
 @pytest.mark.parametrize("deterministic", [False, True])
 def test_an_output_that_is_constant_to_rounding_is_not_explained_in_silence(large, deterministic):
@@ -257,8 +256,9 @@ def test_an_output_that_is_constant_to_rounding_is_not_explained_in_silence(larg
     X = points(30, 3)
     model = GenericDeterministicModel(f) if deterministic else SingleTaskGP(X, f(X))
     assert f(X).std() > 0
-    with pytest.warns(InputDataWarning, match="constant to rounding"):
+    with pytest.warns() as caught:  # The deterministic model is sampled, and says that too.
         indices = sf.sobol_indices(model, [[0] * 3, [1] * 3])
+    assert "constant to rounding" in str(caught.pop(InputDataWarning).message)
     assert large > 100 or not indices.total.any()
 
 

@@ -38,11 +38,12 @@ def test_choices_are_equally_likely_unless_a_log_scale_was_asked_for():
 
 
 def test_old_trials_count_with_their_backfilled_values():
-    client = new_client([RangeParameterConfig("k", (1, 3), "int")], 6)
+    client = new_client([RangeParameterConfig("k", (1, 3), "int")])
+    client.set_generation_strategy(GenerationStrategy(nodes=[SpaceFillingNode(3, seed=0)]))
     for index in client.get_next_trials(3):
         client.complete_trial(index, {"loss": 1.0})
-    added = ChoiceParameterConfig("on", [True, False], "bool", is_ordered=False)
-    client.add_parameters([added], backfill_values={"on": False})
+    added = ChoiceParameter("on", ParameterType.BOOL, [True, False], True, backfill_value=False)
+    client._experiment.add_parameters_to_search_space([added])  # As AxClient.add_parameters does.
     points = ask(client, 3)
     assert distinct(points) == 3 and all(point["on"] for point in points)
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,9 +11,7 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .tables import Names, blame_column, is_table, matching_order, names_of
-
-# A tensor, nested list, NumPy array or numeric DataFrame.
+# A tensor, nested list or NumPy array; where `_tables` reads it, also a table.
 TensorLike: TypeAlias = Any
 Array: TypeAlias = NDArray[Any]
 
@@ -27,14 +25,6 @@ def as_tensor(value: TensorLike, name: str) -> Tensor:
 
     Lists and integers become float64 whatever the default dtype; half precision becomes float32.
     """
-    try:
-        return _finite_tensor(value, name)
-    except InputDataError:
-        blame_column(value, name)
-        raise
-
-
-def _finite_tensor(value: TensorLike, name: str) -> Tensor:
     if isinstance(value, np.ndarray):
         check_size(f"The number of entries of {name}", value.size, MAX_ENTRIES)
     if not isinstance(value, Tensor):
@@ -77,12 +67,6 @@ def to_array(values: Tensor) -> Array:
     return values.detach().cpu().double().numpy()
 
 
-def as_named(value: TensorLike, name: str, names: Names) -> Tensor:
-    """As `as_tensor`, with the columns of a table or a labelled row in the order of `names`."""
-    order = matching_order(names_of(value), names, name)
-    return as_tensor(value, name) if order is None else as_tensor(value, name)[..., order]
-
-
 def as_points(
     X: TensorLike,
     name: str = "X",
@@ -90,14 +74,10 @@ def as_points(
     dim: int | None = None,
     batched: bool = False,
     least: int = 0,
-    names: Names = None,
     widest: int = MAX_DIMENSION,
 ) -> Tensor:
-    """Return `n x d` points (`batch x n x d` if `batched`), with n >= `least` and d = `dim`.
-
-    The columns of a table are put in the order of `names`.
-    """
-    X = as_named(X, name, names)
+    """Return `n x d` points (`batch x n x d` if `batched`), with n >= `least` and d = `dim`."""
+    X = as_tensor(X, name)
     if X.shape == (0,) and dim is not None:
         X = X.reshape(0, dim)
     if X.ndim < 2 or (X.ndim > 2 and not batched) or X.shape[-1] == 0:
@@ -115,9 +95,9 @@ def as_points(
     return X
 
 
-def as_bounds(bounds: TensorLike, name: str = "bounds") -> Tensor:
-    """Return `2 x d` bounds with lower <= upper."""
-    bounds, names = as_tensor(bounds, name), names_of(bounds) if is_table(bounds) else None
+def as_bounds(bounds: TensorLike, name: str = "bounds", names: Sequence[Hashable] = ()) -> Tensor:
+    """Return `2 x d` bounds with lower <= upper. `names` are those of the columns, for an error."""
+    bounds = as_tensor(bounds, name)
     if bounds.ndim != 2 or bounds.shape[0] != 2 or bounds.shape[1] == 0:
         transposed = bounds.ndim == 2 and bounds.shape[1] == 2
         raise BotorchTensorDimensionError(

@@ -5,6 +5,7 @@ they came in. A float64 number counts as float32 if it plainly was one, as after
 `double()`: 0.10000000149011612 does, while 0.5, 16777216 and 0.1 do not.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -115,31 +116,42 @@ def snap(values: Tensor, levels: Tensor, given: float = DOUBLE) -> Tensor:
     return torch.where(close, nearest + (values - plain), values)
 
 
+def nearby(X: Tensor, known: Tensor, reach: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Yield each row of X with the rows of `known` that may lie within its `n x d` reach, if any.
+
+    Such rows are close along any direction, so a sort leaves few of them.
+    """
+    direction = _direction(known)
+    positions, order = (known @ direction).sort()
+    centres, reach = X @ direction, (reach + 2 * DOUBLE * X.shape[1] * X.abs()) @ direction
+    starts = torch.searchsorted(positions, centres - reach).tolist()
+    ends = torch.searchsorted(positions, centres + reach, right=True).tolist()
+    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        if start < end:
+            yield row, order[start:end]
+
+
+def _direction(known: Tensor) -> Tensor:
+    sizes = torch.maximum(known.amax(0), -known.amin(0)).clamp_min(1e-300)
+    return known.new_tensor(np.random.default_rng(0).uniform(1, 2, known.shape[1])) / sizes
+
+
 def find_rows(X: Tensor, known: Tensor, given: float = DOUBLE) -> Tensor:
     """Return, for each float64 row of X, the closest row of `known` that is the same, or -1."""
     found = torch.full((len(X),), -1, dtype=torch.long, device=X.device)
     if not (len(X) and len(known)):
         return found
     X, known = X.detach(), known.detach()
-    # Rows that are the same are close along any direction, so a sort leaves few to compare.
-    sizes = torch.maximum(known.amax(0), -known.amin(0)).clamp_min(1e-300)
-    direction = X.new_tensor(np.random.default_rng(0).uniform(1, 2, X.shape[1])) / sizes
-    positions, order = (known @ direction).sort()
     # If one entry of a row was plainly float32 and the others could be, they all count as such.
-    own = relative_error(X)
+    own, direction = relative_error(X), _direction(known)
     precisions = (own.amax(1) * (X.float() == X).all(1)).clamp_min(given)
     coarsest = own.maximum(relative_error(known).amax(0)).maximum(precisions[:, None])
-    centres, reach = X @ direction, 2 * (coarsest + DOUBLE * X.shape[1]) * X.abs() @ direction
-    starts = torch.searchsorted(positions, centres - reach).tolist()
-    ends = torch.searchsorted(positions, centres + reach, right=True).tolist()
-    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        if start < end:
-            near = order[start:end]
-            gaps = (known[near] - X[row]).abs() @ direction
-            if gaps.min() > 0:
-                gaps[~same(X[row], known[near], precisions[row].item()).all(1)] = torch.inf
-            if gaps.min() < torch.inf:
-                found[row] = near[gaps.argmin()]
+    for row, near in nearby(X, known, 2 * coarsest * X.abs()):
+        gaps = (known[near] - X[row]).abs() @ direction
+        if gaps.min() > 0:
+            gaps[~same(X[row], known[near], precisions[row].item()).all(1)] = torch.inf
+        if gaps.min() < torch.inf:
+            found[row] = near[gaps.argmin()]
     return found
 
 

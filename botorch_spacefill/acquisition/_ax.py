@@ -84,6 +84,8 @@ def default_measure(
         return measure
     if bounds is None:
         raise ValueError("Give a `measure`, or `bounds` for the uniform measure on their box.")
+    if isinstance(bounds, Mapping):
+        return bounds
     # Ax gives a (lower, upper) pair for each column.
     pairs = None if isinstance(bounds, Tensor) else [tuple(pair) for pair in bounds]
     box = as_bounds(bounds if pairs is None else list(zip(*pairs, strict=True))).clone()

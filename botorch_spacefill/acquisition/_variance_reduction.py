@@ -13,8 +13,9 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from .._tables.description import with_stored_names
+from .._tables.reading import read_points
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
-from .._utils.tables import Names
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._integrate import as_sample_size, condition
@@ -35,8 +36,6 @@ _Conditioner: TypeAlias = Callable[[Process, Tensor | None], tuple[_Posterior, T
 
 
 class _VarianceReduction(PendingAcquisition):
-    _names: Names = None
-
     @torch.no_grad()
     def __init__(
         self,
@@ -48,7 +47,7 @@ class _VarianceReduction(PendingAcquisition):
         noise: TensorLike | None,
     ) -> None:
         super().__init__(model)
-        self._dim, self._names = measure.dim, measure._names
+        self._description = measure._description
         self._terms: list[_Term] = []
         processes = read_model(model, measure.dim)
         sizes = [process.num_outputs for process in processes]
@@ -68,10 +67,13 @@ class _VarianceReduction(PendingAcquisition):
                 self._terms.append(_Term(process, posterior, new_noise, weight))
         self.set_X_pending(X_pending)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_stored_names(state))
+
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the `p x d` pending points."""
         if X_pending is not None:
-            X_pending = as_points(X_pending, "X_pending", dim=self._dim, names=self._names)
+            X_pending = read_points(X_pending, "X_pending", self._description)
             if X_pending.requires_grad:  # BoTorch's own setter warns of this too.
                 message = "X_pending needs a gradient, but gets none. Detach it."
                 warnings.warn(message, BotorchWarning, stacklevel=2)
@@ -84,7 +86,7 @@ class _VarianceReduction(PendingAcquisition):
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch x q x d` points to `batch` shares."""
-        X = as_points(X, dim=self._dim, batched=True)
+        X = as_points(X, dim=len(self._description), batched=True)
         check_size("q", X.shape[-2], MAX_JOINT_POINTS)
         removed = sum(term.removed(X) for term in self._terms)
         variance = torch.as_tensor(sum(term.variance for term in self._terms), device=X.device)

@@ -14,8 +14,9 @@ from .._utils.inputs import TensorLike
 from ..designs._greedy.herding_state import optimal_step
 from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
-from ..measures._base import MASS_TOLERANCE
+from ..measures._base import aligned
 from ..measures._convert import MeasureLike
+from ..measures._facts import MASS_TOLERANCE
 from ..quadrature._model.copying import snapshot
 from ..quadrature._model.measure import ModelEmbedding
 from ..quadrature._model.reader import read_model
@@ -71,7 +72,11 @@ class qVertexDirection(ScaledAcquisition):
             )
         if abs(current.mass - 1) > MASS_TOLERANCE:
             raise InputDataError(f"The weights of current must sum to one, not {current.mass:g}.")
-        points = self._points(current.points, "current", MAX_BASELINE_POINTS).double()
+        points = self._points(
+            aligned(current, self.measure._description, "current").points,
+            "current",
+            MAX_BASELINE_POINTS,
+        ).double()
         self._dtype = current.dtype
         with torch.no_grad():
             self._embedding: Embedding | ModelEmbedding

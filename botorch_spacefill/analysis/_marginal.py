@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
 from botorch.posteriors.ensemble import EnsemblePosterior
@@ -17,7 +17,9 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
-from .._utils.inputs import as_points
+from .._tables.description import Description
+from .._tables.reading import read_points
+from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
 from ..quadrature._deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
@@ -29,7 +31,11 @@ from ._moving import copy_to
 
 
 def marginalize(
-    model: Module, measure: MeasureLike, dims: Sequence[int], *, num_samples: int | None = None
+    model: Module,
+    measure: MeasureLike,
+    dims: Sequence[int | str],
+    *,
+    num_samples: int | None = None,
 ) -> Model:
     """Return the model of a fitted GP's average over some of its inputs.
 
@@ -55,7 +61,8 @@ def marginalize(
             observations each.
         measure: A probability measure, distribution or bounds of the inputs in `dims`, in their
             order and in raw units.
-        dims: The columns of the training inputs to average over.
+        dims: The columns of the training inputs to average over. To give them by name, pass the
+            measure of all the inputs, in which they must be independent of the others.
         num_samples: How many points replace the measure where there is no exact rule.
 
     Returns:
@@ -73,19 +80,51 @@ def marginalize(
     """
     measure, num_samples = on_device_of(model, as_measure(measure)), as_sample_size(num_samples)
     measure._check_probability("marginalize")
+    columns: Any = dims
+    rest = None
+    if isinstance(dims, list | tuple) and any(isinstance(key, str) for key in dims):
+        columns, measure, rest = _by_name(measure, dims)
     with torch.no_grad():
-        parts = [_Member(each, measure, dims, num_samples) for each in members(model)]
-    return MarginalModel(parts, is_list=members(model) != [model])
+        parts = [_Member(each, measure, columns, num_samples) for each in members(model)]
+    if rest is not None and any(part.dim not in (None, len(rest)) for part in parts):
+        raise _needs_all_inputs(dims)
+    return MarginalModel(parts, members(model) != [model], rest)
+
+
+def _by_name(whole: Measure, dims: Sequence[int | str]) -> tuple[list[int], Measure, Description]:
+    """Return the positions of some inputs, their measure, and the description of the others."""
+    description = whole._description
+    columns = description.positions(dims, "dims")
+    if not (others := [j for j in range(whole.dim) if j not in columns]):
+        raise _needs_all_inputs(dims)
+    for block in max(whole._blocks(), whole._simplify()._blocks(), key=len):
+        if {*block} & {*columns} and {*block} - {*columns}:
+            raise UnsupportedError(
+                f"The inputs {[description.names[j] for j in block]} may be dependent, so some of "
+                "them cannot be averaged out alone. Put them all in dims, or give dims by position "
+                "with a measure of those columns."
+            )
+    return columns, whole._marginal(columns), description.select(others)
+
+
+def _needs_all_inputs(dims: Sequence[int | str]) -> InputDataError:
+    return InputDataError(
+        f"dims is {list(dims)}, but a model does not know its inputs' names. Pass the measure of "
+        "all its inputs, in their order, and leave some out of dims; or give dims by position."
+    )
 
 
 class MarginalModel(Model):
     """What `marginalize` returns."""
 
     _is_list = False
+    _description: Description | None = None  # That of the remaining inputs, if they have names.
 
-    def __init__(self, parts: list[_Member], is_list: bool) -> None:
+    def __init__(
+        self, parts: list[_Member], is_list: bool, description: Description | None = None
+    ) -> None:
         super().__init__()
-        self._parts, self._is_list = parts, is_list
+        self._parts, self._is_list, self._description = parts, is_list, description
         self._is_ensemble = any(part.average.is_ensemble for part in parts)
         self._batch_shape = common_batch(
             [(*part.batch_shape, *[1] * self._lacks_members(part)) for part in parts]
@@ -122,7 +161,7 @@ class MarginalModel(Model):
                 "An average is never observed, so it has no observation noise. Choose where to "
                 "observe with the original model."
             )
-        X = as_points(X, batched=True, least=1)
+        X = read_points(X, "X", self._description, batched=True, least=1)
         if any(part.average.is_listed for part in self._parts):
             posterior = self._with_draws(X, output_indices)
         else:

@@ -176,16 +176,15 @@ def sobol_indices(
 
 
 def input_names(measure: Measure) -> tuple[str, ...]:
-    numbered = measure._names in (None, tuple(range(measure.dim)))
-    names = [f"x{j + 1}" for j in range(measure.dim)] if numbered else measure._names
-    return tuple(map(str, names or ()))
+    return tuple(map(str, measure._description.names))
 
 
 def independent_lines(measure: Measure, routine: str) -> list[Measure]:
     """Return the distribution of each input, or refuse dependent ones by name."""
     measure._check_probability(routine)
     if (lines := measure._lines()) is None:
-        names, blocks = input_names(measure), measure._simplify()._blocks()
+        names = input_names(measure)
+        blocks = max(measure._blocks(), measure._simplify()._blocks(), key=len)
         tied = "; ".join(", ".join(names[j] for j in block) for block in blocks if len(block) > 1)
         raise UnsupportedError(
             f"{routine} needs independent inputs, but in this {type(measure).__name__} these may "

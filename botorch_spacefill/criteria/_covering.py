@@ -9,7 +9,7 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.inputs import TensorLike, check_size
 from .._utils.numerics.distances import exact_distances, nearest, row_blocks
 from .._utils.progress import progress
 from .._utils.random import sobol
@@ -51,7 +51,7 @@ def covering_radius(X: TensorLike, space: MeasureLike) -> Tensor:
         5.0
     """
     region = Region(space, scaled=False)
-    X = as_points(X, dim=region.measure.dim, names=region.names, batched=True, least=1)
+    X = region.given._read(X, batched=True, least=1)
     n, d = X.shape[-2:]
     check_size("The number of points", n, MAX_COVERING_POINTS, "Score a subset.")
     check_size("n * d", n * d, MAX_COVERING_ENTRIES, "Score a subset of the points.")

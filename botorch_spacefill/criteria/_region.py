@@ -21,7 +21,7 @@ class Region:
     def __init__(self, space: MeasureLike, *, scaled: bool) -> None:
         self.given = given = as_measure(space)
         self.space = view_of(given)
-        self.measure, self.scaled, self.names = given._simplify(), scaled, given._names
+        self.measure, self.scaled, self.description = given._simplify(), scaled, given._description
         self.bounds = given._box().detach()
         self.bounded = bool(self.bounds.isfinite().all())
         self.is_box = self.space.is_box if self.space else given._is_uniform_box()

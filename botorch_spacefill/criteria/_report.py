@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, check_size
+from .._tables.cells import some
+from .._tables.reading import read_points
+from .._tables.sheet import header_of
+from .._utils.inputs import TensorLike, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import precision
@@ -39,6 +42,7 @@ class DesignReport:
         estimated: The names of the scores that come from a sample or a search.
         infeasible: How many rows lie outside the space, beyond rounding. The scores include them,
             and may be the better for it. It is None in a stored report that does not say.
+        columns: The names of the columns, if the space has any.
 
     Example:
         >>> from botorch_spacefill import design_report
@@ -51,6 +55,7 @@ class DesignReport:
     reference_name: str
     estimated: tuple[str, ...]
     infeasible: int | None = None
+    columns: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"{'':<22}{'design':>11}{self.reference_name:>11}{'ratio':>8}  better if"]
@@ -60,6 +65,7 @@ class DesignReport:
             ratio = f"{score / reference:.2f}" if reference else "-"
             better = "higher" if name == "packing radius" else "lower"
             lines.append(f"{label:<22}{score:>#11.4g}{reference:>#11.4g}{ratio:>8}  {better}")
+        lines += [f"columns: {some(self.columns, show=str)}"] * bool(self.columns)
         lines += ["* estimated"] * bool(self.estimated)
         if self.infeasible:
             lines.append(f"infeasible rows: {self.infeasible}, which may flatter these scores")
@@ -85,7 +91,7 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
     Args:
         X: ``n x d`` points, with n from 1 to 20,000 and ``n * d`` at most 2e6.
         space: ``2 x d`` bounds, a ``DesignSpace`` or a probability measure; or the pool, of more
-            than two rows of numbers, from which X was chosen.
+            than two rows, from which X was chosen.
         seed: Fixes the reference designs. With None it is drawn from torch's global generator.
 
     Returns:
@@ -100,6 +106,7 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
     scorer = Scorer(DiscreteMeasure(space) if _is_pool(space, X) else space, seed)
     given, X = precision(X), scorer.check(X)
     inside = scorer.region.given._contains(X.detach().to(scorer.region.bounds), given)
+    description = scorer.region.description
     names = [name for name in scorer.names if len(X) > 1 or name != "packing radius"]
     rows = {name: scorer.compare(name, X) for name in progress(names, "Design report")}
     return DesignReport(
@@ -108,6 +115,7 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
         scorer.reference_name,
         tuple(name for name in names if scorer.is_estimated(name)),
         int((~inside).sum()),
+        tuple(map(str, description.names)) if description.is_named else (),
     )
 
 
@@ -116,7 +124,7 @@ def _is_pool(space: MeasureLike, X: TensorLike) -> bool:
     shape = getattr(space, "shape", ())
     if not isinstance(shape, tuple) or len(shape) != 2 or shape[0] <= 2:
         return False
-    return shape[1] == as_points(X).shape[1]
+    return header_of(space) is not None or shape[1] == read_points(X).shape[1]
 
 
 class Scorer:
@@ -138,7 +146,7 @@ class Scorer:
         self._pool: DiscreteMeasure | None = None
 
     def check(self, X: TensorLike) -> Tensor:
-        X = as_points(X, dim=self.measure.dim, names=self.region.names, least=1)
+        X = self.region.given._read(X, least=1)
         check_size("The number of points", len(X), MAX_REPORT_POINTS, "Score a subset.")
         check_size("n * d", X.numel(), MAX_REPORT_ENTRIES, "Score a subset of the points.")
         return X

@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from .._tables.reading import read_points
 from .._utils.blocks import add_up, add_up_lazily
-from .._utils.inputs import TensorLike, as_number, as_points, check_size
+from .._utils.inputs import TensorLike, as_number, check_size
 from .._utils.numerics.distances import exact_distances
 from .._utils.progress import progress
 
@@ -41,7 +42,7 @@ def packing_radius(X: TensorLike) -> Tensor:
         >>> packing_radius([[0.0, 0.0], [3.0, 4.0], [9.0, 9.0]]).item()
         2.5
     """
-    X = as_points(X, batched=True, least=2)
+    X = read_points(X, batched=True, least=2)
     n, d = X.shape[-2:]
     check_size("The number of points", n, MAX_PACKING_POINTS, "Score a subset.")
     if d > _TREE_DIMENSION:
@@ -74,7 +75,7 @@ def physical_energy(X: TensorLike, s: float = 1.0) -> Tensor:
         >>> physical_energy([[0.0], [1.0], [2.0]], s=2).item()
         0.75
     """
-    X = as_points(X, batched=True, least=2)
+    X = read_points(X, batched=True, least=2)
     s = as_number(s, "s", zero=True)
     _check_pairwise_work(X)
     scaled, unit = _rescale(X)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, check_size
-from .._utils.rounding import align, precision
-from .._utils.tables import names_of
+from .._tables.matching import recognise
+from .._tables.reading import read, read_points
+from .._utils.inputs import TensorLike, check_size
+from .._utils.rounding import precision
 from ..measures import Measure
 from ..measures._support import list_support
 from ._design import Design
@@ -56,16 +57,17 @@ def gather_candidates(
     most: int = MAX_CANDIDATE_ENTRIES,
 ) -> Candidates:
     """Check or draw the candidates for n points; there may be `most`, with the baseline."""
-    d, names, baseline = measure.dim, measure._names or names_of(candidates), None
+    d, description, baseline, rows = measure.dim, measure._description, None, None
+    if candidates is not None:
+        points, rows, description = read(candidates, "candidates", description)
     if X_baseline is not None:
-        baseline = as_points(X_baseline, "X_baseline", dim=d, names=names).detach()
+        baseline = read_points(X_baseline, "X_baseline", description).detach()
     given = 0 if baseline is None else len(baseline)
     most = min(most, MAX_CANDIDATE_ENTRIES // d)
     indexed = candidates is not None or measure._as_discrete() is not None
     count = max(min(default_count(n + given), most - given), n)
-    rows = None
     if candidates is not None:
-        points = measure._read(candidates, "candidates").detach()
+        points = points.detach()
     elif (listed := list_support(measure._simplify(), count)) is not None:
         points, rows = listed.points.to(measure.dtype), listed.rows
     else:
@@ -80,7 +82,7 @@ def gather_candidates(
     stacked = points.double()
     if baseline is not None:
         coarsest = max(precision(X_baseline), precision(points))
-        stacked = torch.cat([align(baseline.to(stacked), stacked, coarsest), stacked])
+        stacked = torch.cat([recognise(baseline.to(stacked), stacked, coarsest), stacked])
     if rows is None:
         rows = torch.arange(len(points), device=points.device)
     return Candidates(stacked, given, points.dtype, rows if indexed else None)

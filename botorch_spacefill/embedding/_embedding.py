@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, broadcast_batches
 from ..measures import DiscreteMeasure, Measure
+from ..measures._base import aligned
 from ..measures._convert import MeasureLike, as_measure
 from ._expand import expand
 from ._formulas.atoms import Integrator, NoIntegrator
@@ -187,7 +188,7 @@ def energy(
         0.521405433165
     """
     measures = [as_measure(m) for m in ((measure,) if other is None else (measure, other))]
-    measures[-1] = measures[-1]._in_order(measures[0]._names, "other")
+    measures[1:] = [aligned(m, measures[0]._description, "other") for m in measures[1:]]
     embedding = Embedding(kernel, measures[0], num_samples)
     value = embedding.energy() if other is None else embedding.mutual_energy(measures[1])
     dtypes = [part.dtype for part in (*measures, *kernel.parameters())]

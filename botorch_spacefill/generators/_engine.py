@@ -10,12 +10,12 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._tables.description import Description
 from .._utils.inputs import TensorLike, as_count, as_tensor, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import SINGLE
 from .._utils.rows import first_distinct, keys, new_rows
-from .._utils.tables import names_of
 from .._utils.threads import locked
 from ..measures._chart import Chart
 from ..measures._convert import MeasureLike
@@ -76,7 +76,6 @@ class DesignEngine:
     ) -> None:
         self._lock = threading.RLock()
         self._target = Target(space, kernel)
-        self._target.names = self._target.names or names_of(X_baseline)
         self._baseline = self._target.read(X_baseline, "X_baseline")
         self._seed = resolve_seed(seed)
         self._candidates: tuple[int, Pool, Interaction] | None = None
@@ -87,8 +86,10 @@ class DesignEngine:
     @locked
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name not in _UNSAVED}
-        stored = {**self.state_dict(), "measure": self._target.measure, "dtype": self._target.dtype}
-        return {**kept, "_stored": {**stored, "names": self._target.names}}
+        target, description = self._target, self._target.description
+        stored = {**self.state_dict(), "measure": target.given, "dtype": target.dtype}
+        stored["description"] = None if description.is_plain else description.dump()
+        return {**kept, "_stored": stored}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         stored = attributes.get("_stored") or _from_first_pickle(attributes)
@@ -96,14 +97,22 @@ class DesignEngine:
         vars(self).update({k: v for k, v in attributes.items() if k not in (*_UNSAVED, "_stored")})
         self._lock, self._target = threading.RLock(), Target(stored["measure"], None)
         self._target.dtype = stored["dtype"]  # Simplifying the measure may have widened its own.
-        self._target.names = stored.get("names")
+        if stored.get("description"):
+            self._target.description = Description.load(stored["description"])
+        else:  # Pickles up to version 4 have the names alone.
+            self._target.description = self._target.description.with_names(stored.get("names"))
         self._adopt(*(stored[name] for name in _STATE[1:]))
 
     @property
     def _chart(self) -> Chart | None:
         # On other spaces, the cube's sequence would neither balance levels nor know categories.
         space = self._target.space
-        return self._target.chart if space is None or space.is_box else None
+        is_continuous = (
+            space is None
+            or space.is_box
+            or (space.is_product and not (space.discrete or space.categorical))
+        )
+        return self._target.chart if is_continuous else None
 
     def _points(self) -> Tensor:
         return torch.cat([self._baseline, self._observed, self._drawn])
@@ -119,9 +128,16 @@ class DesignEngine:
 
     @locked
     def observe(self, X: TensorLike) -> "DesignEngine":
-        """Count ``m x d`` points taken elsewhere; rows already known are ignored. Returns self."""
-        as_tensor(X, "X")  # It refuses None, which `read` would accept.
-        X = self._target.read(X, "X", known := self._points())
+        """Count ``m x d`` points taken elsewhere. Returns self.
+
+        A row that is known already is ignored, in any dtype or written with three decimals or more.
+        """
+        if X is None:
+            raise InputDataError("X must be a rectangular array of real numbers, but is None.")
+        target, before = self._target, self._target.description
+        X = target.read(X, "X", known := self._points())
+        if not before.is_named and target.description.is_named:
+            target.description = before.with_names(target.description.names, learnt=True)
         X = new_rows(X, known)
         self._target.check_count(len(known) + len(X), self._chart is not None)
         if len(X):
@@ -215,7 +231,9 @@ class DesignEngine:
         """Return all that the sequence depends on besides the space, as tensors and numbers."""
         tensors = self._target.lengthscales, self._baseline, self._observed, self._drawn, self._cube
         copies = (None if tensor is None else tensor.clone() for tensor in tensors)
-        return dict(zip(_STATE, (1, self._seed, *copies), strict=True))
+        state = dict(zip(_STATE, (1, self._seed, *copies), strict=True))
+        names = self._target.description.learnt_names
+        return state if names is None else {**state, "names": names}
 
     @locked
     @torch.no_grad()
@@ -236,8 +254,11 @@ class DesignEngine:
         if lengthscales is not None:
             lengthscales = as_tensor(lengthscales, "The state's lengthscales").double().clone()
         check_size("The number of rows of the state's cube", len(cube), 10 * MAX_DESIGN_POINTS)
-        if self._chart is None and has_scalar_distribution(target.measure):
-            cube = self._cube  # The first release used the quantiles of any density, sound or not.
+        is_product = target.space is not None and target.space.is_product
+        if self._chart is None and (is_product or has_scalar_distribution(target.measure)):
+            # Earlier releases used the cube for products with levels, and the first for any
+            # density.
+            cube = self._cube
         if cube.shape[1:] != self._cube.shape[1:] or (
             lengthscales is not None and lengthscales.shape != (target.dim,)
         ):
@@ -248,6 +269,8 @@ class DesignEngine:
                 "on that space, or pass the state's points to a new one as X_baseline."
             )
         self._adopt(seed, lengthscales, baseline, observed, drawn, cube.to(baseline, copy=True))
+        if not target.description.is_named:
+            target.description = target.description.with_names(state.get("names"), learnt=True)
 
     def _adopt(self, seed: int, lengthscales: Tensor | None, *points: Tensor) -> None:
         """Take on the entries of a state, in their order."""

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.inputs import MAX_DIMENSION, TensorLike, as_bounds, as_count, check_size
+from .._tables.bounds import read_box
+from .._utils.inputs import MAX_DIMENSION, TensorLike, as_count, check_size
 from .._utils.random import resolve_seed
 from ._cube.lattice import lattice, suits_lattice
 from ._cube.one_shot import latin_sobol
@@ -34,7 +35,7 @@ def draw_spacefill_samples(
     Limits: n up to 1,048,576, ``q * d`` up to 10,000, and 5e7 numbers in all.
 
     Args:
-        bounds: ``2 x d`` lower and upper bounds.
+        bounds: ``2 x d`` lower and upper bounds, or a mapping from names to ranges.
         n: The number of q-batches.
         q: The number of points in each.
         batch_shape: The shape of a batch of designs. Each is the same design with its rows and
@@ -51,7 +52,7 @@ def draw_spacefill_samples(
         >>> X.shape, X[:, 0, 2].floor().long().bincount()
         (torch.Size([2048, 2, 3]), tensor([512, 512, 512, 512]))
     """
-    bounds = as_bounds(bounds).detach()
+    bounds = read_box(bounds)[0].detach()
     n, q, d = as_count(n, most=MAX_RAW_SAMPLES), as_count(q, "q", least=1), bounds.shape[1]
     if batch_shape is not None and not isinstance(batch_shape, Iterable):
         raise TypeError(f"batch_shape must be a sequence of sizes, but is {batch_shape!r}.")

@@ -7,9 +7,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._tables.matching import recognise
 from .._utils.inputs import RECIPES, TensorLike, as_count, check_option, check_size
 from .._utils.random import resolve_seed
-from .._utils.rounding import align, precision
+from .._utils.rounding import precision
 from .._utils.rows import keys, new_rows
 from ..embedding._expand import expand
 from ..embedding._rows import kernel_rows
@@ -17,8 +18,8 @@ from . import _tuning as tuning
 from ._pool.candidates import MAX_SELECTED, Pool, candidate_count
 from ._pool.features import raw_features, table_features
 from ._pool.quotas import level_quotas
+from ._pool.rows import Table, read_table
 from ._pool.selection import Interaction, Selection, energy_distance, with_marginals
-from ._pool.table import Table, read_table
 from ._target import TooFewPointsError
 
 MAX_SELECTED_ENTRIES = 2**25
@@ -41,7 +42,8 @@ def select_subset(
     By default the MMD is an energy distance, of the whole rows and of each column alone. A column
     enters as the mean of its standardised values and its standardised ranks, so neither its units
     nor a heavy tail matter. Text, categorical and boolean columns of a table are categories, and
-    each category gets its share of the rows.
+    each category gets its share of the rows. Text that is all numbers, as with decimal commas, is
+    read as numbers. Text that only names the rows is left out of the distances, with a warning.
 
     No ``N x N`` matrix is formed. Of a large pool, a random 8,192 rows (up to 32,768 for large n,
     and fewer past 4,096 columns) are the candidates, and up to 32,768 random rows stand for the
@@ -54,9 +56,9 @@ def select_subset(
         pool: ``N x d`` rows: an array, a table such as a DataFrame, or a sparse matrix of SciPy
             or torch.
         n: The number of rows to choose.
-        X_baseline: ``m x d`` points already taken, in the pool or not. Rows equal to one of them
-            are not chosen, and the chosen ones fill the gaps that they leave. Two tables' columns
-            are matched by name.
+        X_baseline: ``m x d`` points already taken, in the pool or not. Rows equal to one of them,
+            to three decimals or more, are not chosen, and the chosen ones fill the gaps that they
+            leave. A table is read as by ``Measure.from_table``.
         kernel: A bounded GPyTorch kernel that defines the MMD instead. It sees the rows as given,
             so they must be numbers.
         seed: Fixes the choice. By default one is drawn from torch's global generator.
@@ -90,7 +92,7 @@ def select_subset(
     count = min(count, max(MAX_SELECTED_ENTRIES // d, 2 * total))
     features = table_features(table) if kernel is None else raw_features(d, rows.device)
     candidates = Pool(rows, None, count, seed, features, distinct=not allow_repeats)
-    baseline = align(baseline, candidates.points, max(precision(X_baseline), precision(pool)))
+    baseline = recognise(baseline, candidates.points, max(precision(X_baseline), precision(pool)))
     baseline = baseline if allow_repeats else new_rows(baseline)
     taken = _copies_taken(candidates.points, baseline)
     if (left := int((~taken).sum())) < n:
@@ -107,7 +109,8 @@ def select_subset(
     selection = Selection(candidates, _interaction(kernel, candidates), levels)
     selection.add_baseline(baseline, n, taken)
     selection.ceilings = _quotas(table, levels, candidates.points, baseline, n + len(baseline))
-    return candidates.rows[selection.choose(n, tuning.SUBSET_SWEEPS)]
+    chosen = candidates.rows[selection.choose(n, tuning.SUBSET_SWEEPS)]
+    return chosen if table.positions is None else table.positions[chosen]
 
 
 def _copies_taken(candidates: Tensor, baseline: Tensor) -> Tensor:

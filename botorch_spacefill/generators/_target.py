@@ -8,8 +8,10 @@ from botorch.exceptions.warnings import UserInputWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, check_size
-from .._utils.rounding import align, find_rows, precision, relative_error, same
+from .._tables.matching import recognise, restore_levels
+from .._tables.reading import read
+from .._utils.inputs import TensorLike, check_size
+from .._utils.rounding import find_rows, precision, relative_error, same
 from .._utils.rows import new_rows
 from ..embedding._expand import expand
 from ..measures._chart import Chart
@@ -34,8 +36,9 @@ class Target:
 
     Attributes:
         measure: The simplest equal measure, but a `DesignSpace` for any box.
-        space: Its view, if it is a `DesignSpace`.
-        names: Those of the columns, by which tables are read.
+        given: The measure to pickle: that one, unless it has lost what the caller's columns are.
+        space: Its view, if it has one.
+        description: That of the columns, by which tables are read.
         lengthscales: Those of the columns, if any were given.
     """
 
@@ -43,12 +46,14 @@ class Target:
         measure = as_measure(space)
         measure._check_probability("A design")
         self.dim, self.dtype, self.device = measure.dim, measure.dtype, measure.device
-        self.names = measure._names
-        if view_of(measure) is None:
+        self.description, self.space = measure._description, view_of(measure)
+        if self.space is None:
             measure = measure._simplify()
             if measure._is_parametric() and measure._is_uniform_box():
                 measure = DesignSpace(measure._box().to(measure.dtype))
-        self.measure, self.space = measure, view_of(measure)
+            self.space = view_of(measure)
+        is_product = self.space is not None and self.space.is_product
+        self.given, self.measure = measure, measure._simplify() if is_product else measure
         self.lengthscales = None if kernel is None else _read_lengthscales(kernel, self.dim)
         if self.lengthscales is not None:
             self.lengthscales = self.lengthscales.to(self.device)
@@ -78,15 +83,16 @@ class Target:
     def read(self, X: TensorLike | None, name: str, known: Tensor | None = None) -> Tensor:
         """Return the distinct rows of a caller's points, as the caller's dtype would hold them.
 
-        Levels, atoms and `known` rows replace their own roundings.
+        Levels, atoms and `known` rows replace their own roundings. If the columns have no names,
+        the first table gives them its own.
         """
-        given = precision(X)
-        X = as_points([] if X is None else X, name, dim=self.dim, names=self.names)
+        given, box = precision(X), self.measure._box
+        X, _, self.description = read([] if X is None else X, name, self.description, box=box)
         check_size(f"The number of rows of {name}", len(X), MAX_DESIGN_POINTS)
         X = X.detach().to(self.device, torch.float64)
         if len(X):
-            X = self.measure._recognise(X, given)
-            X = X if known is None else align(X, known, given)
+            X = self.measure._recognise(restore_levels(X, self.description), given)
+            X = X if known is None else recognise(X, known, given, box())
         X = self.round(X).nan_to_num()
         return new_rows(X)
 
@@ -122,7 +128,10 @@ class Target:
         if self.space is None:
             features = standard_features(points, weights, self.lengthscales)
         else:
-            features = space_features(self.space, points, self.lengthscales)
+            lengthscales = self.lengthscales
+            if lengthscales is not None:
+                lengthscales = self.space.unit_lengthscales(lengthscales, points)
+            features = space_features(self.space, points, lengthscales)
         return Pool(points, weights, count, seed, features)
 
     def too_few(self, n: int, found: int, taken: int, remedy: str) -> TooFewPointsError:

@@ -14,12 +14,13 @@ from ax.core.parameter import (
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError, UserInputError
 
+from .._tables.description import Column
 from ..acquisition._ax import is_meant_as_log
-from ._named_space import Constraint, NamedSpace, Point
-from ._parameters import Choice, Range
+from ._host_space import Constraint, HostSpace, Point
+from ._parameters import Range, choice
 
 
-def read_search_space(search_space: SearchSpace, fixed: Point) -> NamedSpace:
+def read_search_space(search_space: SearchSpace, fixed: Point) -> HostSpace:
     """Return the part of a search space in which the parameters in `fixed` have those values."""
     derived = {n: p for n, p in search_space.parameters.items() if isinstance(p, DerivedParameter)}
     free = {n: p for n, p in search_space.parameters.items() if n not in derived}
@@ -28,7 +29,7 @@ def read_search_space(search_space: SearchSpace, fixed: Point) -> NamedSpace:
         if name not in free:
             raise UserInputError(f"Cannot fix {name!r}: the parameters to fix are {list(free)}.")
         free[name].validate(value, raises=True)
-        columns[name] = Choice([free[name].cast(value)])
+        columns[name] = choice([free[name].cast(value)])
 
     def finish(point: Point) -> Point:
         point = {name: free[name].cast(value) for name, value in point.items()}
@@ -39,7 +40,7 @@ def read_search_space(search_space: SearchSpace, fixed: Point) -> NamedSpace:
         Constraint(constraint.constraint_dict, constraint.bound, constraint.is_equality)
         for constraint in search_space.parameter_constraints
     ]
-    return NamedSpace(columns, constraints, finish)
+    return HostSpace(columns, constraints, finish)
 
 
 def backfilled(search_space: SearchSpace, point: Point) -> Point:
@@ -55,16 +56,16 @@ def _is_geometric(values: list[Any]) -> bool:
     return bool(np.allclose(steps, steps[0]))
 
 
-def _describe(parameter: Parameter) -> Choice | Range:
+def _describe(parameter: Parameter) -> Column | Range:
     if isinstance(parameter, FixedParameter):
-        return Choice([parameter.value])
+        return choice([parameter.value])
     if isinstance(parameter, ChoiceParameter):
         ordered = bool(parameter.is_ordered)
         # Unequal ratios on a log scale would give the values unequal shares.
         log = parameter.log_scale and (
             is_meant_as_log(parameter) or _is_geometric(parameter.values)
         )
-        return Choice(parameter.values, ordered, log)
+        return choice(parameter.values, ordered, log)
     if isinstance(parameter, RangeParameter):
         step = None if parameter.digits is None else float(f"1e{-parameter.digits}")
         if parameter.parameter_type is ParameterType.INT:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from ._named_space import Point
-from ._parameters import Choice, Range
+from ._host_space import Point
+from ._parameters import Parameter
 
 _FORM = "dependent_parameters must have the form {parent: {value: [names]}}"
 
@@ -13,7 +13,7 @@ _FORM = "dependent_parameters must have the form {parent: {value: [names]}}"
 class Conditions:
     """A parameter that is listed is active if one of its parents is, with a value that lists it."""
 
-    def __init__(self, parameters: Mapping[str, Choice | Range], dependents: Any) -> None:
+    def __init__(self, parameters: Mapping[str, Parameter], dependents: Any) -> None:
         self.parameters = parameters
         self.causes: dict[str, list[tuple[str, float]]] = {name: [] for name in parameters}
         for parent, cases in _items({} if dependents is None else dependents):
@@ -23,7 +23,8 @@ class Conditions:
                 if unknown := [name for name in (parent, *names) if name not in parameters]:
                     raise ValueError(f"dependent_parameters names {unknown}, not in search_space.")
                 level = parameters[parent].encode(value)
-                if level is None or level not in (parameters[parent].levels or ()):
+                levels = parameters[parent].levels
+                if level is None or levels is None or level not in levels:
                     raise ValueError(
                         f"dependent_parameters has {value!r} for {parent!r}, which is not one of "
                         "its choices or steps."

@@ -1,72 +1,33 @@
-"""Named, typed parameters, as hosts describe them, and their place in a numeric column."""
+"""A host's parameters as columns. Only ranges need more than a `Column` says."""
 
 import math
-import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from scipy.special import expit, logit
 
+from .._tables.cells import is_finite
+from .._tables.description import Column
 from .._utils.rounding import precision, snap
 
 MAX_GRID_LEVELS = 10_000
 
 
-def is_number(value: Any) -> bool:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return real and math.isfinite(value)
-
-
-def _snap(value: Any, levels: Sequence[float]) -> float:
-    """Return the level that is the same number as `value`, or else the value."""
-    number, ordered = (
-        torch.tensor(x, dtype=torch.float64) for x in ([float(value)], sorted(levels))
-    )
-    return snap(number, ordered, precision(value)).item()
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A list of values of any type. The column holds ordered numbers as such, else positions."""
-
-    values: Sequence[Any]
-    ordered: bool = False
-    log: bool = False
-
-    @cached_property
-    def numeric(self) -> bool:
-        return (self.ordered or len(self.values) == 1) and all(map(is_number, self.values))
-
-    @cached_property
-    def levels(self) -> list[float]:
-        return [float(level) for level in (self.values if self.numeric else range(self.size))]
-
-    @cached_property
-    def size(self) -> int:
-        return len(self.values)
-
-    @cached_property
-    def bounds(self) -> tuple[float, float]:
-        return min(self.levels), max(self.levels)
-
-    def encode(self, value: Any) -> float | None:
-        """Return the number in the column, or None if `value` is not one of the choices."""
-        equal = [i for i, own in enumerate(self.values) if own is value or own == value]
-        if not equal and is_number(value):
-            numbers = {float(own): i for i, own in enumerate(self.values) if is_number(own)}
-            level = _snap(value, list(numbers)) if numbers else None
-            equal = [numbers[level]] if level in numbers else []
-        # True == 1 == 1.0, and yet they may be three different choices.
-        equal.sort(key=lambda i: type(self.values[i]) is not type(value))
-        return self.levels[equal[0]] if equal else None
-
-    def decode(self, number: float) -> Any:
-        distances = [abs(level - number) for level in self.levels]
-        return self.values[distances.index(min(distances))]
+def choice(values: Sequence[Any], ordered: bool = False, log: bool = False) -> Column:
+    """Describe a list of any values. Ordered numbers stand for themselves; others get codes."""
+    column = Column.of_labels(None, values)
+    if not (ordered or len(values) == 1):
+        return column
+    if all(map(is_finite, values)):
+        column = replace(
+            column, levels=np.array(sorted(values), float), labels=tuple(sorted(values))
+        )
+    return replace(column, kind="levels", log=log)
 
 
 @dataclass(frozen=True)
@@ -108,7 +69,7 @@ class Range:
 
     def encode(self, value: Any) -> float | None:
         """Return the number in the column, or None if `value` has no place on this scale."""
-        if not is_number(value) or (self.log and value <= 0):
+        if not is_finite(value) or (self.log and value <= 0):
             return None
         if self.step is not None or self.size == 1:  # Hosts compute 0.6 as 0.6000000000000001.
             level = float(self._on_grid(float(value)))
@@ -124,6 +85,12 @@ class Range:
             number = float(expit(number))
         return self._on_grid(number)
 
+    @cached_property
+    def column(self) -> Column:
+        if self.levels is None:
+            return Column(log=self.log)
+        return Column(kind="levels", levels=np.array(self.levels), log=self.log)
+
     def _on_grid(self, number: float) -> float:
         if self.step is None:
             return float(min(max(number, self.lower), self.upper))
@@ -133,6 +100,15 @@ class Range:
         if self.step is None or isinstance(self.step, int):
             return self.lower + int(k) * (self.step or 0)
         return float(_decimal(self.lower) + int(k) * _decimal(self.step))
+
+
+Parameter: TypeAlias = Column | Range
+
+
+def _snap(value: Any, levels: Sequence[float]) -> float:
+    """Return the level that is the same number as `value`, or else the value."""
+    number, ordered = (torch.from_numpy(np.array(x, float)) for x in ([value], sorted(levels)))
+    return snap(number, ordered, precision(value)).item()
 
 
 def _decimal(number: float) -> Decimal:

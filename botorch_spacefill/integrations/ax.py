@@ -14,7 +14,7 @@ from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
 from ..acquisition._ax import register_with_ax
 from ..generators._target import TooFewPointsError
-from ._named_space import Point
+from ._host_space import Point, bounds_of
 
 with needs_extra("ax", "ax", "ax-platform"):
     from ax.api.client import Client
@@ -198,8 +198,8 @@ class SpaceFillingNode(ExternalGenerationNode):
         for_one_call, fixed = bool(fixed), _with_disabled(experiment, fixed)
         space = read_search_space(experiment.search_space, fixed)
         taken = _taken(experiment, pending)
-        keys = {space.key(point) for point in taken}
-        situation = [{name: list(p.bounds) for name, p in space.parameters.items()}, fixed]
+        keys = {space.key(point) for point in space.as_asked(taken, self._plan)}
+        situation = [{name: bounds_of(p) for name, p in space.parameters.items()}, fixed]
         foreign = keys - {space.key(point) for point in self._plan}
         untried = [point for point in self._plan if space.key(point) not in keys]
         unchanged = self._planned_for == [*situation, len(foreign)]

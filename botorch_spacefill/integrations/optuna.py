@@ -9,9 +9,10 @@ from botorch.exceptions import UnsupportedError
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
+from ..measures import Measure
 from ._conditions import Conditions
-from ._named_space import NamedSpace, Point
-from ._parameters import Choice, Range
+from ._host_space import HostSpace, Point
+from ._parameters import Parameter, Range, choice
 from ._turns import turn
 
 with needs_extra("optuna", "optuna", "optuna"):
@@ -28,7 +29,7 @@ __all__ = ["enqueue_design"]
 
 def enqueue_design(
     study: Study,
-    search_space: Mapping[str, BaseDistribution],
+    search_space: Mapping[str, BaseDistribution] | Measure,
     n: int,
     *,
     seed: int | None = None,
@@ -43,7 +44,9 @@ def enqueue_design(
     Args:
         study: The study, with any sampler, storage and number of objectives.
         search_space: The distribution of each parameter, under the name and with the range that
-            the objective suggests. The study's sampler chooses any parameter left out.
+            the objective suggests. The study's sampler chooses any parameter left out. Or a
+            ``DesignSpace`` with names, whose constraints the queued trials then meet. Its labels
+            and integers are queued as such, and an absent ingredient as 0.
         n: The number of trials, within the limits of ``draw_design``.
         seed: Fixes the design. With None it is drawn from torch's global generator.
         dependent_parameters: For conditional parameters, ``{parent: {value: [names]}}``: those
@@ -68,11 +71,10 @@ def enqueue_design(
     """
     if not isinstance(study, Study):
         raise TypeError(f"study must be an optuna.Study, but is a {type(study).__name__}.")
-    if not isinstance(search_space, Mapping) or not search_space:
-        raise ValueError("search_space must map at least one name to an Optuna distribution.")
-    parameters = {name: _describe(name, value) for name, value in search_space.items()}
+    parameters = _parameters(search_space)
     finish = Conditions(parameters, dependent_parameters).active
-    space = NamedSpace(parameters, finish=finish)
+    measure = None if isinstance(search_space, Mapping) else search_space
+    space = HostSpace(parameters, finish=finish, measure=measure)
     n, seed = as_count(n), resolve_seed(seed)
     check_option("top_up", top_up, (True, False))
     if not top_up:
@@ -86,7 +88,20 @@ def enqueue_design(
     return []
 
 
-def _taken(study: Study, space: NamedSpace) -> list[Point]:
+def _parameters(search_space: Any) -> dict[str, Parameter]:
+    if isinstance(search_space, Mapping) and search_space:
+        return {name: _describe(name, value) for name, value in search_space.items()}
+    columns = getattr(getattr(search_space, "_description", None), "columns", ())
+    parameters = {column.name: column for column in columns if isinstance(column.name, str)}
+    if not 0 < len(parameters) == len(columns):
+        raise ValueError(
+            "search_space must map at least one name to an Optuna distribution, or be a "
+            "DesignSpace whose columns all have names, as DesignSpace({name: ...}) gives them."
+        )
+    return parameters
+
+
+def _taken(study: Study, space: HostSpace) -> list[Point]:
     # A waiting trial has no parameters yet, only the values that it was queued with.
     return [
         space.finish(trial.system_attrs.get("fixed_params", {}) | trial.params)
@@ -103,9 +118,9 @@ def _enqueue(
     return design
 
 
-def _describe(name: str, distribution: BaseDistribution) -> Choice | Range:
+def _describe(name: str, distribution: BaseDistribution) -> Parameter:
     if isinstance(distribution, CategoricalDistribution):
-        return Choice(distribution.choices)
+        return choice(distribution.choices)
     if isinstance(distribution, IntDistribution):
         return Range(distribution.low, distribution.high, distribution.step, distribution.log)
     if isinstance(distribution, FloatDistribution):
@@ -115,5 +130,6 @@ def _describe(name: str, distribution: BaseDistribution) -> Choice | Range:
         return Range(distribution.low, distribution.high, step, distribution.log)
     raise UnsupportedError(
         f"search_space[{name!r}] must be a FloatDistribution, IntDistribution or "
-        f"CategoricalDistribution from optuna.distributions, but is {distribution!r}."
+        f"CategoricalDistribution from optuna.distributions, but is {distribution!r}. For "
+        "ranges and lists, pass DesignSpace(search_space)."
     )

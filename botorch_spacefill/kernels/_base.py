@@ -18,8 +18,8 @@ from ..embedding._expand import PLAIN_CALLS, READERS, ColumnIndices, as_form, ch
 from ..embedding._formulas.form import Term
 from ..embedding._moments import Detrended, Functions, MomentEmbedding
 from ..embedding._reduced import Reduced
-from ..measures._base import MASS_TOLERANCE
 from ..measures._convert import MeasureLike, as_measure
+from ..measures._facts import MASS_TOLERANCE
 
 
 class EmbeddedKernel(Kernel):

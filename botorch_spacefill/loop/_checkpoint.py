@@ -16,7 +16,7 @@ from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._utils.rows import keys
-from ..spaces._view import view_of
+from ..measures import Measure
 from ._calling.evaluate import Job
 from ._domain import Domain
 from ._state import State, dump, load
@@ -172,12 +172,16 @@ def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
     return torch.stack([phases.cos().mean(0), phases.sin().mean(0)], -1)
 
 
+def _has_formulation(measure: Measure) -> bool:
+    optional = any(column.optional for column in measure._description.columns)
+    return optional and len(measure._blocks()) < measure.dim
+
+
 def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Any]) -> bool:
     sample = Domain(domain.measure, saved.seed).sample
     waves = _waves(sample, fingerprint["centre"], fingerprint["frequencies"])
     gaps = (waves - fingerprint["waves"].to(waves)).abs()
-    spaces = filter(None, map(view_of, domain.measure._measures_within()))
-    if "sampler" not in fingerprint and any(space.optional and space.coupled for space in spaces):
+    if "sampler" not in fingerprint and _has_formulation(domain.measure):
         return bool(gaps.max() <= _FIRST_SAMPLER_ERROR)
     even = domain.measure._simplify()._cube_chart() is not None
     marginal = _QUASI_RANDOM_ERROR if even else _RANDOM_ERROR

@@ -1,5 +1,7 @@
 """The measure of a quadrature loop: its candidates, and the coordinates of its model."""
 
+import math
+from collections.abc import Collection
 from contextlib import suppress
 from functools import cached_property
 from typing import NoReturn
@@ -10,6 +12,7 @@ from botorch.exceptions import InputDataError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, Normalize
 from torch import Tensor
 
+from .._tables.matching import SLACK, Matches, match_rows
 from .._utils.numerics.distances import nearest
 from .._utils.random import substream
 from .._utils.rows import RowIndex, new_rows
@@ -19,7 +22,6 @@ from ..embedding._formulas.form import Form
 from ..measures import DiscreteMeasure, Measure
 from ..measures._support import Support, list_support
 from ..quadrature._model.push import push_through
-from ..spaces._view import view_of
 
 POOL_SIZE = 2**14
 COARSE_SIZE = 2**10
@@ -35,25 +37,25 @@ _LONG_TAIL, _HEAVY_TAIL = 1.75, 2.4
 class Domain:
     """Everything is computed when first needed, since sampling a constrained space is slow.
 
-    With `logarithms`, the model takes the logarithm of each log-normal column.
+    The model takes the logarithm of each column that has a log scale or is log-normal, unless it is
+    among the `plain` ones.
     """
 
-    def __init__(self, measure: Measure, seed: int, logarithms: bool = True) -> None:
-        self.measure, self.seed = measure, seed
-        self.log_columns: list[int] = []
-        self.category_columns: list[int] = []
-        self._space = space = view_of(measure)
-        if space is not None:
-            self.log_columns, self.category_columns = space.logarithmic, space.categorical
-        elif logarithms:
-            self.log_columns = _log_normal_columns(measure)
+    def __init__(self, measure: Measure, seed: int, plain: Collection[int] = ()) -> None:
+        self.measure, self.seed, self._plain = measure, seed, {*plain}
+        description = measure._description
+        logs = {*description.logarithmic, *_log_normal_columns(measure)}
+        self.log_columns, self.category_columns = (
+            sorted(logs - self._plain),
+            description.categorical,
+        )
         self.ordered_columns = tuple(sorted({*range(measure.dim)} - {*self.category_columns}))
 
     def admitting(self, X: Tensor) -> "Domain":
-        """Return this domain, or one without logarithms if only that can take these points."""
-        if self._space is not None or (X[:, self.log_columns] > 0).all():
+        """Return this domain, or one without the logarithms that these points do not have."""
+        if not (lacking := [j for j in self.log_columns if (X[:, j] <= 0).any()]):
             return self
-        return Domain(self.measure, self.seed, logarithms=False)
+        return Domain(self.measure, self.seed, {*self._plain, *lacking})
 
     @cached_property
     def _whole(self) -> Support | None:
@@ -84,24 +86,24 @@ class Domain:
         kept[rows[rows >= 0]] = False
         return points[kept]
 
-    def restore(self, told: Tensor, asked: Tensor) -> Tensor:
-        """Return a rounded point with the values as asked wherever it cannot have been run."""
-        lower, upper = self.measure._box().detach()
-        impossible = self._on_levels | (told < lower) | (told > upper)
-        impossible[self.log_columns] |= told[self.log_columns] == 0
-        return torch.where(impossible, asked, told)
+    def match(self, X: Tensor, given: float, pending: Tensor) -> tuple[Tensor, Matches]:
+        """Find told rows among the pending points, and return them as they should be recorded.
 
-    @cached_property
-    def _on_levels(self) -> Tensor:
-        """Which columns take finitely many values."""
-        if self._whole is not None:
-            return torch.ones(self.measure.dim, dtype=torch.bool, device=self.measure.device)
-        # A continuous column repeats no value in a sample, or a few in float32.
-        counts = self.sample.sort(0).values.diff(dim=0).count_nonzero(0)
-        on_levels = counts < len(self.sample) // 2
-        if self._space is not None:
-            on_levels[self._space.listed] = True
-        return on_levels
+        That is as told, but with the values as asked wherever those cannot have been run.
+        """
+        X, logs = self.measure._recognise(X, given), self.log_columns
+        if not len(pending):
+            return X, match_rows(X, pending)
+        # How far each value moves for a unit step of the model's coordinate.
+        ranges = self.transform["normalize"].coefficient.expand_as(pending).clone()  # type: ignore[index]
+        ranges[:, logs] *= math.log(10) * pending[:, logs]
+        matches = match_rows(X, pending, given, slack=SLACK * ranges, once=True)
+        lower, upper = self.measure._box().detach()
+        impossible = (lower > X) | (upper < X) | (self._whole is not None)
+        impossible[:, self.measure._description.listed] = True
+        impossible[:, logs] |= X[:, logs] == 0
+        asked = impossible & (matches.rows[:, None] >= 0)
+        return torch.where(asked, pending[matches.rows], X), matches
 
     @cached_property
     def transform(self) -> InputTransform:
@@ -122,7 +124,7 @@ class Domain:
     def encode(self, X: Tensor) -> Tensor:
         Z = self.transform(X)
         if not Z.isfinite().all():
-            raise InputDataError("X must be positive in the columns that have a log scale.")
+            raise not_positive()
         return Z
 
     @cached_property
@@ -221,6 +223,10 @@ class Domain:
         return None if (rows < 0).any() else y[rows] @ self._probabilities
 
 
+def not_positive() -> InputDataError:
+    return InputDataError("X must be positive in the columns that have a log scale.")
+
+
 def _refuse(approximation: str) -> NoReturn:
     raise NoIntegrator(approximation)
 
@@ -228,8 +234,11 @@ def _refuse(approximation: str) -> NoReturn:
 @torch.no_grad()
 def _log_normal_columns(measure: Measure) -> list[int]:
     """Return the independent columns whose logarithm is normal."""
-    measure, columns, log = measure._simplify(), [], Log10([0])
-    for block in measure._blocks():
+    columns: list[int] = []
+    if not (unbounded := measure._box()[1].isinf()).any():
+        return columns
+    measure, log = measure._simplify(), Log10([0])
+    for block in (block for block in measure._blocks() if unbounded[block].all()):
         line = measure._marginal(block)._simplify()
         if line._needs_quadrature() and line._box()[0] == 0:
             with suppress(NoIntegrator, InputDataError):

@@ -15,6 +15,7 @@ from botorch.exceptions.warnings import UserInputWarning
 from botorch.models import ModelListGP
 from torch import Tensor
 
+from .._tables.reading import read, read_outcomes
 from .._utils.inputs import TensorLike, as_count, check_option, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
@@ -23,9 +24,8 @@ from ..measures._convert import MeasureLike, as_measure
 from ._calling.evaluate import Evaluator, Job
 from ._calling.function import Caller, Function, as_values
 from ._checkpoint import Checkpoint
-from ._domain import Domain
+from ._domain import Domain, not_positive
 from ._fitting.surrogate import Surrogate
-from ._matching import match_pending
 from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
 from ._result import QuadratureResult, holds, summarise
 from ._state import State, dump, from_first_pickle, load, new_state
@@ -140,12 +140,20 @@ class QuadratureLoop:
         It is recorded as told, except that levels, and values that rounding took out of bounds,
         are put back. If several pending points fit, the nearest is taken, with a warning.
 
+        X and Y may be tables, which are read as by `Measure.from_table`. If the measure has no
+        names, those of the first table hold for the later ones.
+
         A point with a value that is NaN or infinite moves to `X_failed`, with a warning.
         """
-        X, given = self._measure._read(X).detach(), precision(X)
         with self._locked():
+            known = self._measure._description.with_names(self._state.names, learnt=True)
+            reading, given = read(X, "X", known, box=self._measure._box), precision(X)
+            X, Y = reading.points.detach(), read_outcomes(Y, reading)
             check_size("The number of points", len(self._state.X) + len(X), MAX_EVALUATIONS)
             failed, ambiguous = self._record(X, as_values(Y, len(X)), given)
+            if not known.is_named and reading.description.is_named:
+                learnt = known.with_names(reading.description.names, learnt=True)
+                self._state = self._state._replace(names=learnt.learnt_names)
         if ambiguous:
             warnings.warn(
                 f"The match is ambiguous: row(s) {ambiguous} of X could each be several pending "
@@ -163,7 +171,10 @@ class QuadratureLoop:
     def _record(self, X: Tensor, Y: Tensor, given: float) -> tuple[Tensor, list[int]]:
         """Return the points that failed, and the rows that match several pending points."""
         state, domain = self._state, self._schedule.domain
-        X, waiting, ambiguous = match_pending(X.to(state.X), given, state.pending, domain)
+        X, (asked, ambiguous) = domain.match(X.to(state.X), given, state.pending)
+        waiting = ~torch.isin(torch.arange(len(state.pending), device=X.device), asked)
+        if (X[:, self._measure._description.logarithmic] <= 0).any():
+            raise not_positive()
         domain = domain.admitting(X)
         domain.encode(X)  # Refuse now what the model could not take.
         Y = Y.to(X.device)

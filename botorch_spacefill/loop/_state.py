@@ -36,6 +36,7 @@ class State(NamedTuple):
     fitted: int = 0  # The number of values behind the fit that guides picks from a pool.
     checked: int = 0  # The number of values at the last check of a tolerance.
     confirming: bool = False  # Whether that check passed, and awaits fresh points.
+    names: list[str] | None = None  # Those of the first table told, if the measure has none.
 
     @property
     def taken(self) -> Tensor:
@@ -54,6 +55,8 @@ def new_state(measure: Measure, noisy: bool, num_initial: int | None, seed: int)
 
 def dump(state: State, measure: Measure) -> dict[str, Any]:
     fields = {name: _copy(value, measure) for name, value in state._asdict().items()}
+    if state.names is None:  # It is the one optional key.
+        del fields["names"]
     return {"version": VERSION, "support": measure._box().detach().clone(), **fields}
 
 
@@ -62,6 +65,7 @@ def load(stored: Any, measure: Measure) -> State:
     if isinstance(stored, dict) and stored.get("version") == 1 and stored.keys() >= _VERSION_1:
         stored = _migrate(stored)
     known = isinstance(stored, dict) and stored.get("version") == VERSION
+    stored = {"names": None, **stored} if known else stored
     if not known or not stored.keys() >= {"support", *State._fields}:
         raise ValueError(
             f"This is not a state of a QuadratureLoop of version 1 or {VERSION}. If a newer "

@@ -1,43 +1,43 @@
-"""The protocol of a measure, and the three measures that its defaults return."""
+"""The base class of measures, and the three measures that its defaults return."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
+from .._tables.description import Description, check_labels_agree
+from .._tables.header import order_like
+from .._tables.inference import read_pool
+from .._tables.matching import recognise
+from .._tables.reading import read_points, warn_off_levels
+from .._tables.writing import write_columns, write_table
 from .._utils.gradients import refuse_gradient
-from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_points, as_tensor, check_size
-from .._utils.random import resolve_seed, seeded, sobol
-from .._utils.rounding import align, precision, same, snap
-from .._utils.tables import Names, matching_order, names_of
+from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_tensor, check_size
+from .._utils.random import resolve_seed, seeded
+from .._utils.rounding import precision
 from ._chart import Chart, quantile_chart
+from ._copies import mark_device, twin_of
+from ._facts import Facts
 from ._weights import as_weights, choose, weighted_moments
 
-MASS_TOLERANCE = 1e-5  # Wide enough for weights that were normalised in float32.
 
-
-class NormalForm(Protocol):
-    """What the closed forms read from a normal distribution."""
-
-    mean: Tensor
-
-    def _variances(self) -> Tensor: ...
-
-    def _root(self) -> Tensor: ...
-
-
-class Measure(torch.nn.Module):
+class Measure(Facts):
     """The base class of measures on R^d.
 
     A measure is a module, so it follows ``to`` and is saved in a ``state_dict``. It has no
     batch shape. Wherever one is expected, ``2 x d`` bounds mean the uniform measure on that
     box, and a distribution of torch or ``scipy.stats`` is accepted too; so is a list of those,
-    for independent inputs. If a measure is made from a table, other tables follow its columns'
-    names.
+    for independent inputs. So is a mapping from names to columns, as in :class:`DesignSpace`, whose
+    values may be one-dimensional distributions too.
+
+    A measure knows its columns' names, labels and scales, and products and mixtures keep them.
+    Every argument that takes points takes a table, which is read as by ``from_table``.
 
     To add your own, override ``sample`` to return ``n x d`` points. Its integrals are then
     sampled, whatever class it descends from, unless :func:`register_embedding` gives them.
@@ -49,27 +49,69 @@ class Measure(torch.nn.Module):
         (True, 2, 1.0)
     """
 
-    dim: int
-    _names: Names = None  # Those of its columns, if it was made from a table.
-
     @property
-    def dtype(self) -> torch.dtype:
-        """The dtype of the measure's parameters, and of the points drawn from it."""
-        return next((b.dtype for b in self.buffers() if b.is_floating_point()), torch.float64)
+    def names(self) -> tuple[Hashable, ...]:
+        """The names of the columns. Those that were given none are ``x1``, ``x2``, ..."""
+        return vars(self).get("names", self._description.names)
 
-    @property
-    def device(self) -> torch.device:
-        """The device of the measure's parameters."""
-        return next((buffer.device for buffer in self.buffers()), torch.device("cpu"))
+    @names.setter
+    def names(self, value: Any) -> None:
+        if type(self).__module__.startswith(__name__.partition(".")[0] + "."):
+            raise AttributeError(
+                "The names are fixed. Give them in a mapping or a table of bounds."
+            )
+        vars(self)["names"] = value  # A user's subclass may have an attribute of this name.
 
-    @property
-    def mass(self) -> float:
-        """The total mass: 1 unless weights say otherwise."""
-        return 1.0
+    def to_table(self, X: TensorLike) -> Any:
+        """Return ``n x d`` points as a pandas DataFrame, with labels, and integers as integers.
+
+        Example:
+            >>> from botorch_spacefill import DesignSpace
+            >>> space = DesignSpace({"solvent": ["THF", "DMF"], "T": [40, 60, 80], "pH": (4, 9)})
+            >>> space.to_table([[1, 60, 7.5]])
+              solvent   T   pH
+            0     DMF  60  7.5
+        """
+        points = self._read(X, batched=True).detach()
+        if points.ndim > 2:
+            raise InputDataError(f"X has shape {tuple(points.shape)}. Write one batch at a time.")
+        exact = self._recognise(points.to(self.device, torch.float64), precision(points))
+        return write_table(exact, self._description, points.dtype)
+
+    def from_table(self, table: Any) -> Tensor:
+        """Return the ``n x d`` points of a table, in the measure's order, codes, dtype and device.
+
+        Columns are found by name. Other columns and empty rows are left out. Names and labels may
+        differ by letter case, stray spaces or Unicode form, though an exact match comes first, and
+        labels may have been read as numbers or booleans. Numbers may have decimal commas. A level
+        that was rounded to three decimals or more is put back. The points need not be feasible.
+
+        Args:
+            table: A table of pandas, polars or pyarrow, a dict of columns, one labelled row or a
+                list of dicts.
+
+        Raises:
+            InputDataError: If a column is missing, or a cell is empty, unknown or ambiguous.
+
+        Warns:
+            InputDataWarning: If a number is none of its column's levels. It is kept as it is.
+
+        Example:
+            >>> from botorch_spacefill import DesignSpace
+            >>> space = DesignSpace({"solvent": ["THF", "DMF"], "pH": (4, 9)})
+            >>> space.from_table({"PH ": ["7,5"], "yield": [81], "solvent": ["dmf"]})
+            tensor([[1.0000, 7.5000]], dtype=torch.float64)
+        """
+        X = self._read(table, "table", by_default_names=True)
+        ordered = [
+            j for j, column in enumerate(self._description.columns) if column.kind == "levels"
+        ]
+        warn_off_levels(X, "table", self._description, ordered)
+        return X.to(self.device, self.dtype, copy=True)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Return ``n x d`` random points, quasi-random where possible (n d up to 2^29)."""
-        n = self._count(n, least=0)
+        n = sample_count(n, self.dim, least=0)
         self._check_probability("Sampling")
         return self._sample(n, resolve_seed(seed)).to(self.dtype)
 
@@ -80,12 +122,58 @@ class Measure(torch.nn.Module):
         """
         if (checked := self._checked()) is not self:
             return checked.discretize(n, seed)
-        n = self._count(n, least=1)
-        if (whole := self._simplify()._enumerate(n)) is not None:
-            return whole
-        self._check_probability("A sampled integral")
-        points = self._sample(n, resolve_seed(seed))
-        return DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))
+        n = sample_count(n, self.dim, least=1)
+        if (listed := self._simplify()._enumerate(n)) is None:
+            self._check_probability("A sampled integral")
+            points = self._sample(n, resolve_seed(seed))
+            listed = DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))
+        return listed._described(self._description.as_listed())
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        # Buffers keep the caller's graph, for autograd, but a graph cannot be copied or pickled.
+        state["_buffers"] = {
+            name: b if b is None else b.detach() for name, b in self._buffers.items()
+        }
+        if (description := state.pop("_description", None)) and not description.is_plain:
+            state["_stored_description"] = description.dump()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        stored, names = state.pop("_stored_description", None), state.pop("_names", None)
+        super().__setstate__(state)
+        if stored is not None:
+            self._description = Description.load(stored)
+        elif names is not None:  # Pickles up to version 4 have the names alone.
+            self._description = self._describe().with_names(names)
+
+    # The second half of the protocol; see `Facts`. It is all that the rest of the package may ask
+    # of a measure, and no code outside this folder tests a measure's class.
+
+    # 1. The columns.
+
+    @cached_property
+    def _description(self) -> Description:
+        """A measure that is told of its columns sets this. Others override `_describe`."""
+        return self._describe()
+
+    def _describe(self) -> Description:
+        return Description.unnamed(self.dim if hasattr(self, "dim") else self._checked().dim)
+
+    def _described(self, description: Description) -> Any:
+        """Return the same measure with this description, if that says anything."""
+        if description.is_plain:
+            return self
+        twin = twin_of(self)
+        twin._description = description
+        return twin
+
+    def _read(self, X: TensorLike, name: str = "X", **options: Any) -> Tensor:
+        """Return a caller's points, in this measure's order and codes; see `_tables.reading`."""
+        return read_points(X, name, self._description, box=self._box, **options)
+
+    # 2. Checked copies and gradients.
 
     def _checked(self) -> Measure:
         """Return this measure, or if it overrides `sample` one that knows nothing else of it."""
@@ -104,84 +192,27 @@ class Measure(torch.nn.Module):
             "points that do, such as those of `rsample`.",
         )
 
-    def _check_probability(self, what: str) -> None:
-        if self._signed() or abs(self.mass - 1) > MASS_TOLERANCE:
-            fault = "has negative weights" if self._signed() else f"has total mass {self.mass:g}"
-            raise InputDataError(
-                f"{what} needs a probability measure, but this one {fault}. "
-                "Use non-negative weights that sum to one."
-            )
-
     def _measures_within(self) -> list[Measure]:
         """Return this measure and all that it is built from, at any depth."""
         return [part for part in self.modules() if isinstance(part, Measure)]
-
-    def _read(self, X: TensorLike, name: str = "X", **options: Any) -> Tensor:
-        """Return a caller's points, with their columns in this measure's order; see `as_points`."""
-        return as_points(X, name, dim=self.dim, names=self._names, **options)
-
-    def _in_order(self, names: Names, name: str) -> Measure:
-        """Return this measure with its columns in the order of these names."""
-        order = matching_order(self._names, names, name)
-        return self if order is None else self._marginal(order)
 
     def _on(self, device: torch.device) -> Measure:
         """Return it on this device. Unlike `to`, this leaves the caller's measure as it is."""
         if self.device == device and all(buffer.device == device for buffer in self.buffers()):
             return self
-        twin = _moved(self, device)
-        if twin.device != device:
-            twin._mark(device)
+
+        def move(value: Any) -> Any:
+            if isinstance(value, Measure):
+                return value._on(device)
+            if isinstance(value, torch.nn.Module):
+                return twin_of(value, move)
+            return value.to(device) if isinstance(value, Tensor) else value
+
+        if (twin := twin_of(self, move)).device != device:
+            mark_device(twin, device)
         return twin
 
-    def _mark(self, device: torch.device) -> None:
-        """Give a device to a measure that has no tensor to tell it by."""
-        self.register_buffer("_marker", torch.empty(0, device=device).long(), persistent=False)
-
-    def _count(self, n: int, least: int) -> int:
-        n = as_count(n, least=least)
-        check_size("n times the dimension", n * self.dim, MAX_ENTRIES, "Ask for fewer.")
-        return n
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Buffers keep the caller's graph, for autograd, but a graph cannot be copied or pickled.
-        buffers = {name: b if b is None else b.detach() for name, b in self._buffers.items()}
-        return {**super().__getstate__(), "_buffers": buffers}
-
-    # The protocol: all that the rest of the package may ask of a measure, in float64. No code
-    # outside this folder tests a measure's class.
-    #
-    # A built-in measure sets `dim` and writes `_quantile` or `_sample`. Every other method has a
-    # default that is correct for a probability measure, though it may lead to sampled integrals.
-    # Override those that you know better.
-
-    # 1. Drawing points.
-
-    def _sample(self, n: int, seed: int) -> Tensor:
-        if type(self)._quantile is Measure._quantile:
-            raise NotImplementedError(f"{type(self).__name__} cannot be sampled.")
-        return self._quantile(sobol(n, self.dim, seed, self.device))
-
-    def _quantile(self, u: Tensor) -> Tensor:
-        """Map `n x d` uniform points to points of this measure."""
-        # A measure without such a map gives a sample in random order. That is enough for the
-        # products and mixtures that call this.
-        return self._sample(len(u), int(u[:1].sum() * 2**30))[u[:, 0].argsort()]
-
-    def _keep_samples(self) -> None:
-        """Let it remember its latest samples. Only for a private copy, which stays as it is."""
-
-    def _is_costly(self) -> bool:
-        """Return whether each point takes many calls of a user's function."""
-        return False
-
-    def _frugal_sample(self, n: int, seed: int) -> Tensor:
-        """As `_sample`, with fewer such calls. It is good enough for a design, not an integral."""
-        return self._sample(n, seed)
-
-    def _unfollowed(self) -> list[Tensor]:
-        """Return its own parameters to which its samples carry no gradient."""
-        return []
+    # 3. Charts and lists.
 
     def _cube_chart(self) -> Chart | None:
         """Return an invertible map from a unit cube, which lets a design on the cube serve."""
@@ -193,15 +224,11 @@ class Measure(torch.nn.Module):
         invertible = self._is_parametric() or self._as_discrete() is not None
         return invertible and len(self._blocks()) == self.dim
 
-    # 2. Mass and moments.
+    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
+        """Return the same measure point by point, if that takes at most `limit` new points."""
+        return None
 
-    def _mass(self) -> Tensor:
-        """Return `mass` with its gradient."""
-        return torch.tensor(self.mass, dtype=torch.float64, device=self.device)
-
-    def _signed(self) -> bool:
-        """Return whether any of its weights is negative."""
-        return False
+    # 4. Moments.
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         """Return the mean and the covariance matrix; this default estimates them."""
@@ -211,46 +238,7 @@ class Measure(torch.nn.Module):
         """Return points and weights that integrate linear functions as `_moments` does."""
         return self._moments()[0][None], self._mass()[None]
 
-    # 3. The support.
-
-    def _box(self) -> Tensor:
-        """Return `2 x d` bounds of the support, which may be infinite."""
-        ends = torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64, device=self.device)
-        return ends.expand(2, self.dim)
-
-    def _freedom(self) -> int:
-        """Return the least dimension of a set that has mass."""
-        return self.dim
-
-    def _enumerate(self, limit: int) -> DiscreteMeasure | None:
-        """Return the same measure point by point, if that takes at most `limit` new points."""
-        return None
-
-    def _is_finite(self) -> bool:
-        """Return whether it is built from finite lists of points, however many that makes."""
-        return False
-
-    def _boxes_around(self, X: Tensor) -> Tensor | None:
-        """Return `2 x n x d` boxes within the support, each the nearest to a row of X, if known."""
-        return self._box()[:, None].expand(2, *X.shape) if self._is_parametric() else None
-
-    def _contains(self, X: Tensor, given: float) -> Tensor:
-        """Return which of `n x d` points of precision `given` are not known to lie outside it."""
-        nearest = X.clamp(*self._box().detach())
-        return same(X, nearest, given).all(1)
-
-    def _recognise(self, X: Tensor, given: float) -> Tensor:
-        """Put back the levels and atoms that `n x d` points of precision `given` are copies of."""
-        X, (lower, upper) = X.clone(), self._box().detach()
-        for column in (lower == upper).nonzero()[:, 0].tolist():
-            X[:, column] = snap(X[:, column], lower[[column]], given)
-        return X
-
-    # 4. Independence, marginals and images.
-
-    def _blocks(self) -> list[list[int]]:
-        """Partition the columns into the smallest groups known to be independent."""
-        return [list(range(self.dim))]
+    # 5. Marginals and images.
 
     def _lines(self) -> list[Measure] | None:
         """Return the distribution of each column, if the columns are independent."""
@@ -261,7 +249,9 @@ class Measure(torch.nn.Module):
 
     def _marginal(self, columns: Sequence[int]) -> Measure:
         """Return the distribution of some columns, in the order given."""
-        return self if list(columns) == list(range(self.dim)) else self._select(list(columns))
+        if list(columns) == list(range(self.dim)):
+            return self
+        return self._select(list(columns))._described(self._description.select(columns))
 
     def _select(self, columns: list[int]) -> Measure:
         """As `_marginal`, for a proper selection. This is the one to override."""
@@ -276,7 +266,7 @@ class Measure(torch.nn.Module):
             return simple._affine(scale, shift)
         return _Image(self, list(range(self.dim)), scale.double(), shift.double())
 
-    # 5. Its form, which selects the formulas. Ask these of what `_simplify` returns.
+    # 6. Its form, which selects the formulas. Ask these of what `_simplify` returns.
 
     def _simplify(self) -> Measure:
         """Return an equal measure of the most specific kind."""
@@ -284,10 +274,6 @@ class Measure(torch.nn.Module):
 
     def _as_discrete(self) -> DiscreteMeasure | None:
         """Return this measure if it is a list of weighted points."""
-        return None
-
-    def _as_gaussian(self) -> NormalForm | None:
-        """Return this measure if it is a normal distribution."""
         return None
 
     def _as_mixture(self) -> list[tuple[Tensor, Measure]]:
@@ -307,49 +293,42 @@ class Measure(torch.nn.Module):
         simple = self._simplify()
         return simple is not self and simple._is_uniform_box()
 
-    def _is_solid_box(self) -> bool:
-        """Return whether it is one uniform box, with a positive width in every column."""
-        return False
-
-    def _is_parametric(self) -> bool:
-        """Return whether it is one box, normal distribution or scalar density.
-
-        `_affine` keeps those exact, and in one dimension they have smooth quantiles.
-        """
-        return False
-
-    def _needs_quadrature(self) -> bool:
-        """Return whether it is a scalar density, which only adaptive quadrature can integrate."""
-        return False
-
     def _with_fixed_rules(self, level: int) -> Measure:
         """Replace each such density in it by a quadrature rule of step 2^-level."""
         return self
 
 
-def _moved(module: Any, device: torch.device) -> Any:
-    """Copy a module with its tensors on the device, keeping their graphs."""
+def sample_count(n: int, dim: int, least: int) -> int:
+    n = as_count(n, least=least)
+    check_size("n times the dimension", n * dim, MAX_ENTRIES, "Ask for fewer.")
+    return n
 
-    def move(value: Any) -> Any:
-        if isinstance(value, Measure):
-            return value._on(device)
-        if isinstance(value, torch.nn.Module):
-            return _moved(value, device)
-        return value.to(device) if isinstance(value, Tensor) else value
 
-    twin = object.__new__(type(module))
-    vars(twin).update({name: move(value) for name, value in vars(module).items()})
-    for table in ("_buffers", "_parameters", "_modules"):
-        vars(twin)[table] = {name: move(value) for name, value in vars(module)[table].items()}
-    twin._non_persistent_buffers_set = set(module._non_persistent_buffers_set)
-    return twin
+def aligned(measure: Measure, description: Description, name: str) -> Any:
+    """Return a measure with its columns in another's order, and its labels in the other's codes."""
+    if (order := order_like(measure._description, description, name)) is not None:
+        measure = measure._marginal(order)
+    own = measure._description
+    if len(own) != len(description) or not any(column.labels for column in own.columns):
+        return measure
+    pairs = list(zip(own.columns, description.columns, strict=True))
+    if (listed := measure._as_discrete()) is not None and all(
+        b.labels for a, b in pairs if a.labels
+    ):
+        cells = dict(enumerate(write_columns(listed.points, own)))
+        points = read_points(cells, name, description).to(listed.points)
+        return DiscreteMeasure(points, listed.weights)._described(description.as_listed())
+    for position, pair in enumerate(pairs):
+        check_labels_agree(pair, description.title(position))
+    return measure
 
 
 class DiscreteMeasure(Measure):
     """The measure ``sum_i weights[i] * delta(points[i])``.
 
     Args:
-        points: ``n x d`` points, with n >= 1.
+        points: ``n x d`` points, with n >= 1. In a table, columns of text are categories, with the
+            codes 0, 1, ... in the order of their first rows.
         weights: ``n`` weights, 1/n each by default. They may be negative and are not normalised.
 
     Example:
@@ -363,7 +342,7 @@ class DiscreteMeasure(Measure):
 
     def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
         super().__init__()
-        points, self._names = as_points(points, "points", least=1), names_of(points)
+        points, _, self._description = read_pool(points, "points", least=1)
         n, self.dim = points.shape
         if weights is None:
             weights = points.new_full((n,), 1 / n, dtype=torch.float64)
@@ -374,6 +353,9 @@ class DiscreteMeasure(Measure):
     def mass(self) -> float:
         return float(self._mass().detach())
 
+    def _describe(self) -> Description:
+        return Description.unnamed(self.dim, listed=True)
+
     def _mass(self) -> Tensor:
         return self.weights.double().sum()
 
@@ -381,7 +363,7 @@ class DiscreteMeasure(Measure):
         return [self.weights]
 
     def _recognise(self, X: Tensor, given: float) -> Tensor:
-        return align(X, self.points.double(), max(given, precision(self.points)))
+        return recognise(X, self.points.double(), max(given, precision(self.points)))
 
     def _contains(self, X: Tensor, given: float) -> Tensor:
         return torch.ones_like(X[:, 0], dtype=torch.bool)  # Its points may be only a sample.
@@ -412,9 +394,6 @@ class DiscreteMeasure(Measure):
 
     def _as_discrete(self) -> DiscreteMeasure:
         return self
-
-    def _is_finite(self) -> bool:
-        return True
 
     def _linear_rule(self) -> tuple[Tensor, Tensor]:
         return self.points, self.weights
@@ -465,6 +444,14 @@ class OwnSamples(Measure):
 
     def _as_given(self) -> Measure:
         return self.source
+
+    def _describe(self) -> Description:
+        if not hasattr(self.source, "dim"):
+            return super()._describe()
+        # Its samples need not be among the points that its base class lists.
+        own = self.source._description.columns
+        columns = (replace(c, kind="continuous") if c.levels is None else c for c in own)
+        return Description(tuple(columns), learnt=True)
 
     def _draw(self, n: int, seed: int) -> Tensor:
         name = f"The result of {type(self.source).__name__}.sample"

@@ -9,10 +9,12 @@ import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from torch import Tensor
 
+from .._tables.description import Description, leading, mixed
 from .._utils.inputs import TensorLike
 from .._utils.random import resolve_seed, substream
-from ._base import MASS_TOLERANCE, DiscreteMeasure, Measure
+from ._base import DiscreteMeasure, Measure, aligned, sample_count
 from ._convert import as_measure
+from ._facts import MASS_TOLERANCE
 from ._uniform import UniformMeasure
 from ._weights import as_weights, choose, weighted_moments
 
@@ -21,8 +23,9 @@ class ProductMeasure(Measure):
     """Independent groups of inputs side by side: ``mu_1 x mu_2 x ...``.
 
     Args:
-        factors: Measures, ``2 x d`` bounds or torch distributions, each of total mass one. A
-            plain number is a point mass: it holds that input fixed.
+        factors: Measures, bounds, mappings or distributions, each of total mass one. A plain number
+            is a point mass: it holds that input fixed. Their columns keep their labels and scales,
+            and their names unless two have the same.
 
     Example:
         >>> from botorch_spacefill import ProductMeasure
@@ -45,8 +48,9 @@ class ProductMeasure(Measure):
                     "one, and scale the whole product with a MixtureMeasure."
                 )
         self.dim = sum(factor.dim for factor in self.factors)
-        names = [name for factor in self.factors for name in factor._names or ()]
-        self._names = tuple(names) if len(set(names)) == self.dim else None
+
+    def _describe(self) -> Description:
+        return Description.joined([factor._description for factor in self.factors])
 
     @property
     def dtype(self) -> torch.dtype:
@@ -79,9 +83,6 @@ class ProductMeasure(Measure):
 
     def _is_columnwise(self) -> bool:
         return all(factor._is_columnwise() for factor in self.factors)
-
-    def _is_finite(self) -> bool:
-        return all(factor._is_finite() for factor in self.factors)
 
     def _boxes_around(self, X: Tensor) -> Tensor | None:
         found = [f._simplify()._boxes_around(X[:, span]) for f, span in self._as_product()]
@@ -150,6 +151,13 @@ class _Interleaved(Measure):
         super().__init__()
         self.product, self.order, self.dim = product, list(order), product.dim
 
+    def _describe(self) -> Description:
+        return self.product._description.select(self.order)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.product.dtype
+
     def _sample(self, n: int, seed: int) -> Tensor:
         return self.product._sample(n, seed)[:, self.order]
 
@@ -198,9 +206,10 @@ class MixtureMeasure(Measure):
     def __init__(self, components: Sequence[Any], weights: TensorLike) -> None:
         super().__init__()
         given: Any = _as_measures(components, "component")
-        self._names = next((part._names for part in given if part._names), None)
+        lead = leading([part._description for part in given])
         self.components = torch.nn.ModuleList(
-            part._in_order(self._names, "a component") for part in given
+            part if part._description is lead else aligned(part, lead, "a component")
+            for part in given
         )
         dimensions = [component.dim for component in self.components]
         if len(set(dimensions)) > 1:
@@ -210,6 +219,14 @@ class MixtureMeasure(Measure):
         self.dim = dimensions[0]
         weights = as_weights(weights, len(dimensions), "component")
         self.register_buffer("weights", weights.to(self.components[0].device))
+
+    def _describe(self) -> Description:
+        parts = [component._description for component in self.components]
+
+        def has_logarithm(j: int) -> bool:
+            return any(part[j].optional for part in parts) or bool(self._box()[0, j] > 0)
+
+        return mixed(parts, has_logarithm)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -239,9 +256,10 @@ class MixtureMeasure(Measure):
 
     def discretize(self, n: int, seed: int = 0) -> DiscreteMeasure:
         # Component by component, which is exact in the weights and allows signed ones.
-        each, seed = math.ceil(self._count(n, least=1) / len(self.weights)), resolve_seed(seed)
+        each, seed = math.ceil(sample_count(n, self.dim, 1) / len(self.weights)), resolve_seed(seed)
         parts = enumerate(self.components)
-        return self._join([part.discretize(each, substream(seed, i)) for i, part in parts])
+        listed = self._join([part.discretize(each, substream(seed, i)) for i, part in parts])
+        return listed._described(self._description.as_listed())
 
     def _join(self, parts: list[DiscreteMeasure]) -> DiscreteMeasure:
         weights = [weight * part.weights for weight, part in zip(self.weights, parts, strict=True)]
@@ -249,9 +267,6 @@ class MixtureMeasure(Measure):
 
     def _as_mixture(self) -> list[tuple[Tensor, Measure]]:
         return list(zip(self.weights.double(), self.components, strict=True))
-
-    def _is_finite(self) -> bool:
-        return all(component._is_finite() for component in self.components)
 
     def _boxes_around(self, X: Tensor) -> Tensor | None:
         found = [c._simplify()._boxes_around(X) for weight, c in self._as_mixture() if weight > 0]

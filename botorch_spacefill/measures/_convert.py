@@ -9,7 +9,8 @@ from botorch.exceptions import InputDataError
 from ._base import Measure
 from ._uniform import UniformMeasure
 
-# A Measure, a distribution of torch or SciPy, a list of those, or `2 x d` bounds in any form.
+# A Measure, a distribution of torch or SciPy, a list of those, `2 x d` bounds in any form, or a
+# mapping from names to columns.
 MeasureLike: TypeAlias = Any
 
 

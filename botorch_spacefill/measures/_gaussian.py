@@ -5,11 +5,15 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from .._tables.description import Description
+from .._tables.header import find_columns
+from .._tables.reading import read_points
+from .._tables.sheet import header_of
 from .._utils.gradients import refuse_gradient
-from .._utils.inputs import MAX_DIMENSION, TensorLike, as_named, as_tensor, check_size
-from .._utils.tables import is_table, matching_order, names_of
-from ._base import DiscreteMeasure, Measure, NormalForm
+from .._utils.inputs import MAX_DIMENSION, TensorLike, as_tensor, check_size
+from ._base import DiscreteMeasure, Measure
 from ._chart import Chart, inside
+from ._facts import NormalForm
 
 _LEAST_PIVOT = 1e-12  # As a share of the variance. Below it a gradient keeps under four digits.
 
@@ -18,7 +22,7 @@ class GaussianMeasure(Measure):
     """The normal distribution ``N(mean, covariance)``.
 
     Args:
-        mean: The ``d`` means.
+        mean: The ``d`` means. A Series or a dict gives the columns their names.
         covariance: ``d`` variances (not standard deviations), or a positive semidefinite
             ``d x d`` matrix. A column of zero variance is held fixed. If the matrix needs a
             gradient, its zeros count as correlations too, so give independent columns variances.
@@ -34,14 +38,12 @@ class GaussianMeasure(Measure):
 
     def __init__(self, mean: TensorLike, covariance: TensorLike) -> None:
         super().__init__()
-        self._names = names_of(mean) or names_of(covariance)
-        labels = names_of(covariance.T) if is_table(covariance) else None
-        rows = matching_order(labels, self._names, "covariance")
+        if (names := header_of(mean) or header_of(covariance)) is not None:
+            self._description = Description.unnamed(len(names)).with_names(names)
+            mean = _by_name(mean, "mean", self._description)
+            covariance = _by_name(covariance, "covariance", self._description)
         mean = torch.atleast_1d(as_tensor(mean, "mean"))
-        covariance = torch.atleast_1d(as_named(covariance, "covariance", self._names))
-        covariance = covariance.to(mean.device)
-        if rows is not None:
-            covariance = covariance[rows]
+        covariance = torch.atleast_1d(as_tensor(covariance, "covariance")).to(mean.device)
         d = self.dim = mean.shape[-1]
         if mean.ndim != 1 or d == 0 or covariance.shape not in ((d,), (d, d)):
             raise BotorchTensorDimensionError(
@@ -152,3 +154,15 @@ class GaussianMeasure(Measure):
         scale = scale.double()
         squares = scale**2 if self.covariance.ndim == 1 else scale * scale[:, None]
         return GaussianMeasure(self.mean * scale + shift, self.covariance * squares)
+
+
+def _by_name(value: TensorLike, name: str, description: Description) -> TensorLike:
+    """Put a labelled row, or both sides of a labelled matrix, in the order of the columns."""
+    if header_of(value) is None:
+        return value
+    values = read_points(value, name, description)
+    if len(values) == 1 and getattr(value, "ndim", 1) == 1:
+        return values[0]
+    index = getattr(value, "index", None)
+    rows = None if index is None else find_columns(tuple(index), description, name)
+    return values if rows is None else values[rows]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_bounds
-from .._utils.tables import names_of
+from .._tables.bounds import read_box
+from .._utils.inputs import TensorLike
 from ._base import DiscreteMeasure, Measure
 
 
@@ -12,7 +12,8 @@ class UniformMeasure(Measure):
     """The uniform probability measure on a box, with density ``1 / prod(upper - lower)``.
 
     Args:
-        bounds: ``2 x d`` lower and upper bounds. A column of zero width is held fixed.
+        bounds: ``2 x d`` lower and upper bounds, or a mapping from names to pairs. A column of zero
+            width is held fixed.
 
     Example:
         >>> from botorch_spacefill import UniformMeasure
@@ -24,8 +25,9 @@ class UniformMeasure(Measure):
 
     def __init__(self, bounds: TensorLike) -> None:
         super().__init__()
-        self.register_buffer("bounds", as_bounds(bounds).clone())
-        self.dim, self._names = self.bounds.shape[1], names_of(bounds)
+        bounds, self._description = read_box(bounds)
+        self.register_buffer("bounds", bounds.clone())
+        self.dim = bounds.shape[1]
 
     def _quantile(self, u: Tensor) -> Tensor:
         lower, upper = self._box()

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from torch import Tensor
 
+from .._tables.description import Column
 from .._utils.inputs import to_array
 from ..criteria._region import Region
 
@@ -17,6 +18,7 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.45"
 _MARGIN = 0.07  # Of an axis, at each end.
 _MOST_CATEGORY_TICKS, _MOST_LEVEL_TICKS = 20, 6
+_LEVEL_TEXT = 15  # So many letters fit side by side under a panel. More are set at a slant.
 
 
 def get_axes(ax: Axes | None) -> Axes:
@@ -54,7 +56,7 @@ def frame(
 ) -> None:
     """Give the x and y axes the scale of their columns, and room for the space and the points.
 
-    With a `margin`, no point sits on the frame, and a column with few levels gets them as ticks.
+    With a `margin` or labels, no point sits on the frame, and a few levels become the ticks.
     """
     ends = region.bounds
     if not region.bounded:
@@ -62,27 +64,35 @@ def frame(
     shown = to_array(torch.cat([ends, points.to(ends)]))
     for name, column in zip("xy", columns, strict=True):
         if column is not None:
-            if region.space is not None and column in region.space.logarithmic:
+            if column in region.description.logarithmic:
                 ax.set(**{f"{name}scale": "log"})
             axis, values = getattr(ax, f"{name}axis"), shown[:, column]
-            if margin:
-                values = _widened(axis, values, levels := few_levels(region, column))
+            described = region.description[column]
+            if margin or described.labels:
+                values = _widened(axis, values, levels := few_levels(described))
                 if levels is not None:
-                    axis.set_ticks(levels, [f"{level:g}" for level in levels])
-                    axis.set_ticks([], minor=True)
+                    mark_levels(axis, described, levels)
             if not getattr(ax, f"get_autoscale{name}_on")():  # Keep what is drawn in view.
                 values = np.append(values, axis.get_view_interval())
             limits = axis.get_major_locator().nonsingular(values.min(), values.max())
             ax.set(**{f"{name}lim": limits})
 
 
-def few_levels(region: Region, column: int) -> np.ndarray | None:
+def few_levels(column: Column) -> np.ndarray | None:
     """Return the values of a column of categories, or of one with only a few levels."""
-    if (space := region.space) is None or column not in space.listed:
-        return None
-    levels = np.union1d(space.levels(column), [0.0] * (column in space.optional))
-    most = _MOST_CATEGORY_TICKS if column in space.categorical else _MOST_LEVEL_TICKS
-    return levels if len(levels) <= most else None
+    most = (
+        _MOST_CATEGORY_TICKS if column.labels or column.kind == "categories" else _MOST_LEVEL_TICKS
+    )
+    return None if column.levels is None or len(column.levels) > most else np.array(column.levels)
+
+
+def mark_levels(axis: Axis, column: Column, levels: np.ndarray) -> None:
+    """Make these levels the ticks, under their labels."""
+    texts, style = [column.show(level) for level in levels], dict(PLAIN_TEXT)
+    if axis.axis_name == "x" and max(map(len, texts)) * len(texts) > _LEVEL_TEXT:  # type: ignore[attr-defined]
+        style |= {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    axis.set_ticks(levels, texts, **style)
+    axis.set_ticks([], minor=True)
 
 
 def cells(axis: Axis, levels: np.ndarray) -> np.ndarray:

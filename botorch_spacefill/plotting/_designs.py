@@ -14,8 +14,12 @@ from ..criteria._covering import widest_gap
 from ..criteria._region import Region
 from ..designs._design import Design
 from ..measures._convert import MeasureLike
-from ._axes import add_to_legend, cells, few_levels, frame, get_axes, label_axes, scatter, spread
+from ._axes import add_to_legend, cells, frame, get_axes, label_axes, scatter, spread
 from ._inputs import MAX_PAIRS_DIMENSION, check_columns, column_names, read_points
+
+_MOST_COUNTS, _MOST_BARS = 150, 50  # In one panel. More could not be read.
+_BAR_WIDTH = 0.7  # Of the least gap between two levels.
+_CORNERS = (1, 1), (1, -1), (-1, -1), (-1, 1)
 
 
 def plot_design(
@@ -39,7 +43,7 @@ def plot_design(
         weights: ``n`` weights, shown by the area of the markers. Negative ones are hollow.
         circles: Whether to draw the circles. Unbounded spaces and categories have none.
         order: Whether to number the points, from 1.
-        labels: The names of the two columns. A DataFrame brings its own.
+        labels: The names of the two columns. By default, the space's or the table's.
         ax: The axes to draw on.
 
     Example:
@@ -77,13 +81,14 @@ def plot_pairs(
 ) -> np.ndarray:
     """Draw each pair of columns below the diagonal, and each column's histogram on it.
 
-    Categories and a few levels get their own ticks and bins. To compare designs, pass the axes of
-    one call to the next.
+    Categories and a few levels get their own ticks and bars. Where both columns have levels, a
+    point that occurs more than once shows its count. To compare designs, pass the axes of one call
+    to the next.
 
     Args:
         X: ``n x d`` points or a ``Design``, with n at most 20,000 and d at most 12.
         space: ``2 x d`` bounds, a ``DesignSpace`` or a measure, for the ranges and scales.
-        labels: The names of the d columns. A DataFrame brings its own.
+        labels: The names of the d columns. By default, the space's or the table's.
         label: The name of this design in the legend.
         axes: A ``d x d`` array of axes to draw on.
 
@@ -109,13 +114,10 @@ def plot_pairs(
         frame(ax, region, points, column, row if row > column else None, margin=True)
         if row > column:
             ax.plot(values[:, column], values[:, row], "o", markersize=3, clip_on=False)
+            if {row, column} <= {*region.description.listed}:
+                _count_repeats(ax, values[:, [column, row]])
         else:
-            if (levels := few_levels(region, column)) is None:
-                edges = spread(ax.xaxis, 11, to_array(region.bounds[:, column]))
-            else:
-                edges = cells(ax.xaxis, levels)
-            ax.stairs(np.histogram(values[:, column], edges)[0], edges, lw=1.5, clip_on=False)
-            ax.set_yticks([])
+            _histogram(ax, region, column, values[:, column])
         bottom, left = row == d - 1, column == 0 < row
         ax.tick_params(which="both", labelbottom=bottom, labelleft=left, labelsize="small")
         if labels is not None or not (ax.get_xlabel() or ax.get_ylabel()):
@@ -123,6 +125,38 @@ def plot_pairs(
     if label is not None:
         add_to_legend(axes[0, -1], axes[-1, 0].lines[-1] if d > 1 else ax.patches[-1], label)
     return axes
+
+
+def _count_repeats(ax: Axes, pairs: np.ndarray) -> None:
+    """Write the count beside each repeated point. Each design has its own colour and corner."""
+    spots, counts = np.unique(pairs, axis=0, return_counts=True)
+    if (counts > 1).sum() > _MOST_COUNTS:
+        return
+    right, up = _CORNERS[(len(ax.lines) - 1) % len(_CORNERS)]
+    style: dict[str, Any] = {"color": ax.lines[-1].get_color(), "fontsize": "x-small"}
+    style |= {"ha": "left" if right > 0 else "right", "va": "bottom" if up > 0 else "top"}
+    for spot, count in zip(spots[counts > 1], counts[counts > 1], strict=True):
+        ax.annotate(str(count), spot, (2 * right, up), textcoords="offset points", **style)
+
+
+def _histogram(ax: Axes, region: Region, column: int, values: np.ndarray) -> None:
+    """Draw a bar for each level, or else an outline over ten bins."""
+    described, ends = region.description[column], to_array(region.bounds[:, column])
+    levels = described.levels
+    if levels is None and described.kind != "continuous":
+        levels = np.unique(values)
+    if levels is None or not 0 < len(levels) <= _MOST_BARS:
+        edges = spread(ax.xaxis, 11, ends)
+        ax.stairs(np.histogram(values, edges)[0], edges, lw=1.5, clip_on=False)
+    else:
+        edges, scale = cells(ax.xaxis, np.array(levels)), ax.xaxis.get_transform()
+        places = scale.transform(np.array(levels))
+        half = _BAR_WIDTH / 2 * (np.diff(places).min() if len(places) > 1 else 1.0)
+        left, right = (scale.inverted().transform(places + side) for side in (-half, half))
+        colour = f"C{len(ax.containers)}"
+        style: dict[str, Any] = {"facecolor": (colour, 0.35), "edgecolor": colour, "align": "edge"}
+        ax.bar(left, np.histogram(values, edges)[0], right - left, **style)
+    ax.set_yticks([])
 
 
 def _rings(points: Tensor, region: Region) -> list[np.ndarray]:

@@ -6,8 +6,8 @@ from typing import Any
 from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
-from .._utils.inputs import TensorLike, as_points, check_size
-from .._utils.tables import matching_order, names_of
+from .._tables.sheet import header_of
+from .._utils.inputs import TensorLike, check_size
 from ..criteria._region import Region
 from ..criteria._report import MAX_REPORT_POINTS
 from ..designs._design import Design
@@ -27,21 +27,20 @@ def check_columns(routine: str, d: int, least: int, most: int) -> None:
 def read_points(X: Any, weights: TensorLike | None, region: Region) -> tuple[Tensor, Tensor | None]:
     if isinstance(X, Design):
         X, weights = X.points, X.weights if weights is None else weights
-    points = as_points(X, dim=region.measure.dim, names=region.names)
+    points = region.given._read(X)
     check_size("The number of points", len(points), MAX_REPORT_POINTS, "Plot a subset.")
     points = points.detach().double()
     return points, None if weights is None else as_weights(weights, len(points), "point").to(points)
 
 
 def column_names(labels: Sequence[str] | None, X: Any, region: Region) -> list[str]:
-    d = region.measure.dim
+    description, header = region.description, header_of(X)
     if labels is None:
-        unnamed = region.names in (None, tuple(range(d)))
-        own = (
-            names_of(X) if unnamed and not matching_order(names_of(X), region.names, "X") else None
-        )
-        labels = list(map(str, own or region.names or [f"x{column + 1}" for column in range(d)]))
-    return as_labels(labels, d)
+        # A table that is read by position lends its names to columns that have none.
+        if not description.is_named and header and len(header) == len(description):
+            description = description.with_names(header)
+        labels = list(map(str, description.names))
+    return as_labels(labels, len(description))
 
 
 def as_labels(labels: Sequence[str], d: int) -> list[str]:

@@ -18,7 +18,7 @@ from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._integrate import integrate
 from ..quadrature._pairing import measure_for
-from ._axes import GREY, PLAIN_TEXT, add_to_legend, get_axes, label_axes
+from ._axes import GREY, PLAIN_TEXT, add_to_legend, get_axes, label_axes, mark_levels
 from ._inputs import as_labels
 
 MAX_EFFECT_PANELS = 36
@@ -36,7 +36,7 @@ def plot_main_effects(
     measure: MeasureLike,
     *,
     labels: Sequence[str] | None = None,
-    dims: Sequence[int] | None = None,
+    dims: Sequence[int | str] | None = None,
     level: float = 0.95,
     output: int = 0,
     axes: Sequence[Axes] | None = None,
@@ -51,7 +51,7 @@ def plot_main_effects(
         model: Any model that `marginalize` takes, without a batch shape.
         measure: Bounds, a distribution or a probability measure with independent inputs.
         labels: The names of all the inputs. By default they are the measure's.
-        dims: The inputs to draw, at most 36. By default all.
+        dims: The inputs to draw, by position or name; at most 36. By default all.
         level: The probability of the band, between 0 and 1.
         output: Which of several outputs to draw, counting from 0.
         axes: The axes to draw on, one for each of `dims`.
@@ -71,23 +71,26 @@ def plot_main_effects(
     measure = measure_for(model, measure)
     lines, d = independent_lines(measure, "plot_main_effects"), measure.dim
     names = as_labels(input_names(measure) if labels is None else labels, d)
-    dims = [as_count(j, "Each of dims", most=d - 1) for j in (range(d) if dims is None else dims)]
-    check_size("The number of panels", len(dims), MAX_EFFECT_PANELS, "Choose some with `dims`.")
+    description = measure._description
+    keys = range(d) if dims is None else dims
+    keys = [description.position(j, "dims") if isinstance(j, str) else j for j in keys]
+    drawn = [as_count(j, "Each of dims", most=d - 1) for j in keys]
+    check_size("The number of panels", len(drawn), MAX_EFFECT_PANELS, "Choose some with `dims`.")
     level = as_number(level, "level", below=1, must="lie between 0 and 1")
-    if not dims or (axes is not None and np.size(axes) != len(dims)):  # type: ignore[arg-type]
-        raise ValueError(f"dims must not be empty, and axes must have one for each of {dims}.")
+    if not drawn or (axes is not None and np.size(axes) != len(drawn)):  # type: ignore[arg-type]
+        raise ValueError(f"dims must not be empty, and axes must have one for each of {drawn}.")
     overall = _unbatched(integrate(model, measure).mixture_mean, 1)
     output = as_count(output, "output", most=len(overall) - 1)
-    curves = [_main_effect(model, measure, j, lines[j], output) for j in dims]
+    curves = [_main_effect(model, measure, j, lines[j], output) for j in drawn]
 
-    panels = _new_panels(len(dims)) if axes is None else np.ravel(axes)  # type: ignore[arg-type]
+    panels = _new_panels(len(drawn)) if axes is None else np.ravel(axes)  # type: ignore[arg-type]
     reach = math.sqrt(2) * torch.tensor(level).double().erfinv().item()
     what = "mean outcome" if len(overall) == 1 else f"mean of output {output}"
-    for ax, j, (x, mean, deviation, marked) in zip(panels, dims, curves, strict=True):
+    for ax, j, (x, mean, deviation, marked) in zip(panels, drawn, curves, strict=True):
         ax.axhline(overall[output].item(), color=GREY, linestyle="--", linewidth=1)
         if marked:
             ax.errorbar(x, mean, reach * deviation, fmt="o", capsize=4)
-            ax.set_xticks(x, [f"{value:g}" for value in x])
+            mark_levels(ax.xaxis, description[j], x)
             ax.margins(x=0.2)
         else:
             (curve,) = ax.plot(x, mean)
@@ -95,7 +98,8 @@ def plot_main_effects(
             ax.fill_between(x, *band, color=curve.get_color(), alpha=0.2, linewidth=0)
             # An input whose median is its ends' geometric mean is evenly spread on a log scale.
             median = lines[j]._quantile(overall.new_full((1, 1), 0.5).double()).item()
-            if 0 < 10 * x[0] < x[-1] and math.isclose(median**2, x[0] * x[-1], rel_tol=0.2):
+            is_even = 0 < 10 * x[0] < x[-1] and math.isclose(median**2, x[0] * x[-1], rel_tol=0.2)
+            if is_even or j in description.logarithmic:
                 ax.set_xscale("log")
         first = axes is not None or ax.get_subplotspec().is_first_col()
         label_axes(ax, names[j], what * first)

@@ -21,7 +21,6 @@ from .._utils.threads import quietly
 from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
 from ..measures._support import list_support
-from ..spaces._view import view_of
 from ._model.copying import snapshot
 from ._model.reader import members
 from ._model.variants import with_column
@@ -81,7 +80,8 @@ def check_categories(
             continue
         which = "a column"
         if column is not None:
-            label = f" ({measure._names[column]!r})" if measure._names else ""
+            named = measure._description.is_named
+            label = f" ({measure._description.names[column]!r})" * named
             which = f"column {column if dims is None else dims[column]}{label}"
         tasks = sorted(getattr(reader, "_expected_task_values", ()))
         role = f"its task (one of {tasks})" if tasks else "categories"
@@ -142,7 +142,7 @@ def _is_continuous(values: Tensor, probes: Tensor, measure: Measure, column: int
     _, counts = values[(values.frac() != 0) & (raw.frac() != 0)].unique(return_counts=True)
     if (lone := int((counts == 1).sum())) < _LONE_VALUES:
         return False
-    if (space := view_of(measure)) is not None and column in space.listed:
+    if column is not None and measure._description[column].levels is not None:
         return False
     line = measure if column is None else measure._marginal([column])
     return lone >= _LONE_LISTED_VALUES or list_support(line._simplify()) is None

@@ -7,8 +7,9 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._tables.reading import read_points
 from .._utils.gradients import Differentiable
-from .._utils.inputs import TensorLike, as_points, check_option
+from .._utils.inputs import TensorLike, check_option
 from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
 from ..embedding._expand import expand
 from ..embedding._formulas.form import Form
@@ -120,7 +121,7 @@ def blue_rule(X: TensorLike, kernel: Kernel, *, noise: TensorLike = 0.0) -> Quad
         >>> round(rule.variance.item(), 4)  # 2 / (theta + 2) in the limit.
         0.5
     """
-    X = as_points(X, batched=True, least=1)
+    X = read_points(X, batched=True, least=1)
     form, noise = _prepare(X, kernel, noise, "blue_rule")
     ones, one = torch.ones_like(X[..., :1]).double(), noise.new_ones(1, 1)
     system, shares = _system(X, form, ones, noise)

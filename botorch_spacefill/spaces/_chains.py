@@ -127,7 +127,14 @@ class Chains:
         def allow(amount: float) -> None:
             self.floors = -amount * scales
 
-        self._descend(violation, allow, 1e-30, "the nonlinear constraints")
+        self._descend(
+            violation,
+            allow,
+            1e-30,
+            "the nonlinear constraints"
+            if self.nonlinear.functions
+            else "the forbidden combinations",
+        )
 
     def _descend(
         self, measure: Callable[[], Array], allow: Callable[[float], None], least: float, what: str

@@ -1,7 +1,7 @@
 """The range, scale and levels of each column of a space, before constraints couple them."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,10 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from .._utils.inputs import Array, as_count, as_tensor, check_size
+from .._tables.bounds import MAX_LEVELS
+from .._utils.inputs import Array, as_tensor, check_size
 from .._utils.rounding import DOUBLE, cancellation, constant_error, distinct, precision, same, snap
 
-MAX_LEVELS = 1_000_000
-MAX_CATEGORIES = 2_000
 _LOG_GAP = 1 / 3  # On a log scale, zero lies this share of the range below the lower bound.
 FAR = 1e6  # In box widths. Anything farther counts as this far, so that squares stay finite.
 
@@ -33,16 +32,11 @@ class Columns:
     describe the second case, and its `declared` bounds take in both.
     """
 
-    def __init__(
-        self,
-        bounds: Tensor,
-        given: float,
-        discrete_dims: Any,
-        cat_dims: Any,
-        log_dims: Any,
-        fixed_features: Any,
-        optional: Sequence[int] = (),
-    ) -> None:
+    def __init__(self, bounds: Tensor, given: float, optional: Sequence[int] = ()) -> None:
+        """Start with plain ranges, from bounds of the precision `given`.
+
+        Then come log scales, levels, fixed values and `make_room_for_zero`, in that order.
+        """
         self.declared = bounds.cpu().double().numpy().copy()
         self.lower, self.upper = self.declared.copy()
         self.dim = len(self.lower)
@@ -52,37 +46,13 @@ class Columns:
         self.optional = np.isin(np.arange(self.dim), optional)
         self.levels: dict[int, Array] = {}
         self.weights: dict[int, Array] = {}
-        self._read_logs(log_dims)
-        self._read_levels(discrete_dims, "discrete_dims", bounds.dtype)
-        self._read_levels(cat_dims, "cat_dims", bounds.dtype)
-        categories = sum(len(self.levels[column]) for column in positions(self.categorical))
-        check_size("The number of categories", categories, MAX_CATEGORIES)
-        for column, value in self._items(fixed_features, "fixed_features", "its value"):
-            if value is None:  # BoTorch's spelling of "not fixed".
-                continue
-            stated = as_tensor(value, f"fixed_features[{column}]")
-            if self.optional[column] and stated.numel() == 1 and stated == 0:
-                self._leave_out(column)
-                continue
-            self.optional[column] = False
-            values = self._values(value, f"fixed_features[{column}]", column, bounds.dtype)
-            if column in self.levels:
-                levels = torch.from_numpy(self.levels[column])
-                values = snap(torch.from_numpy(values), levels, self.relative[column]).numpy()
-            if len(values) != 1 or values[0] not in self.levels.get(column, values):
-                raise InputDataError(
-                    f"fixed_features[{column}] must be one number, and one of the column's levels "
-                    f"if it has any, but is {value!r}."
-                )
-            self.narrow(column, values[0], values[0])
-        self.optional &= (self.lower != 0) | (self.upper != 0)
-        lower, upper = self.declared
-        logs = self.optional & self.log
-        lower[logs] *= (lower[logs] / upper[logs]) ** _LOG_GAP / np.where(lower == upper, 2, 1)[
-            logs
-        ]
-        plain = self.optional & ~self.log
-        lower[plain], upper[plain] = lower[plain].clip(None, 0), upper[plain].clip(0)
+
+    @classmethod
+    def binary(cls, dim: int) -> "Columns":
+        columns = cls(torch.from_numpy(np.repeat([[0.0], [1.0]], dim, 1)), DOUBLE)
+        columns.levels = {column: np.array([0.0, 1.0]) for column in range(dim)}
+        columns.weights = {column: np.full(2, 0.5) for column in range(dim)}
+        return columns
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 1 allowed for no rounding here, and version 2 for no optional columns.
@@ -90,28 +60,56 @@ class Columns:
         vars(self).update(relative=np.full(state["dim"], DOUBLE), absolute=np.zeros(state["dim"]))
         vars(self).update(state)
 
-    @staticmethod
-    def indices(columns: Any, name: str, dim: int) -> list[int]:
-        """Return the positions of some columns; negative ones count from the end."""
-        if columns is not None and not np.iterable(columns):
-            raise InputDataError(f"{name} must be a list of column indices.")
-        found = []
-        for column in () if columns is None else columns:
-            column = as_count(column, f"A column in {name}", least=-(2**63))
-            if not -dim <= column < dim:
-                raise InputDataError(f"{name} names column {column}, but bounds has {dim}.")
-            found.append(column % dim)
-        return found
+    def take_logarithm(self, column: int, title: str) -> None:
+        if not self.lower[column] > self.upper[column] * 1e-300 >= 0:
+            raise InputDataError(
+                f"Column {title} is on a log scale, so its lower bound must be positive (and at "
+                f"least 1e-300 of the upper), but it is {self.lower[column]:g}."
+            )
+        self.log[column] = True
 
-    def _items(self, mapping: Any, name: str, what: str) -> list[tuple[int, Any]]:
-        if mapping is None:
-            return []
-        if not isinstance(mapping, Mapping):
-            raise InputDataError(f"{name} must be a dict from a column's index to {what}.")
-        items = list(zip(self.indices(mapping, name, self.dim), mapping.values(), strict=True))
-        if len(dict(items)) < len(items):
-            raise InputDataError(f"{name} names a column twice.")
-        return items
+    def keep_to(self, column: int, values: Any, name: str, dtype: torch.dtype) -> None:
+        """Give a column levels. `name` is what an error calls the values."""
+        if isinstance(values, range | list | tuple):
+            check_size(f"The number of levels in {name}", len(values), MAX_LEVELS)
+        levels = self._values(values, name, column, dtype)
+        check_size(f"The number of levels in {name}", len(levels), MAX_LEVELS)
+        if not len(levels):
+            other = " besides zero, since the column is optional" * int(self.optional[column])
+            raise InputDataError(f"{name} is empty. List at least one allowed value{other}.")
+        # On a log scale a level stands for the stretch of logarithms that is nearest to it.
+        stretched = self.log[column] and len(levels) > 1
+        self.weights[column] = np.gradient(np.log(levels)) if stretched else np.ones(len(levels))
+        self.levels[column] = levels
+        self.narrow(column, levels[0], levels[-1])
+
+    def fix(self, column: int, value: Any, name: str, dtype: torch.dtype) -> None:
+        """Hold a column at one value. An optional one is then always absent, or always present."""
+        stated = as_tensor(value, name)
+        if self.optional[column] and stated.numel() == 1 and stated == 0:
+            self._leave_out(column)
+            return
+        self.optional[column] = False
+        values = self._values(value, name, column, dtype)
+        if column in self.levels:
+            levels = torch.from_numpy(self.levels[column])
+            values = snap(torch.from_numpy(values), levels, self.relative[column]).numpy()
+        if len(values) != 1 or values[0] not in self.levels.get(column, values):
+            raise InputDataError(
+                f"{name} must be one number, and one of the column's levels if it has any, but is "
+                f"{value!r}."
+            )
+        self.narrow(column, values[0], values[0])
+
+    def make_room_for_zero(self) -> None:
+        """Widen the declared bounds of the optional columns, so that absence has a place there."""
+        self.optional &= (self.lower != 0) | (self.upper != 0)
+        lower, upper = self.declared
+        plain, logs = self.optional & ~self.log, self.optional & self.log
+        lower[plain], upper[plain] = lower[plain].clip(None, 0), upper[plain].clip(0)
+        ratios = lower[logs] / upper[logs]
+        # A single value has no range to take a share of.
+        lower[logs] *= np.where(ratios == 1, 0.5, ratios**_LOG_GAP)
 
     def _values(self, values: Any, name: str, column: int, dtype: torch.dtype) -> Array:
         """Return the distinct values in order, and note how far rounding may have moved them."""
@@ -131,36 +129,6 @@ class Columns:
             )
         self.relative[column], self.absolute[column] = relative, absolute
         return distinct(inside.to(dtype).double()).numpy()
-
-    def _read_logs(self, log_dims: Any) -> None:
-        for column in self.indices(log_dims, "log_dims", self.dim):
-            if not self.lower[column] > self.upper[column] * 1e-300 >= 0:
-                raise InputDataError(
-                    f"Column {column} is on a log scale, so its lower bound must be positive (and "
-                    f"at least 1e-300 of the upper), but it is {self.lower[column]:g}."
-                )
-            self.log[column] = True
-
-    def _read_levels(self, mapping: Any, name: str, dtype: torch.dtype) -> None:
-        for column, values in self._items(mapping, name, "its allowed values"):
-            label = f"{name}[{column}]"
-            self.categorical[column] = name == "cat_dims"
-            if column in self.levels or (self.categorical & self.log)[column]:
-                raise InputDataError(
-                    f"Column {column} is in cat_dims, so it cannot be in discrete_dims or log_dims."
-                )
-            if isinstance(values, range | list | tuple):
-                check_size(f"The number of levels in {label}", len(values), MAX_LEVELS)
-            levels = self._values(values, label, column, dtype)
-            check_size(f"The number of levels in {label}", len(levels), MAX_LEVELS)
-            if not len(levels):
-                other = " besides zero, since the column is optional" * int(self.optional[column])
-                raise InputDataError(f"{label} is empty. List at least one allowed value{other}.")
-            # On a log scale a level stands for the stretch of logarithms that is nearest to it.
-            stretched = self.log[column] and len(levels) > 1
-            self.weights[column] = np.gradient(np.log(levels)) if stretched else levels * 0 + 1
-            self.levels[column] = levels
-            self.narrow(column, levels[0], levels[-1])
 
     def narrow(self, column: int, lower: float, upper: float) -> bool:
         """Confine a column to a part of its range; return whether anything is left."""

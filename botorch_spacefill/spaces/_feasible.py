@@ -55,7 +55,7 @@ class FeasibleSet:
         self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
         self.reuse_chains = reuse_chains
         self._first_chains: dict[bool, Chains] = {}
-        self.coupled = columns.varying & (linear.matrix.any(0) | bool(nonlinear))
+        self.coupled = columns.varying & (linear.matrix.any(0) | nonlinear.columns)
         self.polytope = None
         if nonlinear or len(linear.rhs):
             self.polytope = Polytope(columns, linear, self.coupled.nonzero()[0])

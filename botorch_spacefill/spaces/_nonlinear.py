@@ -1,17 +1,20 @@
 """Users' constraint functions: reading them, and calling them no more often than is needed."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from .._tables.description import Description
 from .._utils.inputs import Array
 from .._utils.progress import progress
 from .._utils.threads import quietly
+from ._forbidden import Forbidden
 from ._linear import as_list, inter_point
 
 SINGLE_CALL = 20  # A point that is tested by itself costs about so many that are tested together.
@@ -23,6 +26,7 @@ class UserTensors(NamedTuple):
     dtype: torch.dtype
     given_dtype: torch.dtype  # That of the bounds at first. The functions may close over it.
     device: torch.device
+    description: Description | None = None  # It lets the functions index a point by name.
 
     @property
     def cast_error(self) -> float:
@@ -37,8 +41,28 @@ class UserTensors(NamedTuple):
         return torch.tensor(self.round(X), dtype=self.given_dtype, device=self.device)
 
 
+class _Names(TorchFunctionMode):
+    """Within it, ``x["name"]`` is that column of a point: its number, or else its label."""
+
+    def __init__(self, description: Description) -> None:
+        super().__init__()
+        self.description = description
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        x, key = args if function is Tensor.__getitem__ else (args, None)
+        if isinstance(key, list) and any(isinstance(each, str) for each in key):
+            return x[self.description.positions(key, "A constraint")]
+        if not isinstance(key, str):
+            return function(*args, **kwargs or {})
+        position = self.description.position(key, "A constraint")
+        labels = self.description[position].label_of
+        return labels[x[position].item()] if labels else x[position]
+
+
 class NonlinearConstraint:
-    """A function of one point that must not be negative, evaluated on many points at once."""
+    """A function of one point that must not be negative or False, evaluated on many at once."""
+
+    _uses_names = False
 
     def __init__(self, constraint: Any, name: str) -> None:
         if not (
@@ -52,32 +76,51 @@ class NonlinearConstraint:
         self.function: Callable[[Tensor], Any] = constraint[0]
         self.name = name
 
+    def _at(self, x: Tensor, description: Description | None) -> Any:
+        # Watching for names slows every operation, so it waits until the function trips on one.
+        if not self._uses_names:
+            try:
+                return self.function(x)
+            except (TypeError, IndexError):
+                if description is None:
+                    raise
+        with _Names(description):  # type: ignore[arg-type]
+            value = self.function(x)
+        self._uses_names = True
+        return value
+
     @torch.no_grad()
-    def at_once(self, X: Tensor) -> Tensor | None:
+    def at_once(self, X: Tensor, description: Description | None) -> Tensor | None:
         """Return the values through `torch.vmap`, or None if that cannot run the function."""
         try:
             with quietly():  # It warns of operations that it runs slowly.
-                return torch.vmap(self.function)(X.clone())
+                return torch.vmap(partial(self._at, description=description))(X.clone())
         except Exception:  # Branches, .item() or NumPy. A real fault raises again point by point.
             return None
 
     @torch.no_grad()
-    def __call__(self, X: Tensor, vectorised: bool) -> Array:
-        """Return the value at each row, with -inf for NaN."""
-        values = self.at_once(X) if vectorised and len(X) else None
+    def __call__(self, X: Tensor, vectorised: bool, description: Description | None) -> Array:
+        """Return the value at each row, with -inf for NaN, 1 for True and -1 for False."""
+        values = self.at_once(X, description) if vectorised and len(X) else None
         if values is None:
-            results = [self.function(x) for x in progress(X.clone().unbind(), "Testing points")]
+            points = progress(X.clone().unbind(), "Testing points")
+            results = [self._at(x, description) for x in points]
             if any(result is None for result in results):
                 raise InputDataError(f"{self.name} returned None. It must return a number.")
-            values = torch.from_numpy(
-                np.array([r.tolist() if isinstance(r, Tensor) else r for r in results])
-            )
-        if values.numel() != len(X) or values.dtype == torch.bool:
+            values = torch.from_numpy(np.array(list(map(_as_margin, results))))
+        if values.dtype == torch.bool:
+            values = 2.0 * values - 1
+        if values.numel() != len(X):
             raise InputDataError(
                 f"{self.name} must return one number for a point of shape (d,), which is at least "
-                "zero if the point is feasible; not several numbers, nor True or False."
+                "zero if the point is feasible, or else True or False; not several."
             )
         return values.reshape(-1).double().nan_to_num(-torch.inf).cpu().numpy()
+
+
+def _as_margin(result: Any) -> Any:
+    value = np.asarray(result.tolist() if isinstance(result, Tensor) else result)
+    return 2.0 * value - 1 if value.dtype == bool else value
 
 
 def read_nonlinear(constraints: Any) -> list[NonlinearConstraint]:
@@ -91,25 +134,39 @@ def read_nonlinear(constraints: Any) -> list[NonlinearConstraint]:
 class NonlinearTest:
     """All c of a space's nonlinear constraints. It is false if there are none.
 
+    Forbidden combinations count as one more, where other constraints involve their columns.
+
     `probe` is any point within the bounds, at which `torch.vmap` is tried.
 
     Attributes:
+        columns: Which columns they may depend on.
         work: What the calls so far have cost, counting one for each point in a vectorised call.
     """
 
     def __init__(
-        self, functions: list[NonlinearConstraint], user: UserTensors, probe: Array
+        self,
+        functions: list[NonlinearConstraint],
+        user: UserTensors,
+        probe: Array,
+        forbidden: Forbidden | None = None,
     ) -> None:
         self.functions, self.user, self.probe = functions, user, probe
-        self._failures, self.work = np.zeros(len(functions)), 0
+        self.forbidden, self.columns = forbidden, np.full(len(probe), bool(functions))
+        self.names = [function.name for function in functions]
+        if forbidden is not None:
+            self.columns[forbidden.columns] = True
+            self.names.append("forbidden")
+        self._failures, self.work = np.zeros(len(self)), 0
 
     def __len__(self) -> int:
-        return len(self.functions)
+        return len(self.names)
 
     @cached_property
     def _vectorised(self) -> list[bool]:
         X = self.user.points(np.stack([self.probe] * 2))
-        return [function.at_once(X) is not None for function in self.functions]
+        return [
+            function.at_once(X, self.user.description) is not None for function in self.functions
+        ]
 
     @property
     def is_costly(self) -> bool:
@@ -117,8 +174,13 @@ class NonlinearTest:
         return not all(self._vectorised)
 
     def _call(self, index: int, X: Array) -> Array:
+        if self.forbidden is not None and index == len(self.functions):
+            self.work += len(X)
+            return 0.5 - self.forbidden.count(self.user.round(X))
         self.work += len(X) * (1 if self._vectorised[index] else SINGLE_CALL)
-        return self.functions[index](self.user.points(X), self._vectorised[index])
+        return self.functions[index](
+            self.user.points(X), self._vectorised[index], self.user.description
+        )
 
     def values(self, X: Array) -> Array:
         """Return the `c x n` values."""

@@ -59,14 +59,14 @@ class Polytope:
         A, b, rounding, norms = _unit_rows(columns, linear, coupled)
 
         # 1. Find the equalities, stated or implied.
-        slack, parallel = rounding.max(initial=0.0), max(linear.blur, _PARALLEL)
+        slack, parallel = rounding.max(initial=0.0), max(linear.coefficient_error, _PARALLEL)
         center, equal = _find_center(
             A, b, np.pad(linear.equal, (0, 2 * count)), max(slack, FLAT), parallel
         )
 
         # 2. Solve them for the pivots.
         discrete = columns.discrete[coupled]
-        pivots = _choose_pivots(A[equal], discrete, columns.log[coupled], linear.blur)
+        pivots = _choose_pivots(A[equal], discrete, columns.log[coupled], linear.coefficient_error)
         kept = np.setdiff1d(np.arange(count), pivots)
         kept = kept[np.argsort(discrete[kept], kind="stable")]
         inverse = np.linalg.pinv(A[equal][:, pivots])
@@ -80,7 +80,10 @@ class Polytope:
         self.inherited = inherited[:constraints] * norms
 
         # 3. Substitute. A row that is left without a continuous term holds only to rounding.
-        matrix, noise = _clean(A @ self.basis), linear.blur * (abs(A) @ abs(self.basis))
+        matrix, noise = (
+            _clean(A @ self.basis),
+            linear.coefficient_error * (abs(A) @ abs(self.basis)),
+        )
         strict = (abs(matrix) > noise)[:, : self.freedom].any(1) & ~equal
         matrix[~strict, : self.freedom] = 0.0
         limits = b - A @ self.offset + np.where(strict, 0.0, slack + inherited + 1e-13)
@@ -141,12 +144,12 @@ def _unit_rows(columns: Columns, linear: LinearConstraints, coupled: Array) -> _
     )
 
 
-def _choose_pivots(equalities: Array, discrete: Array, log: Array, blur: float) -> Array:
+def _choose_pivots(equalities: Array, discrete: Array, log: Array, error: float) -> Array:
     """Return the continuous columns that the equalities determine best, by pivoted QR."""
     priority = np.where(log, _LOG_PIVOT, 1.0) * ~discrete
     triangle, order = qr(equalities * priority, mode="r", pivoting=True)
     lengths = abs(triangle.diagonal())
-    least = np.maximum(blur * priority[order[: len(lengths)]], _PARALLEL)
+    least = np.maximum(error * priority[order[: len(lengths)]], _PARALLEL)
     return order[: (lengths > least).sum()]
 
 

@@ -10,21 +10,24 @@ import torch
 from botorch.exceptions.warnings import UserInputWarning
 from torch import Tensor, distributions
 
-from .._utils.inputs import Array, TensorLike, as_bounds, to_array
+from .._tables.bounds import bounds_precision, read_bounds
+from .._tables.description import Description
+from .._tables.sheet import as_sheet
+from .._utils.inputs import Array, TensorLike, to_array
 from .._utils.rounding import precision, same, snap
-from .._utils.tables import names_of
 from ..measures import DiscreteMeasure, Measure, MixtureMeasure, ProductMeasure, UniformMeasure
 from ..measures._chart import Chart, all_columns
 from ..measures._convert import as_measure
 from ..measures._support import MOST_LISTED
-from ._columns import Columns
-from ._feasible import FeasibleSet
-from ._linear import LinearConstraints
-from ._nonlinear import NonlinearTest, UserTensors, read_nonlinear
+from ._allowed import AllowedSet
+from ._linear import LinearConstraints, read_linear
+from ._nonlinear import UserTensors, read_nonlinear
 from ._optional.patterns import check_counts, read_cardinalities
-from ._optional.slices import Slices
+from ._stated.arguments import describe, read_columns, read_forbidden
+from ._stated.statement import Statement, summary
 from ._stored import Definition, dump, load
 
+Key = int | str  # A column's position or name.
 LinearTuples = Sequence[tuple[TensorLike, TensorLike, float]]
 
 # The last three are in pickles of version 1.
@@ -34,6 +37,12 @@ _KEPT_SAMPLES = 4
 
 class DesignSpace(Measure):
     """A box with levels, categories, log scales and constraints; as a measure, uniform on it.
+
+    Describe the columns by a mapping from their names, or by bounds and positions. A value in the
+    mapping is two numbers for a range; three or more, a set or a ``range`` for ordered levels; or a
+    list with text, booleans or None for categories, whose codes are 0, 1, ... in that order. One
+    number or label is a fixed column. Wherever a position or a code is taken, so is a name or a
+    label. Points are tensors of numbers and codes; ``to_table`` and ``from_table`` convert them.
 
     Before the constraints, the columns are independent: continuous ones are uniform, in the
     logarithm if log-scaled, and levels are equally likely. Log-scaled levels are weighted by
@@ -48,8 +57,8 @@ class DesignSpace(Measure):
 
     The formats are those of ``botorch.optim``. Constraints are in raw units and apply to each
     point. Points are sampled by rejection or from a list where that is practical, and otherwise
-    by Markov chains, whose distribution is approximate. Integrals are exact or by quadrature if no
-    constraint couples columns, or if the space is finite, and are otherwise sampled.
+    by Markov chains, whose distribution is approximate. Integrals are exact or by quadrature if the
+    columns that constraints couple have few combinations, and are otherwise sampled.
 
     Bounds, levels and constraints may come in any dtypes: numbers that differ only by the rounding
     of the coarsest count as equal. They are constants, and a gradient for them is refused.
@@ -58,20 +67,26 @@ class DesignSpace(Measure):
     that vary); 2,000 constraints of each kind; 1,000,000 levels a column; 2,000 categories.
 
     Args:
-        bounds: ``2 x d`` lower and upper bounds. Points take their dtype and device.
-        discrete_dims: The allowed values of each integer or ordinal column, by its index.
-        cat_dims: The numeric codes of each column of unordered categories, by its index.
-        log_dims: The indices of the columns on a log scale.
-        fixed_features: The value of each fixed column, by its index.
+        bounds: The mapping, or ``2 x d`` lower and upper bounds. Points take the dtype and device
+            of tensors, and are otherwise float64.
+        discrete_dims: The allowed values of each integer or ordinal column. Labels listed here are
+            ordered, as their codes are.
+        cat_dims: The allowed codes or labels of each column of unordered categories.
+        log_dims: The columns on a log scale.
+        fixed_features: The value of each fixed column.
         inequality_constraints: Tuples ``(indices, coefficients, rhs)``, each meaning
             ``sum(coefficients * x[indices]) >= rhs``.
         equality_constraints: The same with ``==``.
         nonlinear_inequality_constraints: Tuples ``(function, True)``, each meaning
-            ``function(x) >= 0`` for a point of shape ``d``; NaN counts as infeasible. A function
-            that ``torch.vmap`` accepts is evaluated on many points at once.
-        optional_dims: The indices of the optional columns. Their bounds need not include zero.
+            ``function(x) >= 0`` for a point of shape ``d``, or that it returns True; NaN counts as
+            infeasible. ``x["name"]`` is that column's number or label. A function that
+            ``torch.vmap`` accepts is evaluated on many points at once.
+        optional_dims: The optional columns. Their bounds need not include zero. Of labels, the
+            first stands for absence.
         cardinality_constraints: Tuples ``(columns, least, most)``, each meaning that so many of
             these columns are present. They are optional, whether or not they are listed as such.
+        forbidden: Dicts ``{column: value or values}``, of levels and labels, or 0 for an optional
+            column. A point that matches a whole dict is excluded.
 
     Raises:
         InfeasibilityError: If the linear constraints leave nothing. What only a search can show
@@ -79,36 +94,40 @@ class DesignSpace(Measure):
 
     Example:
         >>> from botorch_spacefill import DesignSpace
-        >>> space = DesignSpace(
-        ...     [[0, 0, 0, 1], [1, 1, 1, 4]],
-        ...     discrete_dims={3: [1, 2, 4]},
-        ...     equality_constraints=[([0, 1, 2], [1, 1, 1], 1.0)],
+        >>> DesignSpace(
+        ...     {"solvent": ["THF", "MeOH", "DMF"], "T": [40, 60, 80], "loading": (0.1, 10)},
+        ...     log_dims=["loading"],
+        ...     forbidden=[{"solvent": "MeOH", "T": 80}],
         ... )
-        >>> X = space.sample(100, seed=0)
-        >>> bool((X[:, :3].sum(1) - 1).abs().max() < 1e-12), X[:, 3].unique().tolist()
-        (True, [1.0, 2.0, 4.0])
+        DesignSpace of 3 columns
+          solvent  categories  THF, MeOH, DMF
+          T        levels      40, 60, 80
+          loading  range       0.1 to 10 (log scale)
+        Constraints
+          never solvent = MeOH with T = 80
     """
 
     bounds: Tensor
     _tracked: Sequence[Tensor] = ()
     _home: torch.device | None = None  # That of the user's functions, if not the space's own.
-    _built: FeasibleSet | Slices | None = None
-    _kept: Callable[[FeasibleSet | Slices, int, int], Array] | None = None
+    _built: AllowedSet | None = None
+    _kept: Callable[[AllowedSet, int, int], Array] | None = None
 
     def __init__(
         self,
         bounds: TensorLike,
         *,
-        discrete_dims: Mapping[int, Sequence[float]] | None = None,
-        cat_dims: Mapping[int, Sequence[float]] | None = None,
-        log_dims: Sequence[int] | None = None,
-        fixed_features: Mapping[int, float] | None = None,
+        discrete_dims: Mapping[Any, Sequence[Any]] | None = None,
+        cat_dims: Mapping[Any, Sequence[Any]] | None = None,
+        log_dims: Sequence[Key] | None = None,
+        fixed_features: Mapping[Any, Any] | None = None,
         inequality_constraints: LinearTuples | None = None,
         equality_constraints: LinearTuples | None = None,
         nonlinear_inequality_constraints: Sequence[tuple[Callable[[Tensor], Any], bool]]
         | None = None,
-        optional_dims: Sequence[int] | None = None,
-        cardinality_constraints: Sequence[tuple[Sequence[int], int, int]] | None = None,
+        optional_dims: Sequence[Key] | None = None,
+        cardinality_constraints: Sequence[tuple[Sequence[Key], int, int]] | None = None,
+        forbidden: Sequence[Mapping[Any, Any]] | None = None,
     ) -> None:
         super().__init__()
         linear = inequality_constraints, equality_constraints
@@ -116,43 +135,84 @@ class DesignSpace(Measure):
         self._tracked = _needing_gradients(
             [bounds, discrete_dims, cat_dims, fixed_features, linear]
         )
-        self._names = names_of(bounds)
-        bounds, given = as_bounds(bounds).detach().clone(), precision(bounds)
+        (box, named), given = read_bounds(bounds), bounds_precision(bounds)
         # Not in the state_dict: loading other bounds would not move the levels and constraints.
-        self.register_buffer("bounds", bounds, persistent=False)
-        self.dim = bounds.shape[1]
-        self._cardinalities = read_cardinalities(cardinality_constraints, self.dim)
-        optional = Columns.indices(optional_dims, "optional_dims", self.dim)
+        self.register_buffer("bounds", box.detach().clone(), persistent=False)
+        self.dim, self._given_dtype = len(named), box.dtype
+
+        self._cardinalities = read_cardinalities(cardinality_constraints, named)
+        optional = named.positions(optional_dims, "optional_dims")
         optional += [column for counted in self._cardinalities for column in counted.columns]
-        self._columns = columns = Columns(
-            bounds, given, discrete_dims, cat_dims, log_dims, fixed_features, optional
+        self._columns, self._description, only = read_columns(
+            self.bounds, given, named, discrete_dims, cat_dims, log_dims, fixed_features, optional
         )
         self._nonlinear = read_nonlinear(nonlinear_inequality_constraints)
-        self._given_dtype = bounds.dtype
         self._linear = LinearConstraints(
-            columns, inequality_constraints, equality_constraints, torch.finfo(bounds.dtype).eps
+            self._columns,
+            torch.finfo(box.dtype).eps,
+            read_linear(inequality_constraints, "inequality_constraints", named),
+            read_linear(equality_constraints, "equality_constraints", named),
         )
-        if not columns.optional.any():  # Otherwise each slice is narrowed on its own.
-            check_counts(columns, self._cardinalities)
-            self._cardinalities = []
-            self._linear.narrow(columns)
-        if isinstance(feasible := self._feasible, FeasibleSet):
-            _warn_of_lost_level(feasible)
+        entries = read_forbidden(forbidden, self._description, self._columns, optional)
+        self._statement = Statement.of(self._linear, self._cardinalities, entries, only)
 
-    def _build(self, user: UserTensors) -> FeasibleSet | Slices:
-        columns, linear = self._columns, self._linear
-        nonlinear = NonlinearTest(self._nonlinear, user, columns.lower)
-        if columns.optional.any():
-            return Slices(columns, linear, self._cardinalities, nonlinear, user)
-        return FeasibleSet(columns, linear, nonlinear, user)
+        if not self._columns.optional.any():  # Otherwise each slice is narrowed on its own.
+            check_counts(self._columns, self._cardinalities)
+            self._cardinalities = []
+            self._linear.narrow(self._columns)
+        self._warn_of_lost_level()
+
+    def contains(self, X: TensorLike) -> Tensor:
+        """Return whether each of ``batch x n x d`` points, or each row of a table, is in the space.
+
+        The result has shape ``batch x n``. Bounds, levels and linear constraints are tested to the
+        rounding of the coarsest dtype, so amounts that were written with three decimals may no
+        longer sum to one. A table is read as by ``from_table``, which leaves out empty rows.
+
+        Example:
+            >>> from botorch_spacefill import DesignSpace
+            >>> space = DesignSpace({"x": (0, 1), "k": [1, 2, 4]}, forbidden=[{"k": 4}])
+            >>> space.contains([[0.5, 2], [0.5, 3], [0.5, 4], [1.5, 2]]).tolist()
+            [True, False, False, False]
+        """
+        points = self._read(X, batched=as_sheet(X, "X") is None).detach()
+        rows = points.to(self.device, torch.float64).flatten(0, -2)
+        inside = self._contains(rows, max(precision(X), precision(points)))
+        return inside.reshape(points.shape[:-1]).to(
+            X.device if isinstance(X, Tensor) else self.device
+        )
+
+    def __repr__(self) -> str:
+        functions = [constraint.function for constraint in self._nonlinear]
+        ends = to_array(self.bounds)
+        return summary(type(self).__name__, self._description, ends, self._statement, functions)
 
     @property
-    def _feasible(self) -> FeasibleSet | Slices:
+    def _feasible(self) -> AllowedSet:
         """The feasible points, for the dtype and device that the space has now."""
-        user = UserTensors(self.bounds.dtype, self._given_dtype, self._home or self.device)
+        device = self._home or self.device
+        user = UserTensors(self.bounds.dtype, self._given_dtype, device, self._description)
         if self._built is None or self._built.user != user:
-            self._built = self._build(user)
+            constraints = self._linear, self._cardinalities, self._nonlinear
+            self._built = AllowedSet(self._columns, *constraints, self._statement.forbidden, user)
         return self._built
+
+    def _warn_of_lost_level(self) -> None:
+        if (lost := self._feasible.level_without_volume()) is not None:
+            column, level = lost
+            warnings.warn(
+                f"Level {self._description[column].show(level)} of column "
+                f"{self._description.title(column)} will never occur: the constraints allow it, "
+                "but "
+                'leave it no volume. For an input that is "zero or within a range", use '
+                "optional_dims in place of a switch. Otherwise draw a second design with "
+                "fixed_features at that level.",
+                UserInputWarning,
+                stacklevel=3,
+            )
+
+    def _describe(self) -> Description:
+        return describe(Description.unnamed(self.dim), self._columns, self._columns.levels)
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {k: v for k, v in super().__getstate__().items() if k not in _UNSAVED}
@@ -161,10 +221,15 @@ class DesignSpace(Measure):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes = {k: v for k, v in state.items() if k not in _UNSAVED}
-        if "_stored" in attributes:  # Version 1 has the parts themselves.
+        if "_stored" in attributes:
             definition = load(attributes.pop("_stored"))
             attributes |= {f"_{name}": part for name, part in definition._asdict().items()}
-        super().__setstate__({"_cardinalities": [], **attributes})
+        else:  # Version 1 has the parts themselves.
+            attributes |= {
+                "_cardinalities": [],
+                "_statement": Statement.of(attributes["_linear"], []),
+            }
+        super().__setstate__(attributes)
 
     def _unfollowed(self) -> list[Tensor]:
         return list(self._tracked)
@@ -192,7 +257,7 @@ class DesignSpace(Measure):
 
     @property
     def _is_constrained(self) -> bool:
-        return bool(len(self._linear.rhs) or self._nonlinear or self._cardinalities)
+        return self._feasible.is_constrained
 
     @property
     def _is_box(self) -> bool:
@@ -216,7 +281,7 @@ class DesignSpace(Measure):
             self._kept = lru_cache(_KEPT_SAMPLES)(lambda points, n, seed: points.sample(n, seed))
 
     def _is_costly(self) -> bool:
-        return self._feasible.nonlinear.is_costly
+        return self._feasible.is_costly
 
     def _frugal_sample(self, n: int, seed: int) -> Tensor:
         return self._tensor(self._feasible.sample(n, seed, self._is_costly()))
@@ -249,27 +314,33 @@ class DesignSpace(Measure):
     def _simplify(self) -> Measure:
         if self._is_box and not (self._columns.log & self._columns.varying).any():
             return UniformMeasure(self._guard(self._box()).to(self.dtype))._simplify()
-        if not self._is_constrained:
-            return ProductMeasure(*map(self._line, range(self.dim)))._simplify()
-        if isinstance(feasible := self._feasible, Slices):
+        if (tables := self._feasible.tables()) is None:
             return self._as_list()
-        if feasible.listing is None:
-            return self
-        # The listed columns make one factor, if no free column stands between them.
-        (coupled,) = feasible.coupled.nonzero()
-        span = range(coupled[0], coupled[-1] + 1) if len(coupled) else range(self.dim)
-        if (self._columns.varying & ~feasible.coupled)[span].any():
-            return self._as_list()
-        listed, weights = map(self._tensor, feasible.listing)
-        return ProductMeasure(
-            *map(self._line, range(span.start)),
-            DiscreteMeasure(listed[:, span].to(self.dtype), self._guard(weights)),
-            *map(self._line, range(span.stop, self.dim)),
-        )._simplify()
+        tied = {column for block in tables for column in block}
+        blocks = sorted([*tables, *((j,) for j in range(self.dim) if j not in tied)])
+        order = [column for block in blocks for column in block]
+        if order != sorted(order) and (whole := self._as_list()) is not self:
+            return whole
+        factors = [self._table(*tables[b]) if b in tables else self._line(*b) for b in blocks]
+        return ProductMeasure(*factors)._marginal(np.argsort(order).tolist())._simplify()
 
     def _as_list(self) -> Measure:
         whole = self._enumerate()
         return self if whole is None else whole.to(self.dtype)
+
+    def _blocks(self) -> list[list[int]]:
+        return self._feasible.blocks()
+
+    def _select(self, columns: list[int]) -> Measure:
+        if self._is_constrained and not self._feasible.tied[columns].any():
+            return ProductMeasure(*map(self._line, columns))._simplify()
+        return super()._select(columns)
+
+    def _table(self, rows: Array, weights: Array) -> Measure:
+        """Return the distribution of some columns that are listed together."""
+        return DiscreteMeasure(
+            self._tensor(rows).to(self.dtype), self._guard(self._tensor(weights))
+        )
 
     def _line(self, column: int) -> Measure:
         """Return the distribution of a column that no constraint couples."""
@@ -283,26 +354,12 @@ class DesignSpace(Measure):
         limits = self._round(np.array([[columns.lower[column]], [columns.upper[column]]]))
         ends = self._guard(self._tensor(limits)).to(self.dtype)
         if column in columns.levels:
-            levels = self._tensor(columns.levels[column]).to(self.dtype)
-            weights = self._guard(self._tensor(columns.weights[column]))
-            return DiscreteMeasure(levels[:, None], weights)
+            return self._table(columns.levels[column][:, None], columns.weights[column])
         if not columns.log[column] or ends[0] == ends[1]:
             return UniformMeasure(ends)._simplify()
         exponent = distributions.Uniform(*ends[:, 0].double().log())
         return as_measure(
             distributions.TransformedDistribution(exponent, distributions.ExpTransform())
-        )
-
-
-def _warn_of_lost_level(feasible: FeasibleSet) -> None:
-    if (lost := feasible.level_without_volume()) is not None:
-        warnings.warn(
-            f"Level {lost[1]:g} of column {lost[0]} will never occur: the constraints allow it, "
-            'but leave it no volume. For an input that is "zero or within a range", use '
-            "optional_dims in place of a switch. Otherwise draw a second design with "
-            "fixed_features at that level.",
-            UserInputWarning,
-            stacklevel=3,
         )
 
 

@@ -8,28 +8,31 @@ from ._columns import Columns
 from ._linear import LinearConstraints
 from ._nonlinear import NonlinearConstraint
 from ._optional.patterns import Cardinality
+from ._stated.statement import Statement
 
-# Version 1 pickled the objects themselves. Version 2 had no optional columns.
-SPACE_FORMAT = 3
+# Version 1 pickled the objects themselves. Version 2 had no optional columns, and version 3 no
+# statement: it kept the linear constraints only as narrowed.
+SPACE_FORMAT = 4
 
 _COLUMNS = (
     *("dim", "declared", "lower", "upper", "relative", "absolute"),
     *("log", "categorical", "levels", "weights", "optional"),
 )
-_LINEAR = ("matrix", "rhs", "equal", "names", "eps", "errors", "blur")
+_LINEAR = ("matrix", "rhs", "equal", "names", "eps", "errors", "coefficient_error")
 _NONLINEAR = ("function", "name")
 
 Part = TypeVar("Part")
 
 
 class Definition(NamedTuple):
-    """What a space was given, once read and narrowed. All else follows from it."""
+    """What a space was given: as read and narrowed, and as stated. All else follows from it."""
 
     columns: Columns
     linear: LinearConstraints
     nonlinear: list[NonlinearConstraint]
     given_dtype: torch.dtype
     cardinalities: list[Cardinality]
+    statement: Statement
 
 
 def dump(definition: Definition) -> dict[str, Any]:
@@ -40,22 +43,26 @@ def dump(definition: Definition) -> dict[str, Any]:
         "nonlinear": [_fields(constraint, _NONLINEAR) for constraint in definition.nonlinear],
         "given_dtype": definition.given_dtype,
         "cardinalities": [tuple(cardinality) for cardinality in definition.cardinalities],
+        "statement": definition.statement._asdict(),
     }
 
 
 def load(stored: dict[str, Any]) -> Definition:
-    if stored["version"] not in (2, SPACE_FORMAT):
+    if stored["version"] not in (2, 3, SPACE_FORMAT):
         raise ValueError(
             f"The saved DesignSpace has format {stored['version']}. Upgrade botorch_spacefill."
         )
-    columns = object.__new__(Columns)
-    columns.__setstate__(stored["columns"])
+    linear = _rebuild(LinearConstraints, stored["linear"])
+    cardinalities = [Cardinality(*fields) for fields in stored.get("cardinalities", ())]
     return Definition(
-        columns,
-        _rebuild(LinearConstraints, stored["linear"]),
+        _rebuild(Columns, stored["columns"]),
+        linear,
         [_rebuild(NonlinearConstraint, fields) for fields in stored["nonlinear"]],
         stored["given_dtype"],
-        [Cardinality(*fields) for fields in stored.get("cardinalities", ())],
+        cardinalities,
+        Statement(**stored["statement"])
+        if "statement" in stored
+        else Statement.of(linear, cardinalities),
     )
 
 
@@ -65,5 +72,5 @@ def _fields(part: object, names: tuple[str, ...]) -> dict[str, Any]:
 
 def _rebuild(kind: type[Part], fields: dict[str, Any]) -> Part:
     part = object.__new__(kind)  # Reading the values again would lose how precise they were.
-    vars(part).update(fields)
+    getattr(part, "__setstate__", vars(part).update)(fields)
     return part

@@ -68,8 +68,9 @@ USES = {
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
 def test_columns_are_matched_by_name_and_other_names_are_listed(use):
     assert_close(use(POINTS[:5][["c", "a", "b"]]), use(POINTS[:5]))
-    with pytest.raises(InputDataError, match=r"lacks columns \['b'\].*unknown columns \['B'\]"):
-        use(POINTS[:5].rename(columns={"b": "B"}))
+    assert_close(use(POINTS[:5].rename(columns={"b": " B"})), use(POINTS[:5]))
+    with pytest.raises(InputDataError, match=r"lacks columns \['b'\].*unknown columns \['z'\]"):
+        use(POINTS[:5].rename(columns={"b": "z"}))
 
 
 def test_arrays_and_default_labels_go_by_position():

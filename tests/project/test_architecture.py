@@ -15,6 +15,7 @@ PACKAGE = Path(botorch_spacefill.__file__).parent
 LAYERS = [
     "_moved",
     "_utils",
+    "_tables",
     "measures",
     "spaces",
     "embedding",
@@ -110,7 +111,7 @@ def test_only_measures_test_the_class_of_a_measure():
         and kinds & {getattr(part, "id", None) for part in ast.walk(node.args[1])}
     }
     # The check of an argument of qVertexDirection, and `view_of`.
-    assert found == {"isinstance(current, DiscreteMeasure)", "isinstance(measure, DesignSpace)"}
+    assert found == {"isinstance(current, DiscreteMeasure)", "isinstance(part, DesignSpace)"}
 
 
 def test_no_folder_holds_more_than_a_dozen_files():

@@ -30,9 +30,10 @@ def support_boxes(measure: Measure, X: Tensor, routine: str, remedy: str = "") -
     simple = measure._simplify()
     if simple._enumerate(1) is not None and (simple._box().diff(dim=0) == 0).all():
         return simple._box().detach()[:, None].expand(2, *X.shape)
-    boxes = None if simple._is_finite() else simple._boxes_around(X)
+    is_finite = len(simple._description.listed) == simple.dim
+    boxes = None if is_finite else simple._boxes_around(X)
     if boxes is None:
-        fault = "is discrete" if simple._is_finite() else "is constrained, or not known to be a box"
+        fault = "is discrete" if is_finite else "is constrained, or not known to be a box"
         raise UnsupportedError(
             f"{routine} moves points continuously within a box, but the support of this "
             f"{type(measure).__name__} {fault}. Choose among its points with herding or "

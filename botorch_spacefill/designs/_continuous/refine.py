@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..._tables.bounds import read_box
+from ..._tables.header import order_like
+from ..._tables.reading import read, read_points
 from ..._utils.inputs import (
     TensorLike,
-    as_bounds,
     as_count,
     as_points,
     as_tolerance,
@@ -20,7 +21,6 @@ from ..._utils.inputs import (
 )
 from ..._utils.numerics.kriging import Kriging, repeats
 from ..._utils.random import sobol
-from ..._utils.tables import names_of
 from ...criteria._imspe import PredictionError
 from ...embedding._embedding import Embedding
 from ...measures import Measure
@@ -85,17 +85,18 @@ def refine(
     max_steps = as_count(max_steps, "max_steps", most=MAX_STEPS)
     measure = as_measure(measure)
     measure._check_probability("refine")
-    read = partial(as_points, dim=measure.dim, names=measure._names or names_of(X))
-    X = read(X).detach()
-    baseline = X[:0] if X_baseline is None else read(X_baseline, "X_baseline")
+    points, _, description = read(X, "X", measure._description)
+    X = points.detach()
+    baseline = X[:0] if X_baseline is None else read_points(X_baseline, "X_baseline", description)
     given, total = len(baseline), len(baseline) + len(X)
     check_pairs(total, measure.dim)
     start, baseline = X.double(), baseline.to(X.device, torch.float64)
     if bounds is None:
         boxes = support_boxes(measure, start, "refine", ", or pass bounds to move them in")
     else:
-        as_bounds(bounds)
-        boxes = read(bounds, "bounds").to(start)
+        boxes, own = read_box(bounds)
+        boxes = boxes[:, order_like(own, description, "bounds") or slice(None)]
+        boxes = as_points(boxes, "bounds", dim=measure.dim).to(start)
     embedding = Embedding(kernel, measure)
     embedding.form.require_bounded("refine")
     embedding.form.require_unbatched("refine")

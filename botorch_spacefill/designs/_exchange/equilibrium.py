@@ -7,7 +7,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_points, as_tolerance, check_size
+from ..._tables.reading import read
+from ..._utils.inputs import TensorLike, as_count, as_tolerance, check_size
 from ..._utils.numerics.kriging import Kriging
 from ...embedding._expand import expand
 from ...embedding._formulas.form import Form
@@ -89,7 +90,7 @@ def equilibrium_measure(
         (0.5, 0.25)
     """
     tolerance, max_steps = as_tolerance(tolerance), as_count(max_steps, "max_steps", most=MAX_STEPS)
-    candidates = as_points(candidates, "candidates", least=1)
+    candidates, _, _ = reading = read(candidates, "candidates", least=1)
     check_size("The number of candidates", len(candidates), MAX_CANDIDATES)
     form = expand(kernel, candidates.shape[1])
     form.require_unbatched("equilibrium_measure")
@@ -109,7 +110,7 @@ def equilibrium_measure(
     return EquilibriumMeasure(
         candidates[indices],
         weights[indices].to(dtype),
-        indices,
+        reading.in_table(indices),
         torch.cat([steps, energy[None]]).to(dtype),
         max(gap, 0.0),
         energy=energy.to(dtype),

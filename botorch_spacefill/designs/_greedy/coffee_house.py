@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_named, as_points, check_size
+from ..._tables.reading import read, read_points
+from ..._tables.sheet import header_of
+from ..._utils.inputs import TensorLike, as_count, as_tensor, check_size
 from ..._utils.numerics.distances import exact_distances
-from ..._utils.tables import names_of
 from .._design import Design
 from .loop import greedy
 
@@ -62,14 +63,12 @@ def coffee_house(
         >>> coffee_house([[0.0], [0.1], [0.45], [0.7], [1.0]]).indices
         tensor([2, 4, 0, 3, 1])
     """
-    X, names = as_points(X), names_of(X)
+    X, _, description = reading = read(X)
     count, d = X.shape
     n = count if n is None else as_count(n)
     if n > count:
         raise ValueError(f"n is {n:,}, more than the {count:,} candidates in X. Ask for fewer.")
-    baseline = (
-        X[:0] if X_baseline is None else as_points(X_baseline, "X_baseline", dim=d, names=names)
-    )
+    baseline = X[:0] if X_baseline is None else read_points(X_baseline, "X_baseline", description)
     check_size("The number of points times d", (count + len(baseline)) * d, MAX_ORDERED_ENTRIES)
     if n == 0:
         return Design(
@@ -79,12 +78,12 @@ def coffee_house(
     if center is None:
         middle = points.amin(0) / 2 + points.amax(0) / 2
     else:
-        row = as_named(center, "center", names).reshape(1, -1)
-        middle = as_points(row, "center", dim=d)[0].to(points)
+        row = center if header_of(center) else as_tensor(center, "center").reshape(1, -1)
+        middle = read_points(row, "center", description).reshape(d).to(points)
     # A power of two changes no digit, and keeps squares from overflowing or vanishing.
     unit = 2.0 ** (math.frexp(float(points.abs().max()))[1] - 1)
     points /= unit
     state = FarthestPoint(points, middle / unit)
     indices, trace = greedy(state, points, n, "coffee_house", given=len(baseline), distinct="rows")
     weights = X.new_full((n,), 1 / (len(baseline) + n))
-    return Design(X[indices], weights, indices, (trace * unit).to(X.dtype))
+    return Design(X[indices], weights, reading.in_table(indices), (trace * unit).to(X.dtype))

@@ -1,23 +1,25 @@
 """The Karhunen-Loeve route: a Bayesian linear model on the eigenfunctions of the reduced kernel."""
 
+from typing import Any
+
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
 from gpytorch.kernels import Kernel
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
+from ..._tables.description import with_stored_names
+from ..._tables.reading import read, read_points
 from ..._utils.inputs import (
     TensorLike,
     as_count,
     as_number,
-    as_points,
     as_tensor,
     as_tolerance,
     check_option,
     check_size,
 )
 from ..._utils.numerics.kriging import as_noise
-from ..._utils.tables import Names
 from ...measures._convert import MeasureLike, as_measure
 from .._design import Design
 from .._exchange.loop import MAX_STEPS
@@ -67,26 +69,27 @@ class SpectralModel:
         tensor([0.2000, 0.8000], dtype=torch.float64)
     """
 
-    _names: Names = None
-
     @torch.no_grad()
     def __init__(self, kernel: Kernel, measure: MeasureLike, size: int) -> None:
         size = as_count(size, "size", least=1, most=MAX_SIZE)
         measure = as_measure(measure)
         measure._check_probability("SpectralModel")
-        self._dim, self._names = measure.dim, measure._names
+        self._description = measure._description
         self._form, self._basis = spectral_basis(kernel, measure, size - 1)
         self.eigenvalues = self._basis.eigenvalues.to(measure.dtype, copy=True)
         self._prior = torch.nn.functional.pad(1 / self._basis.eigenvalues, (1, 0))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_stored_names(state))
+
     def features(self, X: TensorLike) -> Tensor:
         """Return ``(1, phi_1(x), ...)``, as ``batch x n x size``, for ``batch x n x d`` points."""
-        X = as_points(X, dim=self._dim, names=self._names, batched=True)
+        X = read_points(X, "X", self._description, batched=True)
         return self._evaluate(X)[0].to(X.dtype)
 
     def residual_variance(self, X: TensorLike) -> Tensor:
         """Return ``v(x)``, as ``batch x n``. It is at least 1e-12 of the sum of the eigenvalues."""
-        X = as_points(X, dim=self._dim, names=self._names, batched=True)
+        X = read_points(X, "X", self._description, batched=True)
         return self._evaluate(X)[1].to(X.dtype)
 
     def _evaluate(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,7 +97,7 @@ class SpectralModel:
         check_size(
             "The number of points times size", X.shape[:-1].numel() * size, MAX_FEATURE_ENTRIES
         )
-        rows = X.double().reshape(-1, self._dim)
+        rows = X.double().reshape(-1, len(self._description))
         parts = [self._basis.evaluate(block) for block in rows.split(_ROWS)]
         functions, excess = (torch.cat(part) for part in zip(*parts, strict=True))
         variances = self._form.diagonal(rows) + excess - functions.square() @ values
@@ -114,7 +117,7 @@ class SpectralModel:
             y: The ``n`` (or ``n x 1``) values of f there.
             noise: One variance, or ``n``, added to ``v(x)``.
         """
-        X = as_points(X, dim=self._dim, names=self._names, least=1)
+        X = read_points(X, "X", self._description, least=1)
         mean, covariance = self._posterior(X, y, noise)
         return mean.to(X.dtype), covariance.to(X.dtype)
 
@@ -141,12 +144,12 @@ class SpectralModel:
         They need a product of 1-D kernels and independent columns. The arguments are those of
         :meth:`posterior`.
         """
-        if len(self._basis.factors) < self._dim:
+        if len(self._basis.factors) < len(self._description):
             raise UnsupportedError(
                 "Sobol' indices need independent columns and a product of 1-D kernels, such as "
                 "ProductMaternKernel or RBFKernel."
             )
-        X = as_points(X, dim=self._dim, names=self._names, least=1)
+        X = read_points(X, "X", self._description, least=1)
         coefficients = self._posterior(X, y, noise)[0][1:]
         if not coefficients.any():
             raise InputDataError(
@@ -188,7 +191,7 @@ class SpectralModel:
         m = as_number(m, "m", must=_BE_POSITIVE)
         tolerance = as_tolerance(tolerance)
         max_steps = as_count(max_steps, "max_steps", most=MAX_STEPS)
-        X = as_points(candidates, "candidates", dim=self._dim, names=self._names, least=1)
+        X, _, _ = reading = read(candidates, "candidates", self._description, least=1)
         features, variances = self._evaluate(X)
         count = 1 if criterion == "c" else len(self._prior)
         unit = float(variances.mean())  # So that the kernel's scale does not matter.
@@ -197,7 +200,7 @@ class SpectralModel:
         weights, trace, gap = optimal_weights(objective, tolerance, max_steps, "optimal_measure")
         indices = weights.nonzero()[:, 0]
         weights, trace = weights[indices].to(X.dtype), (trace * unit).to(X.dtype)
-        return Design(X[indices], weights, indices, trace, gap * unit)
+        return Design(X[indices], weights, reading.in_table(indices), trace, gap * unit)
 
     @staticmethod
     @torch.no_grad()

@@ -16,6 +16,7 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from torch import Tensor
 
 from ..._utils.blocks import in_blocks
+from ..._utils.groups import connected
 from ...measures import DiscreteMeasure, Measure
 from .._formulas.atoms import Atom, Integrator, NoIntegrator, take
 from .._formulas.factors import Factors
@@ -122,17 +123,6 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
         raise NoIntegrator
     inner = None if other is None else _choose(atoms, other, None, depth)
     return line_integrator(atoms, measure, other, inner)
-
-
-def connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
-    """Partition the columns into the smallest groups that no link crosses."""
-    groups = [{column} for column in range(count)]
-    for link in links:
-        if len(link) > 1:
-            joined = set().union(*(groups[column] for column in link))
-            for column in joined:
-                groups[column] = joined
-    return [sorted(group) for column, group in enumerate(groups) if column == min(group)]
 
 
 def _merge_gaussians(atoms: list[Atom]) -> list[Atom]:

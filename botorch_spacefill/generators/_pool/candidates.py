@@ -10,7 +10,7 @@ from ..._utils.rows import RowIndex, first_distinct
 from .. import _tuning as tuning
 from .features import Features
 from .quotas import are_equal
-from .table import SparseRows
+from .rows import SparseRows
 
 MAX_SELECTED = 10_000
 MOST_CANDIDATES = 32_768

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...spaces._view import SpaceView
 from .. import _tuning as tuning
-from .table import Table
+from .rows import Table
 
 _MOST_RANKED, _RANKED_ENTRIES = 2**15, 2**24  # Of the sample that gives a table's ranks.
 _APART = 3**0.5  # The standardised ranks of two values differ by this, whatever their shares.
@@ -42,7 +42,7 @@ def table_features(table: Table) -> Features:
     coded = [column for column, counts in table.categories.items() if len(counts) > 2]
     paired = ((sample == lower) | (sample == upper)).all(0)
     graded = ~paired
-    paired[coded] = graded[coded] = False
+    paired[coded + table.naming] = graded[coded + table.naming] = False
     paired &= upper > lower
     centre, width = (lower / 2 + upper / 2)[paired], (upper / 2 - lower / 2)[paired]
     values = sample[:, graded].T.contiguous().sort().values

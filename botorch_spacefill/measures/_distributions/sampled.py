@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from ..._utils.inputs import as_tensor
 from ..._utils.random import seeded
 from .._base import Measure
+from .._copies import mark_device
 from .copying import join_names, map_tensors
 from .evidence import attempt, is_stock, mid_levels
 from .scipy_adapter import ScipyPoints
@@ -28,7 +29,7 @@ class SampledDistribution(Measure):
         super().__init__()
         self._adopt(distribution)
         if isinstance(distribution, ScipyPoints):
-            self._mark(distribution.device)
+            mark_device(self, distribution.device)
         self.dim = (distribution.batch_shape + distribution.event_shape).numel()
 
     def _adopt(self, distribution: Any) -> None:

@@ -31,10 +31,14 @@ class FromScipy(ABC):  # noqa: B024
         return any(base.__module__.startswith("scipy.stats") for base in other.__mro__)
 
 
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, FromScipy | distributions.Distribution | Measure)
+
+
 @read_measure.register(list)
 @read_measure.register(tuple)
 def _from_list(values: Any) -> Measure:
-    if any(isinstance(v, FromScipy | distributions.Distribution | Measure) for v in values):
+    if any(map(is_distribution, values)):
         return ProductMeasure(*values)
     return UniformMeasure(values)
 

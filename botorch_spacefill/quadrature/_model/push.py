@@ -9,7 +9,7 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from ...embedding._integrators.choose import connected
+from ..._utils.groups import connected
 from ...measures import (
     DiscreteMeasure,
     GaussianMeasure,
@@ -139,6 +139,15 @@ def _push_columns(measure: Measure, transform: ColumnMap, num_samples: int, warn
         return DiscreteMeasure(Z, measure._guard(weights))
 
     factors = measure._lines() if continuous else [part for part, _ in measure._as_product()]
+    blocks, listed = measure._blocks(), set(measure._description.listed)
+    tied = {column for block in blocks if len(block) > 1 for column in block}
+    if not factors and tied and tied <= listed and len(listed) < measure.dim:
+        # Other columns stand between those of a list.
+        parts = [
+            _push_columns(measure._marginal(block), transform.part(block, block), num_samples, warn)
+            for block in blocks
+        ]
+        return ProductMeasure(*parts)._marginal(np.argsort(np.concatenate(blocks)).tolist())
     if not factors:
         # Levels go through the transform itself, as the data did, so that equal codes stay equal.
         return _push_points(measure, transform, num_samples, warn)

@@ -8,9 +8,9 @@ import torch
 from botorch.exceptions import InputDataError
 from botorch.exceptions.errors import InfeasibilityError
 
+from ..._tables.description import Description
 from ..._utils.inputs import Array, as_count, check_size
 from ..._utils.random import draw_seed
-from ..._utils.rounding import DOUBLE
 from .._chains import unsampleable
 from .._columns import Columns
 from .._feasible import FeasibleSet
@@ -32,13 +32,13 @@ class Cardinality(NamedTuple):
     most: int
 
 
-def read_cardinalities(constraints: Any, dim: int) -> list[Cardinality]:
+def read_cardinalities(constraints: Any, description: Description) -> list[Cardinality]:
     found = []
     for position, constraint in enumerate(as_list(constraints, _NAME)):
         name = f"{_NAME}[{position}]"
         if not isinstance(constraint, list | tuple) or len(constraint) != 3:
             raise InputDataError(f"{name} must be a tuple (columns, least, most).")
-        columns = Columns.indices(constraint[0], name, dim)
+        columns = description.positions(constraint[0], name)
         least, most = (as_count(count, f"A count in {name}") for count in constraint[1:])
         if len(set(columns)) < len(columns):
             raise InputDataError(f"{name} names a column twice.")
@@ -87,8 +87,7 @@ class Patterns:
     def _passing(self, tests: Array) -> FeasibleSet:
         optional, matrix = self.space.columns.optional, tests[:, :-1]
         rhs, count = tests[:, -1] - matrix[:, ~optional].sum(1), int(optional.sum())
-        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device="cpu").expand(2, count)
-        binary = Columns(bounds, DOUBLE, dict.fromkeys(range(count), (0, 1)), None, None, None)
+        binary = Columns.binary(count)
         linear = LinearConstraints.from_rows(binary, matrix[:, optional], rhs, [""] * len(rhs))
         user = UserTensors(torch.float64, torch.float64, torch.device("cpu"))
         try:

@@ -55,7 +55,7 @@ class Slices:
         self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
         self.cardinalities = cardinalities
         check_counted(columns, cardinalities)
-        self.coupled = columns.varying & (linear.matrix.any(0) | bool(nonlinear))
+        self.coupled = columns.varying & (linear.matrix.any(0) | nonlinear.columns)
         hull = narrowed(columns.hull(), linear, nonlinear, user)  # It refuses plain contradictions.
         self.unit = UnitSpace(_within(columns, hull.columns), linear, user.cast_error)
         self.patterns = Patterns(self.unit, cardinalities)
@@ -236,7 +236,7 @@ class Slices:
         return (present & spans_zero & (abs(X) <= FLAT * self.unit.widths[:-1])).any(1)
 
     def _nothing_left(self) -> InfeasibilityError:
-        names = [*self.linear.names, *(function.name for function in self.nonlinear.functions)]
+        names = [*self.linear.names, *self.nonlinear.names]
         names = [*dict.fromkeys(names), *["cardinality_constraints"] * bool(self.cardinalities)]
         return unsampleable(f"{', '.join(names)} on the patterns of optional_dims")
 

@@ -83,7 +83,10 @@ class SliceBatch(NamedTuple):
         """Eliminate in `h x m` rows, by Gauss and Jordan. Pivots have the most size times odds."""
         slices = np.arange(len(self.columns))
         tableau, rhs = self.space.matrix[rows[..., None], self.columns], self.limits[slices, rows]
-        pivots, cancelled = np.empty_like(rows), max(_CANCELLED, 8 * self.space.linear.blur)
+        pivots, cancelled = (
+            np.empty_like(rows),
+            max(_CANCELLED, 8 * self.space.linear.coefficient_error),
+        )
         for index, row in enumerate(tableau):
             pivot = (abs(row) * odds).argmax(1)
             lead = row[slices, pivot]

@@ -1,20 +1,23 @@
-"""Designs whose points are dictionaries of named, typed values."""
+"""Designs whose points are a host's dictionaries of named, typed values."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from .._tables.description import Column
+from .._tables.matching import recognise
 from ..generators import DesignEngine, draw_design
 from ..generators._target import TooFewPointsError
+from ..measures import Measure
 from ..spaces import DesignSpace
-from ._parameters import MAX_GRID_LEVELS, Choice, Range
+from ._parameters import MAX_GRID_LEVELS, Parameter, Range
 
 Point: TypeAlias = dict[str, Any]
 
@@ -29,8 +32,8 @@ class Constraint(NamedTuple):
     equality: bool = False
 
 
-class NamedSpace:
-    """A ``DesignSpace`` with one column for each parameter.
+class HostSpace:
+    """A measure with one column for each parameter; by default, their space under the constraints.
 
     `finish` turns a point into the form that the host stores, for instance by dropping inactive
     parameters. Points count as repeats if they agree after it.
@@ -38,11 +41,27 @@ class NamedSpace:
 
     def __init__(
         self,
-        parameters: Mapping[str, Choice | Range],
+        parameters: Mapping[str, Parameter],
         constraints: Sequence[Constraint] = (),
         finish: Callable[[Point], Point] = dict,
+        measure: Measure | None = None,
     ) -> None:
         self.parameters, self.constraints, self.finish = parameters, constraints, finish
+        self._measure = measure
+
+    def as_asked(self, points: Sequence[Point], asked: Sequence[Point]) -> list[Point]:
+        """Replace each point that is a rounded copy of one that was asked for by that one."""
+        if not (points and asked):
+            return list(points)
+        keys, known = (list(map(self.key, each)) for each in (points, asked))
+        rows, known_rows = self._rows(keys), self._rows(known)
+        found = recognise(rows, known_rows, box=self._space._box())
+        places = {tuple(row): place for place, row in enumerate(known_rows.tolist())}
+        result = []
+        for point, row in zip(points, found.tolist(), strict=True):
+            twin = asked[places[tuple(row)]] if tuple(row) in places else point
+            result.append(twin if twin.keys() == point.keys() else point)
+        return result
 
     def key(self, point: Point) -> tuple[float | None, ...]:
         """Return the columns of a point, with None for a value that is absent or has no place."""
@@ -87,22 +106,28 @@ class NamedSpace:
     def _baseline(self, taken: Iterable[Point]) -> Tensor:
         """Encode points, with a central value for each that is missing."""
         keys = [key for key in map(self.key, taken) if any(x is not None for x in key)]
-        if all(parameter.levels for parameter in self.parameters.values()):
+        if len(self._space._description.listed) == len(self.parameters):
             # In a finite space, a guess would use up a point that nobody has tried.
             keys = [key for key in keys if None not in key]
-        centres = [_centre(parameter) for parameter in self.parameters.values()]
+        return self._rows(keys)
+
+    def _rows(self, keys: Sequence[tuple[float | None, ...]]) -> Tensor:
+        ends = self._space._box().T.tolist()
+        centres = list(map(_centre, self._space._description.columns, ends))
         rows = [[c if x is None else x for x, c in zip(key, centres, strict=True)] for key in keys]
         return torch.tensor(rows, dtype=torch.float64).reshape(-1, len(centres))
 
     @cached_property
-    def _space(self) -> DesignSpace:
-        columns = list(self.parameters.values())
-        levels = {j: sorted(c.levels) for j, c in enumerate(columns) if c.levels and c.size > 1}
-        unordered = {j for j, c in enumerate(columns) if isinstance(c, Choice) and not c.ordered}
+    def _space(self) -> Measure:
+        if self._measure is not None:
+            return self._measure
+        parameters = self.parameters.values()
+        columns = [each.column if isinstance(each, Range) else each for each in parameters]
+        levels: Any = {j: c.levels for j, c in enumerate(columns) if c.levels is not None}
         return DesignSpace(
-            torch.tensor([column.bounds for column in columns], dtype=torch.float64).T,
-            discrete_dims={j: values for j, values in levels.items() if j not in unordered},
-            cat_dims={j: values for j, values in levels.items() if j in unordered},
+            np.array(list(map(bounds_of, parameters)), dtype=float).T,
+            discrete_dims={j: own for j, own in levels.items() if columns[j].kind == "levels"},
+            cat_dims={j: own for j, own in levels.items() if columns[j].kind == "categories"},
             log_dims=[j for j, column in enumerate(columns) if column.log],
             inequality_constraints=[self._linear(c) for c in self.constraints if not c.equality],
             equality_constraints=[self._linear(c) for c in self.constraints if c.equality],
@@ -127,8 +152,15 @@ class NamedSpace:
         return indices, -weights, margin - float(constraint.bound)
 
 
-def _centre(parameter: Choice | Range) -> float:
-    if parameter.levels:
-        return sorted(parameter.levels)[len(parameter.levels) // 2]
-    lower, upper = parameter.bounds
-    return math.sqrt(lower) * math.sqrt(upper) if parameter.log else lower / 2 + upper / 2
+def bounds_of(parameter: Parameter) -> list[float]:
+    if isinstance(parameter, Range):
+        return list(parameter.bounds)
+    assert parameter.levels is not None
+    return parameter.levels[[0, -1]].tolist()
+
+
+def _centre(column: Column, ends: list[float]) -> float:
+    if column.levels is not None:
+        return float(column.levels[len(column.levels) // 2])
+    lower, upper = ends
+    return lower**0.5 * upper**0.5 if column.log else lower / 2 + upper / 2

@@ -1,14 +1,13 @@
-"""What the other packages may ask of a `DesignSpace`. They touch none of its own fields."""
+"""The view of a `DesignSpace`."""
 
 import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
 from torch import Tensor
 
-from .._utils.inputs import Array, to_array
-from ..measures import Measure
-from ._columns import positions
-from ._optional.patterns import interchangeable
-from ._space import DesignSpace
+from ..._utils.inputs import Array, to_array
+from .._columns import positions
+from .._optional.patterns import interchangeable
+from .._space import DesignSpace
 
 _INSIDE = 1 - 1e-9  # The share of the way to a vertex that is taken, so as to stay feasible.
 _OFF_AXIS = 1e-3  # How far a direction that follows an axis strays from it.
@@ -23,13 +22,14 @@ class SpaceView:
         continuous: Those that vary over an interval, if they are present.
         discrete: Those that vary among levels or categories, and are not optional.
         varying: All of those kinds.
-        coupled: Those that vary and that a linear or nonlinear constraint involves.
-        listed: Those that have levels or categories, even if only one is left.
-        categorical: Those of them that are unordered.
-        logarithmic: Those on a log scale that are never zero.
+        coupled: Those that vary and that a constraint other than a count involves.
+        categorical: Those that have categories, even if only one is left.
         is_box: Whether all that vary are continuous, and no constraint applies.
-        is_nonlinear: Whether it has a nonlinear constraint.
+        is_nonlinear: Whether it has a nonlinear constraint, or forbidden combinations.
+        is_product: Whether it stands for another measure than a `DesignSpace`.
     """
+
+    is_product = False
 
     def __init__(self, space: DesignSpace) -> None:
         self._space, self._columns, self.dim = space, space._columns, space.dim
@@ -38,10 +38,9 @@ class SpaceView:
         self.discrete = positions(self._columns.discrete & ~self._columns.optional)
         self.varying = positions(self._columns.varying)
         self.coupled = positions(space._feasible.coupled)
-        self.listed = sorted(self._columns.levels)
         self.categorical = positions(self._columns.categorical)
-        self.logarithmic = positions(self._columns.log & ~self._columns.optional)
-        self.is_box, self.is_nonlinear = space._is_box, bool(space._nonlinear)
+        self.is_box = space._is_box
+        self.is_nonlinear = bool(space._nonlinear or space._statement.forbidden)
 
     @property
     def has_room(self) -> bool:
@@ -98,6 +97,10 @@ class SpaceView:
         """Return a mask of the coordinates that come from these columns."""
         return self._space._tensor(np.isin(self.sources, columns))
 
+    def unit_lengthscales(self, lengthscales: Tensor, points: Tensor) -> Tensor:
+        """Return a caller's d lengthscales in those coordinates, given a sample of the space."""
+        return lengthscales
+
     def quantile(self, U: Tensor) -> Tensor:
         """Map `n x d` uniform points to each column's own distribution, ignoring any coupling."""
         return self.round(self._space._tensor(self._columns.quantile(to_array(U))))
@@ -123,9 +126,13 @@ class SpaceView:
     def vertices(self, starts: Tensor) -> Tensor:
         """Push feasible points to vertices of the linear constraints, which samples stay far from.
 
-        Each solves a linear programme in a fixed random direction, with its levels and its absent
-        columns held. Those that then break a nonlinear constraint are dropped.
+        Those that then break a nonlinear constraint are dropped.
         """
+        vertices = self.vertex_near(starts)
+        return vertices[self.contains(vertices)]
+
+    def vertex_near(self, starts: Tensor) -> Tensor:
+        """Solve a linear programme for each, in a fixed random direction, with its pattern held."""
         columns, linear = self._columns, self._space._linear
         free, points = columns.continuous, to_array(starts).copy()
         widths = (columns.upper - columns.lower)[free]
@@ -144,10 +151,4 @@ class SpaceView:
             )
             if result.success:
                 point[free] += _INSIDE * result.x * widths
-        vertices = starts.new_tensor(points)
-        return vertices[self.contains(vertices)]
-
-
-def view_of(measure: Measure) -> SpaceView | None:
-    """Return the view of a `DesignSpace`, or None for any other measure."""
-    return SpaceView(measure) if isinstance(measure, DesignSpace) else None
+        return starts.new_tensor(points)

@@ -1,0 +1,175 @@
+"""All the points of a space: its forbidden combinations beside its other constraints."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from botorch.exceptions.errors import InfeasibilityError
+
+from .._utils.groups import connected
+from .._utils.inputs import Array
+from .._utils.random import sobol
+from ._columns import Columns, positions
+from ._feasible import FeasibleSet
+from ._forbidden import Entry, Forbidden
+from ._linear import LinearConstraints
+from ._nonlinear import NonlinearConstraint, NonlinearTest, UserTensors
+from ._optional.patterns import Cardinality
+from ._optional.slices import Slices
+from ._polytope import most_listed
+
+
+class Combinations(NamedTuple):
+    """The allowed rows of some columns, and their probabilities."""
+
+    rows: Array
+    weights: Array
+
+
+class AllowedSet:
+    """The methods are those of `FeasibleSet`.
+
+    Columns that only forbidden combinations tie together are listed, group by group, and drawn from
+    that list as one column's levels would be. Any other entry is tested as a nonlinear constraint.
+
+    Attributes:
+        coupled: Which columns vary and are in a constraint other than a count.
+        tied: Those, and the counted ones.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        linear: LinearConstraints,
+        cardinalities: list[Cardinality],
+        functions: list[NonlinearConstraint],
+        entries: list[Entry],
+        user: UserTensors,
+    ) -> None:
+        self.columns, self.user = columns, user
+        entries = [own for entry in entries if (own := _narrowed(entry, columns, user))]
+        self._forbidden = Forbidden(entries) if entries else None
+        self._groups: dict[tuple[int, ...], Combinations] = {}
+        taken, tested = linear.matrix.any(0) | bool(functions) | columns.optional, []
+        for group in connected([list(entry) for entry in entries], columns.dim) if entries else ():
+            if not (own_entries := [entry for entry in entries if next(iter(entry)) in group]):
+                continue
+            if taken[group].any() or not self._list(group, own_entries):
+                tested += own_entries
+
+        nonlinear = NonlinearTest(
+            functions, user, columns.lower, Forbidden(tested) if tested else None
+        )
+        self._rest: FeasibleSet | Slices
+        if columns.optional.any():
+            self._rest = Slices(columns, linear, cardinalities, nonlinear, user)
+        else:
+            self._rest = FeasibleSet(columns, linear, nonlinear, user)
+        self._rest_is_free = not (len(linear.rhs) or nonlinear or cardinalities)
+        self.is_constrained = bool(self._groups) or not self._rest_is_free
+
+        self._links = [*map(positions, linear.matrix != 0), *map(list, entries)]
+        self._links += [positions(columns.varying)] * bool(functions)
+        self.coupled = self._among(self._links)
+        self._links += [cardinality.columns for cardinality in cardinalities]
+        self.tied = self._among(self._links)
+
+    def _among(self, links: list[list[int]]) -> Array:
+        mask = np.zeros(self.columns.dim, dtype=bool)
+        for link in links:
+            mask[link] = True
+        return mask & self.columns.varying
+
+    def _list(self, group: list[int], entries: list[Entry]) -> bool:
+        """List a group's allowed combinations, and return whether they were few enough."""
+        levels = [self.user.round(self.columns.levels[column]) for column in group]
+        if math.prod(map(len, levels)) > most_listed(len(group)):
+            return False
+        rows = _grid(levels)
+        weights = _grid([self.columns.weights[column] for column in group]).prod(1)
+        own = [{group.index(j): values for j, values in entry.items()} for entry in entries]
+        if not (allowed := Forbidden(own).count(rows) == 0).any():
+            raise _all_forbidden()
+        self._groups[tuple(group)] = Combinations(
+            rows[allowed], weights[allowed] / weights[allowed].sum()
+        )
+        return True
+
+    @property
+    def freedom(self) -> int:
+        return self._rest.freedom
+
+    @property
+    def is_costly(self) -> bool:
+        return self._rest.nonlinear.is_costly
+
+    def blocks(self) -> list[list[int]]:
+        """Partition the columns into groups that no constraint ties together."""
+        varying = self.columns.varying
+        return connected([[j for j in link if varying[j]] for link in self._links], len(varying))
+
+    def level_without_volume(self) -> tuple[int, float] | None:
+        return self._rest.level_without_volume() if isinstance(self._rest, FeasibleSet) else None
+
+    def tables(self) -> dict[tuple[int, ...], Combinations] | None:
+        """Return the list of each group of tied columns; None unless every one has a list."""
+        if self._rest_is_free:
+            return self._groups
+        if isinstance(self._rest, Slices) or self._rest.listing is None:
+            return None
+        rows, weights = self._rest.listing
+        own = tuple(positions(self._rest.coupled))
+        return self._groups | ({own: Combinations(rows[:, own], weights)} if own else {})
+
+    def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
+        allowed = self._allows(X)
+        allowed[allowed] = self._rest.satisfied(X[allowed], strict, given)
+        return allowed
+
+    def _allows(self, X: Array) -> Array:
+        if self._forbidden is None:
+            return np.ones(len(X), dtype=bool)
+        return self._forbidden.count(self.user.round(X)) == 0
+
+    def enumerate(self, limit: int) -> tuple[Array, Array] | None:
+        if not self._groups:
+            return self._rest.enumerate(limit)
+        if (listed := self._rest.enumerate(most_listed(self.columns.dim))) is None:
+            return None
+        X, weights = (part[self._allows(listed[0])] for part in listed)
+        return (X, weights / weights.sum()) if len(X) <= limit else None
+
+    def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
+        X = self._rest.sample(n, seed, frugal)
+        if self._groups:
+            # These are the numbers behind X, if nothing was rejected. Otherwise the two would be
+            # out of step, and follow each other unless one is shuffled.
+            u = sobol(n, self.columns.dim, seed).numpy()
+            if not self._rest_is_free or self.columns.optional.any():
+                u = np.random.default_rng(seed).permutation(u)
+            for group, (rows, weights) in self._groups.items():
+                X[:, group] = rows[np.searchsorted(weights.cumsum()[:-1], u[:, group[0]])]
+        return X
+
+
+def _narrowed(entry: Entry, columns: Columns, user: UserTensors) -> Entry | None:
+    """Leave out the columns that cannot vary. Return None if one of them never matches."""
+    if any(columns.lower[j] not in values for j, values in entry.items() if not columns.varying[j]):
+        return None
+    if not (left := [column for column in entry if columns.varying[column]]):
+        raise _all_forbidden()
+    return {column: user.round(np.array(entry[column])).tolist() for column in left}
+
+
+def _all_forbidden() -> InfeasibilityError:
+    return InfeasibilityError(
+        "The feasible region is empty: `forbidden` excludes every combination of some columns' "
+        "levels. A point is excluded if it matches all of any one entry."
+    )
+
+
+def _grid(axes: list[Array]) -> Array:
+    rows = np.empty((1, 0))
+    for values in axes:
+        rows = np.column_stack([rows.repeat(len(values), 0), np.tile(values, len(rows))])
+    return rows

@@ -85,7 +85,7 @@ def _read_column(key: Any, value: Any, name: str) -> tuple[Tensor, Column]:
     if not cells:
         raise InputDataError(f"{title} is empty. Give {_FORMS}.")
     if not all(map(is_number, cells)):
-        labels = read_label_list(sorted(cells, key=str) if isinstance(value, Set) else cells, title)
+        labels = _checked_labels(sorted(cells, key=str) if isinstance(value, Set) else cells, title)
         return as_tensor([0, len(labels) - 1], title), Column.of_labels(key, labels)
     numbers = as_tensor(cells if isinstance(value, Set | range) else value, title)
     if len(cells) == 2 and not isinstance(value, Set | range):
@@ -94,7 +94,7 @@ def _read_column(key: Any, value: Any, name: str) -> tuple[Tensor, Column]:
     return torch.stack([numbers.min(), numbers.max()]), Column(key, "levels", levels)
 
 
-def read_label_list(labels: list[Any], title: str) -> list[Any]:
+def _checked_labels(labels: list[Any], title: str) -> list[Any]:
     check_size(f"The number of categories in {title}", len(labels), MAX_CATEGORIES)
     vocabulary = Vocabulary(labels)
     for label in labels:

@@ -1,7 +1,7 @@
 """The one rule for "this is the point that I asked for".
 
 A row is a known point if each of its values is the same but for its dtype, or else is that value
-written with three decimals or more, as a spreadsheet or a person writes it.
+as a spreadsheet or a person writes it: with three decimals or more, or six digits or more.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,7 @@ from torch import Tensor
 from .._utils.rounding import DOUBLE, error, find_rows, nearby, precision, same
 from .description import Description
 
-SLACK = 1e-5  # Of a column's range: room for a text file with six digits.
-_FEWEST_PLACES, _MOST_PLACES = 3, 12
+_FEWEST_PLACES, _FEWEST_DIGITS, _MOST_PLACES = 3, 6, 12
 # A match that replaces a value may move it by this share of its column's range, or of its level.
 # Otherwise a true 0 would be taken for any value below 0.0005.
 _OF_RANGE, _OF_LEVEL = 0.01, 0.05
@@ -36,7 +35,7 @@ def match_rows(
     """Find float64 rows, whose dtype had the precision `given`, among the known points.
 
     Args:
-        slack: A difference that counts as none, for each value of the known points.
+        slack: A difference that counts as none, if any, for each value of the known points.
         farthest: The most that rounding may have moved each of those.
         once: Whether each known point may be taken by only one row.
     """
@@ -47,7 +46,8 @@ def match_rows(
     X, noise = X[left], error(X[left], given)
     slack, farthest = (torch.as_tensor(x).to(known).expand_as(known) for x in (slack, farthest))
     # No rounding moves a value farther than that to the fewest places does.
-    most = (known - known.round(decimals=_FEWEST_PLACES)).abs().amax(0).nan_to_num()
+    scales = 10.0 ** _fewest_places(known)
+    most = (known - (known * scales).round() / scales).abs().amax(0)
     reach = _half_unit(X, noise).minimum(most) + noise
     choices = list(nearby(X, known, reach + slack.amax(0) + error(known).amax(0)))
     free, ambiguous = torch.ones_like(known[:, 0], dtype=torch.bool), []
@@ -69,12 +69,17 @@ def match_rows(
     return Matches(found, ambiguous)
 
 
+def _fewest_places(X: Tensor) -> Tensor:
+    """Return the decimals that each value must be written with; below zero if it is large."""
+    return (_FEWEST_DIGITS - 1 - X.abs().log10().floor()).clamp(-_MOST_PLACES, _FEWEST_PLACES)
+
+
 def _half_unit(X: Tensor, noise: Tensor) -> Tensor:
-    """Return half a unit in the last decimal place of each value, counting at least three."""
-    reach = torch.zeros_like(X)
-    for places in range(_MOST_PLACES, _FEWEST_PLACES - 1, -1):
+    """Return half a unit in the last decimal place of each value, counting at least the fewest."""
+    reach, fewest = torch.zeros_like(X), _fewest_places(X)
+    for places in range(_MOST_PLACES, int(fewest.min()) - 1, -1):
         ends_there = (X - X.round(decimals=places)).abs() <= noise
-        reach = torch.where(ends_there, 10.0**-places / 2, reach)
+        reach = torch.where(ends_there & (places >= fewest), 10.0**-places / 2, reach)
     return reach
 
 
@@ -86,11 +91,10 @@ def recognise(X: Tensor, known: Tensor, given: float = DOUBLE, box: Tensor | Non
     if not (len(X) and len(known)):
         return X
     known = known.detach()
-    widths, slack = known.amax(0) - known.amin(0), 0.0
+    widths = known.amax(0) - known.amin(0)
     if box is not None:
         widths = torch.where(box.isfinite().all(0), box[1] - box[0], widths).detach()
-        slack = SLACK * known.abs().minimum(widths)  # type: ignore[assignment]
-    rows, _ = match_rows(X, known, given, slack=slack, farthest=_OF_RANGE * widths)
+    rows, _ = match_rows(X, known, given, farthest=_OF_RANGE * widths)
     return torch.where(rows[:, None] < 0, X, known[rows])
 
 

@@ -12,7 +12,7 @@ from botorch.exceptions import InputDataError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, Normalize
 from torch import Tensor
 
-from .._tables.matching import SLACK, Matches, match_rows
+from .._tables.matching import Matches, match_rows
 from .._utils.numerics.distances import nearest
 from .._utils.random import substream
 from .._utils.rows import RowIndex, new_rows
@@ -27,6 +27,8 @@ POOL_SIZE = 2**14
 COARSE_SIZE = 2**10
 BLOCKS = 8
 NODES = 32  # For each column, on which the ANOVA factors are centred.
+# A told point is a pending one if they are this close in the model's coordinates, however it came.
+_SLACK = 1e-5
 COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
 # The length of a tail is the sample's reach over its 99% quantile's: 1.55 for a normal tail and
 # 2.1 for an exponential one. Student's t becomes heavy at 6 degrees of freedom, just before a
@@ -97,7 +99,7 @@ class Domain:
         # How far each value moves for a unit step of the model's coordinate.
         ranges = self.transform["normalize"].coefficient.expand_as(pending).clone()  # type: ignore[index]
         ranges[:, logs] *= math.log(10) * pending[:, logs]
-        matches = match_rows(X, pending, given, slack=SLACK * ranges, once=True)
+        matches = match_rows(X, pending, given, slack=_SLACK * ranges, once=True)
         lower, upper = self.measure._box().detach()
         impossible = (lower > X) | (upper < X) | (self._whole is not None)
         impossible[:, self.measure._description.listed] = True

@@ -67,3 +67,10 @@ def test_each_plate_at_a_fixed_temperature_is_balanced(seed):
         plate = ask(client, 24, fixed_parameters={"T": temperature})
         assert {point["T"] for point in plate} == {temperature}
         assert sorted(Counter(point["solvent"] for point in plate).values()) == [6] * 4
+
+
+def test_a_rounded_copy_of_a_planned_point_is_that_point():
+    planned = ask(new_client(SQUARE, 7), 7)
+    client = new_client(SQUARE, 7)
+    client.attach_trial({name: round(value, 4) for name, value in planned[2].items()})
+    assert ask(client, 6) == planned[:2] + planned[3:]

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
-from botorch_spacefill import draw_design
+from botorch_spacefill import DesignSpace, draw_design
 from botorch_spacefill.integrations.optuna import enqueue_design
 
 SQUARE = {"x": FloatDistribution(0, 1), "y": FloatDistribution(0, 1)}
@@ -213,6 +213,7 @@ WORKER = """
 import sys
 import optuna
 from botorch_spacefill import draw_design
+from botorch_spacefill import DesignSpace, draw_design
 from botorch_spacefill.integrations.optuna import enqueue_design
 
 storage = sys.argv[1]
@@ -242,3 +243,30 @@ def test_processes_that_start_together_queue_one_design(tmp_path, journal):
             worker.stdin.close()
         assert [worker.wait(120) for worker in workers] == [0] * 3
     assert_one_design(study)
+
+
+def test_a_named_space_brings_its_constraints():
+    space = DesignSpace(
+        {"a": (0.1, 1), "b": (0.1, 1), "c": (0.1, 1), "k": range(1, 4), "norm": [None, "batch"]},
+        equality_constraints=[(["a", "b", "c"], [1, 1, 1], 1)],
+        cardinality_constraints=[(["a", "b", "c"], 2, 3)],
+        forbidden=[{"k": 3, "norm": None}],
+    )
+
+    def objective(trial):
+        assert sum(trial.suggest_float(name, 0, 1) for name in "abc") == pytest.approx(1)
+        k, norm = trial.suggest_int("k", 1, 3), trial.suggest_categorical("norm", [None, "batch"])
+        assert (k, norm) != (3, None)
+        return 0.0
+
+    study = optuna.create_study()
+    queued = enqueue_design(study, space, 6, seed=0)
+    assert torch.equal(space.from_table(queued), draw_design(space, 6, seed=0))
+    assert all(type(point["k"]) is int for point in queued)
+    more = enqueue_design(study, space, 9, seed=0, top_up=True)
+    baseline = space.from_table(queued)
+    assert torch.equal(space.from_table(more), draw_design(space, 3, X_baseline=baseline, seed=0))
+    study.optimize(objective, n_trials=9)
+    assert [trial.params for trial in study.trials] == queued + more
+    with pytest.raises(ValueError, match="have names"):
+        enqueue_design(study, DesignSpace([[0], [1]]), 2)

@@ -104,7 +104,7 @@ def test_pairs_give_categories_their_ticks_and_keep_points_off_the_frame():
     axes = plot_pairs(points, space)
     assert axes[3, 0].get_xticks().tolist() == [0, 2, 7]
     assert axes[3, 0].get_yticks().tolist() == [1, 10, 100]
-    assert axes[0, 0].patches[0].get_data().values.tolist() == [1, 0, 2]
+    assert [bar.get_height() for bar in axes[0, 0].patches] == [1, 0, 2]
     for row, column in zip(*np.tril_indices(4, -1), strict=True):
         ax = axes[row, column]
         shown = (ax.transData + ax.transAxes.inverted()).transform(points[:, [column, row]])
@@ -201,3 +201,17 @@ def test_options_are_checked():
         plot_scores(X, SQUARE, score="energy distance")
     with pytest.raises(ValueError, match="limit of 8"):
         plot_scores(X, SQUARE, sizes=[9])
+
+
+def test_plots_use_names_and_labels_and_count_equal_points():
+    space = DesignSpace({"$s": ["a_$b", "c"], "T": [40, 60], "x": (0, 1)})
+    points = [[0, 40, 0.1], [0, 40, 0.2], [0, 40, 0.3], [1, 60, 0.4], [1, 40, 0.5]]
+    axes = plot_pairs(points, space)
+    assert [ax.get_xlabel() for ax in axes[-1]] == ["$s", "T", "x"]
+    assert [tick.get_text() for tick in axes[2, 0].get_xticklabels()] == ["a_$b", "c"]
+    assert [(text.get_text(), tuple(text.xy)) for text in axes[1, 0].texts] == [("3", (0, 40))]
+    assert [bar.get_height() for bar in axes[1, 1].patches] == [4, 1]
+    axes[0, 0].figure.canvas.draw()
+    ax = plot_design([["c", 0.5]], {"s": ["$a$^", "c"], "x": (0, 1)})
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["$a$^", "c"]
+    ax.figure.canvas.draw()

@@ -50,7 +50,7 @@ def test_bad_arguments_are_refused_by_name(options, error, message):
         DesignSpace(box(3), **options)
 
 
-@pytest.mark.parametrize("function", [lambda x: x, lambda x: x[0] > 0.5, lambda x: None])
+@pytest.mark.parametrize("function", [lambda x: x, lambda x: x > 0.5, lambda x: None])
 def test_a_function_must_return_one_number(function):
     with pytest.raises(InputDataError, match="must return"):
         nonlinear(box(2), function).sample(1)

@@ -21,7 +21,8 @@ SPACE = DesignSpace(
 def test_columns_by_kind():
     view = view_of(SPACE)
     assert (view.continuous, view.discrete, view.varying) == ([0, 1, 2], [3, 4], [0, 1, 2, 3, 4])
-    assert (view.listed, view.categorical, view.logarithmic) == ([3, 4, 5], [4, 5], [2])
+    described = SPACE._description
+    assert (described.listed, view.categorical, described.logarithmic) == ([3, 4, 5], [4, 5], [2])
     assert (view.coupled, view.uncoupled(view.continuous)) == ([0, 1], [2])
     assert not view.is_box and view_of(DesignSpace(box(2))).is_box
     assert view_of(UniformMeasure(box(2))) is None

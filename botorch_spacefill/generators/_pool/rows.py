@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchTensorDimensionError
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from scipy import sparse
 from torch import Tensor
 
@@ -59,17 +59,22 @@ class Table(NamedTuple):
 
 
 def read_table(pool: Any, baseline: Any, as_given: bool) -> Table:
-    """With `as_given`, no column is read as categories."""
+    """With `as_given`, every column must be numbers."""
     rows: Tensor | SparseRows
     naming: list[int] = []
     if _is_sparse(pool):
         rows = SparseRows(pool, "pool")
         positions, description = None, Description.unnamed(rows.shape[1])
-    elif as_given or (sheet := as_sheet(pool, "pool")) is None:
+    elif (sheet := as_sheet(pool, "pool")) is None:
         rows, positions, description = read(pool, "pool", widest=MAX_POOL_COLUMNS)
     else:
         check_size("The dimension of pool", len(sheet.columns), MAX_POOL_COLUMNS)
-        sheet, description, naming = survey(sheet, "pool")
+        sheet, description, naming = survey(sheet, "pool", keep_numbers=as_given)
+        if as_given and description.categorical:
+            raise InputDataError(
+                f"Column {description.title(description.categorical[0])} of pool must hold real "
+                "numbers, since a kernel sees the rows as given. Convert it, or leave out `kernel`."
+            )
         _check_categories(description)
         rows, positions, _ = read_sheet(sheet, "pool", description)
         rows = as_points(rows, "pool", widest=MAX_POOL_COLUMNS)

@@ -9,7 +9,7 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from ..._tables.bounds import MAX_CATEGORIES, read_label_list
+from ..._tables.bounds import MAX_CATEGORIES
 from ..._tables.cells import is_number, plain, some
 from ..._tables.description import Column, Description
 from ..._utils.inputs import Array, as_tensor, check_size
@@ -88,10 +88,7 @@ def _level_lists(
                 raise _two_kinds(named.title(j))
             stated.add(j)
             name, column = f"{argument}[{named.title(j)}]", named[j]
-            is_list = isinstance(values, list | tuple)
-            if column.labels is None and is_list and any(isinstance(v, str | None) for v in values):
-                column = Column.of_labels(column.name, read_label_list(list(values), name))
-            if column.labels is not None:
+            if column.labels is not None or isinstance(values, list | tuple):
                 values = [_code(value, column, name) for value in _several(values)]
             described[j] = replace(
                 column, kind="categories" if argument == "cat_dims" else "levels"
@@ -125,6 +122,11 @@ def _several(values: Any) -> list[Any]:
 def _code(value: Any, column: Column, name: str) -> Any:
     """Return the code of a label. A number that is not itself a label is a code already."""
     if column.labels is None:
+        if isinstance(value, str):
+            raise InputDataError(
+                f"{name} has {value!r}, but that column takes real numbers. To give it labels, "
+                "list them in a mapping: DesignSpace({name: labels, ...})."
+            )
         return value
     value = plain(value)
     found = set(column.find(value))

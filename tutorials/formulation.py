@@ -29,43 +29,26 @@ ingredients = pd.DataFrame(
     },
     index=["acrylic", "epoxy", "chalk", "talc", "pigment", "wax"],
 )
-cures = ["air", "oven", "UV"]
 
 # %% [markdown]
 # ## The space
 #
-# Bounds that come as a table give the space its column names. The first count allows two to four
-# ingredients, and the second asks for at least one resin.
+# The first count allows two to four ingredients, and the second asks for at least one resin.
 
 # %%
-bounds = ingredients[["least", "most"]].T.assign(cure=[0, 2])
-parts = range(len(ingredients))
+parts = list(ingredients.index)
 space = DesignSpace(
-    bounds,
-    cat_dims={6: [0, 1, 2]},
+    {**ingredients[["least", "most"]].T, "cure": ["air", "oven", "UV"]},
     equality_constraints=[(parts, [1] * 6, 1.0)],
     inequality_constraints=[(parts, -ingredients["price"], -6.0)],
-    cardinality_constraints=[(parts, 2, 4), ([0, 1], 1, 2)],
+    cardinality_constraints=[(parts, 2, 4), (["acrylic", "epoxy"], 1, 2)],
 )
+print(space)
 
-
-def as_table(X):
-    return pd.DataFrame(X.numpy(), columns=bounds.columns)
-
-
-def sheet(table):
-    """Return the table as the laboratory wants it."""
-    return table.assign(cure=[cures[int(code)] for code in table["cure"]]).round(3)
-
-
-first = as_table(draw_design(space, n, seed=0))
-print(sheet(first).head(8))
+first = space.to_table(draw_design(space, n, seed=0))
+print(first.head(8).round(3))
 print(design_report(first, space))
-
-axes = plot_pairs(first, space)
-axes[-1, 0].set_yticks([0, 1, 2], cures)
-axes[-1, -1].set_xticks([0, 1, 2], cures)
-axes[0, 0].figure.savefig("formulation.png", dpi=100)
+plot_pairs(first, space)[0, 0].figure.savefig("formulation.png", dpi=100)
 
 # %% [markdown]
 # ## The results come back
@@ -75,11 +58,11 @@ axes[0, 0].figure.savefig("formulation.png", dpi=100)
 
 # %%
 results = first.sort_index(axis=1)
-resin = results["acrylic"] + 1.5 * results["epoxy"] * (results["cure"] == 1)
+resin = results["acrylic"] + 1.5 * results["epoxy"] * (results["cure"] == "oven")
 results["hardness"] = resin * (1 + 2 * results["talc"]) - 3 * results["wax"]
 
-more = draw_design(space, 3, X_baseline=results.drop(columns="hardness"), seed=0)
-print(sheet(as_table(more)))
+more = draw_design(space, 3, X_baseline=results, seed=0)
+print(space.to_table(more).round(3))
 
 # %% [markdown]
 # ## The next batch
@@ -88,7 +71,7 @@ print(sheet(as_table(more)))
 # manual's page on formulations shows how to refine a recipe's amounts as well.
 
 # %%
-X = torch.tensor(results[bounds.columns].to_numpy())
+X = space.from_table(results)
 Y = torch.tensor(results[["hardness"]].to_numpy())
 model = MixedSingleTaskGP(X, Y, cat_dims=[6])
 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -96,4 +79,4 @@ fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
 batch, _ = optimize_acqf_discrete(
     qLogNoisyExpectedImprovement(model, X), q=4, choices=space.sample(choices, seed=1)
 )
-print(sheet(as_table(batch)))
+print(space.to_table(batch).round(3))

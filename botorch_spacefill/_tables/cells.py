@@ -15,7 +15,9 @@ from .._utils.inputs import Array
 # What `pandas.read_csv` turns into NaN, in lower case.
 _READ_AS_MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none"}
 _LARGEST_INTEGER = 2**53  # Past it, every float64 is a whole number.
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+# Invisible marks go, and the wide letters and digits of East Asian keyboards become the usual ones.
+_USUAL: dict[int, int | None] = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_USUAL |= {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(\1[0-9]{3})*")
 
@@ -50,8 +52,8 @@ def plain(cell: Any) -> Any:
 
 
 def tidy(text: str) -> str:
-    """Remove the differences that nobody can see: stray spaces, and the form of Unicode."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+    """Remove the differences that nobody means: stray spaces, and the form of Unicode."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_USUAL).split())
 
 
 def fold(text: str) -> str:

@@ -35,7 +35,7 @@ def find_columns(
             _warn_of_positions(header, description, name, "the measure has no names")
         return None
     # Columns without names take those that are left, if there are just so many.
-    left = [place for place in range(len(header)) if place not in set(found.values())]
+    left = sorted({*range(len(header))} - {*found.values()})
     lacking = [j for j in range(len(wanted)) if j not in found]
     if complete or (fits and all(wanted[j] is None for j in lacking)):
         return [found[j] if j in found else left.pop(0) for j in range(len(wanted))]

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,13 +43,14 @@ def survey(sheet: Sheet, name: str, *, keep_numbers: bool = False) -> Survey:
         has_text = values.dtype.kind == "O" and any(isinstance(c, str | bytes) for c in values)
         is_boolean = values.dtype.kind == "b"
         if has_text and (declared or not _holds_numbers(cells, sheet.is_text)):
-            columns.append(column := _categories(cells))
+            slips = {} if declared else _case_slips(cells)
+            columns.append(column := _categories(cells, slips))
             if not declared and _only_names_rows(cells, len(column.labels or ())):
                 naming.append(position)
             elif not declared:
-                _check_labels(cells)
+                _check_dates(cells, column)
         elif not keep_numbers and (declared or is_boolean):
-            columns.append(_categories(cells))
+            columns.append(_categories(cells, {}))
         elif is_boolean:
             columns.append(Column(title, "levels", np.arange(2), (False, True)))
         else:
@@ -80,7 +81,7 @@ def _as_number(cell: Any) -> float | None:
 
 def _below_titles(sheet: Sheet, name: str) -> Sheet:
     """Take the header from further down, if its own has gaps and a row of names tops numbers."""
-    if not any(map(is_unnamed, sheet.header or ())):
+    if sheet.has_index or not any(map(is_unnamed, sheet.header or ())):
         return sheet
     for row in range(min(len(sheet.rows) - 2, HEADER_DEPTH)):
         names = [cells[row] for cells in sheet.columns if not is_missing(cells[row])]
@@ -104,7 +105,7 @@ def _are_measurements(numbers: list[float]) -> bool:
 
 def _holds_numbers(cells: Cells, is_text: bool) -> bool:
     """Tell numbers that are written as text from labels such as "1", "2" and "4a"."""
-    firsts, repeats = cells.distinct()
+    firsts, repeats = cells.distinct
     values = [_as_number(cells.values[row]) for row in firsts]
     numbers = [value for value in values if value is not None]
     strays = np.array([value is None for value in values])[repeats]
@@ -132,11 +133,11 @@ def _has_unit(cells: Any) -> bool:
     return _are_measurements([_as_number(part[2]) or 0.0 for part in found])
 
 
-def _categories(cells: Cells) -> Column:
+def _categories(cells: Cells, slips: dict[str, str]) -> Column:
     labels: dict[Any, Any] = {}
     try:
-        for cell in map(plain, cells.values[cells.distinct()[0]]):
-            label = tidy(cell) if isinstance(cell, str) else cell
+        for cell in map(plain, cells.values[cells.distinct[0]]):
+            label = slips.get(tidy(cell), tidy(cell)) if isinstance(cell, str) else cell
             labels.setdefault((isinstance(label, bool), label), label)
     except TypeError as error:
         raise InputDataError(f"Column {cells.title!r} of {cells.table} has an {error}.") from None
@@ -154,25 +155,35 @@ def _only_names_rows(cells: Cells, count: int) -> bool:
     return True
 
 
-def _check_labels(cells: Cells) -> None:
-    texts = [tidy(cell) if isinstance(cell, str) else "" for cell in cells.values]
-    counts, spellings = Counter(texts), defaultdict(list)
-    if all(map(_DATE.fullmatch, counts)):
+def _check_dates(cells: Cells, column: Column) -> None:
+    if all(isinstance(label, str) and _DATE.fullmatch(label) for label in column.labels or ()):
         _warn(
             f"{cells.about(0)}. Dates in text count as unordered categories. Convert them to "
             "numbers, such as days, or give the column the dtype 'category'."
         )
-    for text, _ in counts.most_common():
-        spellings[fold(text)].append(text)
-    for usual, *others in spellings.values():
-        for other in others:
-            if len(other) > _FORMULA_LETTERS or counts[other] <= max(_RARE * counts[usual], 1):
-                _warn(
-                    f"{cells.about(texts.index(other))}, and {usual!r} elsewhere. They count as "
-                    "two categories. Spell them alike; or, if they differ, give the column the "
-                    "dtype 'category'."
-                )
-                return
+
+
+def _case_slips(cells: Cells) -> dict[str, str]:
+    """Map each rare "ETHANOL" to the usual "ethanol". Warn of those, and of doubtful cases."""
+    (firsts, repeats), counts, rows = cells.distinct, Counter[str](), dict[str, int]()
+    for row, count in zip(firsts, np.bincount(repeats).tolist(), strict=True):
+        if isinstance(cell := cells.values[row], str):
+            counts[tidy(cell)] += count
+            rows.setdefault(tidy(cell), row)
+    spellings, slips = dict[str, str](), {}
+    for text, count in counts.most_common():
+        usual = spellings.setdefault(fold(text), text)
+        is_rare, is_word = count <= max(_RARE * counts[usual], 1), len(text) > _FORMULA_LETTERS
+        if text == usual or not (is_rare or is_word):
+            continue
+        if is_rare and is_word and text in (usual.upper(), usual.lower(), usual.capitalize()):
+            slips[text] = usual
+        _warn(
+            f"{cells.about(rows[text])}, and {usual!r} elsewhere. They count as "
+            f"{'one category' if text in slips else 'two categories'}. Spell them alike; or, if "
+            "they differ, give the column the dtype 'category'."
+        )
+    return slips
 
 
 def _check_serial_numbers(cells: Cells) -> None:

@@ -156,7 +156,7 @@ def _check_copies(sheet: Sheet, places: list[int], name: str) -> None:
     """Refuse a name that the file had twice, over other cells. pandas calls the second "x.1"."""
     if sheet.header is None or len(places) == len(sheet.header):
         return
-    spare = {own: place for place, own in enumerate(sheet.header) if place not in set(places)}
+    spare = {sheet.header[place]: place for place in {*range(len(sheet.header))} - {*places}}
     for place in places:
         if (copy := spare.get(f"{sheet.header[place]}.1")) is not None:
             first, second = sheet.columns[place], sheet.columns[copy]

@@ -10,7 +10,7 @@ import numpy as np
 from botorch.exceptions import InputDataError
 
 from .._utils.inputs import MAX_ENTRIES, Array, check_size
-from .cells import is_missing, is_number, plain
+from .cells import is_missing, plain
 
 HEADER_DEPTH = 10  # So many rows may stand above the true header, as titles do.
 _UNNAMED = re.compile(r"Unnamed: \d+")  # What pandas calls a column whose header is empty.
@@ -25,6 +25,7 @@ class Sheet:
         header: Their names; None for rows that came without any.
         rows: Where each row stands in the caller's table.
         declared: The names of those whose dtype says that they are categories.
+        has_index: Whether some of the file's columns may have gone to pandas's index.
         is_text: Whether the cells are as the file has them, so that numbers are text too.
     """
 
@@ -32,10 +33,12 @@ class Sheet:
     columns: list[Array]
     rows: Array
     declared: frozenset[Hashable] = frozenset()
+    has_index: bool = False
     is_text: bool = False
 
     def take(self, rows: Array | slice) -> "Sheet":
-        return replace(self, columns=[cells[rows] for cells in self.columns], rows=self.rows[rows])
+        columns = [_cells(cells[rows]) for cells in self.columns]  # Their kind may show only now.
+        return replace(self, columns=columns, rows=self.rows[rows])
 
     def under(self, row: int) -> "Sheet":
         """Return the table that has this row for its header."""
@@ -94,8 +97,10 @@ def as_sheet(value: Any, name: str) -> Sheet | None:
     else:
         columns = [value[key] for key in header]
     declared = frozenset(n for n, c in zip(header, columns, strict=True) if _is_categorical(c))
-    sheet = replace(_stacked(header, columns, name), declared=declared).without_empty_columns()
-    return _split(sheet, getattr(value, "index", None), name)
+    index = getattr(value, "index", None)
+    has_index = getattr(getattr(index, "dtype", None), "kind", "i") not in "iu"
+    sheet = replace(_stacked(header, columns, name), declared=declared, has_index=has_index)
+    return _split(sheet.without_empty_columns(), index, name)
 
 
 def bare_sheet(rows: Any, name: str) -> Sheet | None:
@@ -129,11 +134,14 @@ def _cells(column: Any) -> Array:
         cells = np.asarray(column)
         if cells.dtype.kind in "biuf" and cells.ndim == 1:
             return cells
-        column = column.to_pylist() if hasattr(column, "to_pylist") else column
-    entries = [plain(cell) for cell in ([column] if isinstance(column, str) else column)]
-    if all(type(cell) is bool for cell in entries) or all(type(cell) is float for cell in entries):
-        return np.array(entries)
-    return np.fromiter(entries, object, len(entries))
+        if hasattr(column, "to_pylist"):  # pyarrow's arrays may make up a label for a missing one.
+            column = column.to_pylist()
+        elif cells.dtype.kind == "O":
+            column = cells
+    entries = [column] if isinstance(column, str) or not np.iterable(column) else list(column)
+    if (kinds := set(map(type, entries))) - {str, float, type(None)}:
+        kinds = set(map(type, entries := list(map(plain, entries))))
+    return np.array(entries) if kinds in ({bool}, {float}) else np.fromiter(entries, object)
 
 
 def _split(sheet: Sheet, index: Any, name: str) -> Sheet:
@@ -142,13 +150,21 @@ def _split(sheet: Sheet, index: Any, name: str) -> Sheet:
         return sheet
     header, (cells,) = sheet.header[0], sheet.columns
     mark = max(_SEPARATORS, key=header.count)
-    index = list(index) if np.iterable(index) else list(range(len(cells)))
     has_marks = any(isinstance(cell, str) and mark in cell for cell in cells)
-    if mark not in header or not (has_marks or not all(map(is_number, index))):
+    if mark not in header or not (has_marks or sheet.has_index):
         return sheet
-    names, *rows = (next(csv.reader([str(line)], delimiter=mark)) for line in (header, *cells))
-    # At a decimal comma pandas moves the start of the line to the index, and may lose zeros.
-    if index != list(range(len(cells))) or any(len(row) != len(names) for row in rows):
+    # At a decimal comma pandas cuts the line, and moves its start to the index. A piece that it has
+    # read as a number is lost, since ",05" and ",5" both give 5.
+    starts = list(index) if np.iterable(index) else []
+    starts = [()] * len(cells) if starts in ([], list(range(len(cells)))) else starts
+    lines = [
+        [p for p in (*(start if isinstance(start, tuple) else [start]), cell) if not is_missing(p)]
+        for start, cell in zip(starts, cells, strict=True)
+    ]
+    texts = (",".join(map(str, pieces)) for pieces in ([header], *lines))
+    names, *rows = (next(csv.reader([text], delimiter=mark)) for text in texts)
+    is_whole = all(isinstance(piece, str) for pieces in lines for piece in pieces)
+    if not is_whole or any(len(row) != len(names) for row in rows):
         raise InputDataError(
             f"{name} has the one column {header!r}, with cells such as {plain(cells[0])!r}: its "
             f"file is separated by {mark!r}. Read it with pd.read_csv(path, sep={mark!r}), and add "

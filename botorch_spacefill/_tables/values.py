@@ -3,7 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from botorch.exceptions import InputDataError, InputDataWarning
@@ -17,7 +19,8 @@ from .sheet import missing
 Limits = Callable[[], tuple[float, float]]
 
 
-class Cells(NamedTuple):
+@dataclass(frozen=True)
+class Cells:
     """A column of a caller's table, with what a message needs to point at one of its cells."""
 
     values: Array
@@ -29,17 +32,17 @@ class Cells(NamedTuple):
         cell = plain(self.values[row])
         return f"Column {self.title!r} of {self.table} has {cell!r} at position {self.rows[row]}"
 
+    @cached_property
     def distinct(self) -> tuple[list[int], Array]:
-        """Return the first row of each different cell, and which of those each row repeats."""
-        seen: dict[Hashable, tuple[int, int]] = {}
+        """The first row of each different cell, and which of those each row repeats."""
         # As text, NaN equals itself, and 1 differs from True and from "1".
-        found = [
-            seen.setdefault(repr(c), (len(seen), r)) for r, c in enumerate(self.values.tolist())
-        ]
-        return [row for _, row in seen.values()], np.array([n for n, _ in found], dtype=int)
+        texts, seen = map(repr, self.values.tolist()), dict[str, int]()
+        repeats = np.array([seen.setdefault(text, len(seen)) for text in texts], dtype=int)
+        return np.unique(repeats, return_index=True)[1].tolist(), repeats
 
     def check_complete(self) -> None:
-        if len(rows := self.rows[missing(self.values)]):
+        firsts, repeats = self.distinct if self.values.dtype.kind == "O" else (slice(None),) * 2
+        if len(rows := self.rows[missing(self.values[firsts])[repeats]]):
             raise InputDataError(
                 f"Column {self.title!r} of {self.table} has {len(rows):,} missing (NaN) value(s), "
                 f"the first at position {rows[0]}. Drop those rows or fill them in."
@@ -60,7 +63,7 @@ def read_numbers(cells: Cells, limits: Limits | None = None, *, finite: bool = T
 
 
 def _parse(cells: Cells, limits: Limits | None) -> Array:
-    firsts, repeats = cells.distinct()
+    firsts, repeats = cells.distinct
     options = {row: _options(cells, row) for row in firsts}
     doubtful = [row for row, own in options.items() if len({*own.values()}) > 1]
     mark = _decimal_mark(cells, options, doubtful, limits) if doubtful else "."
@@ -108,7 +111,7 @@ def _decimal_mark(
 
 def read_labels(cells: Cells, column: Column, *, admit_new: bool = False) -> Array:
     """Return the codes of a column's labels. With `admit_new`, unknown ones get further codes."""
-    firsts, repeats = cells.distinct()
+    firsts, repeats = cells.distinct
     distinct = [plain(cells.values[row]) for row in firsts]
     found = [column.find(cell) or _as_boolean(cell, column) for cell in distinct]
     if not admit_new and _are_codes(distinct, column):

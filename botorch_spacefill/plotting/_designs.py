@@ -122,6 +122,7 @@ def plot_pairs(
         ax.tick_params(which="both", labelbottom=bottom, labelleft=left, labelsize="small")
         if labels is not None or not (ax.get_xlabel() or ax.get_ylabel()):
             label_axes(ax, names[column] if bottom else "", names[row] if left else "")
+    axes[0, 0].figure.align_labels(axes)
     if label is not None:
         add_to_legend(axes[0, -1], axes[-1, 0].lines[-1] if d > 1 else ax.patches[-1], label)
     return axes

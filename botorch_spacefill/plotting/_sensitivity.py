@@ -104,6 +104,7 @@ def plot_main_effects(
         first = axes is not None or ax.get_subplotspec().is_first_col()
         label_axes(ax, names[j], what * first)
     if axes is None:
+        panels[0].figure.align_xlabels()
         panels[0].figure.suptitle(f"Main effects, with {100 * level:g}% credible bands")
     return panels
 

@@ -204,7 +204,7 @@ def test_options_are_checked():
 
 
 def test_plots_use_names_and_labels_and_count_equal_points():
-    space = DesignSpace({"$s": ["a_$b", "c"], "T": [40, 60], "x": (0, 1)})
+    space = DesignSpace({"$s": ["a_$b", "c"], "T": {40, 60}, "x": (0, 1)})
     points = [[0, 40, 0.1], [0, 40, 0.2], [0, 40, 0.3], [1, 60, 0.4], [1, 40, 0.5]]
     axes = plot_pairs(points, space)
     assert [ax.get_xlabel() for ax in axes[-1]] == ["$s", "T", "x"]

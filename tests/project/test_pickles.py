@@ -187,6 +187,7 @@ def used_loop(space):
     "build",
     [
         stored_space,
+        lambda: used_engine({"s": ["a", "b"], "x": (0, 1)}),
         lambda: used_engine(SQUARE),
         lambda: used_engine(stored_space()),
         lambda: used_engine(sf.DiscreteMeasure(torch.rand(20, 2))),
@@ -249,6 +250,27 @@ def test_space_with_optional_columns_and_engine_with_names():
     pandas = pytest.importorskip("pandas")
     with pytest.raises(Exception, match="'e'"):
         engine.observe(pandas.DataFrame([[1.0, 0, 0, 0]], columns=list("abce")))
+
+
+def test_named_space_with_forbidden_combinations_and_a_loop_with_learnt_names():
+    stored = load("states", version=5)
+    space, engine = stored["space"], stored["engine"]
+    assert "y <= 0.5" in repr(space) and "never solvent = DMF with T = 80" in repr(space)
+    assert space.to_table(stored["X"]).to_dict("list") == stored["cells"]
+    assert space.contains([[2, 80, 1, 0], [1, 80, 1, 0]]).tolist() == [False, True]
+    assert_close(engine.state_dict(), stored["engine_state"], rtol=0, atol=0)
+    assert space.contains(engine.observe({**stored["cells"], "e": [0] * 4}).draw(2)[:, :4]).all()
+    resumed = sf.QuadratureLoop(SQUARE)
+    resumed.load_state_dict(stored["loop_state"])
+    for loop in (stored["loop"], resumed):
+        loop.tell({"v": [0.0], "u": [1.0]}, [3.0])
+        assert loop.X.tolist() == [[0.25, 0.75], [0.5, 0.125], [1, 0]]
+
+
+def test_older_spaces_describe_themselves():
+    for space in (load("space")["object"], load("space", folder=SECOND_RELEASE)["object"]):
+        assert "x1 + x2 <= 1" in repr(space) and space._description.categorical == [3]
+        assert space.contains(space.to_table(space.sample(8, seed=0))).all()
 
 
 def test_second_release_measures_keep_their_names():

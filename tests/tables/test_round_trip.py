@@ -115,6 +115,8 @@ def test_float32_levels_print_as_they_were_typed():
         HEADER + 'MeOH,"40,0","0,25"\nÉther,80,"7,5"\nTHF,60,"1,234"\n',
         (HEADER + ROWS).replace(",", ";"),
         (HEADER + ROWS).replace(",", "\t"),
+        "T;loading µg;solvent\n40;0,25;MeOH\n80;7,5;Éther\n60;1,234;THF\n",
+        HEADER + ROWS.replace("40", "\uff14\uff10"),
         "Plate 7,,\n,,\n" + HEADER + ROWS,
         "\ufeff" + HEADER + ROWS,
     ],

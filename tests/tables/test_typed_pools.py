@@ -99,6 +99,19 @@ def test_a_column_that_names_the_rows_is_left_out(cells):
         assert sf.select_subset(saved(lot=cells), 8, seed=0).tolist() == CHOSEN
 
 
+def test_an_empty_row_does_not_turn_booleans_into_numbers():
+    pool = POOL.assign(stirred=np.arange(48) % 4 == 0)
+    spaced = parsed(pool.to_csv(index=False) + ",,,\n")
+    assert (
+        sf.select_subset(spaced, 8, seed=0).tolist() == sf.select_subset(pool, 8, seed=0).tolist()
+    )
+
+
+def test_a_word_in_capitals_is_the_same_label():
+    with pytest.warns(InputDataWarning, match="'CÉRIUM'.*one category"):
+        assert sf.select_subset(once("metal", str.upper, "cérium"), 8, seed=0).tolist() == CHOSEN
+
+
 def test_formulas_that_differ_by_case_stay_apart():
     pool = POOL.assign(metal=["CO"] * 36 + ["Co"] * 12)
     assert pool["metal"][sf.select_subset(pool, 8).tolist()].value_counts().tolist() == [6, 2]

@@ -2,32 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from .._tables.description import Description, check_labels_agree
-from .._tables.header import order_like
+from .._tables.description import Description
 from .._tables.inference import read_pool
 from .._tables.matching import recognise
-from .._tables.reading import read_points, warn_off_levels
-from .._tables.writing import write_columns, write_table
 from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_tensor, check_size
 from .._utils.random import resolve_seed, seeded
 from .._utils.rounding import precision
 from ._chart import Chart, quantile_chart
 from ._copies import mark_device, twin_of
-from ._facts import Facts
+from ._tabular import Tabular
 from ._weights import as_weights, choose, weighted_moments
 
 
-class Measure(Facts):
+class Measure(Tabular):
     """The base class of measures on R^d.
 
     A measure is a module, so it follows ``to`` and is saved in a ``state_dict``. It has no
@@ -49,66 +45,6 @@ class Measure(Facts):
         (True, 2, 1.0)
     """
 
-    @property
-    def names(self) -> tuple[Hashable, ...]:
-        """The names of the columns. Those that were given none are ``x1``, ``x2``, ..."""
-        return vars(self).get("names", self._description.names)
-
-    @names.setter
-    def names(self, value: Any) -> None:
-        if type(self).__module__.startswith(__name__.partition(".")[0] + "."):
-            raise AttributeError(
-                "The names are fixed. Give them in a mapping or a table of bounds."
-            )
-        vars(self)["names"] = value  # A user's subclass may have an attribute of this name.
-
-    def to_table(self, X: TensorLike) -> Any:
-        """Return ``n x d`` points as a pandas DataFrame, with labels, and integers as integers.
-
-        Example:
-            >>> from botorch_spacefill import DesignSpace
-            >>> space = DesignSpace({"solvent": ["THF", "DMF"], "T": [40, 60, 80], "pH": (4, 9)})
-            >>> space.to_table([[1, 60, 7.5]])
-              solvent   T   pH
-            0     DMF  60  7.5
-        """
-        points = self._read(X, batched=True).detach()
-        if points.ndim > 2:
-            raise InputDataError(f"X has shape {tuple(points.shape)}. Write one batch at a time.")
-        exact = self._recognise(points.to(self.device, torch.float64), precision(points))
-        return write_table(exact, self._description, points.dtype)
-
-    def from_table(self, table: Any) -> Tensor:
-        """Return the ``n x d`` points of a table, in the measure's order, codes, dtype and device.
-
-        Columns are found by name. Other columns and empty rows are left out. Names and labels may
-        differ by letter case, stray spaces or Unicode form, though an exact match comes first, and
-        labels may have been read as numbers or booleans. Numbers may have decimal commas. A level
-        that was rounded to three decimals or more is put back. The points need not be feasible.
-
-        Args:
-            table: A table of pandas, polars or pyarrow, a dict of columns, one labelled row or a
-                list of dicts.
-
-        Raises:
-            InputDataError: If a column is missing, or a cell is empty, unknown or ambiguous.
-
-        Warns:
-            InputDataWarning: If a number is none of its column's levels. It is kept as it is.
-
-        Example:
-            >>> from botorch_spacefill import DesignSpace
-            >>> space = DesignSpace({"solvent": ["THF", "DMF"], "pH": (4, 9)})
-            >>> space.from_table({"PH ": ["7,5"], "yield": [81], "solvent": ["dmf"]})
-            tensor([[1.0000, 7.5000]], dtype=torch.float64)
-        """
-        X = self._read(table, "table", by_default_names=True)
-        ordered = [
-            j for j, column in enumerate(self._description.columns) if column.kind == "levels"
-        ]
-        warn_off_levels(X, "table", self._description, ordered)
-        return X.to(self.device, self.dtype, copy=True)
-
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Return ``n x d`` random points, quasi-random where possible (n d up to 2^29)."""
         n = sample_count(n, self.dim, least=0)
@@ -129,51 +65,13 @@ class Measure(Facts):
             listed = DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))
         return listed._described(self._description.as_listed())
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        # Buffers keep the caller's graph, for autograd, but a graph cannot be copied or pickled.
-        state["_buffers"] = {
-            name: b if b is None else b.detach() for name, b in self._buffers.items()
-        }
-        if (description := state.pop("_description", None)) and not description.is_plain:
-            state["_stored_description"] = description.dump()
-        return state
+    # The second half of the protocol; see `Facts` and `Tabular`. It is all that the rest of the
+    # package may ask of a measure, and no code outside this folder tests a measure's class.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        stored, names = state.pop("_stored_description", None), state.pop("_names", None)
-        super().__setstate__(state)
-        if stored is not None:
-            self._description = Description.load(stored)
-        elif names is not None:  # Pickles up to version 4 have the names alone.
-            self._description = self._describe().with_names(names)
-
-    # The second half of the protocol; see `Facts`. It is all that the rest of the package may ask
-    # of a measure, and no code outside this folder tests a measure's class.
-
-    # 1. The columns.
-
-    @cached_property
-    def _description(self) -> Description:
-        """A measure that is told of its columns sets this. Others override `_describe`."""
-        return self._describe()
+    # 1. Checked copies and gradients.
 
     def _describe(self) -> Description:
         return Description.unnamed(self.dim if hasattr(self, "dim") else self._checked().dim)
-
-    def _described(self, description: Description) -> Any:
-        """Return the same measure with this description, if that says anything."""
-        if description.is_plain:
-            return self
-        twin = twin_of(self)
-        twin._description = description
-        return twin
-
-    def _read(self, X: TensorLike, name: str = "X", **options: Any) -> Tensor:
-        """Return a caller's points, in this measure's order and codes; see `_tables.reading`."""
-        return read_points(X, name, self._description, box=self._box, **options)
-
-    # 2. Checked copies and gradients.
 
     def _checked(self) -> Measure:
         """Return this measure, or if it overrides `sample` one that knows nothing else of it."""
@@ -212,7 +110,7 @@ class Measure(Facts):
             mark_device(twin, device)
         return twin
 
-    # 3. Charts and lists.
+    # 2. Charts and lists.
 
     def _cube_chart(self) -> Chart | None:
         """Return an invertible map from a unit cube, which lets a design on the cube serve."""
@@ -228,7 +126,7 @@ class Measure(Facts):
         """Return the same measure point by point, if that takes at most `limit` new points."""
         return None
 
-    # 4. Moments.
+    # 3. Moments.
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         """Return the mean and the covariance matrix; this default estimates them."""
@@ -238,7 +136,7 @@ class Measure(Facts):
         """Return points and weights that integrate linear functions as `_moments` does."""
         return self._moments()[0][None], self._mass()[None]
 
-    # 5. Marginals and images.
+    # 4. Marginals and images.
 
     def _lines(self) -> list[Measure] | None:
         """Return the distribution of each column, if the columns are independent."""
@@ -266,7 +164,7 @@ class Measure(Facts):
             return simple._affine(scale, shift)
         return _Image(self, list(range(self.dim)), scale.double(), shift.double())
 
-    # 6. Its form, which selects the formulas. Ask these of what `_simplify` returns.
+    # 5. Its form, which selects the formulas. Ask these of what `_simplify` returns.
 
     def _simplify(self) -> Measure:
         """Return an equal measure of the most specific kind."""
@@ -302,25 +200,6 @@ def sample_count(n: int, dim: int, least: int) -> int:
     n = as_count(n, least=least)
     check_size("n times the dimension", n * dim, MAX_ENTRIES, "Ask for fewer.")
     return n
-
-
-def aligned(measure: Measure, description: Description, name: str) -> Any:
-    """Return a measure with its columns in another's order, and its labels in the other's codes."""
-    if (order := order_like(measure._description, description, name)) is not None:
-        measure = measure._marginal(order)
-    own = measure._description
-    if len(own) != len(description) or not any(column.labels for column in own.columns):
-        return measure
-    pairs = list(zip(own.columns, description.columns, strict=True))
-    if (listed := measure._as_discrete()) is not None and all(
-        b.labels for a, b in pairs if a.labels
-    ):
-        cells = dict(enumerate(write_columns(listed.points, own)))
-        points = read_points(cells, name, description).to(listed.points)
-        return DiscreteMeasure(points, listed.weights)._described(description.as_listed())
-    for position, pair in enumerate(pairs):
-        check_labels_agree(pair, description.title(position))
-    return measure
 
 
 class DiscreteMeasure(Measure):

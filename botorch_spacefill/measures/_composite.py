@@ -12,7 +12,8 @@ from torch import Tensor
 from .._tables.description import Description, leading, mixed
 from .._utils.inputs import TensorLike
 from .._utils.random import resolve_seed, substream
-from ._base import DiscreteMeasure, Measure, aligned, sample_count
+from ._aligning import aligned
+from ._base import DiscreteMeasure, Measure, sample_count
 from ._convert import as_measure
 from ._facts import MASS_TOLERANCE
 from ._uniform import UniformMeasure

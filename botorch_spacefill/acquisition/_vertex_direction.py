@@ -14,7 +14,7 @@ from .._utils.inputs import TensorLike
 from ..designs._greedy.herding_state import optimal_step
 from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
-from ..measures._aligning import aligned
+from ..measures._composite import aligned
 from ..measures._convert import MeasureLike
 from ..measures._facts import MASS_TOLERANCE
 from ..quadrature._model.copying import snapshot

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, broadcast_batches
 from ..measures import DiscreteMeasure, Measure
-from ..measures._aligning import aligned
+from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
 from ._expand import expand
 from ._formulas.atoms import Integrator, NoIntegrator

@@ -9,10 +9,12 @@ import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from torch import Tensor
 
-from .._tables.description import Description, leading, mixed
+from .._tables.description import Description, check_labels_agree, leading, mixed
+from .._tables.header import order_like
+from .._tables.reading import read_points
+from .._tables.writing import write_columns
 from .._utils.inputs import TensorLike
 from .._utils.random import resolve_seed, substream
-from ._aligning import aligned
 from ._base import DiscreteMeasure, Measure, sample_count
 from ._convert import as_measure
 from ._facts import MASS_TOLERANCE
@@ -321,6 +323,25 @@ class MixtureMeasure(Measure):
 
     def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
         return MixtureMeasure([c._affine(scale, shift) for c in self.components], self.weights)
+
+
+def aligned(measure: Measure, description: Description, name: str) -> Any:
+    """Return a measure with its columns in another's order, and its labels in the other's codes."""
+    if (order := order_like(measure._description, description, name)) is not None:
+        measure = measure._marginal(order)
+    own = measure._description
+    if len(own) != len(description) or not any(column.labels for column in own.columns):
+        return measure
+    pairs = list(zip(own.columns, description.columns, strict=True))
+    if (listed := measure._as_discrete()) is not None and all(
+        b.labels for a, b in pairs if a.labels
+    ):
+        cells = dict(enumerate(write_columns(listed.points, own)))
+        points = read_points(cells, name, description).to(listed.points)
+        return DiscreteMeasure(points, listed.weights)._described(description.as_listed())
+    for position, pair in enumerate(pairs):
+        check_labels_agree(pair, description.title(position))
+    return measure
 
 
 def _as_measures(values: Sequence[Any], each: str) -> torch.nn.ModuleList:

@@ -1,12 +1,15 @@
-"""What the default design is worth to a GP and to a BO loop. About 40 minutes on one core."""
+"""What the default design and the surrogate are worth to a BO loop. About 100 minutes."""
 
 import argparse
 import itertools
+import time
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
+from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -14,13 +17,15 @@ from scipy import stats
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
-from botorch_spacefill import draw_design
+from botorch_spacefill import draw_design, fit_surrogate
 
 from .common import table
 from .held_out import FAMILIES, REGIONS
+from .model_rivals import MODELS, SLOW, predictions
 from .quick_fit import error, fit, predictor
 
-STEPS = 15
+STEPS, MODEL_STEPS = 15, 30
+NOISE = 0.1  # In standard deviations.
 POOL = 1024
 LEAST_REGRET = 0.01  # In standard deviations. Without it, runs that are both done would dominate.
 RIVALS = ("Sobol'", "k-means", "farthest points", "optimised LHS")
@@ -45,15 +50,15 @@ def farthest(region, pool):
     return pool[chosen]
 
 
-def search(function, region, pool, starts, rng, rounds=3):
+def search(function, region, pool, starts, rng, rounds=3, tries=256):
     """Return a point of low value: the best of those given, improved by rounds of random steps."""
     points = np.vstack([starts, pool])
     for reach in np.geomspace(0.5, 0.5 / 4 ** min(rounds - 1, 4), rounds):
         best = points[function(points).argmin()]
-        first, second = pool[rng.integers(len(pool), size=(2, 256))]
-        points = best + reach * rng.random((256, 1)) * (first - second)
+        first, second = pool[rng.integers(len(pool), size=(2, tries))]
+        points = best + reach * rng.random((tries, 1)) * (first - second)
         for column in region.levels:
-            points[:, column] = np.where(rng.random(256) < 0.1, first[:, column], best[column])
+            points[:, column] = np.where(rng.random(tries) < 0.1, first[:, column], best[column])
         points = points if region.is_simplex else points.clip(0, 1)
         points = np.vstack([best, points[region.inside(points)]])
     return points[function(points).argmin()]
@@ -63,6 +68,17 @@ def fitted(region, function, X, in_logs=False):
     return fit(torch.from_numpy(region.encode(X)), torch.from_numpy(function(X)), in_logs)
 
 
+def log_improvement(mean, deviation, best):
+    return _log_ei_helper(torch.from_numpy((mean - best) / deviation)).numpy() + np.log(deviation)
+
+
+def regrets(region, function, best, pool, unit, rng):
+    """Return those of some points, beside the least value that a long search finds."""
+    starts = [*best, *pool[function(pool).argsort()[:2]]]
+    found = np.stack([search(function, region, pool[:256], [x], rng, 12) for x in starts])
+    return (function(best) - function(found).min()) / unit + LEAST_REGRET
+
+
 def run_loop(region, function, X, pool, seed):
     """Return the best point after the steps of expected improvement."""
     rng = np.random.default_rng(seed)
@@ -70,9 +86,7 @@ def run_loop(region, function, X, pool, seed):
         predict, y = predictor(fitted(region, function, X, in_logs=True)), function(X)
 
         def loss(points, predict=predict, y=y):
-            mean, deviation = predict(region.encode(points))
-            scores = torch.from_numpy((mean + y.min()) / deviation)
-            return -_log_ei_helper(scores).numpy() - np.log(deviation)
+            return -log_improvement(*predict(region.encode(points)), -y.min())
 
         X = np.vstack([X, search(loss, region, pool, X[y.argsort()[:3]], rng)])
     return X[function(X).argmin()]
@@ -106,11 +120,9 @@ def trial(region, family, seed, is_box):
         ]
     )
     best = np.stack([run_loop(region, function, X, pool[:POOL], seed) for X in designs[:2]])
-    starts = [*best, *pool[function(pool).argsort()[:2]]]
-    found = np.stack([search(function, region, pool[:256], [x], rng, 12) for x in starts])
-    regrets = (function(best) - function(found).min()) / truth.std() + LEAST_REGRET
+    ours, theirs = regrets(region, function, best, pool, truth.std(), rng)
     ratios = np.full(len(RIVALS) + 1, np.nan)
-    ratios[: len(errors) - 1], ratios[-1] = errors[0] / errors[1:], regrets[0] / regrets[1]
+    ratios[: len(errors) - 1], ratios[-1] = errors[0] / errors[1:], ours / theirs
     return ratios
 
 
@@ -129,7 +141,7 @@ def disagreement():
 
 
 def cells(ratios):
-    """Format the geometric means of `... x 5` independent ratios, with 95% intervals."""
+    """Format the geometric means of `... x k` independent ratios, with 95% intervals."""
     for logs in np.log(ratios).reshape(-1, ratios.shape[-1]).T:
         logs = logs[~np.isnan(logs)]
         if not len(logs):
@@ -139,7 +151,7 @@ def cells(ratios):
         yield f"{np.exp(logs.mean()):.2f} ({lower:.2f} to {upper:.2f})"
 
 
-def main(seeds):
+def design_study(seeds):
     serial = itertools.count(1000, 10)
     results = {
         kind: np.array(
@@ -178,9 +190,140 @@ logarithms of the hyperparameters, and the acquisition is maximised by random se
     table(["Function", *header], [[f, *cells(every[:, i])] for i, f in enumerate(FAMILIES)])
 
 
+def model_errors(region, family, seed, noise):
+    """Return each model's RMSE, coverage and seconds; NaN where it does not apply, or fails."""
+    function, _, tests, rng = problem(region, family, seed)
+    X, tests = region.sample(region.n, seed), tests[:256]
+    truth = function(tests)
+    y, fresh = (v + noise * truth.std() * rng.normal(size=len(v)) for v in (function(X), truth))
+    rows = np.full((len(MODELS), 3), np.nan)
+    place = [*itertools.chain(*REGIONS.values())].index(region)
+    for row, (name, model) in zip(rows, MODELS.items(), strict=True):
+        if name in SLOW and family != [*FAMILIES][(place + place // 2) % len(FAMILIES)]:
+            continue
+        start = time.process_time()
+        with suppress(ModelFittingError):
+            if predict := model(region, X, y):
+                seconds, (mean, deviation) = time.process_time() - start, predict(tests)
+                covered = np.mean(abs(mean - fresh) <= 1.96 * deviation)
+                row[:] = np.mean((mean - truth) ** 2) ** 0.5, covered, seconds
+    return rows
+
+
+def model_regret(region, family, seed, noise):
+    """Return the surrogate's regret over the default GP's, from the same first points and noise."""
+    function, pool, tests, rng = problem(region, family, seed)
+    unit, space, best = function(tests).std(), region.space(), []
+    errors = noise * unit * rng.normal(size=region.n + MODEL_STEPS)
+    for is_ours in (True, False):
+        X, model, own = region.sample(region.n, seed), None, np.random.default_rng(seed)
+        for step in range(MODEL_STEPS):
+            y = function(X) + errors[: len(X)]
+            if is_ours:
+                model = fit_surrogate(X, -y, space, start=model)
+                predict = predictions(model, noise=False)
+            else:
+                stock = predictor(fit(*map(torch.from_numpy, (region.encode(X), y)), in_logs=True))
+                predict = lambda X, stock=stock: stock(region.encode(X))  # noqa: E731
+            level = predict(X)[0].max() if noise else -y.min()
+
+            def loss(points, predict=predict, level=level):
+                return -log_improvement(*predict(points), level)
+
+            window = np.roll(pool, 256 * step, 0)[:256]
+            X = np.vstack([X, search(loss, region, window, X[y.argsort()[:3]], own, tries=96)])
+        best.append(X[function(X).argmin()])
+    ours, theirs = regrets(region, function, np.stack(best), pool, unit, rng)
+    return ours / theirs
+
+
+def every_case(measure, noises, first_seed):
+    """Return `kinds x regions x families x noises` results, each with a seed of its own."""
+    serial = itertools.count(first_seed, 10)
+    return np.array(
+        [
+            [
+                [
+                    [measure(r, f, next(serial), noise) for noise in noises(i + j)]
+                    for j, f in enumerate(FAMILIES)
+                ]
+                for i, r in enumerate(regions)
+            ]
+            for regions in REGIONS.values()
+        ]
+    )
+
+
+def error_study():
+    results = every_case(model_errors, lambda place: [NOISE * (place % 2)], 200_000)[:, :, :, 0]
+    is_noisy = np.indices(results.shape[1:3]).sum(0) % 2 == 1
+    print(f"""### The error and the coverage of models
+
+There are {results[..., 0, 0].size} data sets of Sobol' points, one for each space and family above,
+none used in tuning. Half have noise of {NOISE} standard deviations. Cells give the RMSE over the
+default GP's (a geometric mean, with each ratio counted as at least 0.1), and how often the 95%
+interval holds a new value. BoTorch's models are fitted by `fit_gpytorch_mll`.
+`MixedSingleTaskGP` runs only where there are categories, which the others see one-hot.
+The chaos expansion's interval is from its leave-one-out error. The two additive GPs are slow, so
+they get one data set for each space; `OrthogonalAdditiveGP` has pairs.""")
+
+    def cell(runs, place):
+        if not len(runs := runs[~np.isnan(runs[:, place, 0])]):
+            return ""
+        ratio = np.exp(np.log((runs[:, place, 0] / runs[:, 0, 0]).clip(0.1)).mean())
+        return f"{ratio:.2f}, {runs[:, place, 1].mean():.0%}"
+
+    every = results.reshape(-1, *results.shape[-2:])
+    groups = {
+        kind: own.reshape(-1, *own.shape[-2:]) for kind, own in zip(REGIONS, results, strict=True)
+    }
+    groups["With categories"] = every[~np.isnan(every[:, 2, 0])]
+    for name, chosen in (("No noise", ~is_noisy), ("Noise", is_noisy)):
+        groups[name] = results[:, chosen].reshape(-1, *results.shape[-2:])
+    groups |= {f: results[:, :, j].reshape(-1, *results.shape[-2:]) for j, f in enumerate(FAMILIES)}
+    groups["All"], shown = every, [j for j, name in enumerate(MODELS) if name not in SLOW]
+    rows = [
+        [name, *(cell(runs, j) if j in shown else "" for j in range(len(MODELS)))]
+        for name, runs in groups.items()
+    ]
+    some = every[~np.isnan(every[:, 3:5, 0]).any(1)]
+    rows.append(["Those of the additive GPs", *(cell(some, j) for j in range(len(MODELS)))])
+    rows.append(["Seconds to fit, median", *np.nanmedian(every[..., 2], 0).tolist()])
+    rows.append(["Data sets fitted", *(~np.isnan(every[..., 0])).sum(0).tolist()])
+    table(["Data", *MODELS], rows)
+
+
+def regret_study():
+    noises = 0, 0, NOISE
+    ratios = every_case(model_regret, lambda _: noises, 100_000)
+    print(f"""### What the surrogate is worth to a BO loop
+
+Regret is that of the best point after {MODEL_STEPS} steps of expected improvement, plus
+{LEAST_REGRET} of the function's standard deviation. Cells are geometric means of the surrogate's
+over the default GP's, with 95% intervals. The {ratios.size} paired runs share their Sobol' points,
+noise and random search, and a third have noise of {NOISE} standard deviations. The surrogate is the
+real one, refitted at each step with `start`.""")
+    groups = {"All": ratios, **dict(zip(REGIONS, ratios, strict=True))}
+    groups |= {"No noise": ratios[..., :2], "Noise": ratios[..., 2]}
+    groups |= {family: ratios[:, :, j] for j, family in enumerate(FAMILIES)}
+    table(
+        ["Runs", "Regret / default GP"],
+        [[name, *cells(own[..., None])] for name, own in groups.items()],
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=14)
+    parser.add_argument("--seeds", type=int, default=14, help="of the study of designs")
+    parser.add_argument("--only", choices=["designs", "errors", "regret"])
+    options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    main(parser.parse_args().seeds)
+    studies = {
+        "designs": lambda: design_study(options.seeds),
+        "errors": error_study,
+        "regret": regret_study,
+    }
+    for name in [options.only] if options.only else studies:
+        torch.manual_seed(0)
+        studies[name]()

@@ -54,6 +54,7 @@ from .measures import (
     ProductMeasure,
     UniformMeasure,
 )
+from .models import Surrogate, fit_surrogate
 from .quadrature import QuadratureRule, blue_rule, integrate, quadrature_rule
 from .spaces import DesignSpace
 
@@ -92,6 +93,7 @@ __all__ = [
     "ShiftedInverseKernel",
     "SpectralModel",
     "SquaredExponentialKernel",
+    "Surrogate",
     "TensorProductKernel",
     "TriangularKernel",
     "UniformMeasure",
@@ -106,6 +108,7 @@ __all__ = [
     "energy",
     "equilibrium_measure",
     "fekete_points",
+    "fit_surrogate",
     "herding",
     "imspe",
     "integrate",

@@ -62,6 +62,23 @@ def _convert(value: TensorLike, name: str) -> Tensor:
         ) from None
 
 
+def without_tensors(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [without_tensors(entry) for entry in value]
+    return value.tolist() if isinstance(value, Tensor) else value
+
+
+def as_outcomes(value: Any, name: str) -> Tensor:
+    """Return a float64 copy on the CPU. Unlike other inputs, it may hold NaN or infinity."""
+    try:
+        array = np.asarray(without_tensors(value))
+        if array.dtype.kind not in "biufO" or any(entry is None for entry in array.flat):
+            raise TypeError(f"got {type(value).__name__} with entries of type {array.dtype}")
+        return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    except (TypeError, ValueError) as error:
+        raise InputDataError(f"{name} must be real numbers ({error}).") from None
+
+
 def to_array(values: Tensor) -> Array:
     """Return float64 values on the CPU, which may share memory with the tensor."""
     return values.detach().cpu().double().numpy()

@@ -1,4 +1,4 @@
-"""Exact equality of rows. To allow for rounding, first `align` them (see `rounding`)."""
+"""Join rows, and compare them exactly. To allow for rounding, first `align` them."""
 
 import torch
 from torch import Tensor
@@ -34,3 +34,9 @@ class RowIndex:
         """Return the row of each point, or -1."""
         rows = [self._rows.get(key, -1) for key in keys(X)]
         return torch.tensor(rows, dtype=torch.long, device=X.device)
+
+
+def join_rows(first: Tensor, second: Tensor, dim: int) -> Tensor:
+    """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
+    batch = torch.broadcast_shapes(first.shape[:dim], second.shape[:dim])
+    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (first, second)], dim)

@@ -29,12 +29,12 @@ from ..quadrature._model.process import Process
 
 MAX_NODE_ENTRIES = 2**28
 
-_EPSILON = torch.finfo(torch.float64).eps
+MACHINE_EPSILON = torch.finfo(torch.float64).eps
 # The least variance of a new observation, as a share of the prior's. M is rounded to a share
 # epsilon of its own prior size, so that dividing by less would invent gains beside the data.
-_LEAST_VARIANCE = _EPSILON**0.5
+LEAST_VARIANCE = MACHINE_EPSILON**0.5
 _FINE_ROUNDING = 1e-8  # Of the share. Past this an exact grid takes over, if there is a small one.
-_MOST_ROUNDING = 1e-3  # Past this even a sample is more accurate.
+MOST_ROUNDING = 1e-3  # Past this even a sample is more accurate.
 _LARGEST_GRID = 2**14
 _BLOCK_POINTS = 512  # A kernel with a kink needs nodes for each new point.
 
@@ -80,7 +80,9 @@ class PredictionOnNodes(_Prediction):
         if not sets.points.numel():
             return Z.new_zeros(sets.shape)
         white = self.latent.whiten(self.form.gram(self.X, sets.points))
-        factor = self._factor(Z, sets.by_set(white), noise, (self.X.shape[-2] + 4) * _EPSILON)
+        factor = self._factor(
+            Z, sets.by_set(white), noise, (self.X.shape[-2] + 4) * MACHINE_EPSILON
+        )
 
         def removed(rows: Tensor, weights: Tensor) -> Tensor:
             covariance = self.form.gram(rows[..., :d], sets.points) - rows[..., d:] @ white
@@ -120,9 +122,9 @@ class PredictionByProducts(_Prediction):
 
     def rounding(self, noise: Tensor) -> float:
         """Estimate the rounding error of a share, for new observations of `batch x k` noise."""
-        least = noise.amin(-1).maximum(_LEAST_VARIANCE * self._prior)
+        least = noise.amin(-1).maximum(LEAST_VARIANCE * self._prior)
         error = 4 * torch.linalg.matrix_norm(self._terms) + 16 * self._prior**2 / least
-        return (_EPSILON * error / self.variance.clamp_min(1e-300)).max().item()
+        return (MACHINE_EPSILON * error / self.variance.clamp_min(1e-300)).max().item()
 
     def _between(self, A: Tensor, B: Tensor) -> Tensor:
         left = split(self.shape, A)
@@ -142,7 +144,7 @@ class PredictionByProducts(_Prediction):
         blocks = sets.points.split(_BLOCK_POINTS, -2)
         cross = torch.cat([self._between(self.X, block) for block in blocks], -1)
         half = sets.by_set(weights) @ sets.by_set(self._products @ weights / 2 - cross).mT
-        factor = self._factor(Z, sets.by_set(white), noise, _LEAST_VARIANCE)
+        factor = self._factor(Z, sets.by_set(white), noise, LEAST_VARIANCE)
         removed = torch.cholesky_solve(self._between(Z, Z) + half + half.mT, factor)
         return removed.diagonal(dim1=-2, dim2=-1).sum(-1)
 
@@ -178,7 +180,7 @@ def condition_prediction(
             grids = [grid for part in parts if (grid := part.grid(_LARGEST_GRID))]
             if len(grids) == len(parts):
                 return on_nodes(grids)
-        if rounding <= _MOST_ROUNDING:
+        if rounding <= MOST_ROUNDING:
             return posterior, new_noise
         what = "The exact IMSPE cancels in float64 for so certain a model"
     warning = what if num_samples is None else None

@@ -18,21 +18,31 @@ from .._tables.reading import read_points
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
 from ..measures import Measure
 from ..measures._convert import MeasureLike
+from ..models import Surrogate
 from ..quadrature._integrate import as_sample_size, condition
+from ..quadrature._model.copying import snapshot
 from ..quadrature._model.posterior import IntegralPosterior
 from ..quadrature._model.process import Process
-from ..quadrature._model.reader import read_model
+from ..quadrature._model.reader import members, read_model
 from ..quadrature._pairing import measure_for
 from ._ax import default_measure, saved_by_ax
 from ._pending import PendingAcquisition
 from ._prediction import PredictionByProducts, PredictionOnNodes, condition_prediction
+from ._surrogate import SurrogateIntegral, SurrogateOutput, SurrogatePrediction
 
 MAX_JOINT_POINTS = 1000
 
 # Each has a `variance`, the `reduction` of it by new points, and a way to `extend` the data.
-_Posterior: TypeAlias = IntegralPosterior | PredictionByProducts | PredictionOnNodes
+_Posterior: TypeAlias = (
+    IntegralPosterior
+    | PredictionByProducts
+    | PredictionOnNodes
+    | SurrogateIntegral
+    | SurrogatePrediction
+)
+_Process: TypeAlias = Process | SurrogateOutput
 # From a process and the noise that the user gave, if any, to its posterior and a new point's noise.
-_Conditioner: TypeAlias = Callable[[Process, Tensor | None], tuple[_Posterior, Tensor]]
+_Conditioner: TypeAlias = Callable[[_Process, Tensor | None], tuple[_Posterior, Tensor]]
 
 
 class _VarianceReduction(PendingAcquisition):
@@ -41,6 +51,7 @@ class _VarianceReduction(PendingAcquisition):
         self,
         model: Model,
         measure: Measure,
+        num_samples: int | None,
         conditioner: _Conditioner,
         X_pending: TensorLike | None,
         output_weights: TensorLike | None,
@@ -49,7 +60,12 @@ class _VarianceReduction(PendingAcquisition):
         super().__init__(model)
         self._description = measure._description
         self._terms: list[_Term] = []
-        processes = read_model(model, measure.dim)
+        processes: list[_Process] = []
+        for member in members(model):
+            if isinstance(member, Surrogate):
+                processes += SurrogateOutput.each(member, snapshot(measure), num_samples)
+            else:
+                processes += read_model(member, measure.dim)
         sizes = [process.num_outputs for process in processes]
         weights = _per_output(
             1.0 if output_weights is None else output_weights, "output_weights", sizes
@@ -108,7 +124,7 @@ class qIntegralVarianceReduction(_VarianceReduction):
     limits are q = 1,000 and 10,000 observed and pending points.
 
     Args:
-        model: An exact GP that `integrate` has a closed form for, or a list of them.
+        model: A `Surrogate`, an exact GP that `integrate` has a closed form for, or a list.
         measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
         X_pending: `p x d` points that have been chosen but not yet observed.
         output_weights: m weights w, for the integral of ``sum_j w_j f_j`` with each output in
@@ -142,11 +158,13 @@ class qIntegralVarianceReduction(_VarianceReduction):
         check_option("unknown_mean", unknown_mean, (True, False))
         measure, size = measure_for(model, measure), as_sample_size(num_samples)
 
-        def conditioner(process: Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
+        def conditioner(process: _Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
+            if isinstance(process, SurrogateOutput):
+                return SurrogateIntegral(process), process.usual_noise() if given is None else given
             posterior, usual = condition(process, measure, unknown_mean, size)
             return posterior, usual if given is None else given
 
-        super().__init__(model, measure, conditioner, X_pending, output_weights, noise)
+        super().__init__(model, measure, size, conditioner, X_pending, output_weights, noise)
 
 
 @saved_by_ax
@@ -167,7 +185,7 @@ class qPredictionVarianceReduction(_VarianceReduction):
     keep fewer than three digits.
 
     Args:
-        model: An exact GP that `integrate` has a closed form for, or a list of them.
+        model: A `Surrogate`, an exact GP that `integrate` has a closed form for, or a list.
         measure: Where to predict: a probability measure, distribution or `2 x d` bounds, in the
             units of the raw inputs.
         X_pending: `p x d` points that have been chosen but not yet observed.
@@ -200,17 +218,21 @@ class qPredictionVarianceReduction(_VarianceReduction):
         measure, size = measure_for(model, measure), as_sample_size(num_samples)
         measure._check_probability("qPredictionVarianceReduction")
 
-        def conditioner(process: Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
+        def conditioner(process: _Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
+            if isinstance(process, SurrogateOutput):
+                return SurrogatePrediction(
+                    process
+                ), process.usual_noise() if given is None else given
             return condition_prediction(process, measure, size, given)
 
-        super().__init__(model, measure, conditioner, X_pending, output_weights, noise)
+        super().__init__(model, measure, size, conditioner, X_pending, output_weights, noise)
 
 
 class _Term:
     """One process's part of the variance, in raw units and summed over its outputs."""
 
     def __init__(
-        self, process: Process, posterior: _Posterior, noise: Tensor, weight: Tensor
+        self, process: _Process, posterior: _Posterior, noise: Tensor, weight: Tensor
     ) -> None:
         self.process, self.posterior, self.noise, self.weight = process, posterior, noise, weight
         self.variance = self._total(posterior.variance)

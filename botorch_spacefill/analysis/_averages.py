@@ -12,11 +12,15 @@ from ..embedding._formulas.atoms import NoIntegrator
 from ..embedding._integrators.grids import replace_by_nodes
 from ..embedding._partial import PartialEmbedding
 from ..measures import Measure
+from ..models import Surrogate
+from ..models._posterior import cost
 from ..quadrature._model.check import checked_latent
+from ..quadrature._model.copying import snapshot
 from ..quadrature._model.image import ModelImage, join, mean_rules, split, warn_of_nodes
 from ..quadrature._model.latent import PointSets
 from ..quadrature._model.process import Process, refusal
 from ..quadrature._nodes import OwnPosterior, normal_moments
+from ..quadrature._surrogate import Averaging
 
 MAX_JOINT_NODES = 2**13
 MAX_AVERAGE_ENTRIES = 2**29
@@ -107,6 +111,30 @@ class ExactAverage:
         points = interleave(Z.unsqueeze(-2), self.columns, self.nodes.unsqueeze(-3))
         values = self.process.mean(points.flatten(-3, -2)).unflatten(-1, points.shape[-3:-1])
         return (values * self.weights.unsqueeze(-2)).sum(-1)
+
+
+class SurrogateAverage:
+    """The average of a surrogate, from those of its members."""
+
+    block, is_listed, is_ensemble = _JOINT_POINTS, False, False
+
+    def __init__(
+        self, model: Surrogate, measure: Measure, dims: list[int], num_samples: int | None
+    ) -> None:
+        self.averaging, self.dims = Averaging(model, snapshot(measure), num_samples, dims), dims
+        # Any values will do in the averaged inputs, but these are sure to have a logarithm.
+        self.filler = model._fitted.data.X[0, dims]
+        self.weights = self.filler.new_ones(1)
+        self(model._fitted.data.X[:1, self.averaging.kept])  # Any warning comes now.
+
+    def __call__(self, X: Tensor) -> list[Outputs | Draws]:
+        averaging = self.averaging
+        entries = X.shape[:-1].numel() * max(X.shape[-2], cost(averaging.model._averages))
+        remedy = "Evaluate fewer points at a time."
+        check_size("The size of the covariances", entries, MAX_AVERAGE_ENTRIES, remedy)
+        Z = averaging.coordinates.encode(interleave(X.double(), self.dims, self.filler))
+        pairs = averaging.moments(averaging.at(Z), joint=True)
+        return [Outputs(mean.unsqueeze(-2), covariance) for mean, covariance in pairs]
 
 
 class NodeAverage:

@@ -20,8 +20,10 @@ from torch.nn.functional import pad
 from .._tables.description import Description
 from .._tables.reading import read_points
 from ..measures import Measure
+from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
-from ..quadrature._deferred import DeferredMixturePosterior, DeferredPosterior
+from ..models import Surrogate
+from ..models._deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.reader import common_batch, members
 from ..quadrature._pairing import on_device_of
@@ -62,7 +64,8 @@ def marginalize(
         measure: A probability measure, distribution or bounds of the inputs in `dims`, in their
             order and in raw units.
         dims: The columns of the training inputs to average over. To give them by name, pass the
-            measure of all the inputs, in which they must be independent of the others.
+            measure of all the inputs, in which they must be independent of the others. A
+            `Surrogate` knows its own names, and takes either measure.
         num_samples: How many points replace the measure where there is no exact rule.
 
     Returns:
@@ -82,7 +85,10 @@ def marginalize(
     measure._check_probability("marginalize")
     columns: Any = dims
     rest = None
-    if isinstance(dims, list | tuple) and any(isinstance(key, str) for key in dims):
+    known = next((m._description for m in members(model) if isinstance(m, Surrogate)), None)
+    if isinstance(dims, list | tuple) and known is not None and known.is_named:
+        columns, measure, rest = _by_own_names(known, measure, dims)
+    elif isinstance(dims, list | tuple) and any(isinstance(key, str) for key in dims):
         columns, measure, rest = _by_name(measure, dims)
     with torch.no_grad():
         parts = [_Member(each, measure, columns, num_samples) for each in members(model)]
@@ -105,6 +111,19 @@ def _by_name(whole: Measure, dims: Sequence[int | str]) -> tuple[list[int], Meas
                 "with a measure of those columns."
             )
     return columns, whole._marginal(columns), description.select(others)
+
+
+def _by_own_names(
+    known: Description, measure: Measure, dims: Sequence[int | str]
+) -> tuple[list[int], Measure, Description | None]:
+    """The same for a model that knows its inputs. The measure may be of all, or of `dims` alone."""
+    columns = known.positions(dims, "dims")
+    if measure.dim == len(known) > len(columns):
+        return _by_name(aligned(measure, known, "the measure")._described(known), columns)
+    if measure.dim == len(columns):
+        measure = aligned(measure, known.select(columns), "the measure")
+    others = [j for j in range(len(known)) if j not in columns]
+    return columns, measure, known.select(others) if others else None
 
 
 def _needs_all_inputs(dims: Sequence[int | str]) -> InputDataError:

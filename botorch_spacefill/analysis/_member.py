@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._utils.inputs import MAX_DIMENSION, as_count, check_size
 from ..measures import Measure
+from ..models import Surrogate
 from ..quadrature._model.process import Unreadable
 from ..quadrature._model.reader import can_fall_back, read_member
 from ..quadrature._model.transforms import leaves
 from ..quadrature._model.variants import variational_width, with_column
 from ..quadrature._pairing import check_categories
-from ._averages import ExactAverage, NodeAverage, Outputs, interleave
+from ._averages import ExactAverage, NodeAverage, Outputs, SurrogateAverage, interleave
 
 
 class _Member:
@@ -27,16 +28,23 @@ class _Member:
     def __init__(
         self, model: Any, measure: Measure, dims: Sequence[int], num_samples: int | None
     ) -> None:
-        self.average: ExactAverage | NodeAverage
+        self.average: ExactAverage | NodeAverage | SurrogateAverage
         width, self.num_outputs = _width(model), getattr(model, "num_outputs", 1)
         if is_variational := isinstance(model, ApproximateGPyTorchModel):
             width, self.ignores_more = _variational_width(model, dims, measure.dim)
         try:
-            (process,) = read_member(model, width if is_variational else None)
-            width = process.dim
-            columns = _checked_dims(model, dims, measure, width)
-            self.average = ExactAverage(process, measure, columns, num_samples)
-            self.batch_shape = process.batch_shape[: -1 if process.num_outputs > 1 else None]
+            if isinstance(model, Surrogate):
+                columns, self.batch_shape = (
+                    _checked_dims(model, dims, measure, width),
+                    model.batch_shape,
+                )
+                self.average = SurrogateAverage(model, measure, columns, num_samples)
+            else:
+                (process,) = read_member(model, width if is_variational else None)
+                width = process.dim
+                columns = _checked_dims(model, dims, measure, width)
+                self.average = ExactAverage(process, measure, columns, num_samples)
+                self.batch_shape = process.batch_shape[: -1 if process.num_outputs > 1 else None]
         except Unreadable as error:
             reason, columns = (
                 can_fall_back(model, error),
@@ -59,7 +67,7 @@ class _Member:
         return self.task is not None and X.shape[-1] + 1 == self.dim
 
     def knows(self, tasks: list[int]) -> bool:
-        average = self.average
+        average: Any = self.average
         model = average.process.model if isinstance(average, ExactAverage) else average.own.model
         return {*tasks} <= {*getattr(model, "_expected_task_values", self.tasks)}
 

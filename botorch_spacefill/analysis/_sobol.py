@@ -21,6 +21,8 @@ from ..embedding._formulas.form import Term
 from ..embedding._formulas.stationary import Categorical
 from ..measures import Measure
 from ..measures._convert import MeasureLike
+from ..models import Surrogate
+from ..models._average import Average
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.check import checked_latent
 from ..quadrature._model.image import ModelImage, check_dimension, join, split
@@ -29,6 +31,7 @@ from ..quadrature._model.reader import can_fall_back, join_outputs, members, rea
 from ..quadrature._model.variants import TaskMean, is_constant
 from ..quadrature._nodes import node_values
 from ..quadrature._pairing import measure_for
+from ..quadrature._surrogate import Averaging
 from ._sampling import sample_rows, sampled_variances
 from ._variances import Expansion, Variances, exact_variances
 
@@ -40,6 +43,7 @@ _FINE_ROUNDING, _MOST_ROUNDING = 1e-6, 1e-3  # As shares of the variance. Past t
 _DOUBTFUL_PLACES, _CANCELLED = 16, 1e-10
 _SHOWN_PAIRS, _LEAST_SHOWN_PAIR = 10, 5e-4
 _SHOWN_TABLES = 8
+_BLOCK_POINTS = 1024
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,10 +120,11 @@ def sobol_indices(
     as good as the fit is. They carry no gradients. An output that is constant to rounding gets a
     warning.
 
-    They are exact for sums of products of 1-D kernels, such as those of `SingleTaskGP` and
-    `MixedSingleTaskGP`. For any other model, a radial Matern kernel's included, they are estimated
-    from quasi-random points, to about 0.01, with a ``NumericsWarning``. The limits are 1,000 inputs
-    and 10,000 observations; past 2^27 numbers in memory, the exact rule gives way to the estimate.
+    They are exact for sums of products of 1-D kernels, such as those of a `Surrogate`,
+    `SingleTaskGP` and `MixedSingleTaskGP`. For any other model, a radial Matern kernel's included,
+    they are estimated from quasi-random points, to about 0.01, with a ``NumericsWarning``. The
+    limits are 1,000 inputs and 10,000 observations; past 2^27 numbers in memory, the exact rule
+    gives way to the estimate.
 
     Args:
         model: Any model that `integrate` takes.
@@ -149,6 +154,9 @@ def sobol_indices(
     check_size("The number of inputs", measure.dim, MAX_SENSITIVITY_INPUTS)
     lines, parts = independent_lines(measure, "sobol_indices"), []
     for member in members(model):
+        if isinstance(member, Surrogate):
+            parts += _from_surrogate(member, measure, lines, num_samples)
+            continue
         try:
             processes = read_member(member, measure.dim)
             parts += [_from_parts(each, measure, lines, num_samples) for each in processes]
@@ -209,23 +217,14 @@ def _from_parts(
     form = expand(process.kernel, process.X.shape[-1])
     latent = checked_latent(process, form, measure)
     weights = latent.weights(latent.location)
-    variances, approximate = _exact(process, measure, weights)
-    reason = f"No exact rule gives the Sobol' indices of {form.name} in this model and measure."
-    if variances is not None:
-        rounding = (variances.rounding / variances.whole.clamp_min(1e-300)).max().item()
-        if rounding > _MOST_ROUNDING:
-            variances, reason = None, "The exact Sobol' indices cancel in float64 for this model."
-        elif rounding > _FINE_ROUNDING:
-            approximate = True
-            message = f"Rounding leaves these Sobol' indices good to only about {rounding:.0e}."
-            warnings.warn(message, NumericsWarning, stacklevel=2)
+    exact, approximate = _exact(process, measure, weights)
 
     def mean(X: Tensor) -> Tensor:
         Z = process.transform(X)
         return process.mean(Z) + form.apply(Z, process.X, weights[..., 0])
 
-    if variances is None:
-        variances, approximate = _estimate(mean, lines, num_samples, reason), True
+    variances, is_rough = _most_accurate(exact, form.name, mean, lines, num_samples)
+    approximate |= is_rough
 
     def in_raw_units(value: Tensor) -> Tensor:
         trailing = value.ndim - len(process.batch_shape)
@@ -235,6 +234,58 @@ def _from_parts(
     level = process.by_output(shift + scale * mean(measure.discretize(1).points[:1])[..., 0])
     variances = _above_rounding(Variances(*map(in_raw_units, variances)), level, process.dtype)
     return _Shares(variances, process.dtype, process.is_ensemble, approximate)
+
+
+def _from_surrogate(
+    model: Surrogate, measure: Measure, lines: list[Measure], num_samples: int | None
+) -> list[_Shares]:
+    averaging, dtype = Averaging(model, measure, None), model._anchor.dtype
+    groups, batch = [[j] for j in range(measure.dim)], model.batch_shape
+
+    def shares(average: Average) -> _Shares:
+        function, sample = average.mean(), average.sample
+        centres = function.centres.expand(*batch, -1, -1)
+        rows = function.coefficients[..., 0, :, :].expand(*batch, -1, -1).unbind(-2)
+        pairs = zip(average.parts, rows, strict=True)
+        expansions = [Expansion(p.member.form.terms[0], centres, row) for p, row in pairs]
+        exact = exact_variances(expansions, groups, averaging.image, batch)
+
+        def mean(X: Tensor) -> Tensor:
+            blocks = averaging.coordinates.encode(X).split(_BLOCK_POINTS)
+            return torch.cat([average.evaluate(function, Z)[..., 0, :] for Z in blocks], -1)
+
+        variances, is_rough = _most_accurate(exact, "the surrogate", mean, lines, num_samples)
+        variances = Variances(*(sample.unit**2 * each.unsqueeze(len(batch)) for each in variances))
+        level = sample.shift + sample.unit * mean(measure.discretize(1).points[:1])
+        return _Shares(
+            _above_rounding(variances, level, dtype),
+            dtype,
+            False,
+            averaging.approximate or is_rough,
+        )
+
+    return [shares(average) for average in model._averages]
+
+
+def _most_accurate(
+    exact: Variances | None,
+    name: str,
+    mean: Callable[[Tensor], Tensor],
+    lines: list[Measure],
+    num_samples: int | None,
+) -> tuple[Variances, bool]:
+    """Return the exact variances or an estimate, and whether a warning has called them rough."""
+    reason = f"No exact rule gives the Sobol' indices of {name} in this model and measure."
+    if exact is not None:
+        rounding = (exact.rounding / exact.whole.clamp_min(1e-300)).max().item()
+        if rounding <= _FINE_ROUNDING:
+            return exact, False
+        if rounding <= _MOST_ROUNDING:
+            message = f"Rounding leaves these Sobol' indices good to only about {rounding:.0e}."
+            warnings.warn(message, NumericsWarning, stacklevel=2)
+            return exact, True
+        reason = "The exact Sobol' indices cancel in float64 for this model."
+    return _estimate(mean, lines, num_samples, reason), True
 
 
 def _above_rounding(variances: Variances, level: Tensor, dtype: torch.dtype) -> Variances:

@@ -56,7 +56,7 @@ def bayes_quad(
             its point counts toward n, and later points keep away from it.
 
     Returns:
-        The `mean`, `variance`, `X`, `Y`, `X_failed`, `model` and `history`, with an
+        The `mean`, `variance`, `X`, `Y`, `X_failed`, `surrogate`, `model` and `history`, with an
         `interval(level=0.95)` method.
 
     Warns:

@@ -12,25 +12,26 @@ from typing import Any, Literal
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataWarning
 from botorch.exceptions.warnings import UserInputWarning
-from botorch.models import ModelListGP
 from torch import Tensor
 
+from .._tables.description import Description
 from .._tables.reading import read, read_outcomes
 from .._utils.inputs import TensorLike, as_count, check_option, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
+from ..models._data import MAX_INPUTS, read_variances, warn_of_equal_values
 from ._calling.evaluate import Evaluator, Job
 from ._calling.function import Caller, Function, as_values
 from ._checkpoint import Checkpoint
-from ._domain import Domain, not_positive
-from ._fitting.surrogate import Surrogate
+from ._domain import Domain
+from ._estimating.fit import LoopFit
 from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
 from ._result import QuadratureResult, holds, summarise
-from ._state import State, dump, from_first_pickle, load, new_state
+from ._state import Phase, State, dump, from_first_pickle, load, new_state
+from ._told import match
 
-MAX_INPUTS = 100
 _UNSAVED = ("_lock", "_turn", "_jobs", "_schedule", "_state")
 
 
@@ -42,9 +43,8 @@ class QuadratureLoop:
     variance of the integral. On a finite measure, a mixture or a constrained space, they are
     picked one by one from a sample instead. Either way they are feasible.
 
-    The GPs have an unknown constant mean. Their kernels are an RBF and five ANOVA kernels; the
-    likeliest gives the estimate, and all the plausible ones its variance. Threads may share a
-    loop. The limits are 2,000 points, 100 inputs and 256 outputs.
+    The model is that of :func:`fit_surrogate`. Threads may share a loop. The limits are 2,000
+    points, 100 inputs and 256 outputs.
 
     Args:
         measure: A probability measure, `DesignSpace`, distribution or `2 x d` bounds.
@@ -116,6 +116,10 @@ class QuadratureLoop:
         """The points with a value that was NaN or infinite. Later points keep away from them."""
         return self._copy(self._state.failed)
 
+    @property
+    def _description(self) -> Description:
+        return self._measure._description.with_names(self._state.names, learnt=True)
+
     def _copy(self, value: Tensor) -> Tensor:
         return value.to(self._measure.dtype, copy=True)
 
@@ -133,7 +137,7 @@ class QuadratureLoop:
                 self._state = self._schedule.ask(state, q, MAX_EVALUATIONS, fixed=False)
             return self._copy(self._state.pending[len(state.pending) :])
 
-    def tell(self, X: TensorLike, Y: TensorLike) -> None:
+    def tell(self, X: TensorLike, Y: TensorLike, Yvar: TensorLike | None = None) -> None:
         """Record the `k` or `k x m` values of `k x d` points, asked for or not, in any order.
 
         A pending point is recognised in any dtype, and when written with three decimals or more.
@@ -143,14 +147,21 @@ class QuadratureLoop:
         X and Y may be tables, which are read as by `Measure.from_table`. If the measure has no
         names, those of the first table hold for the later ones.
 
+        `Yvar` gives the variance of the noise in each value, or one number for all. Once any is
+        given, the noise is no longer fitted. Values without one then count as exact, or in a
+        `noisy` loop as having the mean of the variances given.
+
         A point with a value that is NaN or infinite moves to `X_failed`, with a warning.
         """
         with self._locked():
-            known = self._measure._description.with_names(self._state.names, learnt=True)
+            known = self._description
             reading, given = read(X, "X", known, box=self._measure._box), precision(X)
             X, Y = reading.points.detach(), read_outcomes(Y, reading)
             check_size("The number of points", len(self._state.X) + len(X), MAX_EVALUATIONS)
-            failed, ambiguous = self._record(X, as_values(Y, len(X)), given)
+            Y = as_values(Y, len(X))
+            if Yvar is not None:
+                Yvar = read_variances(Yvar, reading, Y[:, None] if Y.ndim == 1 else Y).view_as(Y)
+            failed, ambiguous = self._record(X, Y, given, Yvar)
             if not known.is_named and reading.description.is_named:
                 learnt = known.with_names(reading.description.names, learnt=True)
                 self._state = self._state._replace(names=learnt.learnt_names)
@@ -168,13 +179,13 @@ class QuadratureLoop:
             )
             warnings.warn(message, InputDataWarning, stacklevel=2)
 
-    def _record(self, X: Tensor, Y: Tensor, given: float) -> tuple[Tensor, list[int]]:
+    def _record(
+        self, X: Tensor, Y: Tensor, given: float, Yvar: Tensor | None = None
+    ) -> tuple[Tensor, list[int]]:
         """Return the points that failed, and the rows that match several pending points."""
         state, domain = self._state, self._schedule.domain
-        X, (asked, ambiguous) = domain.match(X.to(state.X), given, state.pending)
+        X, (asked, ambiguous) = match(domain, X.to(state.X), given, state.pending)
         waiting = ~torch.isin(torch.arange(len(state.pending), device=X.device), asked)
-        if (X[:, self._measure._description.logarithmic] <= 0).any():
-            raise not_positive()
         domain = domain.admitting(X)
         domain.encode(X)  # Refuse now what the model could not take.
         Y = Y.to(X.device)
@@ -186,10 +197,14 @@ class QuadratureLoop:
             )
         if domain is not self._schedule.domain:
             self._schedule = Schedule(domain, state.noisy)
-        values = [part for part in (state.Y, Y[good]) if len(part)]
+        variances = None
+        if Yvar is not None or state.Yvar is not None:
+            earlier = state.Y * torch.nan if state.Yvar is None else state.Yvar
+            variances = _stack(earlier, (Y * torch.nan if Yvar is None else Yvar.to(Y))[good])
         self._state = state._replace(
             X=torch.cat([state.X, X[good]]),
-            Y=torch.cat(values) if values else state.Y,
+            Y=_stack(state.Y, Y[good]),
+            Yvar=variances,
             failed=torch.cat([state.failed, X[~good]]),
             pending=state.pending[waiting],
         )
@@ -208,17 +223,18 @@ class QuadratureLoop:
                 raise ValueError(
                     "There are no values to estimate from. Call `tell` or `run` first."
                 )
-            fits = self._schedule.fit(state)
-            history, models = summarise(state, fits, dtype), [fit.model() for fit in fits]
-            _warn_of_doubts(state, fits)
+            fit = self._schedule.fit(state)
+            history = summarise(state, fit.estimates, dtype)
+            _warn_of_doubts(state, fit)
             return QuadratureResult(
                 history.mean[-1].clone(),
                 history.variance[-1].clone(),
                 self._copy(state.X),
                 self._copy(state.Y) if holds(dtype, state.Y.abs().amax(0)) else state.Y.clone(),
-                models[0] if len(models) == 1 else ModelListGP(*models).eval(),
+                fit.model(),
                 history,
                 self._copy(state.failed),
+                fit.surrogate(self._description, dtype),
             )
 
     def run(
@@ -285,7 +301,7 @@ class QuadratureLoop:
             state, schedule, fixed = self._state, self._schedule, tolerance is None
             if (size := min(q, n - state.finished)) <= 0:
                 return state.X[:0]
-            if state.design is None:
+            if state.phase is Phase.UNPLANNED:
                 state = schedule.start(state, n, q, fixed)
             done = not len(state.pending) and not schedule.room(state)
             if not (done or len(state.pending)) and tolerance is not None:
@@ -315,10 +331,11 @@ class QuadratureLoop:
     def _sort(self, start: int, batch: Tensor, file: Checkpoint | None) -> None:
         """Put the latest values in the batch's order, so that timing cannot change a result."""
         with self._locked():
-            X, Y = self._state.X.clone(), self._state.Y.clone()
-            rows = start + find_rows(X[start:], batch).argsort(stable=True)
-            X[start:], Y[start:] = X[rows], Y[rows]
-            self._state = self._state._replace(X=X, Y=Y)
+            state = self._state
+            rows = torch.arange(len(state.X), device=batch.device)
+            rows[start:] = start + find_rows(state.X[start:], batch).argsort(stable=True)
+            Yvar = None if state.Yvar is None else state.Yvar[rows]
+            self._state = state._replace(X=state.X[rows], Y=state.Y[rows], Yvar=Yvar)
             self._save(file)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -345,7 +362,12 @@ class QuadratureLoop:
             self._adopt(load(state, self._measure))
 
 
-def _warn_of_doubts(state: State, fits: list[Surrogate]) -> None:
+def _stack(earlier: Tensor, new: Tensor) -> Tensor:
+    """Join rows of values. An empty part need not have the right number of outputs."""
+    return torch.cat([part for part in (earlier, new) if len(part)] or [earlier])
+
+
+def _warn_of_doubts(state: State, fit: LoopFit) -> None:
     if len(state.failed):
         message = (
             f"{len(state.failed)} of {state.finished} evaluations failed; see `X_failed`. The "
@@ -353,21 +375,16 @@ def _warn_of_doubts(state: State, fits: list[Surrogate]) -> None:
             "as smooth there. To average over the rest alone, leave the region out of the measure."
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
-    for output, fit in enumerate(fits):
-        which = f" of output {output}" * (len(fits) > 1)
-        if fit.exact_sum is not None:
+    for output, estimate in enumerate(fit.estimates):
+        name = f"output {output}" * (len(fit.estimates) > 1)
+        if estimate.is_exact:
             continue
-        if not fit.informative:
+        if not estimate.is_informative:
+            warn_of_equal_values(name)
+        elif estimate.is_peaked(fit.shares):
             message = (
-                f"All values{which} are equal, so the variance assumes that f varies by their size "
-                "(or by 1 if they are zero)."
+                f"A few values{name and ' of '}{name} carry most of the mass, so the estimate and "
+                "its interval may both be far off. Use more points, or a measure closer to the "
+                "peak. For the evidence of a model, use PyVBMC."
             )
-        elif fit.is_peaked():
-            message = (
-                f"A few values{which} carry most of the mass, so the estimate and its interval may "
-                "both be far off. Use more points, or a measure closer to the peak. For the "
-                "evidence of a model, use PyVBMC."
-            )
-        else:
-            continue
-        warnings.warn(message, InputDataWarning, stacklevel=3)
+            warnings.warn(message, InputDataWarning, stacklevel=3)

@@ -10,7 +10,8 @@ from botorch.models import ModelListGP, SingleTaskGP
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ._fitting.surrogate import Surrogate
+from ..models import Surrogate
+from ._estimating.estimate import Estimate
 from ._state import State
 
 
@@ -52,10 +53,13 @@ class QuadratureResult:
             is float64 if float32 cannot hold it, and at least 2e-308; `interval` has no such floor.
         X: The `n x d` points evaluated.
         Y: Their `n` or `n x m` values.
-        model: The likeliest GP, in float64; for several outputs, a `ModelListGP`.
+        model: The likeliest GP alone, in float64; for several outputs, a `ModelListGP`. It is
+            overconfident, so prefer `surrogate`.
         history: `n`, `mean` and `variance` after each batch, with an `interval` method.
         X_failed: The `k x d` points whose values were NaN or infinite. The estimate takes the
             model's values there. It is empty in a stored result that does not say.
+        surrogate: The model behind the estimate, as from :func:`fit_surrogate`, but adjusted so
+            that its integral has this mean and variance. An older stored result has None.
     """
 
     mean: Tensor
@@ -65,6 +69,7 @@ class QuadratureResult:
     model: SingleTaskGP | ModelListGP
     history: History
     X_failed: Tensor = field(default_factory=lambda: torch.empty(0))
+    surrogate: Surrogate | None = None
 
     def __repr__(self) -> str:
         failed = f", failed={len(self.X_failed)}" * bool(len(self.X_failed))
@@ -79,12 +84,12 @@ class QuadratureResult:
         return lower[-1], upper[-1]
 
 
-def summarise(state: State, fits: Sequence[Surrogate], dtype: torch.dtype) -> History:
+def summarise(state: State, estimates: Sequence[Estimate], dtype: torch.dtype) -> History:
     """Return the history, in `dtype` where that can hold it. Its last row uses all the values."""
     n = torch.cat([state.marks, state.marks.new_tensor([len(state.Y)])]).unique()
     mean, deviation = (
         torch.stack(rows, -1)[n - 1].reshape(len(n), *state.Y.shape[1:])
-        for rows in zip(*(fit.estimates for fit in fits), strict=True)
+        for rows in zip(*(each.history for each in estimates), strict=True)
     )
     check_range(deviation[-1])
     if len(old := state.history[state.history[:, 0] < n[0]]):

@@ -1,5 +1,6 @@
 """All that a loop knows besides its measure, and the stored form of that."""
 
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import torch
@@ -7,12 +8,23 @@ from torch import Tensor
 
 from .._utils.rounding import same
 from ..measures import Measure
+from ..models._data import Data
 
 VERSION = 2
 _VERSION_1 = {
     *("support", "noisy", "num_initial", "seed", "fit"),
     *("X", "Y", "pending", "failed", "design", "history"),
 }
+_OPTIONAL = "names", "Yvar"  # The keys that are stored only if they have a value.
+
+
+class Phase(Enum):
+    UNPLANNED = auto()  # No design has been drawn.
+    INITIAL = auto()  # The first design is being evaluated, and no fit has a say.
+    ADAPTING = auto()  # Fits place the points, and a tolerance is checked now and then.
+    CONFIRMING = (
+        auto()
+    )  # That check passed, and awaits fresh points. If they fail, it adapts again.
 
 
 class State(NamedTuple):
@@ -37,6 +49,22 @@ class State(NamedTuple):
     checked: int = 0  # The number of values at the last check of a tolerance.
     confirming: bool = False  # Whether that check passed, and awaits fresh points.
     names: list[str] | None = None  # Those of the first table told, if the measure has none.
+    Yvar: Tensor | None = None  # As Y, with NaN for those not told; None if none was.
+
+    @property
+    def phase(self) -> Phase:
+        if self.design is None:
+            return Phase.UNPLANNED
+        if self.confirming:
+            return Phase.CONFIRMING
+        return Phase.INITIAL if self.finished < self.initial else Phase.ADAPTING
+
+    def data(self, n: int | None = None) -> Data:
+        """Return the first n rows. An untold variance is the told ones' mean, or 0 if not noisy."""
+        X, variances = self.X[:n], None
+        if self.Yvar is not None and not (told := self.Yvar[:n].reshape(len(X), -1)).isnan().all():
+            variances = told.where(~told.isnan(), told.nanmean(0) * self.noisy)
+        return Data(X, self.Y[:n].reshape(len(X), -1), variances, self.noisy)
 
     @property
     def taken(self) -> Tensor:
@@ -55,8 +83,7 @@ def new_state(measure: Measure, noisy: bool, num_initial: int | None, seed: int)
 
 def dump(state: State, measure: Measure) -> dict[str, Any]:
     fields = {name: _copy(value, measure) for name, value in state._asdict().items()}
-    if state.names is None:  # It is the one optional key.
-        del fields["names"]
+    fields = {name: v for name, v in fields.items() if v is not None or name not in _OPTIONAL}
     return {"version": VERSION, "support": measure._box().detach().clone(), **fields}
 
 
@@ -65,7 +92,7 @@ def load(stored: Any, measure: Measure) -> State:
     if isinstance(stored, dict) and stored.get("version") == 1 and stored.keys() >= _VERSION_1:
         stored = _migrate(stored)
     known = isinstance(stored, dict) and stored.get("version") == VERSION
-    stored = {"names": None, **stored} if known else stored
+    stored = {**dict.fromkeys(_OPTIONAL), **stored} if known else stored
     if not known or not stored.keys() >= {"support", *State._fields}:
         raise ValueError(
             f"This is not a state of a QuadratureLoop of version 1 or {VERSION}. If a newer "

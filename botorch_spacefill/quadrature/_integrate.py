@@ -13,6 +13,7 @@ from .._utils.inputs import as_count, check_option, check_size
 from ..embedding._embedding import DEFAULT_SAMPLES, MAX_SAMPLES
 from ..measures import Measure
 from ..measures._convert import MeasureLike
+from ..models import Surrogate
 from ._model.check import check_posterior, checked_latent, is_plain
 from ._model.image import warn_of_nodes
 from ._model.latent import check_observations
@@ -23,6 +24,7 @@ from ._model.reader import can_fall_back, join_outputs, members, read_member
 from ._model.variants import VariationalProcess
 from ._nodes import MAX_OWN_NODES, NodeValues, node_values, own_integral
 from ._pairing import measure_for
+from ._surrogate import Averaging
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,10 @@ def integrate(
         variance = E - p' A^-1 p
 
     This is the integral of `model.posterior`, without observation noise. It is differentiable
-    in the model's parameters and leaves the model as it was. Exact GPs, `MultiTaskGP` and
-    variational GPs have this closed form, with affine transforms, filters and encodings of
-    categories. Other input transforms, and means that are not linear, are summed over nodes with a
-    warning. The limit is 10,000 observations.
+    in the model's parameters and leaves the model as it was. Exact GPs, `MultiTaskGP`, variational
+    GPs and a `Surrogate`'s members have this closed form, with affine transforms, filters and
+    encodings of categories. Other input transforms, and means that are not linear, are summed over
+    nodes with a warning. The limit is 10,000 observations.
 
     Any other BoTorch model or outcome transform is averaged through the model's own `posterior` on
     `num_samples` nodes (at most 16,384), with a warning and without gradients.
@@ -80,6 +82,7 @@ def integrate(
             Columns of zero width are held fixed and do not count toward the volume.
         unknown_mean: Give the constant in the mean a flat prior in place of its fitted value, as in
             `section 2.2 of the paper, Bayesian quadrature <https://arxiv.org/abs/1808.10722>`__.
+            A `Surrogate` always does.
         num_samples: How many points replace the measure where there is no exact rule.
 
     Returns:
@@ -100,6 +103,9 @@ def integrate(
     volume = 1.0 if average else _volume(measure)
     parts: list[_Part] = []
     for member in members(model):
+        if isinstance(member, Surrogate):
+            parts.append(_from_surrogate(member, measure, num_samples))
+            continue
         try:
             processes = read_member(member, measure.dim)
             parts += [_from_parts(each, measure, unknown_mean, num_samples) for each in processes]
@@ -151,6 +157,13 @@ def _from_parts(
     mean = shift * measure._mass() + scale * (embedding.prior_mean() + rise)
     mean, variance = map(process.by_output, torch.broadcast_tensors(mean, scale**2 * variance))
     return _Part(mean, variance, process.dtype, process.is_ensemble, embedding.approximate)
+
+
+def _from_surrogate(model: Surrogate, measure: Measure, num_samples: int | None) -> _Part:
+    averaging = Averaging(model, measure, num_samples)
+    pairs = averaging.moments(averaging.whole(), joint=False)
+    mean, variance = (torch.cat(each, -1) for each in zip(*pairs, strict=True))
+    return _Part(mean, variance, model._anchor.dtype, False, averaging.approximate)
 
 
 def _from_posterior(

@@ -21,7 +21,8 @@ from .._utils.inputs import check_size
 from .._utils.random import seeded
 from ..embedding._integrators.grids import replace_by_nodes
 from ..measures import DiscreteMeasure, Measure
-from ._deferred import DeferredMixturePosterior, DeferredPosterior
+from ..models._deferred import DeferredMixturePosterior, DeferredPosterior
+from ..models._posterior import SurrogatePosterior
 from ._model.copying import snapshot
 from ._model.variants import with_column
 
@@ -33,7 +34,13 @@ _HERMITE_NODES = 64  # Enough for exp(z) at a standard deviation of 5.
 _HERMITE_DEGREE = 24  # At a deviation of 2.5, exp(z) has 1e-8 of its variance in higher degrees.
 _MOST_UNDEFINED = 1e-6  # The probability of values at which an outcome transform may have none.
 _DRAWS, _DRAWN_NODES = 1024, 512
-_NORMAL = GPyTorchPosterior, GaussianMixturePosterior, DeferredPosterior, DeferredMixturePosterior
+_NORMAL = (
+    GPyTorchPosterior,
+    GaussianMixturePosterior,
+    DeferredPosterior,
+    DeferredMixturePosterior,
+    SurrogatePosterior,
+)
 
 
 def normal_moments(posterior: Any) -> tuple[Tensor, Tensor] | None:

@@ -19,8 +19,10 @@ from torch.nn import Module
 from .._utils.random import seeded
 from .._utils.threads import quietly
 from ..measures import Measure
+from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
 from ..measures._support import list_support
+from ..models import Surrogate
 from ._model.copying import snapshot
 from ._model.reader import members
 from ._model.variants import with_column
@@ -40,6 +42,8 @@ def measure_for(model: Module, measure: MeasureLike) -> Measure:
     """Return a caller's measure of all the inputs of a model or a kernel, checked and moved."""
     measure = on_device_of(model, as_measure(measure))
     for member in members(model):
+        if isinstance(member, Surrogate) and measure.dim == len(member._description):
+            measure = aligned(measure, member._description, "the measure")
         check_categories(member, measure, partial(_with_task, member))
     return measure
 
@@ -67,7 +71,11 @@ def check_categories(
     `dims` are the model's columns that the measure is over, if not all.
     """
     kinds = (*_KERNELS_OF_CODES, NumericToCategoricalEncoding)
-    if not any(isinstance(part, kinds) for part in model.modules()):
+    if isinstance(model, Surrogate):
+        has_codes = bool(model._description.categorical)
+    else:
+        has_codes = any(isinstance(part, kinds) for part in model.modules())
+    if not has_codes:
         return
     try:
         probes = measure.discretize(_PROBES).points
@@ -97,6 +105,8 @@ def check_categories(
 
 def _codes_read(model: Any, X: Tensor) -> list[tuple[Module, Tensor]]:
     """Return each part that reads codes, with the n values that it gets in one of its columns."""
+    if isinstance(model, Surrogate):
+        return [(model, X[:, j]) for j in model._description.categorical if j < X.shape[-1]]
     twin = snapshot(model)
     found: dict[Module, Tensor] = {}
 

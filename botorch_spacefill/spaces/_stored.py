@@ -21,7 +21,7 @@ _COLUMNS = (
 _LINEAR = ("matrix", "rhs", "equal", "names", "eps", "errors", "coefficient_error")
 _NONLINEAR = ("function", "name")
 
-Part = TypeVar("Part")
+Piece = TypeVar("Piece")
 
 
 class Definition(NamedTuple):
@@ -70,7 +70,7 @@ def _fields(part: object, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(part, name) for name in names}
 
 
-def _rebuild(kind: type[Part], fields: dict[str, Any]) -> Part:
+def _rebuild(kind: type[Piece], fields: dict[str, Any]) -> Piece:
     part = object.__new__(kind)  # Reading the values again would lose how precise they were.
     getattr(part, "__setstate__", vars(part).update)(fields)
     return part

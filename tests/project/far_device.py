@@ -33,6 +33,8 @@ class FarDevice(TorchFunctionMode):
         far = any(map(is_far, tensors))
         if name == "__get__" and function.__self__.__name__ == "device":
             return FAR if far else CPU
+        if name == "_parse_to" and far:  # A module is being sent to where a tensor is.
+            return FAR, *function(*arguments, **options)[1:]
         if name in ("_parse_to", "device"):
             return function(*arguments, **options)
         if name == "__set__" and function.__self__.__name__ == "data":

@@ -21,6 +21,7 @@ LAYERS = [
     "embedding",
     "kernels",
     "criteria",
+    "models",
     "quadrature",
     "analysis",
     "designs",

@@ -112,3 +112,29 @@ def test_the_factors_of_a_product_follow_the_one_that_has_a_device():
     with FarDevice():
         product = sf.ProductMeasure(2.0, torch.tensor([[0.0], [1.0]]).to(FAR), stats.beta(2, 3))
         assert product.sample(4, seed=0).device == FAR
+
+
+@torch.no_grad()
+def surrogate_calls(model, measure, X):
+    given = model.condition_on_observations(X[:2], X[:2, :1])
+    return [
+        model.q_squared,
+        given.posterior(X).distribution.covariance_matrix,
+        sf.marginalize(given, [[0.0], [1.0]], [0]).posterior(X[:, 1:]).variance,
+        *(call(given, measure, X) for call in CALLS.values()),
+    ]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("is_moved", [False, True])
+def test_a_surrogate_follows_its_points_or_is_moved(is_moved):
+    X, measure = points(9, 2), MEASURES["levels"]()
+    X = torch.stack([0.1 + 0.9 * X[:, 0], X[:, 1].round()], 1)
+    model = sf.fit_surrogate(X, X.sum(1).sin(), measure)
+    expected = surrogate_calls(model, measure, X)
+    with FarDevice():
+        far = X.to(FAR)
+        model = model.to(FAR) if is_moved else sf.fit_surrogate(far, far.sum(1).sin(), measure)
+        found = surrogate_calls(model, measure, far)
+        assert all(each.device == FAR for each in found)
+    assert_close(found, expected)

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import botorch_spacefill as sf
 from botorch_spacefill._moved import MOVED
+from tests.models.cases import fitted
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
@@ -160,6 +161,23 @@ def test_every_moved_class_is_found_under_its_former_name(module):
         assert getattr(former, name).__name__ == name
 
 
+def test_surrogates_and_known_noise():
+    stored = load("surrogates", 6)
+    X, values = stored["X"], stored["values"]
+    for name in ("plain", "conditioned", "marginal"):
+        posterior = stored[name].posterior(X[:, : 3 - (name == "marginal")])
+        assert_close((posterior.mean, posterior.variance), values[name])
+    assert stored["plain"].label == "mine" and "cost: leave" in str(stored["plain"])
+    assert_close(stored["plain"].q_squared, values["q_squared"])
+    for name in ("integral", "prediction"):
+        assert_close(stored[name](X[:, None]), values[name])
+    twin = stored["result"].surrogate
+    assert_close(twin.posterior(X).mean, values["result"])
+    twin.load_state_dict(stored["state_dict"])
+    assert_close(twin.posterior(X).mean, values["state_dict"])
+    assert_close(stored["loop"].result().surrogate.likelihood.noise, values["noise"])
+
+
 def stored_space():
     return sf.DesignSpace(
         torch.tensor([[0, 0, 1, 0], [1, 1, 8, 2.0]]),
@@ -192,6 +210,7 @@ def used_loop(space):
         lambda: used_engine(stored_space()),
         lambda: used_engine(sf.DiscreteMeasure(torch.rand(20, 2))),
         lambda: used_loop(SQUARE),
+        lambda: used_loop(stored_space()).result().surrogate,
         lambda: used_loop(stored_space()),
         *(lambda name=name: load(name)["object"] for name in ("space", "engine_space", "loop")),
     ],
@@ -221,7 +240,7 @@ def test_a_space_and_an_engine_keep_their_dtype_and_their_users_attributes():
     assert_close(twin_engine.draw(2), engine.draw(2), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("build", [stored_space, lambda: sf.DesignEngine(SQUARE)])
+@pytest.mark.parametrize("build", [stored_space, lambda: sf.DesignEngine(SQUARE), fitted])
 def test_a_newer_format_is_refused(build):
     original = build()
     state = original.__getstate__()

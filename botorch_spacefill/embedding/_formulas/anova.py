@@ -5,18 +5,30 @@ effects, and large ones bring in the interactions.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._utils.blocks import BLOCK
+from .atoms import Integrator
 from .factors import Factors
-from .stationary import Gaussian, Matern, Stationary
+from .stationary import LARGE_GRAM, Gaussian, Matern, Stationary
 
 DEGREE = 5
 _CONSTANT = 1e-9  # A column whose kernel varies less than this is taken to hold one value.
+
+
+# From the product of all the other factors, for each column, to the derivatives of a whole kernel.
+Slopes = Callable[[Tensor], list[Tensor]]
+
+
+def _mean_variance(energy: Tensor) -> Tensor:
+    variance = 1 - energy
+    return torch.where(variance > _CONSTANT, variance, 1.0)
 
 
 def stationary(columns: tuple[int, ...], nu: float, lengthscales: Tensor) -> Stationary:
@@ -43,6 +55,11 @@ class Centred(Factors):
     def _base(self) -> Stationary:
         return stationary(self.columns, self.nu, self.parameters[1])
 
+    @property
+    def faint_kinks(self) -> tuple[float, ...]:
+        """A Matern kernel's potential has one at each node."""
+        return () if self.nu == math.inf else tuple(self.parameters[2].unique().tolist())
+
     def lengthscales(self) -> Tensor:
         return self.parameters[1][..., 0, 0]
 
@@ -61,9 +78,9 @@ class Centred(Factors):
     def _constants(self) -> tuple[Tensor, Tensor]:
         """e, and the mean variance 1 - e."""
         energy = self._energy(self._base.value)
-        return energy, torch.where(1 - energy > _CONSTANT, 1 - energy, 1.0)
+        return energy, _mean_variance(energy)
 
-    def _combine(self, joint: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    def _combine(self, joint: Tensor | float, left: Tensor, right: Tensor) -> Tensor:
         """Return the factor from k, p(x) and p(y), or its average from theirs."""
         energy, variance = self._constants
         return 1 + (joint - (left - energy) - right) * (self.parameters[0] / variance)
@@ -72,23 +89,97 @@ class Centred(Factors):
         kernel = self._base.value
         return self._combine(kernel(x, y), self._potential(x, kernel), self._potential(y, kernel))
 
-    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the factors between `columns x n x 1` points, and their two derivatives.
+    def gram(self, X: Tensor, Y: Tensor) -> Tensor:
+        tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (X, Y, *self.parameters))
+        if tracked or self.batch_shape or X.ndim > 2 or Y.ndim > 2 or len(X) * len(Y) < LARGE_GRAM:
+            return super().gram(X, Y)
+        x, y = self.pick(X).T[..., None], self.pick(Y).T[:, None]
+        return self._in_place(x, y, *(self._potential(each, self._base.value) for each in (x, y)))
 
-        With respect to the log weight that is F - 1. With respect to the log lengthscale it is
-        (weight (k' - p'(x) - p'(y) + e') + (F - 1) e') / (1 - e).
+    def _in_place(self, x: Tensor, y: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """As `product`, a column at a time: on large matrices, allocation costs the most."""
+        energy, variance = self._constants
+        shares, rates = self.parameters[0] / variance, self._base.parameters[0]
+        left, right = 1 - shares * (left - energy), shares * right
+        result = x.new_ones(x.shape[1], y.shape[2])
+        a, factor = x.new_empty(2, *result.shape)
+        for j, share in enumerate(shares.flatten().tolist()):
+            self._base.profile_into(factor, torch.sub(x[j], y[j], out=a).abs_().mul_(rates[j]))
+            result *= torch.sub(left[j], right[j], out=a).add_(factor, alpha=share)
+        return result
+
+    def against(self, Y: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """Each potential is computed once, and those of new points in the kernel's own pass."""
+        y, (nodes, masses), n = self.pick(Y).T[:, None], self.parameters[2:], len(Y)
+        right, both = self._potential(y, self._base.value), torch.cat([y, nodes.mT], -1)
+        size = max(BLOCK // both.numel(), 16)
+
+        def block(X: Tensor) -> tuple[Tensor, Tensor]:
+            joint, on_nodes = self._base.value(self.pick(X).T[..., None], both).tensor_split(
+                [n], -1
+            )
+            left = on_nodes @ masses
+            return self._combine(joint, left, right).prod(0), self._combine(1.0, left, left).prod(
+                0
+            )[:, 0]
+
+        def evaluate(X: Tensor) -> tuple[Tensor, Tensor]:
+            grams, diagonals = zip(*map(block, X.split(size)), strict=True)
+            return torch.cat(grams), torch.cat(diagonals)
+
+        return evaluate
+
+    def by_base(self, base: Integrator, sides: Sequence[Integrator]) -> Integrator:
+        """Integrate one column from the stationary kernel's integral, and its potentials.
+
+        `sides` are those under the one measure of a potential, or the two of an energy. A rule for
+        the factor itself would meet a kink at every node.
         """
-        kernel, slope = self._base.value, self._base.slope
-        potential = self._potential(x, kernel)
-        factors = self._combine(kernel(x, x.mT), potential, potential.mT)
-        potential, energy, excess = self._potential(x, slope), self._energy(slope), factors - 1
-        centred = slope(x, x.mT) - (potential - energy) - potential.mT
-        variance = self._constants[1]
-        return (
-            factors,
-            excess,
-            centred * (self.parameters[0] / variance) + excess * (energy / variance),
-        )
+
+        def on_nodes(side: Integrator) -> Tensor:
+            return self._average(lambda nodes: side.evaluate(nodes[0])[..., None, :, None])
+
+        def evaluate(X: Any) -> Tensor:
+            ends = list(map(on_nodes, sides))
+            if X is not None:
+                ends.append(self._potential(X.unsqueeze(-3), self._base.value))
+            return self._combine(base.evaluate(X)[..., None, :, None], *ends)[..., 0, :, 0]
+
+        return Integrator(evaluate, quadrature=True)
+
+    def with_slopes(self, gaps: Tensor, to_nodes: Tensor) -> tuple[Tensor, Slopes]:
+        """Return the `columns x n x n` factors F, from the distances among n points.
+
+        `to_nodes` are the distances from those, and then from the nodes, to each node. The
+        derivative in a log weight is F - 1. In a log lengthscale it is::
+
+            (weight (k' - p'(x) - p'(y) + e') + (F - 1) e') / (1 - e)
+        """
+        base, masses, n = self._base, self.parameters[3], gaps.shape[-1]
+        kernel, on_nodes = base.profile(gaps), base.profile(to_nodes)
+
+        def centred(joint: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+            potentials = sides @ masses
+            energy = masses.mT @ potentials[:, n:]
+            half = potentials[:, :n] - energy / 2
+            return (joint - half).sub_(half.mT), energy
+
+        reduced, energy = centred(kernel, on_nodes)
+        variance = _mean_variance(energy)
+        share = self.parameters[0] / variance
+        excess = reduced.mul_(share)
+
+        def slopes(others: Tensor) -> list[Tensor]:
+            by_weight = excess * others
+            by_length, change = centred(
+                kernel * base.growth(gaps), on_nodes * base.growth(to_nodes)
+            )
+            return [
+                by_weight,
+                by_length.mul_(share).mul_(others).addcmul_(by_weight, change / variance),
+            ]
+
+        return excess + 1, slopes
 
     def _on_interval(self, lower: Tensor, upper: Tensor) -> Tensor:
         return self._average(lambda nodes: self._base.interval_potential(nodes, lower, upper))

@@ -37,6 +37,11 @@ class Atom:
         return ()
 
     @property
+    def faint_kinks(self) -> tuple[float, ...]:
+        """More of them, worth a panel's edge in a fixed rule but too many to grade."""
+        return ()
+
+    @property
     def batch_shape(self) -> torch.Size:
         raise NotImplementedError
 

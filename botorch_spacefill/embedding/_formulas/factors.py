@@ -1,7 +1,7 @@
 """Products of one-dimensional kernels, and the factors that are polynomial in pieces."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -69,6 +69,10 @@ class Factors(Atom):
 
     def paired(self, X: Tensor, Y: Tensor) -> Tensor:
         return self.value(self.pick(X).mT[..., None], self.pick(Y).mT[..., None]).prod(-3)[..., 0]
+
+    def against(self, Y: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """Return a map from `q x d` points to their values with these n, and with themselves."""
+        return lambda X: (self.gram(X, Y), self.paired(X, X))
 
     def at_offsets(self, X: Tensor, offsets: Tensor) -> Tensor:
         return self.value(X.unsqueeze(-3), (X + offsets).unsqueeze(-3)).squeeze(-3)

@@ -16,12 +16,16 @@ from .atoms import distances
 from .factors import Factors
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+LARGE_GRAM = 2**13  # From so many entries on, work in place is quicker.
 MATERN_POLYNOMIALS = ((1.0,), (1.0, 1.0), (1.0, 1.0, 1 / 3))
-_MATERN_SLOPES = ((0.0, 1.0), (0.0, 0.0, 1.0), (0.0, 0.0, 1 / 3, 1 / 3))  # a (p(a) - p'(a)).
 
 
 class Stationary(Factors):
     def profile(self, r: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def profile_into(self, out: Tensor, a: Tensor) -> None:
+        """Write the profile at ``a = rate r`` into `out`, without gradients. It spoils a."""
         raise NotImplementedError
 
     def segment(self, gap: Tensor, width: Tensor) -> Tensor:
@@ -31,8 +35,8 @@ class Stationary(Factors):
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         return self.profile((x - y).abs())
 
-    def slope(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return the derivative of `value` with respect to the log lengthscale."""
+    def growth(self, r: Tensor) -> Tensor:
+        """Return the derivative of the log profile with respect to the log lengthscale."""
         raise NotImplementedError
 
     def at_offsets(self, X: Tensor, offsets: Tensor) -> Tensor:
@@ -70,9 +74,11 @@ class Gaussian(Stationary):
     def profile(self, r: Tensor) -> Tensor:
         return (-((self.parameters[0] * r) ** 2)).exp()
 
-    def slope(self, x: Tensor, y: Tensor) -> Tensor:
-        square = (self.parameters[0] * (x - y)) ** 2
-        return 2 * square * (-square).exp()
+    def profile_into(self, out: Tensor, a: Tensor) -> None:
+        torch.mul(a, a, out=out).neg_().exp_()
+
+    def growth(self, r: Tensor) -> Tensor:
+        return (math.sqrt(2) * self.parameters[0] * r) ** 2
 
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
         rates = self.parameters[0][..., 0].mT
@@ -127,14 +133,23 @@ class Matern(Stationary):
     def profile(self, r: Tensor) -> Tensor:
         return matern(self.parameters[0] * r, self.order)
 
-    def slope(self, x: Tensor, y: Tensor) -> Tensor:
-        a = (self.parameters[0] * (x - y).abs()).clamp_max(1e4)
-        return _horner(_MATERN_SLOPES[self.order], a) * (-a).exp()
+    def profile_into(self, out: Tensor, a: Tensor) -> None:
+        torch.neg(a.clamp_max_(1e4), out=out).exp_()
+        if self.order:
+            out.addcmul_(out, a if self.order == 1 else a.addcmul_(a, a, value=1 / 3))
+
+    def growth(self, r: Tensor) -> Tensor:
+        """It is a (1 - p'(a) / p(a))."""
+        a = self.parameters[0] * r
+        if self.order == 0:
+            return a
+        square, line = a * a, 1 + a
+        return square / line if self.order == 1 else square / (square / line).add_(3)
 
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
         (rates,) = self.parameters
         tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (X, Y, rates))
-        if tracked or X.shape[-2] * Y.shape[-2] < 2**13:
+        if tracked or X.shape[-2] * Y.shape[-2] < LARGE_GRAM:
             return super().gram(X, Y)
         # As `product`, but in place: on large matrices, allocation costs more than arithmetic.
         batch = torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2], self.batch_shape)
@@ -300,8 +315,8 @@ class Categorical(Stationary):
     def value(self, x: Tensor, y: Tensor) -> Tensor:
         return self.profile((x - y).abs() * ~same(x, y))
 
-    def slope(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.special.entr(self.value(x, y))
+    def growth(self, r: Tensor) -> Tensor:
+        return self.parameters[0] * r.sign()
 
     def interval_potential(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         return self.profile(torch.ones_like(x))

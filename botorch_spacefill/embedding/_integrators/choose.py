@@ -18,6 +18,7 @@ from torch import Tensor
 from ..._utils.blocks import in_blocks
 from ..._utils.groups import connected
 from ...measures import DiscreteMeasure, Measure
+from .._formulas.anova import Centred
 from .._formulas.atoms import Atom, Integrator, NoIntegrator, take
 from .._formulas.factors import Factors
 from .._formulas.form import Form, Term, unwrap
@@ -121,6 +122,9 @@ def _choose(atoms: list[Atom], measure: Measure, other: Measure | None, depth: i
     # An unknown kernel is called with x + offset, which can round to x, where it is infinite.
     if not lines or any(isinstance(atom, Opaque) and atom.singular for atom in atoms):
         raise NoIntegrator
+    if alone and isinstance(first, Centred):
+        sides = [_choose([first._base], each, None, depth) for each in measures]
+        return first.by_base(_choose([first._base], measure, other, depth), sides)
     inner = None if other is None else _choose(atoms, other, None, depth)
     return line_integrator(atoms, measure, other, inner)
 

@@ -88,7 +88,9 @@ def split_rule(line: Measure, cuts: Tensor, kernels: Sequence[Form]) -> tuple[Te
     kinks = sorted({kink for k in kernels for atom in k.terms[0].atoms for kink in atom.kinks})
     cuts = torch.cat([cuts, cuts.new_tensor(kinks).expand(*cuts.shape[:-1], -1)], -1)
     lower, upper = fixed[[0, -1], None].expand(*cuts.shape[:-1], 2, 1).unbind(-2)
-    cuts, inner = cuts.clamp(lower, upper), fixed[1:-1].expand(*cuts.shape[:-1], -1)
+    faint = {kink for k in kernels for atom in k.terms[0].atoms for kink in atom.faint_kinks}
+    inner = torch.cat([fixed[1:-1], fixed.new_tensor(sorted(faint)).clamp(fixed[0], fixed[-1])])
+    cuts, inner = cuts.clamp(lower, upper), inner.expand(*cuts.shape[:-1], -1)
     widest = torch.cat([lower, inner, cuts, upper], -1).detach().sort().values.diff().max()
     depth = max(_depth(kernel, fixed[0], widest) for kernel in kernels)
     offsets = widest * widest.new_tensor(0.5 ** np.arange(1, depth + 1))

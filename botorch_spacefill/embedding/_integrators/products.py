@@ -46,22 +46,30 @@ class ProductIntegrals:
 
     def diagonal(self, X: Tensor) -> Tensor:
         """Return the `batch` integral of K(x, x). The points X only say where to put panels."""
+        return self.diagonals(X).sum(-1)
+
+    def diagonals(self, X: Tensor) -> Tensor:
+        """The same for each term: `batch x t`."""
         total = self._coefficients(X)
         for j, kernels in enumerate(self.kernels):
             nodes, weights = self._rule(j, X[..., j, None])
             total = total * torch.stack(
                 [(k.diagonal(nodes) * weights).sum(-1) for k in kernels], -1
             )
-        return total.sum(-1)
+        return total
 
     def between(self, A: Tensor, B: Tensor) -> Tensor:
         """Return the `batch x n x k` integrals for `batch x n x d` and `batch x k x d` points."""
+        return self.by_terms(A, B).sum((-4, -3))
+
+    def by_terms(self, A: Tensor, B: Tensor) -> Tensor:
+        """The same for each pair of terms: `batch x t x t x n x k`."""
         coefficients = self._coefficients(A)
         total = (coefficients[..., None] * coefficients[..., None, :])[..., None, None]
         for j in progress(range(len(self.lines)), "IMSPE"):
             a = A[..., j, None]
             total = total * self._line(j, a, a if B is A else B[..., j, None])
-        return total.sum((-4, -3))
+        return total
 
     def _line(self, j: int, a: Tensor, b: Tensor) -> Tensor:
         """Return column j's `batch x t x t x n x k` integrals."""

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchTensorDimensionError, InputDataError
+from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, check_option, check_size
+from ..._utils.inputs import TensorLike, as_outcomes, check_option, check_size, without_tensors
+from ...models._data import MAX_OUTPUTS
 
-MAX_OUTPUTS = 256
+_VALUES = "The function's values"
 ONE_POINT = "If f takes one point of shape d, rather than k x d points, pass vectorized=False."
 ARRAYS = "If f is written for NumPy arrays, rather than tensors, pass numpy=True."
 # How Python, NumPy and torch complain of a matrix where a point was meant, and of a tensor where
@@ -48,7 +49,7 @@ class Caller:
         """Read what f returned for n points."""
         if self.vectorized:
             return as_values(output, n, f" {ONE_POINT}")
-        values = _as_array(output)
+        values = as_outcomes(output, _VALUES)
         return as_values(values if values.ndim > 1 else values[None], 1)
 
     def explain(self, error: BaseException) -> None:
@@ -74,28 +75,12 @@ def call_by_value(f: Function, array: np.ndarray, device: torch.device | None, t
     A process pool passes tensors through shared memory, which a worker that has exited no longer
     serves, and it refuses those that need gradients.
     """
-    return _plain(f(array if device is None else torch.from_numpy(array).to(device)))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return value.tolist() if isinstance(value, Tensor) else value
-
-
-def _as_array(Y: Any) -> np.ndarray:
-    try:
-        array = np.asarray(_plain(Y))
-        if array.dtype.kind not in "biufO" or any(entry is None for entry in array.flat):
-            raise TypeError(f"got {type(Y).__name__} with entries of type {array.dtype}")
-        return np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputDataError(f"The function's values must be real numbers ({error}).") from None
+    return without_tensors(f(array if device is None else torch.from_numpy(array).to(device)))
 
 
 def as_values(Y: TensorLike, n: int, hint: str = "") -> Tensor:
     """Return n or `n x m` float64 values. Unlike other inputs, they may be NaN or infinite."""
-    values = torch.from_numpy(_as_array(Y))
+    values = as_outcomes(Y, _VALUES)
     values = values[None] if values.ndim == 0 and n == 1 else values
     if values.shape[:1] != (n,) or values.ndim > 2 or 0 in values.shape[1:]:
         raise BotorchTensorDimensionError(

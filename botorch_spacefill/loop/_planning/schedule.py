@@ -11,10 +11,13 @@ from ..._utils.rounding import align
 from ..._utils.rows import new_rows
 from ...generators import draw_design
 from .._domain import Domain
-from .._fitting.surrogate import Surrogate
+from .._estimating.fit import LoopFit
+from .._estimating.integrals import Integrals
 from .._result import check_range, summarise
-from .._state import State
-from .plan import Guide, guides, pick, slide
+from .._state import Phase, State
+from .guides import Guide, guides
+from .plan import slide
+from .pool import LoopPool, pick
 from .strata import Strata, find_strata
 
 MAX_EVALUATIONS = 2000
@@ -24,46 +27,45 @@ MAX_GUIDING_OUTPUTS = 6
 REFIT_GROWTH = 1.25
 PROBES = 8
 MAX_SURPRISE = 2.0  # Eight standard normal errors exceed this root mean square once in 10,000.
+_HUGE = 1e100  # The variance of smaller values cannot overflow.
 
 
 class Schedule:
-    """Maps one state to the next. It holds only what can be computed again from them."""
+    """Maps one state to the next, through the `Phase`s in their order.
+
+    It holds only what can be computed again from the states.
+    """
 
     def __init__(self, domain: Domain, noisy: bool) -> None:
         self.domain, self._noisy = domain, noisy
-        self._fits: dict[int, Surrogate] = {}
+        self._pool, self._integrals = LoopPool(domain), Integrals(domain)
+        self._fits: dict[int, LoopFit] = {}  # The latest for each number of outputs.
 
     @cached_property
     def _strata(self) -> Strata | None:
         return find_strata(self.domain, self._noisy)
 
-    def fit(self, state: State, n: int | None = None, most: int | None = None) -> list[Surrogate]:
-        """Return each output's GPs given the first n values; or those of `most` outputs."""
-        X, Y = state.X[:n], state.Y[:n]
-        if not len(Y):
-            return []
-        columns = Y.reshape(len(Y), -1).T
-        outputs = torch.linspace(0, len(columns) - 1, min(most or len(columns), len(columns)))
-        found = []
-        for output in outputs.round().long().tolist():
-            fit, y = self._fits.get(output), columns[output]
-            if fit is None or not (torch.equal(fit.X, X) and torch.equal(fit.Y, y)):
-                fit = self._fits[output] = Surrogate(self.domain, X, y, state.noisy)
-            found.append(fit)
-        return found
+    def fit(self, state: State, n: int | None = None, most: int | None = None) -> LoopFit:
+        """Return the fit to the first n values, of all the outputs or of `most` of them."""
+        data = state.data(n)
+        count = min(most or data.Y.shape[1], data.Y.shape[1])
+        data = data.outputs(torch.linspace(0, data.Y.shape[1] - 1, count).round().long().tolist())
+        if count not in self._fits or not self._fits[count].is_of(data):
+            self._fits[count] = LoopFit(self._integrals, data)
+        return self._fits[count]
 
     def _guides(self, state: State, n: int | None = None) -> list[Guide]:
-        surrogates = self.fit(state, n, MAX_GUIDING_OUTPUTS)
-        for surrogate in surrogates:  # Before more evaluations are spent.
-            check_range(surrogate.estimates[1][-1])
+        averages = []
+        if len(state.Y[:n]):
+            averages = (fit := self.fit(state, n, MAX_GUIDING_OUTPUTS)).averages
+            if state.Y.abs().max() > _HUGE:  # Refuse before more evaluations are spent.
+                check_range(torch.stack([each.history[1][-1] for each in fit.estimates]))
         tapered = 0.0 if self._strata is None else float(self._strata.tapered.double().mean())
-        return guides(self.domain, surrogates, state.noisy, tapered)
+        return guides(self._integrals, averages, state.noisy, tapered)
 
     def _candidates(self, state: State, *chosen: Tensor) -> Tensor:
         """Return the points that may be proposed; only noisy values are worth repeating."""
-        return self.domain.unused(
-            state.failed if state.noisy else torch.cat([state.taken, *chosen])
-        )
+        return self._pool.unused(state.failed if state.noisy else torch.cat([state.taken, *chosen]))
 
     def room(self, state: State) -> int:
         room = len(self._candidates(state))
@@ -74,7 +76,7 @@ class Schedule:
         size, taken, measure = state.num_initial, state.taken, self.domain.measure
         if size is None:
             size = q * math.ceil(min(10 * measure.dim, 100, max(budget / 2, 3)) / q)
-        size = max(min(min(size, budget) - state.finished, len(self.domain.unused(taken))), 0)
+        size = max(min(min(size, budget) - state.finished, len(self._pool.unused(taken))), 0)
         X = taken[:0]
         if self._strata is not None:
             X = self._draw(state, max(budget - len(taken), size) if fixed else size, taken)
@@ -86,14 +88,14 @@ class Schedule:
 
     def _draw(self, state: State, count: int, taken: Tensor) -> Tensor:
         assert self._strata is not None
-        if not (count := min(count, len(self.domain.unused(taken)))):
+        if not (count := min(count, len(self._pool.unused(taken)))):
             return taken[:0]
         seed = substream(state.seed, 1 + len(taken))
         return new_rows(self._strata.draw(count, taken, seed), taken)
 
     def ask(self, state: State, q: int, budget: int, fixed: bool) -> State:
         """Make q more points pending. They are the last of `pending`."""
-        if state.design is None:
+        if state.phase is Phase.UNPLANNED:
             state = self.start(state, budget, 1, fixed)
         assert state.design is not None
         design, reserve = (_untold(X, state.taken) for X in (state.design, state.reserve))
@@ -138,27 +140,29 @@ class Schedule:
         choose. So it makes fresh points pending, and stops only if it predicted their values.
         """
         n = len(state.Y)
-        if not state.confirming:
-            if state.finished < state.initial or n <= state.checked * REFIT_GROWTH:
-                return state, False
+        if state.phase is Phase.ADAPTING and n > state.checked * REFIT_GROWTH:
             state = state._replace(fitted=n, checked=n, confirming=self._within(state, tolerance))
-            if not state.confirming:
-                return state, False
+        if state.phase is not Phase.CONFIRMING:
+            return state, False
         if (missing := PROBES - (n - state.checked)) > 0:
             count = min(q * math.ceil(missing / q), budget - state.finished)
             return mark(state._replace(pending=self._probes(state, count))), False
-        X, Y = state.X[state.checked :], state.Y[state.checked :].reshape(n - state.checked, -1)
-        pairs = zip(self.fit(state, state.checked), Y.T, strict=True)
-        predicted = all(fit.surprise(X, y, tolerance) <= MAX_SURPRISE for fit, y in pairs)
-        if predicted and self._within(state, tolerance):
+        if self._predicted(state, tolerance) and self._within(state, tolerance):
             return state, True
         return state._replace(fitted=n, checked=n, confirming=False), False
 
+    def _predicted(self, state: State, tolerance: float) -> bool:
+        X, Y = (part[state.checked :] for part in state.data()[:2])
+        pairs = zip(self.fit(state, state.checked).estimates, Y.T, strict=True)
+        return all(estimate.surprise(X, y, tolerance) <= MAX_SURPRISE for estimate, y in pairs)
+
     def _within(self, state: State, tolerance: float) -> bool:
-        fits = self.fit(state)
-        history = summarise(state, fits, self.domain.measure.dtype)
+        fit = self.fit(state)
+        history = summarise(state, fit.estimates, self.domain.measure.dtype)
         narrow = bool((history._half_width(0.95)[-1] <= tolerance).all())
-        return narrow and all(fit.informative and not fit.is_peaked() for fit in fits)
+        return narrow and all(
+            e.is_informative and not e.is_peaked(fit.shares) for e in fit.estimates
+        )
 
     def _probes(self, state: State, count: int) -> Tensor:
         if self._strata is None:

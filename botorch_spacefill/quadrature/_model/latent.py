@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._utils.inputs import check_size
 from ..._utils.numerics.cholesky import cholesky
+from ..._utils.rows import join_rows
 
 MAX_OBSERVATIONS = 10_000
 
@@ -96,10 +97,4 @@ def observed_factor(covariance: Tensor, noise: Tensor, floor: Tensor) -> Tensor:
 def append(X: Tensor, noise: Tensor, Z: Tensor, new_noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return the points and the noise of the data, followed by those of Z."""
     new_noise = new_noise.expand(*new_noise.shape[:-1], Z.shape[-2])
-    return _join(X, Z, -2), _join(noise, new_noise, -1)
-
-
-def _join(first: Tensor, second: Tensor, dim: int) -> Tensor:
-    """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
-    batch = torch.broadcast_shapes(first.shape[:dim], second.shape[:dim])
-    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (first, second)], dim)
+    return join_rows(X, Z, -2), join_rows(noise, new_noise, -1)

@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..._utils.classes import behaves_as, owner
+from ...models import Surrogate
+from ...models._plain import likeliest_models
 from .process import Process, Unreadable, refusal
 from .variants import MultiTaskProcess, VariationalProcess
 
@@ -76,9 +78,15 @@ def read_member(model: Any, dim: int | None = None) -> list[Process]:
 
 
 def read_model(model: Module, dim: int | None = None) -> list[Process]:
-    """Return independent processes that new observations can be added to, one for each member."""
-    processes = []
+    """Return independent processes that new observations can be added to, one for each member.
+
+    A surrogate gives the likeliest GP of each output.
+    """
+    processes: list[Process] = []
     for member in members(model):
+        if isinstance(member, Surrogate):
+            processes += map(Process, likeliest_models(member))
+            continue
         if isinstance(member, ApproximateGPyTorchModel):
             raise refusal(member, "it is not an exact Gaussian process")
         process, *others = read_member(member, dim)

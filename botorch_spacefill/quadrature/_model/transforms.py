@@ -15,6 +15,7 @@ from botorch.models.transforms.input import (
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
 
 from ..._utils.classes import CALL, behaves_as
+from ...models._coordinates import FlooredLog10
 
 
 class Change(IntEnum):
@@ -45,7 +46,7 @@ def trace(transform: Any, sources: list[Source]) -> list[Source] | None:
             continue
         if _is(step, AffineInputTransform):
             sources = [source.after(Change.AFFINE) for source in sources]
-        elif _is(step, Log10, Warp):
+        elif _is(step, Log10, FlooredLog10, Warp):
             bent = {column % len(sources) for column in step.indices.tolist()}
             sources = [s.after(Change.BENT) if j in bent else s for j, s in enumerate(sources)]
         elif _is(step, FilterFeatures):

@@ -1,0 +1,47 @@
+"""The models and the estimates of a loop's outputs, given its values."""
+
+from functools import cached_property
+
+import torch
+from botorch.models import ModelListGP, SingleTaskGP
+from torch import Tensor
+
+from ..._tables.description import Description
+from ...models import Surrogate
+from ...models._data import Data
+from ...models._fitting.weighing import fit_outputs
+from ...models._plain import likeliest_model
+from ...models._stored import Fitted
+from .estimate import Estimate
+from .integrals import Integrals
+
+
+class LoopFit:
+    """It is always fitted afresh, so that it depends on the data alone."""
+
+    def __init__(self, integrals: Integrals, data: Data) -> None:
+        self._integrals, self.data = integrals, data
+        self.averages = fit_outputs(integrals.domain.coordinates, data, is_careful=True)
+
+    def is_of(self, data: Data) -> bool:
+        pairs = zip(self.data[:3], data[:3], strict=True)
+        return all(a is b if a is None or b is None else torch.equal(a, b) for a, b in pairs)
+
+    @cached_property
+    def estimates(self) -> list[Estimate]:
+        weights = self._integrals.exact_weights(self.data.X)
+        return [Estimate(average, self._integrals, weights) for average in self.averages]
+
+    @cached_property
+    def shares(self) -> Tensor:
+        return self._integrals.shares(self.averages[0].sample.Z)
+
+    def model(self) -> SingleTaskGP | ModelListGP:
+        models = [likeliest_model(average, self.data.X) for average in self.averages]
+        return models[0] if len(models) == 1 else ModelListGP(*models).eval()
+
+    def surrogate(self, description: Description, dtype: torch.dtype) -> Surrogate:
+        coordinates = self._integrals.domain.coordinates.described(description)
+        averages = [estimate.calibrated() for estimate in self.estimates]
+        names = [f"output {j}" for j in range(len(averages))]
+        return Surrogate(Fitted(coordinates, self.data, averages, names, len(self.data.X)), dtype)

@@ -1,0 +1,118 @@
+"""The integrals of a loop's kernels: quick ones for variances, and finer ones for the mean."""
+
+from functools import cached_property
+from typing import NamedTuple, NoReturn
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from ..._utils.numerics.distances import nearest
+from ..._utils.rows import RowIndex
+from ...embedding._embedding import Embedding
+from ...embedding._formulas.atoms import NoIntegrator
+from ...embedding._formulas.form import Form
+from ...measures import DiscreteMeasure, Measure
+from ...models._fitting.members import Member
+from ...quadrature._surrogate import encoded
+from .._domain import Domain
+
+COARSE_SIZE = 2**10
+BLOCKS = 8
+COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
+
+
+class Embedded(NamedTuple):
+    embedding: Embedding
+    potential: Tensor  # At the member's points.
+
+
+class Integrals:
+    """Whatever it finds for a member serves all the outputs that share it."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self._embedded: WeakKeyDictionary[Member, Embedded] = WeakKeyDictionary()
+        self._refined: WeakKeyDictionary[Member, Tensor] = WeakKeyDictionary()
+
+    @cached_property
+    def _encoded(self) -> Measure | None:
+        """The measure in the model's coordinates, if it is exact and quick to integrate."""
+        try:
+            measure = encoded(self.domain.coordinates, self.domain.measure, COARSE_SIZE, _refuse)
+        except NoIntegrator:
+            return None
+        # The energy of a list of points is quadratic in its length.
+        lists = filter(None, (part._as_discrete() for part in measure._measures_within()))
+        return None if any(len(part.points) > 2 * COARSE_SIZE for part in lists) else measure
+
+    @cached_property
+    def sample(self) -> Tensor:
+        return self.domain.encode(self.domain.sample)
+
+    @cached_property
+    def _coarse(self) -> Measure:
+        if self._encoded is None:
+            return DiscreteMeasure(self.sample[-COARSE_SIZE:])
+        return self._encoded._simplify()._with_fixed_rules(COARSE_LEVEL)
+
+    def embed(self, form: Form) -> Embedding:
+        """Embed the measure, or if need be a small rule or sample; `refined` makes up for those."""
+        return Embedding(form, self._coarse, COARSE_SIZE)
+
+    def of(self, member: Member) -> Embedded:
+        if member not in self._embedded:
+            embedding = self.embed(member.form)
+            self._embedded[member] = Embedded(embedding, embedding.potential(member.Z))
+        return self._embedded[member]
+
+    def refined(self, member: Member) -> Tensor:
+        """Return `8 x n` better estimates of the potentials, which differ by their own error.
+
+        A mean costs far less than a variance, so it can afford a finer rule or a larger sample.
+        """
+        if member not in self._refined:
+            self._refined[member] = self._refine(member).expand(BLOCKS, -1)
+        return self._refined[member]
+
+    def _refine(self, member: Member) -> Tensor:
+        (embedding, coarse), form, Z = self.of(member), member.form, member.Z
+        if self._encoded is not None and embedding.method != "sampled":
+            if not any(part._needs_quadrature() for part in self._encoded._measures_within()):
+                return coarse
+            rules = self._encoded._simplify()._with_fixed_rules(FINE_LEVEL)
+            fine = Embedding(form, rules, COARSE_SIZE).potential(Z)
+            # Their mean is the fine rule's, and its standard error is the whole change.
+            signs = fine.new_tensor([1, -1]).repeat(BLOCKS // 2)[:, None]
+            return fine + (BLOCKS - 1) ** 0.5 * signs * (fine - coarse)
+        if (whole := self.domain.whole) is not None:
+            return form.apply(
+                Z, self.domain.encode(whole.points), whole.weights / whole.weights.sum()
+            )
+        # Runs of a quasi-random sample are even too, so their spread is a far tighter bound than
+        # that of single points.
+        runs = self.sample.chunk(BLOCKS)
+        return torch.stack([form.apply(Z, run, run.new_ones(len(run))) / len(run) for run in runs])
+
+    def shares(self, Z: Tensor) -> Tensor:
+        """Estimate the probability of lying nearest to each of the encoded points."""
+        _, cells = nearest(self.sample[: 4 * COARSE_SIZE], Z)
+        counts = cells.bincount(minlength=len(Z)).double() + 0.5  # No cell is truly empty.
+        return counts / counts.sum()
+
+    def exact_weights(self, X: Tensor) -> Tensor | None:
+        """Return the weights of the average itself, if X holds every point of a finite measure."""
+        if (whole := self.domain.whole) is None:
+            return None
+        if len(whole.points) > len(X) and len(whole.points.unique(dim=0)) > len(X):
+            return None
+        rows = RowIndex(X).find(whole.points.to(self.domain.measure.dtype))
+        if (rows < 0).any():
+            return None
+        return X.new_zeros(len(X)).index_add(
+            0, rows, (whole.weights / whole.weights.sum()).double()
+        )
+
+
+def _refuse(approximation: str) -> NoReturn:
+    raise NoIntegrator(approximation)

@@ -1,1 +1,0 @@
-"""From a loop's values to its estimate and interval."""

@@ -1,0 +1,322 @@
+"""The GP that has the mean and the covariance of a weighted mixture of GPs.
+
+With weights w, means m_k and covariances C_k::
+
+    m = sum_k w_k m_k        C = sum_k w_k (C_k + (m_k - m)(m_k - m)')
+
+Both are linear in each argument, so an average of this GP follows from those of the members. New
+observations condition it by the usual Gaussian rules. Everything here is in a sample's units.
+"""
+
+import math
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.inputs import Array
+from .._utils.numerics.cholesky import cholesky
+from ._fitting.members import Member, Part, Sample
+from ._fitting.solution import RESOLUTION
+
+
+class Functionals:
+    """`... x q` linear functionals of f, known by their prior covariances under any member.
+
+    Attributes:
+        mass: What each makes of the constant 1.
+        whiteness: The share of the variance of white noise that each keeps.
+    """
+
+    mass: Tensor | float = 1.0
+    whiteness: Tensor | float = 1.0
+
+    def __init__(self) -> None:
+        self._whitened: dict[Member, Tensor] = {}
+
+    def with_points(self, member: Member, Z: Tensor) -> Tensor:
+        """Return their `... x q x k` covariances with the values at `... x k x d` points."""
+        raise NotImplementedError
+
+    def among(self, member: Member) -> Tensor:
+        raise NotImplementedError
+
+    def diagonal(self, member: Member) -> Tensor:
+        raise NotImplementedError
+
+    def whitened(self, member: Member) -> Tensor:
+        """Return ``L^-1`` times their covariances with the data, once for all outputs."""
+        if member not in self._whitened:
+            self._whitened[member] = member.system.whiten_rows(self.with_points(member, member.Z))
+        return self._whitened[member]
+
+
+class Values(Functionals):
+    """The values at `... x q x d` encoded points."""
+
+    def __init__(self, Z: Tensor) -> None:
+        super().__init__()
+        self.Z, self._diagonals = Z, dict[Member, Tensor]()
+
+    def with_points(self, member: Member, Z: Tensor) -> Tensor:
+        if Z is member.Z:
+            gram, self._diagonals[member] = member.with_data(self.Z)
+            return gram
+        if Z.ndim > 2:
+            return member.form.gram(self.Z, Z)
+        return member.form.gram(self.Z.flatten(0, -2), Z).unflatten(0, self.Z.shape[:-1])
+
+    def among(self, member: Member) -> Tensor:
+        if self.Z.shape[-2] == 1:
+            return self.diagonal(member)[..., None]
+        return member.form.gram(self.Z, self.Z)
+
+    def diagonal(self, member: Member) -> Tensor:
+        self.whitened(member)
+        return self._diagonals[member]
+
+
+class Projection(NamedTuple):
+    """What the fitted data say of some functionals.
+
+    Their covariances are ``prior - lost lost' + gained gained'``. The gain has two columns for each
+    part: the doubt about its constant, and its distance from the mean.
+    """
+
+    functionals: Functionals
+    mean: Tensor  # ... x q
+    lost: Tensor  # ... x q x (parts n)
+    gained: Tensor  # ... x q x (2 parts)
+
+
+class Combination(NamedTuple):
+    """Functions ``constant + sum_k K_k(x, centres) @ coefficients_k``, over the parts k."""
+
+    constant: Tensor  # ... x r
+    centres: Tensor  # ... x c x d
+    coefficients: Tensor  # ... x r x parts x c
+
+
+class Update(NamedTuple):
+    """Observations at `batch x k x d` points, made since the fit."""
+
+    Z: Tensor
+    y: Tensor
+    noise: Tensor
+    projection: Projection
+    factor: Tensor  # Of their covariance matrix, with the noise.
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+
+    def coefficients(self, residuals: Tensor) -> Tensor:
+        """Apply the inverse of that matrix to `... x r x k` rows."""
+        return torch.cholesky_solve(residuals.mT, self.factor).mT
+
+    @property
+    def residual(self) -> Tensor:
+        """The `batch x 1 x k` errors of the prediction."""
+        return (self.y - self.projection.mean).unsqueeze(-2)
+
+
+class Average:
+    """The model of one output. It does not change once it is made.
+
+    Args:
+        parts: The plausible GPs, the likeliest first. Their weights sum to one.
+        optima: The best parameters of each of the sample's families, for a refit to start from.
+        noise: The variance of the noise in a new observation, if not the parts' own.
+        mix: The parts' weights in the mean m, if not their own.
+        freedom: The number of parameters that the values determined, if the parts do not know.
+    """
+
+    update: Update | None = None
+
+    def __init__(
+        self,
+        sample: Sample,
+        parts: Sequence[Part],
+        optima: Sequence[Array],
+        noise: float | None = None,
+        mix: Tensor | None = None,
+        freedom: float | None = None,
+    ) -> None:
+        self.sample, self.parts, self.optima, self._noise = sample, parts, optima, noise
+        self.weights = sample.y.new_tensor([part.weight for part in parts])
+        self.mix = self.weights if mix is None else mix
+        self.freedom = sum(p.weight * p.freedom for p in parts) if freedom is None else freedom
+
+    @cached_property
+    def shares(self) -> list[float]:
+        """The factor of each member's kernel in the whole."""
+        return [part.weight * part.scale for part in self.parts]
+
+    def leaders(self) -> list[tuple[float, Member]]:
+        """Return each family's weight and its likeliest member, the heaviest first."""
+        found: dict[str, tuple[float, Member]] = {}
+        for part in self.parts:
+            weight, member = found.get(part.member.family.name, (0.0, part.member))
+            found[member.family.name] = weight + part.weight, member
+        return sorted(found.values(), key=lambda pair: -pair[0])
+
+    def total(self, values: Sequence[Tensor | float]) -> Tensor:
+        """Add up what the members' kernels give."""
+        terms: Any = (share * value for share, value in zip(self.shares, values, strict=True))
+        return sum(terms, start=self.weights.new_zeros(()))
+
+    @cached_property
+    def white(self) -> float:
+        """The variance in f that no kernel follows: rounding, and the nugget of exact values."""
+        noises = [part.member.noise for part in self.parts]
+        return float(self.total([n.floor + n.added * (not self.sample.is_noisy) for n in noises]))
+
+    @cached_property
+    def noise(self) -> float:
+        """The variance of the noise in a new observation."""
+        if self.sample.variances is not None:
+            return float(self.sample.variances.mean())
+        if self._noise is not None:
+            return self._noise
+        return float(self.total([p.member.noise.added for p in self.parts])) * self.sample.is_noisy
+
+    def project(self, functionals: Functionals) -> Projection:
+        means, lost, constants = [], [], []
+        for part, share in zip(self.parts, self.shares, strict=True):
+            white, solution = functionals.whitened(part.member), part.solution
+            means.append(solution.constant * functionals.mass + white @ solution.residual)
+            lost.append(math.sqrt(share) * white)
+            unexplained = solution.system.unexplained(white, functionals.mass)
+            constants.append(math.sqrt(share) * unexplained)
+        each = torch.stack(means, -1)
+        mean = each @ self.mix
+        distances = (each - mean[..., None]) * self.weights.sqrt()
+        gained = torch.cat([torch.stack(constants, -1), distances], -1)
+        return Projection(functionals, mean, torch.cat(lost, -1), gained)
+
+    def cross(self, left: Projection, right: Projection, Z: Tensor) -> Tensor:
+        """Return the covariances with the values `right`, at Z, before any update."""
+        prior = self.total([left.functionals.with_points(part.member, Z) for part in self.parts])
+        return prior - left.lost @ right.lost.mT + left.gained @ right.gained.mT
+
+    def among(self, own: Projection) -> Tensor:
+        """Return the covariance matrix before any update."""
+        prior = self.total([own.functionals.among(part.member) for part in self.parts])
+        floor = self._floor(own, prior.diagonal(dim1=-2, dim2=-1))
+        return prior - own.lost @ own.lost.mT + own.gained @ own.gained.mT + floor.diag_embed()
+
+    def variances(self, own: Projection, explained: Tensor | float = 0.0) -> Tensor:
+        """Return its diagonal, less what an update explains."""
+        prior = self.total([own.functionals.diagonal(part.member) for part in self.parts])
+        lost, gained = own.lost.square().sum(-1), own.gained.square().sum(-1)
+        return (prior - lost + gained - explained).clamp_min(0) + self._floor(own, prior)
+
+    def _floor(self, own: Projection, prior: Tensor) -> Tensor:
+        return self.white * own.functionals.whiteness + RESOLUTION * prior
+
+    def moments(self, functionals: Functionals, joint: bool) -> tuple[Tensor, Tensor]:
+        """Return the `... x q` means, and the `... x q x q` covariances or just the variances."""
+        own = self.project(functionals)
+        mean, explained = own.mean, own.lost[..., :0]
+        if (update := self.update) is not None:
+            explained = update.whiten(self.cross(own, update.projection, update.Z))
+            mean = mean + (explained * update.whiten(update.residual)).sum(-1)
+        if joint:
+            return mean, (self.among(own) - explained @ explained.mT).expand(*mean.shape, -1)
+        return mean, self.variances(own, explained.square().sum(-1)).expand_as(mean)
+
+    def raw_moments(self, functionals: Functionals, joint: bool) -> tuple[Tensor, Tensor]:
+        (mean, spread), unit = self.moments(functionals, joint), self.sample.unit
+        return self.sample.shift * functionals.mass + unit * mean, unit**2 * spread
+
+    def adjusted(self, factor: float, mix: Tensor) -> "Average":
+        """Return this GP with another mean, and the members' covariances times a factor."""
+        y = self.sample.y
+        parts = [Part(p.member, y, p.weight, p.optimum, factor * p.scale) for p in self.parts]
+        return Average(self.sample, parts, self.optima, self.noise, mix)
+
+    def given(self, Z: Tensor, y: Tensor, noise: Tensor) -> "Average":
+        """Return this GP, conditioned on all the raw values since the fit, with their noise."""
+        result, unit = copy(self), self.sample.unit
+        if Z.shape[-2]:
+            y, noise, own = (y - self.sample.shift) / unit, noise / unit**2, self.project(Values(Z))
+            factor = cholesky(self.among(own) + noise.diag_embed(), warn=False)
+            result.update = Update(Z, y, noise, own, factor)
+        return result
+
+    def covariances_with(self, Z: Tensor, values: Projection) -> Combination:
+        """Return the covariance with each of the values at Z as a function, before any update.
+
+        With a member's weights lambda(z) of the data, and g(z) the constant that they leave open::
+
+            C_k(x, z) = K_k(x, z) - K_k(x, data) lambda(z) + g(z) / |L^-1 1|
+        """
+        pulls = values.gained[..., len(self.parts) :] * self.weights.sqrt()
+        pulls = pulls - self.mix * pulls.sum(-1, True)  # Of each member's mean.
+        identity = torch.eye(Z.shape[-2], dtype=Z.dtype, device=Z.device).expand(*Z.shape[:-1], -1)
+        constant, rows = Z.new_zeros(()), []
+        for part, share, pull in zip(self.parts, self.shares, pulls.unbind(-1), strict=True):
+            white = values.functionals.whitened(part.member)
+            solution = part.solution
+            system = part.member.system
+            constant = constant + share * system.unexplained(white) / system.length
+            constant = constant + pull * solution.constant
+            of_data = pull[..., None] * solution.coefficients - share * system.weights(white)
+            rows.append(torch.cat([of_data, share * identity], -1))
+        centres = torch.cat([self.sample.Z.expand(*Z.shape[:-2], -1, -1), Z], -2)
+        return Combination(constant, centres, torch.stack(rows, -2))
+
+    def updated(self, before: Combination, residuals: Tensor) -> Combination:
+        """Add to r functions what their `... x r x k` errors at the update's points call for."""
+        assert self.update is not None
+        Z, weights = self.update.Z, self.update.coefficients(residuals)
+        constant, centres, coefficients = self.covariances_with(Z, self.update.projection)
+        change = (weights @ coefficients.flatten(-2)).unflatten(-1, coefficients.shape[-2:])
+        padded = torch.nn.functional.pad(before.coefficients, (0, Z.shape[-2]))
+        constant = before.constant + (weights * constant.unsqueeze(-2)).sum(-1)
+        return Combination(constant, centres, padded + change)
+
+    def _means(self, mixes: Tensor) -> Combination:
+        """Return sums of the members' means, for `r x parts` weights."""
+        constants = torch.stack([part.solution.constant for part in self.parts])
+        coefficients = torch.stack([part.solution.coefficients for part in self.parts])
+        return Combination(mixes @ constants, self.sample.Z, mixes[..., None] * coefficients)
+
+    def mean(self) -> Combination:
+        """Return the posterior mean as one function."""
+        mean = self._means(self.mix[None])
+        return mean if self.update is None else self.updated(mean, self.update.residual)
+
+    def gained(self) -> Combination:
+        """Return the columns of a projection's gain, as functions of the point."""
+        systems = [p.member.system for p in self.parts]
+        roots = self.mix.new_tensor(self.shares).sqrt()
+        lengths = torch.stack([system.length for system in systems])
+        directions = torch.stack([system.solve_back(system.direction) for system in systems])
+        identity = torch.ones_like(roots).diag()
+        constant, Z, rows = self._means(self.weights.sqrt()[:, None] * (identity - self.mix))
+        rows = torch.cat([-roots.diag()[..., None] * directions, rows])
+        return Combination(torch.cat([roots / lengths, constant]), Z, rows)
+
+    def evaluate(self, functions: Combination, Z: Tensor) -> Tensor:
+        """Return the `... x r x q` values of some functions at `... x q x d` points."""
+        total = functions.constant[..., None]
+        for part, rows in zip(self.parts, functions.coefficients.unbind(-2), strict=True):
+            total = total + rows @ part.member.form.gram(functions.centres, Z)
+        return total
+
+    @cached_property
+    def q_squared(self) -> float:
+        """``1 - mean(error^2) / var(y)`` for predictions of each point from the others.
+
+        The parameters have seen the point that is left out. Akaike's final prediction error makes
+        up for that: on tables and simulators, it took the errors from 0.8 to 1.1 of the truth.
+        """
+        y, (points, point) = self.sample.y, self.sample.Z.unique(dim=0, return_inverse=True)
+        if not (y.max() > y.min() and (degrees := len(points) - 1)):
+            return 0.0
+        errors = self.mix @ torch.stack([part.solution.left_out(point) for part in self.parts])
+        optimism = (degrees + self.freedom) / max(degrees - self.freedom, 1)
+        return 1 - optimism * float(errors.square().mean() / y.var(correction=0))

@@ -1,0 +1,141 @@
+"""Read the outcomes that a surrogate is fitted to, and put them in order."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError, InputDataWarning
+from torch import Tensor
+
+from .._tables.cells import some
+from .._tables.reading import Reading, read_outcomes
+from .._utils.inputs import as_outcomes, check_size
+from .._utils.rows import RowIndex
+
+MAX_POINTS, MAX_INPUTS, MAX_OUTPUTS = 4000, 100, 256
+MAX_ENTRIES_OF_OUTPUTS = 2**26  # Of m n^2. Each output keeps up to eleven n x n factors.
+_SPREADS = 1e-140, 1e140  # Beyond these, a variance leaves the range of float64.
+_SAME = 1e-9  # Of the range. Repeated values that are this close differ by rounding alone.
+
+
+class Data(NamedTuple):
+    """Observations in raw units and float64."""
+
+    X: Tensor  # n x d
+    Y: Tensor  # n x m, with NaN where a value is missing
+    Yvar: Tensor | None
+    noisy: bool
+
+    def rows(self, kept: Tensor) -> "Data":
+        Yvar = None if self.Yvar is None else self.Yvar[kept]
+        return Data(self.X[kept], self.Y[kept], Yvar, self.noisy)
+
+    def outputs(self, chosen: list[int]) -> "Data":
+        Yvar = None if self.Yvar is None else self.Yvar[:, chosen]
+        return Data(self.X, self.Y[:, chosen], Yvar, self.noisy)
+
+
+def check_sizes(n: int, m: int) -> None:
+    check_size("The number of points", n, MAX_POINTS, "Choose some with `select_subset`.")
+    check_size("The number of outputs", m, MAX_OUTPUTS)
+    what, remedy = "The outputs times the square of the points", "Fit fewer outputs at a time."
+    check_size(what, m * n * n, MAX_ENTRIES_OF_OUTPUTS, remedy)
+
+
+def check_same_rows(X: Any, Y: Any, name: str) -> None:
+    """Refuse pandas objects that hold the same rows in different orders."""
+    if not (hasattr(X, "iloc") and hasattr(Y, "iloc") and len(X) == len(Y)):
+        return
+    if not X.index.equals(Y.index) and {*X.index} == {*Y.index}:
+        raise InputDataError(
+            f"X and {name} have the same index, but in different orders. Rows are paired by "
+            f"position, so pass {name}.loc[X.index], or arrays if that pairing is meant."
+        )
+
+
+def _listed(rows: Tensor, reading: Reading) -> str:
+    return some(reading.in_table(rows).tolist())
+
+
+def read_values(Y: Any, reading: Reading) -> Tensor:
+    """Return `n x m` outcomes, with NaN for those that are missing."""
+    values, n = as_outcomes(read_outcomes(Y, reading), "Y"), len(reading.points)
+    values = values.reshape(-1, 1) if values.ndim < 2 else values
+    if values.ndim > 2 or len(values) != n or not values.shape[1]:
+        raise BotorchTensorDimensionError(
+            f"Y must have one value, or one row of values, for each of the {n} point(s), but has "
+            f"shape {tuple(values.shape)}."
+        )
+    if len(rows := values.isinf().any(1).nonzero()[:, 0]):
+        raise InputDataError(
+            f"Y is infinite in row(s) {_listed(rows, reading)}. Give a finite "
+            "value, or NaN to leave it out."
+        )
+    return values.to(reading.points.device)
+
+
+def read_variances(Yvar: Any, reading: Reading, Y: Tensor) -> Tensor:
+    """Return the noise variance of each of `n x m` values; zero where the value is not finite."""
+    variances = as_outcomes(read_outcomes(Yvar, reading, "Yvar"), "Yvar").to(Y.device)
+    variances = variances[:, None] if variances.ndim == 1 and Y.shape[1] == 1 else variances
+    if variances.ndim and variances.shape not in (Y.shape, (1, Y.shape[1])):
+        raise BotorchTensorDimensionError(
+            f"Yvar must be one number or have the shape of Y, {tuple(Y.shape)}, but has shape "
+            f"{tuple(variances.shape)}."
+        )
+    variances = variances.where(Y.isfinite(), 0.0)
+    if len(rows := (~variances.isfinite() | (variances < 0)).any(1).nonzero()[:, 0]):
+        raise InputDataError(
+            f"Yvar is negative, missing or infinite in row(s) {_listed(rows, reading)}. Give the "
+            "variance of each value: the square of its standard error."
+        )
+    return variances
+
+
+def without_missing(data: Data, reading: Reading, names: list[str]) -> Data:
+    """Drop the rows that have no value at all, and say which values are left out."""
+    missing = data.Y.isnan()
+    if len(empty := missing.all(0).nonzero()[:, 0]):
+        raise InputDataError(f"Y has no value for {names[empty[0]]}, so there is nothing to fit.")
+    if len(rows := missing.any(1).nonzero()[:, 0]):
+        rest = " Their other outcomes are used." * bool((missing.any(1) != missing.all(1)).any())
+        message = (
+            f"{len(rows)} row(s) of Y have a missing outcome, which is left out: "
+            f"{_listed(rows, reading)}.{rest}"
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)
+    return data.rows(~missing.all(1))
+
+
+def prepared(data: Data, names: list[str]) -> Data:
+    """Check the outcomes' scales, and settle repeated points whose values should be exact."""
+    low, high = data.Y.nan_to_num(torch.inf).amin(0), data.Y.nan_to_num(-torch.inf).amax(0)
+    for name, spread, size in zip(names, (high - low).tolist(), high.abs().tolist(), strict=True):
+        if (spread or size) and not _SPREADS[0] < (spread or size) < _SPREADS[1]:
+            raise InputDataError(
+                f"The values of {name} are on a scale of {spread or size:.0e}, so their variance "
+                "does not fit in float64. Rescale them."
+            )
+    is_flat = (high == low) & (True if data.Yvar is None else ~data.Yvar.any(0))
+    if flat := [name for name, is_so in zip(names, is_flat, strict=True) if is_so]:
+        warn_of_equal_values(some(flat, show=str))
+    if data.noisy if data.Yvar is None else data.Yvar.any():
+        return data
+    last = RowIndex(data.X).find(data.X)
+    if ((data.Y - data.Y[last]).abs() > _SAME * (high - low)).any():
+        message = (
+            "Repeated points have different values, so the noise is fitted, as with noisy=True."
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)
+        return data._replace(Yvar=None, noisy=True)
+    # A copy would count as evidence for whichever GP allows the least rounding.
+    adds_value = (data.Y[last].isnan() & ~data.Y.isnan()).any(1)
+    return data.rows((last == torch.arange(len(last), device=last.device)) | adds_value)
+
+
+def warn_of_equal_values(outputs: str) -> None:
+    message = (
+        f"All values{outputs and ' of '}{outputs} are equal, so the variance assumes that f "
+        "varies like the nearest other output, or else by their size (by 1 if they are zero)."
+    )
+    warnings.warn(message, InputDataWarning, stacklevel=4)

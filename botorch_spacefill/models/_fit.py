@@ -1,0 +1,142 @@
+"""Fit a surrogate to a table of results."""
+
+import warnings
+from typing import Any
+
+import torch
+from botorch.exceptions import InputDataError, InputDataWarning
+from torch import Tensor
+
+from .._tables.reading import read
+from .._utils.inputs import TensorLike, check_option, check_size
+from ..measures import Measure
+from ..measures._convert import MeasureLike, as_measure
+from ._coordinates import Coordinates
+from ._data import (
+    MAX_INPUTS,
+    Data,
+    check_same_rows,
+    check_sizes,
+    prepared,
+    read_values,
+    read_variances,
+    without_missing,
+)
+from ._fitting.weighing import fit_outputs
+from ._stored import Fitted
+from ._surrogate import Surrogate
+
+_FRESH_GROWTH = 1.25  # Once the data have grown this much, a search from scratch may do better.
+
+
+def fit_surrogate(
+    X: TensorLike,
+    Y: TensorLike,
+    measure: MeasureLike,
+    *,
+    Yvar: TensorLike | None = None,
+    noisy: bool = True,
+    start: Surrogate | None = None,
+) -> Surrogate:
+    """Return a fitted BoTorch model of Y, in raw units and with nothing to tune.
+
+    It fits up to seven GPs to each output: two with RBF kernels, and five with ANOVA kernels::
+
+        K(x, y) = prod_j (1 + w_j k_j(x_j, y_j))
+
+    Each k_j averages to zero under the measure, so small weights w leave only main effects and
+    large ones bring in interactions. The result is the GP with the mean and the covariance of their
+    mixture, weighted by evidence. The doubt about their parameters is approximated, by two further
+    draws for each of the leading GPs. The same data always give the same model.
+
+    The limits are 4,000 points, 100 inputs, 256 outputs, and 2^26 for the outputs times the square
+    of the points. The parameters are chosen on at most 400 of the rows (fewer past 13 inputs, and
+    144 at 100); all rows enter the posterior. Of more than eight outputs, those that are nearly
+    proportional share their parameters.
+
+    Args:
+        X: `n x d` points, or a table that has the measure's columns. Rows may repeat.
+        Y: `n` or `n x m` outcomes, or a table of them. A missing one is left out, with a warning.
+        measure: The inputs: a `DesignSpace`, a mapping, bounds, a distribution or a measure. It
+            says which are categories, log scales or optional.
+        Yvar: The variance of the noise in each outcome, or one number for all, if it is known.
+        noisy: Whether to fit the variance of the noise, where there is no `Yvar`. Pass False for
+            a deterministic simulator.
+        start: An earlier model of the same outputs. The search then takes a few steps from its
+            parameters, and begins afresh only when the data have grown by a quarter.
+
+    Returns:
+        A :class:`Surrogate`. Print it to see its leave-one-out Q² and what it chose.
+
+    Example:
+        >>> from botorch_spacefill import draw_design, fit_surrogate
+        >>> space = {"T": (20, 80), "time": (1, 5)}
+        >>> X = draw_design(space, 16, seed=0)
+        >>> model = fit_surrogate(X, X[:, 0] * X[:, 1].sqrt(), space)
+        >>> round(model.posterior({"T": [50], "time": [4]}).mean.item())
+        100
+        >>> bool(model.q_squared > 0.99)
+        True
+    """
+    check_option("noisy", noisy, (True, False))
+    with torch.inference_mode(False), torch.no_grad():
+        measure = as_measure(measure)
+        measure._check_probability("fit_surrogate")
+        check_size("The number of inputs", measure.dim, MAX_INPUTS)
+        reading = read(X, "X", measure._description, least=1, box=measure._box)
+        measure = measure._on(reading.points.device) if isinstance(X, Tensor) else measure
+        reading = reading._replace(points=reading.points.to(measure.device))
+        check_same_rows(X, Y, "Y")
+        check_same_rows(X, Yvar, "Yvar")
+        values = read_values(Y, reading)
+        check_sizes(*values.shape)
+        variances = None if Yvar is None else read_variances(Yvar, reading, values)
+        names = _output_names(Y, values.shape[1])
+        data = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
+        data = without_missing(data, reading, names)
+        coordinates = (
+            Coordinates.of(measure).admitting(measure, data.X).described(reading.description)
+        )
+        _warn_if_far(data.X, measure)
+        data = prepared(data, names)
+        n, searched, starts = len(data.X), len(data.X), None
+        if start is not None:
+            _check_start(start, data)
+            if 1 / _FRESH_GROWTH < n / start._fitted.searched < _FRESH_GROWTH:
+                searched = start._fitted.searched
+                starts = [a.optima for a in start._fitted.averages]
+        averages = fit_outputs(coordinates, data, starts)
+        return Surrogate(Fitted(coordinates, data, averages, names, searched), reading.points.dtype)
+
+
+def _output_names(Y: Any, m: int) -> list[str]:
+    header = getattr(Y, "column_names", getattr(Y, "columns", Y if isinstance(Y, dict) else None))
+    names: list[Any] = [getattr(Y, "name", None)] if header is None else list(header)
+    if len(names) == m and all(isinstance(name, str) and name for name in names):
+        return names
+    return [f"output {j}" for j in range(m)]
+
+
+def _check_start(start: Any, data: Data) -> None:
+    if not isinstance(start, Surrogate):
+        raise TypeError(f"start must be a model from fit_surrogate, not {type(start).__name__}.")
+    found, wanted = ((each.X.shape[1], each.Y.shape[1]) for each in (start._fitted.data, data))
+    if found != wanted:
+        raise InputDataError(
+            "start has {} input(s) and {} output(s), but the data have {} and {}. Leave it out to "
+            "fit afresh.".format(*found, *wanted)
+        )
+
+
+def _warn_if_far(X: Tensor, measure: Measure) -> None:
+    """Old runs may lie outside today's bounds, but seldom by more than their whole width."""
+    lower, upper = measure._box()
+    width, description = (upper - lower).where(upper > lower, torch.inf), measure._description
+    if len(far := ((lower - width > X) | (upper + width < X)).any(0).nonzero()[:, 0]):
+        j = int(far[0])
+        message = (
+            f"Column {description.title(j)} of X runs from {X[:, j].min():g} to {X[:, j].max():g}, "
+            f"far outside the measure's {lower[j]:g} to {upper[j]:g}. Check that both are in "
+            "raw units."
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)

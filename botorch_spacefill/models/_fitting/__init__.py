@@ -1,0 +1,1 @@
+"""The families of GP, the search for their parameters, and their weights."""

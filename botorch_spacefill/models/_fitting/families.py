@@ -1,0 +1,303 @@
+"""The kinds of GP that a surrogate weighs against each other, as functions of their parameters."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+from torch import Tensor
+
+from ..._utils.inputs import Array
+from ..._utils.rounding import same
+from ...embedding._formulas.anova import (
+    DEGREE,
+    Centred,
+    Polynomial,
+    Slopes,
+    orthonormal,
+    stationary,
+)
+from ...embedding._formulas.form import Form, Term
+from ...embedding._formulas.stationary import Categorical, Stationary
+from .._coordinates import Coordinates
+
+LEAST_NOISE = 1e-13  # Per point and unit of variance. It keeps a likelihood exact.
+_LEAST_SIGNAL = 1e-10  # Of the prior variance, for points that are all alike.
+_LOG_EXACT_NUGGET = -20.0  # Residuals below 5e-5 of the signal: f is a polynomial.
+
+
+class Prior:
+    """Normal parameters that share a part: ``centre + shared * g + own * u_j``, within bounds."""
+
+    def __init__(
+        self,
+        centre: list[float],
+        own: float,
+        shared: float = 0.0,
+        bounds: tuple[float, float] | None = None,
+    ) -> None:
+        self.centre = np.array(centre, dtype=float)
+        self.covariance = own**2 * np.eye(len(centre)) + shared**2
+        self.bounds = self.centre + math.hypot(own, shared) * np.array([[-4.0], [3.0]])
+        if bounds is not None:
+            self.bounds[0], self.bounds[1] = bounds
+
+
+UNKNOWN_NOISE = Prior([-3.0], 3.0, bounds=(-32.0, 8.0))
+_NUGGET = Prior([-10.0], 6.0, bounds=(-32.0, 5.0))  # It takes up what a stiff kernel cannot follow.
+
+
+def known_noise(share: float) -> Prior:
+    """Return the prior of the noise-to-signal ratio, for noise of this share of the variance."""
+    centre = math.log(share)
+    return Prior([centre], 3.0, bounds=(centre - 16, centre + 12))
+
+
+class Distances:
+    """The distances among n encoded points, column by column, which no parameter changes."""
+
+    def __init__(self, coordinates: Coordinates, Z: Tensor) -> None:
+        self.coordinates, self.Z = coordinates, Z
+        self.ordered = Z[:, coordinates.ordered].T[..., None]
+
+    @cached_property
+    def gaps(self) -> Tensor:
+        return (self.ordered - self.ordered.mT).abs().contiguous()
+
+    @cached_property
+    def to_nodes(self) -> Tensor:
+        nodes = self.coordinates.nodes[0]
+        return (torch.cat([self.ordered, nodes], 1) - nodes.mT).abs()
+
+    @cached_property
+    def differ(self) -> Tensor:
+        codes = self.Z[:, self.coordinates.categories].T[..., None]
+        return (~same(codes, codes.mT)).double()
+
+
+class Family:
+    """A product of one factor for each column, on encoded points.
+
+    All parameters are logarithms. The first d say how much each column matters, with the ordered
+    columns before the categories. A subclass's own come next, and any noise-to-signal ratio last.
+
+    Args:
+        noise: The prior of that ratio, if the values have noise.
+    """
+
+    name: str
+    is_stiff = False  # Whether it needs a nugget even for values without noise.
+    leader: "Family | None" = None  # The family from whose optimum its own search begins.
+
+    def __init__(self, coordinates: Coordinates, priors: list[Prior], noise: Prior | None) -> None:
+        self.coordinates = coordinates
+        self.dim = coordinates.dim
+        self.count = len(coordinates.ordered)
+        self.is_noisy, self.has_nugget = noise is not None, noise is not None or self.is_stiff
+        priors = [*priors, noise or _NUGGET] if self.has_nugget else priors
+        self.centre = np.concatenate([prior.centre for prior in priors])
+        self.bounds = np.concatenate([prior.bounds for prior in priors], 1)
+        self.covariance = block_diag(*(prior.covariance for prior in priors))
+        self.precision = np.linalg.inv(self.covariance)
+
+    def starts(self, n: int) -> list[Array]:
+        """Return the parameters from which to begin a fit to n values, if it has no leader."""
+        raise NotImplementedError
+
+    def after(self, optimum: Array) -> Array:
+        """Return the prior's centre, with whatever the leader's optimum has in common with it."""
+        shared = len(self.centre) - self.has_nugget if type(self.leader) is type(self) else self.dim
+        parameters = self.centre.copy()
+        parameters[:shared] = optimum[:shared]
+        if self.is_noisy:
+            parameters[-1] = optimum[-1]
+        return parameters.clip(*self.bounds)
+
+    def prior_loss(self, parameters: Array) -> float:
+        offset = parameters - self.centre
+        return float(offset @ self.precision @ offset) / 2
+
+    def admits(self, parameters: Array) -> bool:
+        """Whether a fit with these parameters may compete with the other families."""
+        return True
+
+    def _atom(self, values: Tensor) -> Any:
+        """Return the factors on the ordered columns, for the `p x 1 x 1` exponentials."""
+        raise NotImplementedError
+
+    def _with_slopes(self, atom: Any, geometry: Distances) -> tuple[Tensor, Slopes]:
+        """Return that atom's `columns x n x n` factors, and a way to their derivatives.
+
+        Those are one for each column's parameter, and then those in the family's own.
+        """
+        raise NotImplementedError
+
+    def _atoms(self, parameters: Array | Tensor) -> tuple[Any, Categorical]:
+        values = torch.as_tensor(parameters, device=self.coordinates.bounds.device).exp()[
+            :, None, None
+        ]
+        rates = values[self.count : self.dim]
+        return self._atom(values), Categorical(self.coordinates.categories, (rates,))
+
+    def form(self, parameters: Array | Tensor) -> Form:
+        atoms = tuple(atom for atom in self._atoms(parameters) if atom.columns)
+        return Form([Term(atoms)], self.dim, torch.Size(), "the surrogate's kernel")
+
+    def gram(self, parameters: Array, geometry: Distances) -> tuple[Tensor, Callable[[], Tensor]]:
+        """Return the kernel's matrix, and a function for its `p x n x n` derivatives.
+
+        The derivative in a noise parameter is left at zero.
+        """
+        ordered, categorical = self._atoms(parameters)
+        parts = [self._with_slopes(ordered, geometry)] if self.count else []
+        if categorical.columns:
+            parts.append(_by_rate(categorical, geometry.differ))
+        gram = math.prod((factors.prod(0) for factors, _ in parts[1:]), start=parts[0][0].prod(0))
+
+        def derivatives() -> Tensor:
+            # A factor of zero has underflowed, and so have its derivatives.
+            slopes = [slope((gram / factors).nan_to_num_(0, 0, 0)) for factors, slope in parts]
+            noise = gram.new_zeros(int(self.has_nugget), *gram.shape)
+            return torch.cat([*(own[0] for own in slopes), *slopes[0][1:], noise])
+
+        return gram, derivatives
+
+    def noise(self, parameters: Array, gram: Tensor) -> tuple[float, float, float]:
+        """Return the least noise, the noise that the parameters add, and the signal's variance.
+
+        That is the variance that the kernel expects among the values at these points. The least
+        noise follows the geometric mean of their variances, or one point far out in a tail would
+        blur all the others.
+        """
+        typical = float(gram.diagonal().log().mean().exp())
+        total = float(gram.trace()) / len(gram)
+        signal = max(total - float(gram.mean()), 0) + _LEAST_SIGNAL * total
+        ratio = math.exp(parameters[-1]) if self.has_nugget else 0.0
+        return LEAST_NOISE * max(len(gram), 10) * typical, ratio * signal, signal
+
+
+def _by_rate(atom: Stationary, gaps: Tensor) -> tuple[Tensor, Slopes]:
+    factors = atom.profile(gaps)
+    return factors, lambda others: [others.mul_(factors).mul_(atom.growth(gaps)).neg_()]
+
+
+class Smooth(Family):
+    """The RBF kernel, in which the inputs interact freely. A column's parameter is its rate.
+
+    Args:
+        alike: Whether to expect all the rates to be nearly equal, as they are around one bump.
+    """
+
+    def __init__(self, coordinates: Coordinates, noise: Prior | None, alike: bool) -> None:
+        self.name = "RBF, near isotropic" if alike else "RBF"
+        d = coordinates.dim  # Distances, and so plausible lengthscales, grow like sqrt(d).
+        rates = Prior([-math.log(0.3 * math.sqrt(d))] * d, own=0.15 if alike else 1.0, shared=1.1)
+        super().__init__(coordinates, [rates], noise)
+
+    def starts(self, n: int) -> list[Array]:
+        # A fast wave has an optimum of its own, at a lengthscale near the spacing of the points.
+        short = self.centre.copy()
+        short[: self.dim] = math.log(n) / self.dim
+        return [self.centre, short] if short[0] > self.centre[0] + 0.5 else [self.centre]
+
+    def _atom(self, values: Tensor) -> Stationary:
+        return stationary(self.coordinates.ordered, math.inf, 1 / values[: self.count])
+
+    def _with_slopes(self, atom: Stationary, geometry: Distances) -> tuple[Tensor, Slopes]:
+        return _by_rate(atom, geometry.gaps)
+
+
+class Weighted(Family):
+    """An ANOVA kernel. A column's parameter is its weight; small weights make the GP additive."""
+
+    def __init__(self, coordinates: Coordinates, own: Prior, noise: Prior | None) -> None:
+        weights = Prior([-2.5] * coordinates.dim, own=2.0, shared=3.0)
+        super().__init__(coordinates, [weights, own], noise)
+        self._own = slice(self.dim, self.dim + len(own.centre))
+
+    def with_weights(self, weights: float | Array) -> Array:
+        """Return the prior's centre, but with these weights for the columns."""
+        parameters = self.centre.copy()
+        parameters[: self.dim] = np.log(weights)
+        return parameters
+
+    def starts(self, n: int) -> list[Array]:
+        # The additive optimum is a separate one. With one column, there is no other.
+        return [self.with_weights(weight) for weight in (0.4, 0.0025)[: self.dim]]
+
+
+class Anova(Weighted):
+    """ANOVA factors of smoothness nu. Its own parameters are their lengthscales."""
+
+    def __init__(self, coordinates: Coordinates, noise: Prior | None, nu: float) -> None:
+        self.nu, self.is_stiff = nu, nu == math.inf
+        kernel = "RBF" if self.is_stiff else f"Matern {2 * nu:g}/2"
+        self.name = f"ANOVA {kernel}" if coordinates.ordered else "ANOVA"
+        centre = [math.log(0.5)] * len(coordinates.ordered)
+        lengths = Prior(centre, own=0.7, shared=1.0, bounds=(math.log(0.01), math.log(8)))
+        super().__init__(coordinates, lengths, noise)
+
+    def _atom(self, values: Tensor) -> Centred:
+        fitted = values[: self.count], values[self._own]
+        return Centred(self.coordinates.ordered, (*fitted, *self.coordinates.nodes), self.nu)
+
+    def _with_slopes(self, atom: Centred, geometry: Distances) -> tuple[Tensor, Slopes]:
+        return atom.with_slopes(geometry.gaps, geometry.to_nodes)
+
+
+class Polynomials(Weighted):
+    """Polynomial ANOVA factors. Its own parameters give the degrees' shares of each weight."""
+
+    name, is_stiff = "ANOVA polynomial", True
+
+    def __init__(self, coordinates: Coordinates, noise: Prior | None) -> None:
+        super().__init__(coordinates, Prior([-float(k) for k in range(DEGREE)], own=2.0), noise)
+        self._coefficients = orthonormal(*coordinates.nodes)
+
+    def admits(self, parameters: Array) -> bool:
+        """On an unbounded measure, admit only a fit that leaves nothing to the nugget.
+
+        What a polynomial misses grows in the tails, where a nugget takes it for even noise. It
+        would then win on evidence, with a biased integral and a narrow interval.
+        """
+        is_exact = parameters[-1] < _LOG_EXACT_NUGGET
+        return self.is_noisy or is_exact or not self.coordinates.tails.any()
+
+    def _atom(self, values: Tensor) -> Polynomial:
+        shares = values[self._own, 0, 0]
+        variances = values[: self.count] * (shares / shares.sum())
+        return Polynomial(self.coordinates.ordered, (variances, self._coefficients))
+
+    def _with_slopes(self, atom: Polynomial, geometry: Distances) -> tuple[Tensor, Slopes]:
+        variances = atom.parameters[0]
+        features = atom.features(geometry.ordered)[:, :, 0] * variances.sqrt()
+        excess = features @ features.mT
+
+        def slopes(others: Tensor) -> list[Tensor]:
+            by_weight = excess * others
+            degrees = [(p[..., None] * others).mul_(p[:, None]).sum(0) for p in features.unbind(-1)]
+            shares = (variances[0, 0] / variances[0].sum())[:, None, None]
+            return [by_weight, torch.stack(degrees) - shares * by_weight.sum(0)]
+
+        return excess + 1, slopes
+
+
+def families(coordinates: Coordinates, noise: Prior | None) -> list[Family]:
+    """Return those that suit the inputs. A stored model knows each by its place in this list.
+
+    Neighbouring families have neighbouring optima, so only two are searched from scratch.
+    """
+    alike, free = (Smooth(coordinates, noise, alike) for alike in (True, False))
+    smoothness = (2.5, math.inf, 1.5, 0.5) if coordinates.ordered else (2.5,)
+    chain = [Anova(coordinates, noise, nu) for nu in smoothness]
+    for leader, follower in [(alike, free), *pairwise(chain)]:
+        follower.leader = leader
+    found: list[Family] = [alike, free, *chain]
+    if coordinates.ordered and coordinates.has_light_tails:
+        found.append(Polynomials(coordinates, noise))
+        found[-1].leader = chain[0]
+    return found

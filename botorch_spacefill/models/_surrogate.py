@@ -1,0 +1,333 @@
+"""The average of GPs, as a BoTorch model."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import Any, NamedTuple, NoReturn, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+from .._tables.description import Description
+from .._tables.reading import read, read_outcomes, read_points
+from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, check_size
+from .._utils.rows import join_rows
+from ._data import MAX_POINTS, Data, check_sizes, prepared
+from ._fitting.weighing import fit_outputs
+from ._paths import SurrogatePaths
+from ._posterior import SurrogatePosterior
+from ._stored import SURROGATE_FORMAT, Fitted, check_format, dump, load
+from ._summary import summary
+
+
+class Added(NamedTuple):
+    """Observations since the fit, in raw units. Their batch shapes broadcast."""
+
+    X: Tensor  # batch x k x d
+    Y: Tensor  # batch x k x m
+    noise: Tensor  # batch x k x m
+
+
+class Surrogate(GP, GPyTorchModel, FantasizeMixin):
+    """What :func:`fit_surrogate` returns: a GP for each output, in raw units throughout.
+
+    Of GPs with weights w, means m_k and covariances C_k, it is the one with::
+
+        m = sum_k w_k m_k        C = sum_k w_k (C_k + (m_k - m)(m_k - m)')
+
+    So it needs no ensemble dimension, and serves wherever a `SingleTaskGP` does. It computes in
+    float64 and answers in the dtype of the points. Its `state_dict` holds the fit but no data, and
+    a pickle holds both. It has no single kernel, and no parameters for an optimiser to move. Its
+    constructor is private.
+
+    Example:
+        >>> from botorch_spacefill import fit_surrogate
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64)[:, None]
+        >>> model = fit_surrogate(X, torch.cat([X, X**2], 1), [[0.0], [1.0]])
+        >>> model.posterior(X.new_zeros(5, 3, 1)).mean.shape
+        torch.Size([5, 3, 2])
+    """
+
+    _anchor: Tensor  # An empty buffer, by which other code finds the device and the dtype.
+
+    def __init__(self, fitted: Fitted, dtype: torch.dtype, added: Added | None = None) -> None:
+        if not isinstance(fitted, Fitted):
+            raise TypeError("A Surrogate is made by fit_surrogate(X, Y, measure).")
+        super().__init__()
+        self._adopt(fitted, dtype, added)
+        self.eval()
+
+    def _adopt(self, fitted: Fitted, dtype: torch.dtype, added: Added | None) -> None:
+        averages = list(fitted.averages)
+        if added is not None:
+            Z = fitted.coordinates.encode(added.X)
+            columns = zip(averages, added.Y.unbind(-1), added.noise.unbind(-1), strict=True)
+            averages = [average.given(Z, y, noise) for average, y, noise in columns]
+        self._fitted, self._added, self._averages = fitted, added, averages
+        self.register_buffer("_anchor", fitted.data.X.new_empty(0, dtype=dtype), persistent=False)
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self._averages)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, unless it has been conditioned on a batch of observations."""
+        return torch.broadcast_shapes(*(part.shape[:-2] for part in self._added or ()))
+
+    @property
+    def q_squared(self) -> Tensor:
+        """The share of each output's variance that is predicted at points left out, one at a time.
+
+        It has m entries: 1 is perfect, and 0 is no better than the mean, or a constant output. A
+        point is left out with all its replicates. The parameters are not fitted again each time;
+        the squared errors are raised by ``(n - 1 + p) / (n - 1 - p)`` instead, for the p that the
+        data determined. It describes the data of the last fit.
+        """
+        return self._anchor.new_tensor([average.q_squared for average in self._fitted.averages])
+
+    def __repr__(self) -> str:
+        return summary(self._fitted, 0 if self._added is None else self._added.X.shape[-2])
+
+    def forward(self, *inputs: Any, **options: Any) -> NoReturn:
+        raise UnsupportedError(
+            "A Surrogate is an average of GPs, and has no single prior. Call its `posterior` to "
+            "predict, and `fit_gpytorch_mll` or `fit_surrogate` to fit it again."
+        )
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: TensorLike,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Any:
+        """Return the joint normal posterior at `batch x q x d` points, or at a table's rows.
+
+        `observation_noise` adds the fitted noise, or the mean of `Yvar`; or else it gives the
+        `batch x q x m` variances to add, in raw units.
+        """
+        X = read_points(X, "X", self._description, batched=True, least=1)
+        broadcast_batches((X.shape[:-2], self.batch_shape), "X, {}, and of the model, {},")
+        chosen = self._outputs(output_indices)
+        noise = self._usual_noise()[chosen]
+        if isinstance(observation_noise, Tensor):
+            is_whole = observation_noise.shape[-1:] == (self.num_outputs,)
+            given = observation_noise[..., chosen] if is_whole else observation_noise
+            noise = self._checked_noise(given, X.shape[-2], len(chosen))
+        elif not observation_noise:
+            noise = torch.zeros_like(noise)
+        Z = self._fitted.coordinates.encode(X.to(noise.device))
+        posterior = SurrogatePosterior([self._averages[j] for j in chosen], Z, noise, X.dtype)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X)
+
+    @property
+    def _description(self) -> Description:
+        return self._fitted.coordinates.description
+
+    def _outputs(self, indices: list[int] | None) -> list[int]:
+        m = self.num_outputs
+        if indices is None:
+            return list(range(m))
+        if not len(indices):
+            raise InputDataError("Choose at least one output.")
+        return [as_count(j, "An output's index", least=-m, most=m - 1) % m for j in indices]
+
+    def _usual_noise(self) -> Tensor:
+        return self._fitted.data.X.new_tensor([a.noise * a.sample.unit**2 for a in self._averages])
+
+    def _checked_noise(self, noise: TensorLike, q: int, m: int) -> Tensor:
+        noise = torch.atleast_2d(as_tensor(noise, "The noise")).to(self._fitted.data.X)
+        if noise.shape[-2] not in (1, q) or noise.shape[-1] not in (1, m) or (noise < 0).any():
+            raise InputDataError(
+                f"The noise must be `batch x {q} x {m}` variances, none of them negative, but has "
+                f"shape {tuple(noise.shape)}."
+            )
+        return noise.expand(*noise.shape[:-2], q, m)
+
+    def condition_on_observations(
+        self, X: TensorLike, Y: TensorLike, noise: TensorLike | None = None, **_: Any
+    ) -> Self:
+        """Return this GP given `batch x k x m` more values at `batch x k x d` points.
+
+        The weights and the parameters stay as they are, until `fit_gpytorch_mll`. `noise` holds
+        the values' variances, in raw units; by default they are the usual ones.
+        """
+        reading, like = read(X, "X", self._description, batched=True), self._fitted.data.X
+        X, m = reading.points.to(like), self.num_outputs
+        Y = as_tensor(Y if isinstance(Y, Tensor) else read_outcomes(Y, reading), "Y").to(like)
+        Y = Y[:, None] if Y.ndim == 1 and m == 1 else Y
+        if Y.shape[-2:] != (k := X.shape[-2], m):
+            raise BotorchTensorDimensionError(
+                f"Y must be `batch x {k} x {m}`, to suit X and the model, but is {tuple(Y.shape)}."
+            )
+        added = X, Y, self._checked_noise(self._usual_noise() if noise is None else noise, k, m)
+        shapes = [*(part.shape[:-2] for part in added), self.batch_shape]
+        broadcast_batches(shapes, "X, {}, Y, {}, the noise, {}, and the model, {},")
+        earlier = self._added or [part.new_empty(0, part.shape[-1]) for part in added]
+        added = Added(*(join_rows(old, new, -2) for old, new in zip(earlier, added, strict=True)))
+        check_size("The number of points added", added.X.shape[-2], MAX_POINTS, "Fit them instead.")
+        return type(self)(self._fitted, self._anchor.dtype, added)
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """The same for one output, without its dimension, as `ModelListGP` asks for it."""
+        noise = None if noise is None else noise[..., None]
+        return self.condition_on_observations(inputs, targets[..., None], noise)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """Return the model of these outputs alone."""
+        chosen, (coordinates, data, averages, names, searched) = self._outputs(idcs), self._fitted
+        averages, names = [averages[j] for j in chosen], [names[j] for j in chosen]
+        added = self._added and Added(
+            self._added.X, *(each[..., chosen] for each in self._added[1:])
+        )
+        return type(self)(
+            Fitted(coordinates, data.outputs(chosen), averages, names, searched),
+            self._anchor.dtype,
+            added,
+        )
+
+    def _observations(self) -> Added:
+        """Return all of them, with the noise that each is taken to have."""
+        data = self._fitted.data
+        own = (
+            data.X,
+            data.Y,
+            self._usual_noise().expand_as(data.Y) if data.Yvar is None else data.Yvar,
+        )
+        pairs = zip(own, self._added or [part[:0] for part in own], strict=True)
+        return Added(
+            *(join_rows(old, new, -2).expand(*self.batch_shape, -1, -1) for old, new in pairs)
+        )
+
+    def _all_data(self) -> Data:
+        (X, Y, noise), data = self._observations(), self._fitted.data
+        return Data(
+            X.detach(), Y.detach(), None if data.Yvar is None else noise.detach(), data.noisy
+        )
+
+    def _by_output(self, values: Tensor) -> Tensor:
+        return (values.mT if self.num_outputs > 1 else values[..., 0]).to(self._anchor.dtype)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The raw points, `batch x [m x] n x d` as in a `SingleTaskGP`."""
+        X, m = self._observations().X.to(self._anchor.dtype), self.num_outputs
+        return (X.unsqueeze(-3).expand(*X.shape[:-2], m, -1, -1) if m > 1 else X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """Their raw values, `batch x [m x] n`. A missing one is NaN."""
+        return self._by_output(self._observations().Y)
+
+    @property
+    def likelihood(self) -> FixedNoiseGaussianLikelihood:
+        """Its `noise` is that of each value, in raw units. Changing it has no effect."""
+        noise = self._by_output(self._observations().noise)
+        likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+        likelihood.noise_covar.noise = noise  # The constructor would raise it to 1e-6.
+        return likelihood
+
+    def fantasize(
+        self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **options: Any
+    ) -> Self:
+        """Return the models given draws of the values at X, as BoTorch's own models do."""
+        noise = self._usual_noise()[None] if observation_noise is None else observation_noise
+        return super().fantasize(X, sampler, noise, **options)
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
+        """Fit afresh, in place, to all its observations. `fit_gpytorch_mll` calls this.
+
+        The noise of added values counts as `Yvar` if the model has that, and is otherwise fitted.
+        """
+        if self.batch_shape:
+            raise UnsupportedError("A batch of fantasies cannot be fitted. Fit the original model.")
+        with torch.inference_mode(False), torch.no_grad():
+            coordinates, names = self._fitted.coordinates, self._fitted.names
+            data = prepared(self._all_data(), names)
+            check_sizes(*data.Y.shape)
+            fitted = Fitted(coordinates, data, fit_outputs(coordinates, data), names, len(data.X))
+            self._adopt(fitted, self._anchor.dtype, None)
+        return mll.eval()
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        destination.update({prefix + key: value for key, value in dump(self._fitted).items()})
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *_: Any) -> None:
+        own = {
+            key.removeprefix(prefix): state_dict[key]
+            for key in state_dict
+            if key.startswith(prefix)
+        }
+        with torch.inference_mode(False):
+            fitted = load(own, self._description, self._fitted.data, self._fitted.names)
+        self._adopt(fitted, self._anchor.dtype, self._added)
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, *_: Any, **__: Any
+    ) -> Any:
+        """Take another surrogate's weights and parameters, and keep this one's data."""
+        return torch.nn.Module.load_state_dict(self, state_dict, strict)
+
+    def _attributes(self) -> dict[str, Any]:
+        """Return whether it is in training mode, and whatever a user has attached."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        stored = {
+            "version": SURROGATE_FORMAT,
+            "fit": dump(self._fitted),
+            "description": self._description.dump(),
+            "data": self._fitted.data._asdict(),
+            "names": self._fitted.names,
+            "added": self._added and [part.detach() for part in self._added],
+            "dtype": self._anchor.dtype,
+        }
+        return {**self._attributes(), "_stored": stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = (attributes := dict(state)).pop("_stored")
+        check_format(stored["version"])
+        with torch.inference_mode(False):
+            description, added = Description.load(stored["description"]), stored["added"]
+            fitted = load(stored["fit"], description, Data(**stored["data"]), stored["names"])
+            Surrogate.__init__(self, fitted, stored["dtype"], added and Added(*added))
+        self.__dict__.update(attributes)
+
+    def __copy__(self) -> Self:
+        twin = type(self)(self._fitted, self._anchor.dtype, self._added)
+        twin.__dict__.update(self._attributes())
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = self.__copy__()  # The fit is never changed, so they can share it.
+        twin.__dict__.update(deepcopy(self._attributes(), memo))
+        return twin
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `to`. A dtype applies only to what it reports; the algebra needs float64."""
+        anchor, fitted = function(self._anchor), self._fitted
+        if (device := anchor.device) != self._anchor.device:
+            parts: Any = [v.to(device) if isinstance(v, Tensor) else v for v in fitted.data]
+            added = self._added and Added(*(part.to(device) for part in self._added))
+            moved = load(dump(fitted), self._description, Data(*parts), fitted.names)
+            self._adopt(moved, anchor.dtype, added)
+        self._anchor = anchor
+        return self
+
+
+@DrawMatheronPaths.register(Surrogate)
+def _draw_paths(model: Surrogate, *, sample_shape: torch.Size, **_: Any) -> SurrogatePaths:
+    shape = torch.Size([*sample_shape, *model.batch_shape])
+    return SurrogatePaths(model._fitted.coordinates, model._averages, shape)

@@ -183,7 +183,6 @@ STUDIES = {
     "box": box,
     "narrow box": at_sizes([(2, 15), (2, 20), (2, 50), (2, 100), (3, 40), (3, 90)], draw_design),
     "sparse box": at_sizes([(5, 12), (8, 16), (10, 20), (15, 30), (20, 40)], draw_design),
-    "wide box": at_sizes([(150, 30), (300, 100), (600, 40)], draw_design),
     "large box": at_sizes([(3, 300), (10, 600), (6, 1200)], draw_design),
     "box, baseline": box_with_baseline,
     "maximin": single("maximin", "Crowding", [(2, 60), (3, 25), (4, 10), (6, 40), (12, 30)]),

@@ -66,6 +66,7 @@ if _typing.TYPE_CHECKING:
         qVertexDirection,
     )
     from .loop import QuadratureLoop, bayes_quad
+    from .optim import optimize_acqf_space
 
 __all__ = [
     "Design",
@@ -113,6 +114,7 @@ __all__ = [
     "imspe",
     "integrate",
     "marginalize",
+    "optimize_acqf_space",
     "packing_radius",
     "physical_energy",
     "potential",
@@ -140,6 +142,7 @@ _LAZY = {
     "qVertexDirection": "acquisition",
     "QuadratureLoop": "loop",
     "bayes_quad": "loop",
+    "optimize_acqf_space": "optim",
 }
 
 if not _typing.TYPE_CHECKING:  # Otherwise type checkers would accept any misspelt name.

@@ -43,7 +43,9 @@ MOVED = {
     },
     "quadrature._model_measure": {"quadrature._model.measure": "ModelEmbedding"},
     "quadrature._model_posterior": {"quadrature._model.posterior": "IntegralPosterior"},
-    "quadrature._deferred": {"models._deferred": "DeferredMixturePosterior DeferredPosterior"},
+    "quadrature._deferred": {
+        "models._predicting.deferred": "DeferredMixturePosterior DeferredPosterior"
+    },
     "designs._equilibrium": {"designs._exchange.equilibrium": "EquilibriumMeasure"},
     "designs._spectral_basis": {"designs._spectral.basis": "Factor TensorBasis"},
     "loop._fit": {"loop._state": "Fit"},

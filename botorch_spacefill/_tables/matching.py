@@ -15,7 +15,7 @@ from .description import Description
 _FEWEST_PLACES, _FEWEST_DIGITS, _MOST_PLACES = 3, 6, 12
 # A match that replaces a value may move it by this share of its column's range, or of its level.
 # Otherwise a true 0 would be taken for any value below 0.0005.
-_OF_RANGE, _OF_LEVEL = 0.01, 0.05
+OF_RANGE, _OF_LEVEL = 0.01, 0.05
 
 
 class Matches(NamedTuple):
@@ -94,7 +94,7 @@ def recognise(X: Tensor, known: Tensor, given: float = DOUBLE, box: Tensor | Non
     widths = known.amax(0) - known.amin(0)
     if box is not None:
         widths = torch.where(box.isfinite().all(0), box[1] - box[0], widths).detach()
-    rows, _ = match_rows(X, known, given, farthest=_OF_RANGE * widths)
+    rows, _ = match_rows(X, known, given, farthest=OF_RANGE * widths)
     return torch.where(rows[:, None] < 0, X, known[rows])
 
 

@@ -13,7 +13,7 @@ from ..embedding._integrators.grids import replace_by_nodes
 from ..embedding._partial import PartialEmbedding
 from ..measures import Measure
 from ..models import Surrogate
-from ..models._posterior import cost
+from ..models._predicting.posterior import cost
 from ..quadrature._model.check import checked_latent
 from ..quadrature._model.copying import snapshot
 from ..quadrature._model.image import ModelImage, join, mean_rules, split, warn_of_nodes

@@ -23,7 +23,7 @@ from ..measures import Measure
 from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
 from ..models import Surrogate
-from ..models._deferred import DeferredMixturePosterior, DeferredPosterior
+from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.reader import common_batch, members
 from ..quadrature._pairing import on_device_of

@@ -19,6 +19,7 @@ from ..measures import DiscreteMeasure
 from ..measures._convert import MeasureLike
 from ..measures._support import Support, frugal_support
 from ._covering import is_exact, widest_gap
+from ._levels import Factorial
 from ._mmd import squared_mmd
 from ._region import Region
 from ._separation import packing_radius
@@ -26,6 +27,7 @@ from ._separation import packing_radius
 MAX_REPORT_POINTS = 20_000
 MAX_REPORT_ENTRIES = 2_000_000
 REFERENCES = 5
+HIGHER_IS_BETTER = "packing radius", "pair coverage"
 
 _SAMPLE = 4096
 _DISCREPANCY_DIMENSION = 1000  # Its terms grow as 1.5 ** d, and soon overflow.
@@ -63,10 +65,12 @@ class DesignReport:
             reference = self.reference[name]
             label = name + (" *" if name in self.estimated else "")
             ratio = f"{score / reference:.2f}" if reference else "-"
-            better = "higher" if name == "packing radius" else "lower"
+            better = "higher" if name in HIGHER_IS_BETTER else "lower"
             lines.append(f"{label:<22}{score:>#11.4g}{reference:>#11.4g}{ratio:>8}  {better}")
         lines += [f"columns: {some(self.columns, show=str)}"] * bool(self.columns)
         lines += ["* estimated"] * bool(self.estimated)
+        if self.scores.get("worst aliasing") == 1:
+            lines.append("the main effects of the levels cannot all be told apart")
         if self.infeasible:
             lines.append(f"infeasible rows: {self.infeasible}, which may flatter these scores")
         return "\n".join(lines)
@@ -86,7 +90,12 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
     - ``axis gap``, on a box: the covering radius of each column, averaged over the columns;
     - ``energy distance``, off a box: ``2 E|x - y| - E|x - x'| - E|y - y'|`` for design points x
       and points y of the space, 4,096 of them sampled unless it has no more (480 if a
-      constraint must be called on one point at a time).
+      constraint must be called on one point at a time);
+    - ``pair coverage``, given two columns of categories or of at most 12 levels (and 1,024 levels
+      in all): the share of the possible pairs of their levels that occur;
+    - ``worst aliasing``, for the same columns: the greatest correlation between an effect of one
+      and those of the others. It is 0 for an orthogonal array, and 1 if the main effects cannot be
+      told apart.
 
     Args:
         X: ``n x d`` points, with n from 1 to 20,000 and ``n * d`` at most 2e6.
@@ -139,6 +148,10 @@ class Scorer:
         proper_box = region.is_box and measure._as_discrete() is None
         self.names += ["discrepancy"] * (proper_box and measure.dim <= _DISCREPANCY_DIMENSION)
         self.names += ["axis gap" if proper_box else "energy distance"]
+        self._factorial: Factorial | None = None
+        if Factorial.columns_of(region.given):
+            self._factorial = Factorial(region.given, self._support.points)
+            self.names += ["pair coverage", "worst aliasing"] * (len(self._factorial.levels) > 1)
         # Sobol' points map to these through inverse distribution functions.
         mapped = measure._as_gaussian() is not None or measure._lines() is not None
         sobol = mapped and measure._as_discrete() is None
@@ -154,11 +167,17 @@ class Scorer:
     def is_estimated(self, name: str) -> bool:
         if name == "energy distance":
             return not self._support.is_whole
+        if name == "pair coverage" and self._factorial is not None:
+            return self._factorial.is_tied and not self._support.is_whole
         return name == "covering radius" and not is_exact(self.region)
 
     def compare(self, name: str, X: Tensor) -> Tensor:
         """Return a score of X, then of each reference design of the same size."""
-        Z = torch.stack([self.region.encode(one) for one in (X, *self._references(len(X)))])
+        designs = X, *self._references(len(X))
+        if name in ("pair coverage", "worst aliasing"):
+            score = getattr(self._factorial, name.replace(" ", "_"))
+            return self.region.bounds.new_tensor([score(one) for one in designs])
+        Z = torch.stack([self.region.encode(one) for one in designs])
         if name == "covering radius":
             return Z.new_tensor([widest_gap(one, self.region) for one in Z])
         if name == "packing radius":

@@ -1,11 +1,6 @@
-"""Give the points of each category a Latin hypercube of their own, within that of the design.
+"""Give each category, and each block, a Latin hypercube of its own within that of the design."""
 
-A column holds the centres (i + 1/2) / n of n strata. Category c has n_c points, and wants one in
-each of n_c wider strata. Such a *sliced* Latin hypercube exists for any counts (Xu, He, Duan and
-Wang, "Sliced Latin hypercube designs with arbitrary run sizes", 2019).
-"""
-
-import heapq
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -14,165 +9,99 @@ from torch import Tensor
 from .._utils.inputs import Array, to_array
 from .._utils.random import sobol
 from .._utils.rows import new_rows
-from ..measures._chart import Chart
-from ..spaces._view import SpaceView
 from ._cube.geometry import column_rates
 from ._cube.one_shot import rearrange
+from ._slicing import Search, slice_all, spoiling_swaps
+from ._target import Target
 
 # The swaps that may be tried for the later columns of categories: for each point, and in all.
 _TRIES_FOR_EACH, _MOST_TRIES = 30, 20_000
-# That search's noise and its pull towards the start, in empty strata. The first pair fills more
-# strata, and the second keeps more of the design.
-_SEARCHES = (0.15, 0.05), (0.3, 0.25)
-_RIVALS = 5  # Sobol' designs, whose median discrepancy the union should beat.
+_FILLING, _GENTLE = Search(noise=0.15, pull=0.05), Search(noise=0.3, pull=0.25)
+_RIVALS = 5  # Sobol' designs, whose median discrepancy the whole design should beat.
 
 
 def stratify_categories(
-    space: SpaceView,
+    target: Target,
     X: Tensor,
-    chart: Chart | None,
-    scales: Tensor | None,
     seed: int,
     effort: float,
+    blocks: Array | None = None,
+    shared: Sequence[int] = (),
 ) -> Tensor:
-    """Reorder each free continuous column of a design. With a `chart`, anneal it again after that.
+    """Reorder each continuous column that is neither constrained, optional nor shared.
 
-    The first column of categories is met exactly. The others are met as nearly as can be found,
-    unless that leaves the annealer so few swaps that the union is less even than Sobol' points.
+    The blocks, or else the first column of categories, get their strata exactly. Further columns
+    get as many as can be found, unless that leaves the whole less even than Sobol' points.
     """
-    free = sorted({*space.uncoupled(space.continuous)} - {*space.optional})
-    labels = [own for own in _labels(X, space.categorical) if 0 < own.max() < len(X) - 1]
-    if not (free and labels):
+    if (space := target.space) is None:
         return X
-    rng, tries = (
-        np.random.default_rng(seed),
-        min(_TRIES_FOR_EACH * len(X), _MOST_TRIES // len(free)),
-    )
-    attempts = [(labels, search) for search in _SEARCHES if len(labels) > 1]
-    for used, search in [*attempts, (labels[:1], _SEARCHES[0])]:
-        ranks = _ranks(X)
+    free = sorted({*space.uncoupled(space.continuous)} - {*space.optional, *shared})
+    groupings = [_labels(X, column) for column in space.categorical if column not in shared]
+    groupings = groupings if blocks is None else [blocks, *groupings]
+    groupings = [labels for labels in groupings if 0 < labels.max() < len(X) - 1]
+    if not (free and groupings):
+        return X
+    rng = np.random.default_rng(seed)
+    tries = min(_TRIES_FOR_EACH * len(X), _MOST_TRIES // len(free))
+
+    def sliced(wanted: list[Array], search: Search) -> Array:
+        ranks = _ranks(to_array(X))
         for column in free:
-            ranks[:, column] = _slice_all(ranks[:, column], used, tries, *search, rng)
-        if chart is not None:
-            ranks[:, space.varying] = _anneal(space, X, ranks, used, scales, effort, rng)
-        if len(used) == 1 or _beats_sobol((ranks[:, free] + 0.5) / len(X)):
-            break
-    better = X.sort(0).values.gather(0, torch.from_numpy(ranks).to(X.device))
+            ranks[:, column] = slice_all(ranks[:, column], wanted, tries, search, rng)
+        if target.chart is not None:
+            ranks[:, free] = _annealed(target, X, ranks, free, shared, wanted, effort, rng)
+        return ranks
+
+    attempts = (sliced(groupings, search) for search in (_FILLING, _GENTLE) if len(groupings) > 1)
+    ranks = next((ranks for ranks in attempts if _beats_sobol(ranks[:, free])), None)
+    ranks = sliced(groupings[:1], _FILLING) if ranks is None else ranks
+    better = X.clone()
+    better[:, free] = X.sort(0).values.gather(0, torch.from_numpy(ranks).to(X.device))[:, free]
     return better if len(new_rows(better)) == len(X) else X  # Rounding may have made ties.
 
 
-def _anneal(
-    space: SpaceView,
+def _annealed(
+    target: Target,
     X: Tensor,
     ranks: Array,
-    labels: list[Array],
-    scales: Tensor | None,
+    free: list[int],
+    shared: Sequence[int],
+    groupings: list[Array],
     effort: float,
     rng: np.random.Generator,
 ) -> Array:
-    """Return better ranks for the columns that vary, with the same levels and strata as these."""
-    n, levels = len(X), dict(zip(space.discrete, _labels(X, space.discrete), strict=True))
+    """Return better ranks for the free columns, with each point in the strata that it has.
 
-    def bars(rows: Array, axis: int, values: Array) -> Array:
-        if (own := levels.get(space.varying[axis])) is not None:
-            return own[rows, None] != own[rows]
-        return _breaks(labels, rows, (values * n).astype(int))
+    The other columns take part, but their ranks are swapped only between equal values. Shared ones
+    do not, so that the design stays spread out if they turn out not to matter.
+    """
+    assert target.space is not None
+    axes = [axis for axis, j in enumerate(target.space.varying) if j not in shared]
+    n, columns = len(X), [target.space.varying[axis] for axis in axes]
+    rates = column_rates(None if target.scales is None else target.scales[axes], len(axes))
+    settled = {axis: _labels(X, j) for axis, j in enumerate(columns) if j not in free}
 
-    start, rates = (ranks[:, space.varying] + 0.5) / n, column_rates(scales, len(space.varying))
-    return (rearrange(start, start[:0], rates, effort, rng, bars) * n).astype(int)
+    def barred_swaps(rows: Array, axis: int, values: Array) -> Array:
+        if axis in settled:
+            return settled[axis][rows, None] != settled[axis][rows]
+        return spoiling_swaps(groupings, rows, (values * n).astype(int))
+
+    unit = (ranks[:, columns] + 0.5) / n
+    unit = rearrange(unit, unit[:0], rates, effort, rng, barred_swaps)
+    return (unit[:, np.searchsorted(columns, free)] * n).astype(int)
 
 
-def _beats_sobol(points: Array) -> bool:
+def _beats_sobol(ranks: Array) -> bool:
     from scipy.stats import qmc  # Slow to import.
 
-    n, d = points.shape
+    n, d = ranks.shape
     rivals = [qmc.discrepancy(sobol(n, d, seed).numpy()) for seed in range(_RIVALS)]
-    return bool(qmc.discrepancy(points) < np.median(rivals))
+    return bool(qmc.discrepancy((ranks + 0.5) / n) < np.median(rivals))
 
 
-def _labels(X: Tensor, columns: list[int]) -> list[Array]:
-    return [np.unique(to_array(X[:, column]), return_inverse=True)[1] for column in columns]
+def _labels(X: Tensor, column: int) -> Array:
+    return np.unique(to_array(X[:, column]), return_inverse=True)[1]
 
 
-def _ranks(X: Tensor) -> Array:
-    return to_array(X).argsort(0, kind="stable").argsort(0)
-
-
-def _strata(ranks: Array, sizes: Array, n: int) -> Array:
-    """Return ``floor(size (rank + 1/2) / n)``, without rounding."""
-    return (2 * ranks + 1) * sizes // (2 * n)
-
-
-def _slice(ranks: Array, labels: Array) -> Array:
-    """Return ranks near these, that put the k-th point of each category in its k-th stratum.
-
-    A stratum is a window of ranks. Giving each rank in turn to the point whose open window closes
-    first fills them all. Ties keep their order.
-    """
-    n, counts = len(ranks), np.bincount(labels)
-    places = np.empty(n, dtype=int)
-    places[np.lexsort([ranks, labels])] = np.arange(n)
-    places -= (counts.cumsum() - counts)[labels]
-    sizes = counts[labels]
-    # The first rank of stratum k is the least r with (2 r + 1) size >= 2 n k.
-    opens, closes = (-((sizes - 2 * n * k) // (2 * sizes)) for k in (places, places + 1))
-    closed = sorted(zip(opens, closes, ranks, range(n), strict=True), reverse=True)
-    result = np.empty(n, dtype=int)
-    waiting: list[tuple[int, ...]] = []
-    for rank in range(n):
-        while closed and closed[-1][0] <= rank:
-            heapq.heappush(waiting, closed.pop()[1:])
-        result[heapq.heappop(waiting)[-1]] = rank
-    return result
-
-
-def _slice_all(
-    start: Array,
-    labels: list[Array],
-    tries: int,
-    noise: float,
-    pull: float,
-    rng: np.random.Generator,
-) -> Array:
-    """Fill the strata of the first categories, then those of the rest by swaps that keep them.
-
-    A point that shares a stratum takes the swap that leaves the fewest empty, give or take noise
-    and a pull towards the start, whose evenness should survive.
-    """
-    n, own, ranks = len(start), np.stack(labels), _slice(start, labels[0])
-    sizes = np.stack([np.bincount(row)[row] for row in own])
-    # Number the strata of all the categories: these are the numbers of each point's first.
-    firsts = np.stack([(np.bincount(row).cumsum() - np.bincount(row))[row] for row in own])
-    firsts += n * np.arange(len(own))[:, None]
-    best, fewest = ranks.copy(), np.inf
-    for _ in range(tries):
-        cells = firsts + _strata(ranks, sizes, n)
-        counts = np.bincount(cells.ravel(), minlength=cells.size)
-        if (empty := (counts == 0).sum()) < fewest:
-            best, fewest = ranks.copy(), empty
-        if not empty:
-            break
-        i = rng.choice((counts[cells] > 1).any(0).nonzero()[0])
-        changes = np.zeros(own.shape)
-        for old, new in (  # The move of point i to each other's value, and theirs to its value.
-            (cells[:, [i]], firsts[:, [i]] + _strata(ranks, sizes[:, [i]], n)),
-            (cells, firsts + _strata(ranks[i], sizes, n)),
-        ):
-            changes += (old != new) * (1.0 * (counts[old] == 1) - (counts[new] == 0))
-        changes *= own != own[:, [i]]
-        # The change in the sum of the squared distances from the start, in strata.
-        strayed = 2 * (ranks - ranks[i]) * (start - start[i]) * (sizes.mean() / n) ** 2
-        costs = changes.sum(0) + pull * strayed - noise * rng.gumbel(size=n)
-        costs[changes[0] > 0] = np.inf
-        pair = [i, costs.argmin()]
-        ranks[pair] = ranks[pair[::-1]]
-    return best
-
-
-def _breaks(labels: list[Array], rows: Array, ranks: Array) -> Array:
-    """Return which swaps among these rows would move one to another stratum of its category."""
-    n, broken = len(labels[0]), np.zeros((len(rows), len(rows)), dtype=bool)
-    for own in labels:
-        strata = _strata(ranks, np.bincount(own)[own[rows], None], n)  # Of row i, with value j.
-        broken |= (strata != strata.diagonal()[:, None]) & (own[rows, None] != own[rows])
-    return broken | broken.T
+def _ranks(values: Array) -> Array:
+    return values.argsort(0, kind="stable").argsort(0)

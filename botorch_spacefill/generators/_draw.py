@@ -1,6 +1,7 @@
 """The one-shot design, on any space."""
 
 import math
+from collections.abc import Sequence
 from typing import get_args
 
 import torch
@@ -10,13 +11,10 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, as_number, check_option
 from .._utils.random import resolve_seed
-from .._utils.rows import new_rows
 from ..measures._convert import MeasureLike
-from ._categories import stratify_categories
-from ._cube.one_shot import ObjectiveName, cube_design
-from ._gaussian import stratify_marginals
-from ._pool.levels import balance, mix_categories
-from ._pool.one_shot import pool_design, with_repeats
+from ._blocks.design import block_sizes, blocked_design
+from ._cube.one_shot import ObjectiveName
+from ._steps import Options, whole_design
 from ._target import MAX_DESIGN_POINTS, Target
 
 MAX_EFFORT = 1000
@@ -33,6 +31,8 @@ def draw_design(
     objective: ObjectiveName = "balanced",
     effort: float = 1.0,
     allow_repeats: bool = False,
+    blocks: int | Sequence[int] | None = None,
+    shared: Sequence[int | str] | None = None,
 ) -> Tensor:
     """Draw n distinct points that fill a space, or represent a measure, as well as n points can.
 
@@ -43,11 +43,16 @@ def draw_design(
     the baseline, where distinct rows and the constraints allow it without doubling the largest gap.
     So does each pattern of optional columns, and interchangeable ones are used equally often.
 
+    Columns of levels and labels are crossed: any two have their pairs of levels as evenly as a
+    search finds, and all main effects can be told apart if n allows it. Where a standard
+    orthogonal array of strength 2 with distinct rows has n runs, the result is one.
+
     Without a baseline, each column of a correlated Gaussian is stratified too. So are each
     category's points, in every continuous column that is neither constrained nor optional.
 
     Limits, counting the baseline: 20,000 points on a box, a Gaussian or independent columns;
     10,000 points and 2,000 columns on other spaces; 2,000,000 points times columns on all.
+    Blocks may hold 4,096 new points, and number 512.
 
     Args:
         space: ``2 x d`` bounds, a ``DesignSpace``, a probability measure, a distribution of
@@ -61,66 +66,54 @@ def draw_design(
             measures they are read in raw units.
         seed: Fixes the design and leaves the global random state alone. By default one is drawn
             from torch's global generator.
-        objective: The default, ``"balanced"``, suits a model. The others need a continuous box, and
-            serve one score in unit coordinates. ``"maximin"`` is a Latin hypercube whose least
-            distance is large, and ``"discrepancy"`` one whose centred L2 discrepancy is small.
-            ``"covering"`` gives up the strata to make the covering radius small.
+        objective: The default, ``"balanced"``, suits a model. The others serve one score in unit
+            coordinates: ``"covering"`` makes the covering radius small, ``"maximin"`` the least
+            distance large, and ``"discrepancy"`` the centred L2 discrepancy small. The last needs
+            a continuous box, on which it and ``"maximin"`` give a Latin hypercube. Otherwise they
+            give up the strata and the balance, and the radius is estimated from a sample.
         effort: Multiplies the budget of the search, and so its time; above 0 and at most 1,000.
         allow_repeats: If the space has fewer than n new points, repeat its points in proportion
             to their weights instead of raising ``ValueError``.
+        blocks: The number of blocks, such as plates, among which the n points are divided; or a
+            list of their sizes. Each is balanced and spread by itself, and so is the whole. The
+            first blocks get any points that are left over.
+        shared: The columns that take one value in each block. Those values are a design of their
+            own, and constraints between them and the other columns hold.
 
     Returns:
-        The ``n x d`` new points only, in the dtype and on the device of the space.
+        The ``n x d`` new points only, in the dtype and on the device of the space. They are
+        in the order of the blocks.
 
     Example:
         >>> from botorch_spacefill import draw_design
         >>> X = draw_design([[0, 10], [1, 20]], 5, seed=0)
         >>> X[:, 1].sort().values
         tensor([11., 13., 15., 17., 19.], dtype=torch.float64)
+        >>> X = draw_design({"T": (20, 80), "dose": (0, 1)}, 6, blocks=2, shared=["T"], seed=0)
+        >>> X[:, 0].sort().values
+        tensor([35., 35., 35., 65., 65., 65.], dtype=torch.float64)
     """
     check_option("objective", objective, get_args(ObjectiveName))
     limit = math.nextafter(MAX_EFFORT, math.inf)
     effort = as_number(effort, "effort", below=limit, must=f"be above 0 and at most {MAX_EFFORT:,}")
     n, target = as_count(n, most=MAX_DESIGN_POINTS), Target(space, kernel)
-    baseline, seed = target.read(X_baseline, "X_baseline"), resolve_seed(seed)
-    if objective != "balanced" and not (target.space is not None and target.space.is_box):
+    baseline = target.read(X_baseline, "X_baseline")
+    _check_objective(objective, target)
+    options = Options(resolve_seed(seed), objective, effort, allow_repeats)
+    columns = sorted({*target.description.positions(shared, "shared")})
+    if blocks is None and not columns:
+        return whole_design(target, n, baseline, options).to(target.dtype)
+    sizes = block_sizes(n, blocks)
+    return blocked_design(target, sizes, columns, baseline, options).to(target.dtype)
+
+
+def _check_objective(objective: ObjectiveName, target: Target) -> None:
+    space = target.space
+    if objective == "discrepancy" and not (space is not None and space.is_box):
         raise UnsupportedError(
-            f'objective="{objective}" needs a continuous box without constraints. Leave it out.'
+            'objective="discrepancy" needs a continuous box without constraints. Leave it out.'
         )
-    # A finite space that is small enough to list is searched point by point instead.
-    chart = target.chart if target.listing is None else None
-    target.check_count(n + len(baseline), chart is not None)
-    X = baseline[:0]
-    if chart is not None and n:
-        unit = cube_design(
-            n,
-            chart.dim,
-            seed,
-            baseline=chart.to_cube(baseline) if len(baseline) else None,
-            scales=target.scales,
-            objective=objective,
-            device=target.device,
-            effort=effort,
+    if objective != "balanced" and (space is None or space.is_product):
+        raise UnsupportedError(
+            f'objective="{objective}" needs bounds or a DesignSpace. Leave it out.'
         )
-        X = chart.from_cube(unit)
-        X = target.round(X if len(baseline) else stratify_marginals(target.measure, X))
-        # Levels and rounding can merge points. Candidates then take their places.
-        X = new_rows(X, baseline)
-    if len(X) < n:
-        target.check_count(n + len(baseline), chart=False)
-        pool = target.pool(n + len(baseline), seed)
-        taken = torch.cat([baseline, X])
-        unused = pool.points[~pool.among(taken)]
-        if len(X) + len(unused) < n:
-            if not allow_repeats:
-                remedy = "Ask for fewer, or pass allow_repeats=True."
-                raise target.too_few(n, len(X) + len(unused), len(baseline), remedy)
-            X = torch.cat([X, unused])
-            return with_repeats(target.space, target.listing, pool, X, n, effort).to(target.dtype)
-        rest = pool_design(target.space, target.listing, pool, n - len(X), taken, effort)
-        X = torch.cat([X, rest])
-    if target.space is not None and n and (free := target.space.uncoupled(target.space.discrete)):
-        X = mix_categories(target.space, balance(target.space, X, baseline, free), baseline)
-    if target.space is not None and n and not len(baseline):
-        X = stratify_categories(target.space, X, chart, target.scales, seed, effort)
-    return X.to(target.dtype)

@@ -109,7 +109,7 @@ def select_subset(
     selection = Selection(candidates, _interaction(kernel, candidates), levels)
     selection.add_baseline(baseline, n, taken)
     selection.ceilings = _quotas(table, levels, candidates.points, baseline, n + len(baseline))
-    chosen = candidates.rows[selection.choose(n, tuning.SUBSET_SWEEPS)]
+    chosen = candidates.rows[selection.choose(n, tuning.SWEEPS)]
     return chosen if table.positions is None else table.positions[chosen]
 
 

@@ -14,6 +14,7 @@ from .._utils.inputs import TensorLike, check_size
 from .._utils.rounding import find_rows, precision, relative_error, same
 from .._utils.rows import new_rows
 from ..embedding._expand import expand
+from ..measures import Measure
 from ..measures._chart import Chart
 from ..measures._convert import MeasureLike, as_measure
 from ..measures._support import FRUGAL_SIZE, Support, find_support, frugal_support, list_support
@@ -57,6 +58,13 @@ class Target:
         self.lengthscales = None if kernel is None else _read_lengthscales(kernel, self.dim)
         if self.lengthscales is not None:
             self.lengthscales = self.lengthscales.to(self.device)
+
+    def within(self, measure: Measure, columns: list[int] | None = None) -> "Target":
+        """Return the target for a part of this one, or for some columns, with its lengthscales."""
+        part = Target(measure, None)
+        if self.lengthscales is not None:
+            part.lengthscales = self.lengthscales[columns or slice(None)]
+        return part
 
     @cached_property
     def chart(self) -> Chart | None:

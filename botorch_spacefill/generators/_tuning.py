@@ -17,9 +17,6 @@ UNEVENNESS_WEIGHT = 0.4  # It buys covering and a lower kriging variance.
 CROWDING_WEIGHT = 0.02  # Small, because this energy ranges over many orders of magnitude.
 CROWDING_SHARPNESS = 16  # It falls by e in a quarter of a spacing, so only the closest pairs count.
 PACKING_ROOM = 1.5  # Good designs have squared spacings 1 + this / D times those of random points.
-# Past so many columns, the plain discrepancy sees only its own diagonal, and it overflows at a few
-# thousand. So the columns' importances are scaled to sum to no more than this.
-DISCREPANCY_COLUMNS = 100
 
 # The reward for varied distances from the centre. It lowers a fitted GP's error on bowls, and
 # costs some separation.
@@ -30,24 +27,17 @@ RADIAL_TILT = 2  # Over sqrt(D). Without a tilt the reward sends points into the
 RADIAL_POINTS_PER_COLUMN = 3.3
 RADIAL_COLUMNS = 3.3  # and at so many columns, since in fewer the distances vary by themselves.
 RADIAL_FADE_POWER = 4  # How abruptly it fades past those two thresholds.
-# Past so many columns, a share of it returns: there, only inner points shrink the covering radius.
-WIDE_COLUMNS = 100
-WIDE_RADIAL_SHARE = 0.2
 
 # Annealing.
 
 HOTTEST = 1.5  # Over (number of points * D^2), which is about what one swap does to the loss.
 COOLING = 6  # The first temperature over the last. Colder steps would change almost nothing.
 TEMPERATURES = 24  # Each also leaves a design for the final choice.
-# The swaps made at once in a column, as a share of the points, are this times D. They ignore each
-# other, which in few dimensions leaves close pairs.
-SWAPS_PER_DIMENSION = 0.06
 BLOCK_SIZE = 128  # The most points that swap among themselves. A step costs its square.
 
 # The budget, in pairs of points visited; see `sweep_budget` for the formula.
 
 USUAL_WORK = 2.2e7  # About a second. Designs of usual sizes gain little from more.
-SMALL_SWEEP = 1500  # A design whose sweep is this small gets half of that, as it settles sooner.
 EXTRA_WORK = 800  # With its power, this gives 10,000 points in 10 columns a sweep or so.
 EXTRA_POWER = 0.7
 STEP_OVERHEAD = 7000  # What the NumPy calls of one step cost, whatever its size.
@@ -61,16 +51,10 @@ PROBE_DIVISORS = (-0.3, 1.2)  # This range puts a fifth of them on corners, and 
 # Designs for a single criterion.
 
 SINGLE_EFFORT = 1.5  # One term is quicker than four, so it gets more sweeps in the same time.
-RUN_SWEEPS_PER_POINT = 40  # A longer run gains less than a second one would.
 LONE_DISCREPANCY_WEIGHT = 1.0  # A weight is an inverse temperature, when there is only one.
 MAXIMIN_WEIGHT = 0.18  # Times sqrt(points), over the sharpness.
 MAXIMIN_SHARPNESS = 18  # A sharper kernel is nearer to the least distance, but harder to search.
-# So only this share of a run has a sharper one, at a temperature that is so many times lower.
-FINAL_SHARE = 0.2
-FINAL_SHARPNESS = 60
-FINAL_COLD = 4
 PERIODIC_COLUMNS = 6  # In more, annealing beats the periodic designs.
-PERIODIC_WORK = 1.6e7  # A tenth of the time or so.
 
 # Old points on the cube.
 
@@ -90,16 +74,11 @@ FULL_EFFORT_BLOCK = 200  # A smaller block gets its share of the one-shot design
 EVEN_SIZE = 8
 MOST_GROWTH = 3  # Any more would cost a GP's error more than it gains.
 PLAN_BLOCK_SIZE = 64  # As `BLOCK_SIZE`. So low a discrepancy bears fewer swaps at once.
-# These exceed the one-shot design's, because later blocks cannot move the points.
-PLAN_CROWDING_WEIGHT = 0.03
-PLAN_UNEVENNESS_WEIGHT = 0.6
+PLAN_CROWDING_WEIGHT = 0.03  # Above the one-shot design's, as later blocks cannot move the points.
 # A block is put in order by the cost of adding one point, as below. But its points are evenly
-# spread already, so it takes a stronger repulsion and a wider, weaker pull towards holes.
+# spread already, so it takes a stronger repulsion.
 ORDER_REPULSION = 0.4
-ORDER_UNEVENNESS_WEIGHT = 0.5
-ORDER_UNEVENNESS_SHARPNESS = 0.7
 ORDER_COVERING = 7  # On the log covering radius, which differs little between the points.
-COVERED_SIZE = 128  # In larger designs, the probes would miss most holes.
 
 # One point at a time among others' on the cube. Weights are relative to that of the discrepancy.
 
@@ -127,17 +106,12 @@ CANDIDATES_FOR_EACH = 8  # The least for each point, so that the last ones still
 LEAST_CANDIDATES = 4096  # They also represent the space, which fewer do too roughly.
 SUBSET_CANDIDATES = 8192  # More for a table, whose rows cannot be polished afterwards.
 MARGINAL_WEIGHT = 1.0  # Of a table's columns one by one, beside its whole rows. It evens each out.
-# A column that constraints confine to a sliver of its bounds is stretched to this span. It costs a
-# little if distances in the declared bounds are what matter, and protects a column that does.
-LEAST_SPAN = 0.5
 LARGEST_BALL = 1 / 16  # Of the space. Old points are weighed by the crowd within no larger a ball.
 LIGHT_PENALTY = 0.02  # For a shared level, in mean potentials, while the points find their places.
 NOISE_RANK = 9  # The unit of temperature is the range of the scores of so many best replacements.
 NOISE = 0.7  # The first temperature, in that unit. It falls to zero.
-LEAST_NOISY_SWEEPS = 16  # If fewer are affordable, noise costs time and is not recovered from.
 SWEEPS = 60  # Of replacements, when the candidates are the result.
 SWEEPS_BEFORE_POLISH = 16  # Fewer, when they will be moved anyway.
-SUBSET_SWEEPS = 150  # More for a table, since a smooth kernel's MMD goes on falling.
 
 # Polishing on a constrained space.
 

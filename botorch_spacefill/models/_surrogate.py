@@ -21,8 +21,9 @@ from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, 
 from .._utils.rows import join_rows
 from ._data import MAX_POINTS, Data, check_sizes, prepared
 from ._fitting.weighing import fit_outputs
-from ._paths import SurrogatePaths
-from ._posterior import SurrogatePosterior
+from ._predicting.paths import SurrogatePaths
+from ._predicting.posterior import SurrogatePosterior
+from ._predicting.shared import shared_rows
 from ._stored import SURROGATE_FORMAT, Fitted, check_format, dump, load
 from ._summary import summary
 
@@ -125,7 +126,8 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         elif not observation_noise:
             noise = torch.zeros_like(noise)
         Z = self._fitted.coordinates.encode(X.to(noise.device))
-        posterior = SurrogatePosterior([self._averages[j] for j in chosen], Z, noise, X.dtype)
+        averages, shared = [self._averages[j] for j in chosen], shared_rows(X).to(Z.device)
+        posterior = SurrogatePosterior(averages, Z, noise, X.dtype, shared)
         return posterior if posterior_transform is None else posterior_transform(posterior, X)
 
     @property

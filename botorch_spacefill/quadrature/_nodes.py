@@ -21,8 +21,8 @@ from .._utils.inputs import check_size
 from .._utils.random import seeded
 from ..embedding._integrators.grids import replace_by_nodes
 from ..measures import DiscreteMeasure, Measure
-from ..models._deferred import DeferredMixturePosterior, DeferredPosterior
-from ..models._posterior import SurrogatePosterior
+from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
+from ..models._predicting.posterior import SurrogatePosterior
 from ._model.copying import snapshot
 from ._model.variants import with_column
 

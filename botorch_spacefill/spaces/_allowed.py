@@ -33,8 +33,10 @@ class AllowedSet:
     that list as one column's levels would be. Any other entry is tested as a nonlinear constraint.
 
     Attributes:
+        functions: The nonlinear constraints alone.
         coupled: Which columns vary and are in a constraint other than a count.
         tied: Those, and the counted ones.
+        in_formulas: Those that vary and are in a linear or nonlinear constraint.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class AllowedSet:
         entries = [own for entry in entries if (own := _narrowed(entry, columns, user))]
         self._forbidden = Forbidden(entries) if entries else None
         self._groups: dict[tuple[int, ...], Combinations] = {}
+        self.in_formulas = columns.varying & (linear.matrix.any(0) | bool(functions))
         taken, tested = linear.matrix.any(0) | bool(functions) | columns.optional, []
         for group in connected([list(entry) for entry in entries], columns.dim) if entries else ():
             if not (own_entries := [entry for entry in entries if next(iter(entry)) in group]):
@@ -60,6 +63,7 @@ class AllowedSet:
         nonlinear = NonlinearTest(
             functions, user, columns.lower, Forbidden(tested) if tested else None
         )
+        self.functions = NonlinearTest(functions, user, columns.lower)
         self._rest: FeasibleSet | Slices
         if columns.optional.any():
             self._rest = Slices(columns, linear, cardinalities, nonlinear, user)

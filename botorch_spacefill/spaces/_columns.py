@@ -199,16 +199,17 @@ class Columns:
         with np.errstate(over="ignore"):
             offsets = X - lower
             offsets[:, self.log] = np.log((X[:, self.log] / lower[self.log]).clip(1e-300))
-            widths = self._widths(lower, upper)
+            widths = self.widths(lower, upper)
             return (offsets / np.where(widths > 0, widths, np.inf)).clip(-FAR, FAR)
 
     def from_unit(self, unit: Array, lower: Array, upper: Array) -> Array:
-        offsets = unit * self._widths(lower, upper)
+        offsets = unit * self.widths(lower, upper)
         X = lower + offsets
         X[:, self.log] = lower[self.log] * np.exp(offsets[:, self.log])
         return X
 
-    def _widths(self, lower: Array, upper: Array) -> Array:
+    def widths(self, lower: Array, upper: Array) -> Array:
+        """Return those of a box, after any logarithm."""
         widths = upper - lower
         widths[self.log] = np.log1p(widths[self.log] / lower[self.log])
         return widths

@@ -9,7 +9,7 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 
 from .._tables.description import Description
-from .._utils.inputs import RECIPES, Array, as_tensor, check_size
+from .._utils.inputs import Array, as_tensor, check_size
 from .._utils.rounding import DOUBLE, constant_error, precision
 from ._columns import Columns
 
@@ -21,8 +21,8 @@ _NARROWING_ROUNDS = 30  # Each may narrow a column a little more, without end.
 def inter_point(cause: str) -> UnsupportedError:
     return UnsupportedError(
         f"{cause}, so it couples several points of a batch, but a design space is a set of single "
-        "points. Pass only intra-point constraints. For a setting that a whole batch shares, see "
-        f"{RECIPES}."
+        "points. Pass only intra-point constraints. For a setting that a whole batch shares, pass "
+        "`shared` to draw_design or optimize_acqf_space."
     )
 
 

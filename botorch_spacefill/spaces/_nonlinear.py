@@ -1,6 +1,7 @@
 """Users' constraint functions: reading them, and calling them no more often than is needed."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -46,15 +47,16 @@ class _Names(TorchFunctionMode):
 
     def __init__(self, description: Description) -> None:
         super().__init__()
-        self.description = description
+        self.description, self.was_needed = description, False
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         x, key = args if function is Tensor.__getitem__ else (args, None)
         if isinstance(key, list) and any(isinstance(each, str) for each in key):
+            self.was_needed = True
             return x[self.description.positions(key, "A constraint")]
         if not isinstance(key, str):
             return function(*args, **kwargs or {})
-        position = self.description.position(key, "A constraint")
+        position, self.was_needed = self.description.position(key, "A constraint"), True
         labels = self.description[position].label_of
         return labels[x[position].item()] if labels else x[position]
 
@@ -62,7 +64,7 @@ class _Names(TorchFunctionMode):
 class NonlinearConstraint:
     """A function of one point that must not be negative or False, evaluated on many at once."""
 
-    _uses_names = False
+    _uses_names: bool | None = None  # None until a call has shown it.
 
     def __init__(self, constraint: Any, name: str) -> None:
         if not (
@@ -77,16 +79,14 @@ class NonlinearConstraint:
         self.name = name
 
     def _at(self, x: Tensor, description: Description | None) -> Any:
-        # Watching for names slows every operation, so it waits until the function trips on one.
-        if not self._uses_names:
-            try:
+        if description is None:
+            return self.function(x)
+        if self._uses_names is False:  # Watching for names slows every operation.
+            with suppress(TypeError, IndexError):  # A branch that was not taken may use one.
                 return self.function(x)
-            except (TypeError, IndexError):
-                if description is None:
-                    raise
-        with _Names(description):  # type: ignore[arg-type]
+        with _Names(description) as names:
             value = self.function(x)
-        self._uses_names = True
+        self._uses_names = self._uses_names or names.was_needed
         return value
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """The uniform measure on a feasible set."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions.errors import InfeasibilityError
 from botorch.exceptions.warnings import UserInputWarning
 from torch import Tensor, distributions
 
@@ -155,11 +157,7 @@ class DesignSpace(Measure):
         )
         entries = read_forbidden(forbidden, self._description, self._columns, optional)
         self._statement = Statement.of(self._linear, self._cardinalities, entries, only)
-
-        if not self._columns.optional.any():  # Otherwise each slice is narrowed on its own.
-            check_counts(self._columns, self._cardinalities)
-            self._cardinalities = []
-            self._linear.narrow(self._columns)
+        self._narrow()
         self._warn_of_lost_level()
 
     def contains(self, X: TensorLike) -> Tensor:
@@ -196,6 +194,31 @@ class DesignSpace(Measure):
             constraints = self._linear, self._cardinalities, self._nonlinear
             self._built = AllowedSet(self._columns, *constraints, self._statement.forbidden, user)
         return self._built
+
+    def _holding(self, values: Mapping[int, Any]) -> "DesignSpace":
+        """Return the part of this space in which some columns have these numbers or codes."""
+        twin = copy.copy(self)
+        twin._columns = columns = copy.deepcopy(self._columns)
+        for j, value in values.items():
+            title, ends = self._description.title(j), (columns.lower[j], columns.upper[j])
+            columns.fix(j, value, f"fixed_features[{title}]", self.dtype)
+            if columns.lower[j] != 0 or not self._columns.optional[j]:
+                # Constraints that only narrowed this range have been dropped since.
+                stated = torch.tensor(columns.lower[j])
+                if not same(stated, inside := stated.clamp(*ends), columns.relative[j]):
+                    raise InfeasibilityError(
+                        f"Column {title} cannot be held at {stated:g}: the space leaves it only "
+                        f"{ends[0]:g} to {ends[1]:g}."
+                    )
+                columns.lower[j] = columns.upper[j] = inside
+        twin._narrow()
+        return twin
+
+    def _narrow(self) -> None:
+        if not self._columns.optional.any():  # Otherwise each slice is narrowed on its own.
+            check_counts(self._columns, self._cardinalities)
+            self._cardinalities = []
+            self._linear.narrow(self._columns)
 
     def _warn_of_lost_level(self) -> None:
         if (lost := self._feasible.level_without_volume()) is not None:

@@ -13,7 +13,6 @@ from botorch_spacefill import (
     TensorProductKernel,
     squared_mmd,
 )
-from botorch_spacefill.generators import _tuning as tuning
 from botorch_spacefill.generators._cube.geometry import spacing
 from botorch_spacefill.generators._cube.objective import CubeObjective
 from botorch_spacefill.generators._cube.swaps import total_energies
@@ -60,7 +59,7 @@ def test_discrepancy_is_weighted_as_documented(rates):
 
     X = points(rates)
     assert hickernell(X, np.ones(len(rates))) == pytest.approx(qmc.discrepancy(X))
-    weights = rates**2 / np.sqrt(1 + ((rates**2).sum() / tuning.DISCREPANCY_COLUMNS) ** 2)
+    weights = rates**2
     found = energy(Discrepancy(1.0, rates, MASS), X, rates)
     assert found == pytest.approx(MASS**2 * hickernell(X[:MASS], weights), rel=1e-9)
 

@@ -247,10 +247,10 @@ def test_a_kernel_without_lengthscales_is_reported():
         draw_design(box(1), 3, kernel=DistanceKernel())
 
 
-def test_the_covering_objective_is_for_boxes():
+def test_the_covering_objective_needs_a_bounded_space():
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 41, dtype=torch.float64)] * 2)
     designs = (draw_design(box(2), 4, seed=0, objective=o) for o in ("covering", "balanced"))
     covering, balanced = (torch.cdist(grid, X).amin(1).max() for X in designs)
     assert covering < balanced
-    with pytest.raises(UnsupportedError, match="continuous box"):
-        draw_design(simplex(3), 4, objective="covering")
+    with pytest.raises(UnsupportedError, match="bounds or a DesignSpace"):
+        draw_design(GaussianMeasure([0, 0], [1, 1]), 4, objective="covering")

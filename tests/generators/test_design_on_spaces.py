@@ -5,11 +5,15 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import qUpperConfidenceBound
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.sampling import SobolQMCNormalSampler
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
-from botorch_spacefill import DesignEngine, DesignSpace, draw_design
+from botorch_spacefill import DesignEngine, DesignSpace, draw_design, optimize_acqf_space
 from botorch_spacefill.spaces._view import view_of
 from tests.spaces.helpers import assert_valid, box, counts, nonlinear, simplex, total
 
@@ -187,6 +191,26 @@ def random_space(seed, dtype, optional=False):
     return bounds, options
 
 
+def check_plates_and_next_batch(space, X, seed, bounds, tolerance, options):
+    """The first column is free, so any other one can be shared."""
+    shared = [1 + seed % (space.dim - 1)]
+    plates = draw_design(space, 6, blocks=2, shared=shared, X_baseline=X, seed=seed, effort=0.1)
+    assert_valid(torch.cat([X, plates]), len(X) + 6, bounds, tolerance, **options)
+    assert all(len(plate[:, shared].unique()) == 1 for plate in plates.split(3))
+
+    seen, box = torch.cat([X, plates]).double(), bounds.double()
+    model = SingleTaskGP(
+        seen,
+        (seen / box[1]).mul(4).sin().sum(1, True),
+        input_transform=Normalize(space.dim, bounds=box),
+    )
+    function = qUpperConfidenceBound(model, 4.0, SobolQMCNormalSampler(torch.Size([16]), seed=0))
+    batch, _ = optimize_acqf_space(function, space, 2, X_avoid=X, seed=seed)
+    assert_valid(torch.cat([X, batch]), len(X) + 2, bounds, tolerance, **options)
+    values = function(torch.cat([batch[:1], space.sample(256, seed=1)]).double()[:, None])
+    assert values[0] >= values[1:].max() - 1e-3
+
+
 def check_random_space(seed, n, dtype, optional=False):
     bounds, options = random_space(seed, dtype, optional)
     space, tolerance = DesignSpace(bounds, **options), 1e-9 if dtype == torch.float64 else 1e-6
@@ -194,6 +218,7 @@ def check_random_space(seed, n, dtype, optional=False):
     assert_valid(X, n, bounds, tolerance, **options)
     more = DesignEngine(space, X_baseline=X, seed=seed).draw(3)
     assert_valid(torch.cat([X, more]), n + 3, bounds, tolerance, **options)
+    check_plates_and_next_batch(space, X, seed, bounds, tolerance, options)
     constraints = options["inequality_constraints"] + options["equality_constraints"]
     coupled = {column for columns, _, _ in constraints for column in columns}
     coupled.update(view_of(space).optional)
@@ -203,6 +228,7 @@ def check_random_space(seed, n, dtype, optional=False):
             assert max(uses) - min(uses) <= 1
 
 
+@pytest.mark.filterwarnings("ignore:Data .input features.")
 @pytest.mark.parametrize("optional", [False, True])
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([torch.float64, torch.float32]))

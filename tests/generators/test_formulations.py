@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 from botorch_spacefill import DesignEngine, DesignSpace, design_report, draw_design
-from botorch_spacefill.generators._categories import _slice
+from botorch_spacefill.generators._slicing import slice_one
 from tests.spaces.helpers import assert_valid, box, sparse_mixture, total
 
 
@@ -139,7 +139,7 @@ def test_free_columns_beside_a_constraint_are_stratified_for_each_category():
 @given(st.lists(st.integers(1, 12), min_size=1, max_size=6), st.integers(0, 99))
 def test_categories_of_any_sizes_can_be_stratified(sizes, seed):
     labels = np.repeat(np.arange(len(sizes)), sizes)
-    ranks = _slice(np.random.default_rng(seed).permutation(len(labels)), labels)
+    ranks = slice_one(np.random.default_rng(seed).permutation(len(labels)), labels)
     assert sorted(ranks) == list(range(len(labels)))
     values = (ranks[:, None] + 0.5) / len(labels)
     assert all(strata_hit(values[labels == code]) == [1] for code in range(len(sizes)))

@@ -81,10 +81,9 @@ def test_any_size_gives_distinct_points_in_the_box(n, d, objective, old):
     assert X.shape == (n, d) and ((X > 0) & (X < 1)).all() and len(X.unique(dim=0)) == n
 
 
-@pytest.mark.parametrize("objective", LOSSES)
-def test_they_need_a_box(objective):
-    with pytest.raises(UnsupportedError, match=objective):
-        draw_design(simplex(), 5, objective=objective)
+def test_the_discrepancy_needs_a_box():
+    with pytest.raises(UnsupportedError, match="discrepancy"):
+        draw_design(simplex(), 5, objective="discrepancy")
 
 
 @pytest.mark.parametrize("effort", [0, -1, math.nan, math.inf, 1001, "high", None])

@@ -27,6 +27,7 @@ LAYERS = [
     "designs",
     "acquisition",
     "generators",
+    "optim",
     "loop",
     "integrations",
     "plotting",

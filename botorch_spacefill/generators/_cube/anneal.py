@@ -38,7 +38,6 @@ def anneal(
     sweeps, dimension = sweep_budget(n, total, d, effort), max(float(objective.rates.sum()), 2)
     temperatures = _temperatures(total, dimension, sweeps)
     steps = sweeps // len(temperatures) * d
-    share = min(tuning.SWAPS_PER_DIMENSION * dimension, 0.5)  # Half would pair off every point.
 
     columns = np.concatenate([start, fixed]).T.copy()
     energies = total_energies(columns, n, objective)
@@ -50,11 +49,8 @@ def anneal(
             ):
                 order = np.concatenate([rows, np.setdiff1d(np.arange(total), rows)])
                 block = Block(columns.take(order, axis=1), len(rows), objective.mass, objective)
-                swaps = max(1, int(share * len(rows)))
                 barred = None if bars is None else partial(bars, rows)
-                columns[:, rows], energies = _walk(
-                    block, energies, temperature, steps, swaps, rng, barred
-                )
+                columns[:, rows], energies = _walk(block, energies, temperature, steps, rng, barred)
                 bar.update(len(rows))
             designs.append(columns[:, :n].T.copy())
             losses.append(objective.loss(energies))
@@ -67,15 +63,20 @@ def sweep_budget(n: int, total: int, d: int, effort: float) -> int:
     Work is counted in pairs of points visited. A sweep visits ``S = n total d`` of them, and each
     of its steps also costs `STEP_OVERHEAD`. The work allowed is::
 
-        effort (USUAL_WORK S / (S + SMALL_SWEEP) + EXTRA_WORK S^EXTRA_POWER)
+        effort (USUAL_WORK + EXTRA_WORK S^EXTRA_POWER)
 
-    The first term is about a second's worth, or less for a tiny design. The second lets large
-    designs take longer, but grows more slowly than S, so that they get fewer sweeps.
+    The first term is about a second's worth. The second lets large designs take longer, but grows
+    more slowly than S, so that they get fewer sweeps. A small design stops when it has settled.
     """
     pairs, steps = n * total * d, d * math.ceil(n / tuning.BLOCK_SIZE)
-    usual = tuning.USUAL_WORK * pairs / (pairs + tuning.SMALL_SWEEP)
-    work = effort * (usual + tuning.EXTRA_WORK * pairs**tuning.EXTRA_POWER)
-    return max(1, int(work / (pairs + tuning.STEP_OVERHEAD * steps)))
+    work = tuning.USUAL_WORK + tuning.EXTRA_WORK * pairs**tuning.EXTRA_POWER
+    sweeps = min(work / (pairs + tuning.STEP_OVERHEAD * steps), sweeps_to_settle(n, total))
+    return max(1, int(effort * sweeps))
+
+
+def sweeps_to_settle(n: int, total: int) -> int:
+    """Return enough for each pair of points to trade a value, and to trade it back."""
+    return 2 * n * total
 
 
 def _temperatures(total: int, dimension: float, sweeps: int) -> Floats:
@@ -101,11 +102,10 @@ def _walk(
     energies: Floats,
     temperature: float,
     steps: int,
-    swaps: int,
     rng: np.random.Generator,
     barred: Callable[[int, Floats], NDArray[np.bool_]] | None = None,
 ) -> tuple[Floats, Floats]:
-    """Visit the columns in turn, and make up to `swaps` disjoint swaps in each.
+    """Visit the columns in turn, and make disjoint swaps in each.
 
     A swap changes the loss by about ``sum_t weight_t (the change in E_t) / E_t``. It is allowed
     if that is below a random threshold on the scale of the temperature, as in Metropolis's method.
@@ -130,5 +130,5 @@ def _walk(
         changes = block.changes(opened, objective.weights / energies) - thresholds[window, window]
         if barred is not None:
             changes[barred(opened.column, block.moving[opened.column])] = np.inf
-        block.close(opened.column, match(changes, swaps))
+        block.close(opened.column, match(changes, size // 2))
     return best, best_energies

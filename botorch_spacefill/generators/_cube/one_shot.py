@@ -78,8 +78,7 @@ def _radial_weight(dimension: float, mass: int) -> float:
     power = tuning.RADIAL_FADE_POWER
     few_points = 1 + (tuning.RADIAL_POINTS_PER_COLUMN * dimension / mass) ** power
     few_columns = 1 + (tuning.RADIAL_COLUMNS / dimension) ** power
-    many_columns = tuning.WIDE_RADIAL_SHARE * (1 - tuning.WIDE_COLUMNS / dimension)
-    return tuning.RADIAL_WEIGHT * max(1 / (few_points * few_columns), many_columns)
+    return tuning.RADIAL_WEIGHT / (few_points * few_columns)
 
 
 def rearrange(

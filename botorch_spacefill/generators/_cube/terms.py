@@ -10,6 +10,8 @@ from scipy.special import erf
 from .. import _tuning as tuning
 from .geometry import Floats, spacing
 
+_MOST_IMPORTANCE = 1000  # In all. A factor of the discrepancy reaches 1 + c / 2.
+
 
 class EnergyTerm:
     """A positive energy, built from the columns one at a time::
@@ -68,16 +70,12 @@ class Discrepancy(ProductTerm):
         potential  1 + c u (1 - u) / 2
         energy     1 + c / 12
 
-    By default the importance is r_k^2, scaled down as the sum of those passes
-    `DISCREPANCY_COLUMNS`.
+    The importance is r_k^2, scaled down if the product of the factors could overflow.
     """
 
-    def __init__(
-        self, weight: float, rates: Floats, mass: int, importance: Floats | None = None
-    ) -> None:
+    def __init__(self, weight: float, rates: Floats, mass: int) -> None:
         super().__init__(weight)
-        usual = rates**2 / np.hypot(1, (rates**2).sum() / tuning.DISCREPANCY_COLUMNS)
-        self.importance = usual if importance is None else importance
+        self.importance = rates**2 * min(1, _MOST_IMPORTANCE / (rates**2).sum())
         self.coefficients = (1.0, -2.0 * mass)  # Of K(x, x), and of the potential.
 
     def factor(self, column: int, x: Floats, y: Floats) -> Floats:

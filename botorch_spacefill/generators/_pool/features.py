@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...spaces._view import SpaceView
-from .. import _tuning as tuning
 from .rows import Table
 
 _MOST_RANKED, _RANKED_ENTRIES = 2**15, 2**24  # Of the sample that gives a table's ranks.
@@ -75,8 +74,7 @@ def space_features(space: SpaceView, points: Tensor, lengthscales: Tensor | None
     """Return the space's own coordinates, centred on these points, and in lengthscales if given."""
     unit = space.encode(points)
     if lengthscales is None:
-        spans = unit.amax(0) - unit.amin(0)
-        stretch = torch.where(spans > 0, tuning.LEAST_SPAN / spans, 1.0).clamp_min(1.0)
+        stretch = unit.new_ones(unit.shape[1])
     else:
         stretch = 1 / lengthscales[space.sources]
         stretch = stretch / stretch.max() if len(stretch) else stretch

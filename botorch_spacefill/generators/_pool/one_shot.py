@@ -1,5 +1,7 @@
 """A design of known size, from a pool: choose candidates, even out their levels, then polish."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -76,9 +78,9 @@ def _if_distinct(better: Tensor, X: Tensor, baseline: Tensor) -> Tensor:
 
 
 def with_repeats(
-    space: SpaceView | None, listing: Support | None, pool: Pool, X: Tensor, n: int, effort: float
+    listing: Support | None, pool: Pool, X: Tensor, n: int, design: Callable[[int], Tensor]
 ) -> Tensor:
-    """Extend X, the last unused points, by whole rounds of the space and then a part of one.
+    """Extend X, the last unused points, by whole rounds of the space and then a `design`.
 
     If the points differ in weight, each gets its quota instead.
     """
@@ -90,5 +92,4 @@ def with_repeats(
             counts = torch.from_numpy(whole_counts(shares)).to(X.device)
             return torch.cat([X, points.repeat_interleave(counts, 0)])
     rounds, rest = divmod(n - len(X), len(pool.points))
-    last = pool_design(space, listing, pool, rest, X[:0], effort) if rest else X[:0]
-    return torch.cat([X, pool.points.repeat(rounds, 1), last])
+    return torch.cat([X, pool.points.repeat(rounds, 1), design(rest) if rest else X[:0]])

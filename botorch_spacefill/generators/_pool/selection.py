@@ -151,7 +151,7 @@ class Selection:
         )
         chosen = self._take_greedily(n, lookup)
         sweeps = int(effort * min(sweeps, _SWAP_WORK / (n * (count + _TRIAL_OVERHEAD))))
-        if self.available > 2 and sweeps >= tuning.LEAST_NOISY_SWEEPS:
+        if self.available > 2 and sweeps > 1:
             self._anneal(chosen, lookup, sweeps)
         for _ in progress(range(max(sweeps, 1)), "Swapping points"):
             if not (self.available and self._sweep(chosen, lookup, HEAVY_PENALTY)):

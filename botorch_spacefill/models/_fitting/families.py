@@ -91,6 +91,7 @@ class Family:
 
     name: str
     is_stiff = False  # Whether it needs a nugget even for values without noise.
+    is_redundant = False  # Whether for an integral it would only repeat another's opinion.
     leader: "Family | None" = None  # The family from whose optimum its own search begins.
 
     def __init__(self, coordinates: Coordinates, priors: list[Prior], noise: Prior | None) -> None:
@@ -193,7 +194,7 @@ class Smooth(Family):
     """
 
     def __init__(self, coordinates: Coordinates, noise: Prior | None, alike: bool) -> None:
-        self.name = "RBF, near isotropic" if alike else "RBF"
+        self.name, self.is_redundant = "RBF, near isotropic" if alike else "RBF", alike
         d = coordinates.dim  # Distances, and so plausible lengthscales, grow like sqrt(d).
         rates = Prior([-math.log(0.3 * math.sqrt(d))] * d, own=0.15 if alike else 1.0, shared=1.1)
         super().__init__(coordinates, [rates], noise)

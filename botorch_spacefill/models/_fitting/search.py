@@ -13,7 +13,6 @@ from .solution import Solution, System
 
 STEPS, _RETRIES = 40, 6
 _LONGEST_STEP = 2.0  # In any log parameter.
-_SETTLED = 0.1  # A gain in log probability that is too small to matter.
 
 
 class Optimum(NamedTuple):
@@ -101,8 +100,11 @@ class Trial:
         return slope + self.family.precision @ (self.parameters - self.family.centre), information
 
 
-def descend(trial: Trial, steps: int = STEPS) -> tuple[Trial, Array]:
-    """Fisher scoring with Marquardt's damping. Returns the last trial, and the last information."""
+def descend(trial: Trial, steps: int, settled: float) -> tuple[Trial, Array]:
+    """Fisher scoring with Marquardt's damping, until a step gains less than `settled`.
+
+    Returns the last trial, and the last information.
+    """
     family, damping = trial.family, 1.0
     lower, upper = family.bounds
     for _ in range(steps):
@@ -120,7 +122,7 @@ def descend(trial: Trial, steps: int = STEPS) -> tuple[Trial, Array]:
         else:
             break
         gain, trial, damping = trial.loss - better.loss, better, damping / 3
-        if gain < _SETTLED and damping < 1:
+        if gain < settled and damping < 1:
             break
     return trial, information
 

@@ -13,13 +13,14 @@ from ..._utils.progress import progress
 from .._average import Average
 from .._coordinates import Coordinates
 from .._data import Data
-from .families import Anova, Distances, Smooth
+from .families import Anova, Distances
 from .members import Member, Part, Sample
 from .search import STEPS, Optimum, Trial, descend, laplace
 
 MAX_FITTED = 400  # The most values that choose the parameters; all of them enter the posterior.
 MAX_FITTED_ENTRIES = 2**21  # Of the d x n x n factors.
 _WARM_STEPS = 4  # From the optimum for nearly the same values.
+_SETTLED, _SETTLED_CAREFULLY = 0.1, 0.03  # Gains in log probability that end a search.
 _FEW_VALUES = 100  # With more, the neighbouring families' optima are near enough.
 _NEGLIGIBLE = 1e-4  # The weight of a GP that is not worth keeping.
 _DOUBTED, _DOUBTED_WEIGHT = 2, 0.1  # So many leading GPs, of this weight, get other parameters too.
@@ -38,9 +39,10 @@ def fit_outputs(
 
     Args:
         starts: The optima of an earlier fit, for each output.
-        is_careful: Whether to search each family from all its starts, if the values are few, and to
-            leave the unlikely ones more weight. That predicts no better, but suits an integral's
-            interval: a kink between two points moves it, and only the rough GPs allow for that.
+        is_careful: Whether the fit is for an integral. Each family is then searched longer, and
+            from all its starts if the values are few; and the unlikely ones keep more weight. That
+            predicts no better, but a kink between two points moves an integral, and only the rough
+            GPs allow for that.
     """
     Z, m = coordinates.encode(data.X), data.Y.shape[1]
     samples = [Sample(coordinates, data, Z, output) for output in range(m)]
@@ -96,16 +98,14 @@ def _fit(sample: Sample, start: Sequence[Array] | None, is_careful: bool) -> Ave
     logarithm by a multiple of sqrt(n) measures that lead against its own sampling error.
     """
     n = len(sample.y)
-    optima = _optimise(sample, start, is_careful and n <= _FEW_VALUES)
+    optima = _optimise(sample, start, is_careful)
     temper = math.sqrt(n) * (1 if is_careful else 0.5)
     found = [
         (Part(Member(family, optimum.parameters, sample), sample.y, 0.0, optimum), optimum)
         for family, optimum in zip(sample.families, optima, strict=True)
-        if family.admits(optimum.parameters)
+        if family.admits(optimum.parameters) and not (is_careful and family.is_redundant)
     ]
     losses = np.array([part.solution.loss + optimum.penalty for part, optimum in found])
-    if is_careful:  # The two RBFs integrate alike, so together they count as one opinion.
-        losses += [temper * math.log(2) * isinstance(p.member.family, Smooth) for p, _ in found]
     weights, parts = softmax(-losses / temper), []
     for rank, place in enumerate(np.argsort(losses, kind="stable")):
         (centre, optimum), weight = found[place], float(weights[place])
@@ -140,7 +140,9 @@ def _others(centre: Part, optimum: Optimum, sample: Sample) -> list[tuple[Part, 
     return found
 
 
-def _optimise(sample: Sample, start: Sequence[Array] | None, everywhere: bool) -> list[Optimum]:
+def _optimise(sample: Sample, start: Sequence[Array] | None, is_careful: bool) -> list[Optimum]:
+    everywhere = is_careful and len(sample.y) <= _FEW_VALUES
+    settled = _SETTLED_CAREFULLY if is_careful else _SETTLED
     rows = _fitted_rows(sample.y, sample.coordinates.dim)
     if (variances := sample.variances) is not None:
         if not variances[rows].any():  # Some noise must be there, to give the scale.
@@ -157,7 +159,7 @@ def _optimise(sample: Sample, start: Sequence[Array] | None, everywhere: bool) -
                 origins, steps = [family.after(found[family.leader].parameters)], STEPS
             else:
                 origins, steps = family.starts(len(rows)), STEPS
-            ends = (descend(Trial(family, origin, *problem), steps) for origin in origins)
+            ends = (descend(Trial(family, origin, *problem), steps, settled) for origin in origins)
             found[family] = laplace(*min(ends, key=lambda end: end[0].loss))
     return list(found.values())
 

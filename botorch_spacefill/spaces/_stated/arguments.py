@@ -48,14 +48,20 @@ def read_columns(
     levels = {j: np.union1d(own, [0.0] * (j in optional)) for j, own in columns.levels.items()}
     only = {j: own.tolist() for j, own in levels.items() if len(own) < len(named[j].labels or ())}
 
-    for j, value in _items(fixed_features, "fixed_features", "its value", named):
-        # None is BoTorch's spelling of "not fixed".
-        if value is not None or None in (named[j].labels or ()):
-            name = f"fixed_features[{named.title(j)}]"
-            columns.fix(j, _code(value, named[j], name), name, bounds.dtype)
-            only[j] = [float(columns.lower[j])]
+    for j, value in read_fixed(fixed_features, named).items():
+        columns.fix(j, value, f"fixed_features[{named.title(j)}]", bounds.dtype)
+        only[j] = [float(columns.lower[j])]
     columns.make_room_for_zero()
     return columns, describe(named, columns, levels), only
+
+
+def read_fixed(fixed_features: Any, named: Description) -> dict[int, Any]:
+    """Return the number or code of each fixed column. None is BoTorch's word for "not fixed"."""
+    return {
+        j: _code(value, named[j], f"fixed_features[{named.title(j)}]")
+        for j, value in _items(fixed_features, "fixed_features", "its value", named)
+        if value is not None or None in (named[j].labels or ())
+    }
 
 
 def describe(named: Description, columns: Columns, levels: dict[int, Array]) -> Description:

@@ -2,10 +2,12 @@
 
 from ...measures import Measure
 from .._space import DesignSpace
+from .._stated.arguments import read_fixed
+from .moves import Moves
 from .product import ProductView, factors_of
 from .space import SpaceView
 
-__all__ = ["SpaceView", "view_of"]
+__all__ = ["Moves", "SpaceView", "read_fixed", "view_of"]
 
 
 def view_of(measure: Measure) -> SpaceView | None:

@@ -16,6 +16,10 @@ from .space import SpaceView
 # The table of a distribution function has so many steps, evenly spaced between these normal scores.
 _STEPS, _FARTHEST_SCORE = 2048, 6.0
 _SAMPLE = 1024  # It gives an unbounded column its range.
+_KINDS = (
+    *("optional", "continuous", "discrete", "varying", "categorical"),
+    *("coupled", "tied", "in_formulas"),
+)
 
 
 def factors_of(measure: Measure) -> list[Measure]:
@@ -116,7 +120,7 @@ class ProductView(SpaceView):
             for factor, view, span in zip(factors, views, self._spans, strict=True)
         ]
         self._homes = [(part, j) for part in self._parts for j in range(part.dim)]
-        for kind in ("optional", "continuous", "discrete", "varying", "coupled", "categorical"):
+        for kind in _KINDS:
             setattr(
                 self, kind, [span[j] for part, span in self._each() for j in getattr(part, kind)]
             )

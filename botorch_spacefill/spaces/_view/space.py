@@ -1,5 +1,9 @@
 """The view of a `DesignSpace`."""
 
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
 from torch import Tensor
@@ -8,6 +12,7 @@ from ..._utils.inputs import Array, to_array
 from .._columns import positions
 from .._optional.patterns import interchangeable
 from .._space import DesignSpace
+from .moves import Moves
 
 _INSIDE = 1 - 1e-9  # The share of the way to a vertex that is taken, so as to stay feasible.
 _OFF_AXIS = 1e-3  # How far a direction that follows an axis strays from it.
@@ -23,6 +28,8 @@ class SpaceView:
         discrete: Those that vary among levels or categories, and are not optional.
         varying: All of those kinds.
         coupled: Those that vary and that a constraint other than a count involves.
+        tied: Those, and the ones that a count involves.
+        in_formulas: Those that a linear or nonlinear constraint involves.
         categorical: Those that have categories, even if only one is left.
         is_box: Whether all that vary are continuous, and no constraint applies.
         is_nonlinear: Whether it has a nonlinear constraint, or forbidden combinations.
@@ -38,6 +45,8 @@ class SpaceView:
         self.discrete = positions(self._columns.discrete & ~self._columns.optional)
         self.varying = positions(self._columns.varying)
         self.coupled = positions(space._feasible.coupled)
+        self.tied = positions(space._feasible.tied)
+        self.in_formulas = positions(space._feasible.in_formulas)
         self.categorical = positions(self._columns.categorical)
         self.is_box = space._is_box
         self.is_nonlinear = bool(space._nonlinear or space._statement.forbidden)
@@ -56,6 +65,29 @@ class SpaceView:
     def interchangeable(self) -> list[list[int]]:
         """The groups of optional columns that only a nonlinear constraint could tell apart."""
         return interchangeable(self._columns, self._space._linear, self._space._cardinalities)
+
+    @cached_property
+    def moves(self) -> Moves:
+        """The ways to move its points. A product has none."""
+        return Moves(self._space)
+
+    def holding(self, values: Mapping[int, Any]) -> DesignSpace:
+        """Return the part of a `DesignSpace` in which some columns have these values."""
+        return self._space._holding(values)
+
+    def alone(self, chosen: list[int]) -> DesignSpace:
+        """Return the space of some columns of a `DesignSpace`, which no constraint ties."""
+        columns = self._columns
+        levels = {i: columns.levels[j] for i, j in enumerate(chosen) if j in columns.levels}
+        unordered = positions(columns.categorical[chosen])
+        ends = np.stack([columns.lower, columns.upper])[:, chosen]
+        return DesignSpace(
+            self._space._tensor(ends).to(self._space.dtype),
+            discrete_dims={i: own for i, own in levels.items() if i not in unordered},  # type: ignore[misc]
+            cat_dims={i: levels[i] for i in unordered},  # type: ignore[misc]
+            log_dims=positions(columns.log[chosen]),
+            optional_dims=positions(columns.optional[chosen]),
+        )
 
     def uncoupled(self, columns: list[int]) -> list[int]:
         return sorted({*columns} - {*self.coupled})

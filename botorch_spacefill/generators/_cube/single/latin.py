@@ -9,13 +9,12 @@ from ...._utils.numerics.distances import nearest
 from ...._utils.progress import progress
 from ....criteria import packing_radius
 from ... import _tuning as tuning
-from ..anneal import anneal, sweep_budget
+from ..anneal import anneal, sweep_budget, sweeps_to_settle
 from ..geometry import Floats, novelty
 from ..objective import CubeObjective
 from ..terms import Crowding, Discrepancy
 from .periodic import periodic_designs
 
-_MOST_IMPORTANCE = 1000  # In all. The discrepancy's factors reach 1.5, and must not overflow.
 _PERIODIC_TRIED = 32
 _STEPS_PER_STRATUM = 16
 
@@ -26,7 +25,7 @@ def maximin(
     """Rearrange the columns to part the closest pair in which at least one point is new.
 
     The least distance itself is flat under almost every swap. So each run anneals a narrow
-    Gaussian, and then a narrower one; every design that they leave is judged by its closest pair.
+    Gaussian, and every design that it leaves is judged by its closest pair.
     """
     (n, d), total = start.shape, len(start) + len(fixed)
 
@@ -35,22 +34,15 @@ def maximin(
         own = 2 * float(packing_radius(new))
         return min(own, float(nearest(new, old)[0].min())) if len(old) else own
 
-    def descend(X: Floats, sharpness: float, cold: float, share: float) -> list[Floats]:
-        weight = cold * tuning.MAXIMIN_WEIGHT * math.sqrt(total) / sharpness
-        objective = CubeObjective([Crowding(weight, rates, total, sharpness)], rates, total)
-        return list(anneal(X, fixed, objective, share * effort, rng)[0])
-
-    def finish(X: Floats, share: float) -> list[Floats]:
-        return descend(X, tuning.FINAL_SHARPNESS, tuning.FINAL_COLD, share)
-
-    best, runs = start, _runs(n, total, d, effort)
+    weight = tuning.MAXIMIN_WEIGHT * math.sqrt(total) / tuning.MAXIMIN_SHARPNESS
+    crowding = Crowding(weight, rates, total, tuning.MAXIMIN_SHARPNESS)
+    objective, runs = CubeObjective([crowding], rates, total), _runs(n, total, d, effort)
+    best = start
     for _ in progress(range(runs), "Maximin design"):
-        designs = descend(start, tuning.MAXIMIN_SHARPNESS, 1, (1 - tuning.FINAL_SHARE) / runs)
-        designs += finish(designs[-1], tuning.FINAL_SHARE / runs)
-        best = max([best, *designs], key=separation)
+        best = max([best, *anneal(start, fixed, objective, effort / runs, rng)[0]], key=separation)
     if d <= tuning.PERIODIC_COLUMNS and not len(fixed):
-        found = periodic_designs(n, d, _PERIODIC_TRIED, tuning.PERIODIC_WORK * effort, rng)
-        best = max([best, *finish(max(found, key=separation), tuning.FINAL_SHARE)], key=separation)
+        found = periodic_designs(n, d, _PERIODIC_TRIED, tuning.USUAL_WORK * effort, rng)
+        best = max([best, *found], key=separation)
     return best
 
 
@@ -63,8 +55,7 @@ def least_discrepancy(
     if len(fixed):
         values = np.stack([_evening_values(column, n) for column in fixed.T], 1)
         start = np.take_along_axis(values, start.argsort(0).argsort(0), 0)
-    importance = rates**2 * min(1, _MOST_IMPORTANCE / (rates**2).sum())
-    term = Discrepancy(tuning.LONE_DISCREPANCY_WEIGHT, rates, total, importance)
+    term = Discrepancy(tuning.LONE_DISCREPANCY_WEIGHT, rates, total)
     objective, runs = CubeObjective([term], rates, total), _runs(n, total, d, effort)
     best, least = start, math.inf
     for _ in progress(range(runs), "Low-discrepancy design"):
@@ -89,5 +80,5 @@ def _evening_values(old: Floats, n: int) -> Floats:
 
 
 def _runs(n: int, total: int, d: int, effort: float) -> int:
-    """Return how many runs share the budget. A small design gains more from a fresh start."""
-    return max(1, int(sweep_budget(n, total, d, effort) / (tuning.RUN_SWEEPS_PER_POINT * n)))
+    """Return how many runs share the budget. Once one has settled, it is best to restart."""
+    return max(1, sweep_budget(n, total, d, effort) // sweeps_to_settle(n, total))

@@ -8,9 +8,10 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from .._utils.inputs import check_size
-from ._average import Average, Values
-from ._deferred import DeferredPosterior
+from ..._utils.inputs import check_size
+from .._average import Average, Values
+from .deferred import DeferredPosterior
+from .shared import Split
 
 MAX_JOINT_ENTRIES = 2**29
 _BLOCK_ENTRIES = 2**22  # Of the covariances between some points and the data, under all members.
@@ -29,16 +30,25 @@ class SurrogatePosterior(DeferredPosterior):
     Args:
         Z: `... x q x d` encoded points.
         noise: Variances to add, which broadcast to `... x q x m`.
+        shared: Which of the q rows are the same constants in every batch.
     """
 
     def __init__(
-        self, averages: Sequence[Average], Z: Tensor, noise: Tensor, dtype: torch.dtype
+        self,
+        averages: Sequence[Average],
+        Z: Tensor,
+        noise: Tensor,
+        dtype: torch.dtype,
+        shared: Tensor,
     ) -> None:
         self._averages, self._X, self._noise, self._dtype = averages, Z, noise, dtype
         self._has_graph, self._is_mt = torch.is_grad_enabled(), len(averages) > 1
-        self._cost = cost(averages)
+        self._cost, self._shared = cost(averages), shared
+        self._is_plain = all(average.update is None for average in averages)
 
     def _in_raw_units(self, Z: Tensor, joint: bool) -> list[tuple[Tensor, Tensor]]:
+        if joint and self._is_plain and self._shared.any() and not self._shared.all():
+            return list(map(Split(Z, self._shared).raw_moments, self._averages))
         values = Values(Z)
         return [average.raw_moments(values, joint) for average in self._averages]
 
@@ -68,7 +78,7 @@ class SurrogatePosterior(DeferredPosterior):
     @cached_property
     def _moments(self) -> list[Tensor]:
         # An update may have batch dimensions, which the points must keep to meet them.
-        is_plain = all(average.update is None for average in self._averages)
+        is_plain = self._is_plain
         with torch.set_grad_enabled(self._has_graph):
             Z, blocks = self._X.flatten(0, -2) if is_plain else self._X, []
             size = max(_BLOCK_ENTRIES // max(self._cost * Z.shape[:-2].numel(), 1), 1)

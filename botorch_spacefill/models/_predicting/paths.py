@@ -7,13 +7,13 @@ import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
 
-from .._tables.reading import read_points
-from .._utils.inputs import check_size
-from ..embedding._formulas.anova import stationary
-from ..embedding._formulas.form import Form, Term
-from ..kernels._features import RandomFeatures
-from ._average import Average, Combination
-from ._coordinates import Coordinates
+from ..._tables.reading import read_points
+from ..._utils.inputs import check_size
+from ...embedding._formulas.anova import stationary
+from ...embedding._formulas.form import Form, Term
+from ...kernels._features import RandomFeatures
+from .._average import Average, Combination
+from .._coordinates import Coordinates
 
 MAX_PATH_ENTRIES = 2**28
 _FEATURES, _LEAST_FEATURES = 1024, 32  # Complex ones, shared among the members by their weights.

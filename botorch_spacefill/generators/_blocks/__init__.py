@@ -1,0 +1,1 @@
+"""Designs in blocks, such as plates, within which some columns take one value."""

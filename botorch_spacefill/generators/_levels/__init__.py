@@ -1,0 +1,1 @@
+"""Cross the levels of a design evenly, as an orthogonal array does."""

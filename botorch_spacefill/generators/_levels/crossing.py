@@ -1,0 +1,195 @@
+"""Cross a design's columns of levels: by an orthogonal array if one is known, else by a search."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from ..._utils.inputs import Array, to_array
+from ..._utils.rows import RowIndex, new_rows
+from ...spaces._view import SpaceView
+from .._cube.swaps import match
+from .arrays import may_exist, orthogonal_array
+from .pairs import Pairs, slots_of
+
+MOST_LEVELS = 64  # A column with more is nearly continuous, and is left as it was spread.
+_MOST_SLOTS = 1024  # Levels in all. The search keeps a table of their pairs.
+_LARGEST_ARRAY, _VARIANTS = 512, 32
+_PATIENCE, _PATIENCE_FOR_ARRAY = 150, 3000  # Steps of the search without a gain.
+_BLOCK_WEIGHT = 64  # The balance of each block comes before that of any pair of columns.
+_MOST_REMATCHED, _REMATCH_WORK = 1024, 2e9
+_REACH = 2  # Of the kernel that parts the points, in squared distances between neighbours.
+
+
+def cross_levels(
+    space: SpaceView,
+    X: Tensor,
+    others: Tensor,
+    rng: np.random.Generator,
+    effort: float,
+    *,
+    ignored: Sequence[int] = (),
+    held: Sequence[int] = (),
+    blocks: Array | None = None,
+    share: float = 1.0,
+) -> Tensor:
+    """Reorder each column of levels, so that its pairs with the others are as even as can be found.
+
+    The rows stay feasible and distinct. A column in a linear or nonlinear constraint stays as it
+    is, since its room says more than its pairs do.
+
+    Args:
+        others: Rows that count too, by this `share`, and cannot change.
+        ignored, held: Columns that take no part, and further ones that count but may not change.
+        blocks: Each row's block, as a further column. The `others` are then only not repeated.
+    """
+    columns = [
+        j for j in space.discrete if len(space.levels(j)) <= MOST_LEVELS and j not in ignored
+    ]
+    factors = _Factors(space, X, others, columns)
+    movable = [i for i, j in enumerate(columns) if j not in (*space.in_formulas, *held)]
+    codes, sizes, weights = factors.codes, factors.sizes, np.ones(len(columns))
+    if blocks is not None:
+        codes, sizes = np.column_stack([codes[: len(X)], blocks]), (*sizes, blocks.max() + 1)
+        weights = np.append(weights, _BLOCK_WEIGHT)
+    if not movable or len(X) < 2 or len(sizes) < 2 or sum(sizes) > _MOST_SLOTS:
+        return X
+
+    def pairs_of(own: Array) -> Pairs:
+        both = np.vstack([own, codes[len(X) :]])
+        barred = factors.barred if factors.has_rules else None
+        return Pairs(both, len(X), sizes, movable, barred=barred, weights=weights, share=share)
+
+    pairs = pairs_of(codes[: len(X)])
+    if pairs.is_orthogonal:
+        return X
+    is_free = len(movable) == len(sizes) and (share < 1 or not len(others))
+    if is_free and (arrays := _arrays(factors, rng)):
+        pairs = min(
+            map(pairs_of, arrays), key=lambda p: (round(p.cost, 6), factors.crowding(p.codes))
+        )
+    else:
+        hopeful = may_exist(len(codes), sizes) and not factors.restricted
+        pairs.even_out(_PATIENCE_FOR_ARRAY if hopeful else _PATIENCE, effort, rng)
+        pairs.separate_effects()
+    if (pairs.codes == codes[: len(X)]).all():
+        return X
+    crossed = factors.points(pairs.codes[:, : len(columns)])
+    free = space.uncoupled([columns[i] for i in movable])
+    # Rows may trade their free levels only if that leaves all the pairs as they are.
+    kept = pairs.codes[
+        :, [i for i in range(len(sizes)) if i >= len(columns) or columns[i] not in free]
+    ]
+    return _rematched(space, crossed, others, free, kept)
+
+
+class _Factors:
+    """Some columns of a design, as codes for the levels that occur in it.
+
+    Attributes:
+        restricted: Those of them that a forbidden combination involves, by their places.
+        has_rules: Whether a change of level can make a row infeasible, or repeat another.
+    """
+
+    def __init__(self, space: SpaceView, X: Tensor, others: Tensor, columns: list[int]) -> None:
+        self.space, self.X, self.others, self.columns = space, X, others, columns
+        points = torch.cat([X, others])
+        found = [np.unique(space.codes(points, j), return_inverse=True) for j in columns]
+        self.levels = [space.levels(j)[used] for j, (used, _) in zip(columns, found, strict=True)]
+        self.sizes = tuple(map(len, self.levels))
+        self.codes = np.array([own for _, own in found], dtype=int).reshape(-1, len(points)).T
+        ruled = {*space.coupled} - {*space.in_formulas}
+        self.restricted = [i for i, j in enumerate(columns) if j in ruled]
+        rest = points[:, sorted({*space.varying} - {*columns})]
+        self._rest = RowIndex(rest).find(rest).cpu().numpy()  # Equal for equal rests.
+        self._may_repeat = len(np.unique(self._rest)) < len(points)
+        self.has_rules = self._may_repeat or bool(self.restricted)
+        # A row's hash is the sum of a random number for its rest, and one for each of its levels.
+        hashes = np.random.default_rng(0).integers(2**52, size=sum(self.sizes) + len(points))
+        self._hashes, self._rest_hashes = hashes[: sum(self.sizes)], hashes[-1 - self._rest]
+
+    def points(self, codes: Array) -> Tensor:
+        X = self.X.clone()
+        values = [levels[own] for levels, own in zip(self.levels, codes.T, strict=True)]
+        X[:, self.columns] = X.new_tensor(np.stack(values, 1))
+        return X
+
+    def barred(self, slots: Array) -> Array:
+        """Return which levels each row may not take in place of its own."""
+        n, k, count = len(slots), len(self.sizes), sum(self.sizes)
+        result = np.zeros((n, max(count, slots.max() + 1)), dtype=bool)  # Blocks may follow.
+        slots, column_of = slots[:, :k], np.repeat(np.arange(k), self.sizes)
+        if self._may_repeat:
+            parts = self._hashes[np.vstack([slots, slots_of(self.codes[n:], self.sizes)])]
+            hashes = parts.sum(1) + self._rest_hashes
+            changed = hashes[:n, None] - parts[:n, column_of] + self._hashes
+            hashes.sort()
+            result[:, :count] = hashes[np.searchsorted(hashes[:-1], changed)] == changed
+        if self.restricted:
+            (tested,) = np.isin(column_of, self.restricted).nonzero()
+            trials = self.points(slots - slots_of(np.zeros(1, int), self.sizes)).repeat(
+                len(tested), 1, 1
+            )
+            values = trials.new_tensor(np.concatenate(self.levels)[tested, None])
+            trials[range(len(tested)), :, np.array(self.columns)[column_of[tested]]] = values
+            result[:, tested] |= (
+                ~self.space.contains(trials.flatten(0, 1)).cpu().numpy().reshape(-1, n).T
+            )
+        return result
+
+    def crowding(self, codes: Array) -> float:
+        """Return the sum over pairs of points of 1 / (1 + their squared distance in levels)^8."""
+        Z = to_array(
+            self.space.encode(self.points(codes))[:, self.space.coordinates_of(self.columns)]
+        )
+        return float(((1 + cdist(Z, Z, "sqeuclidean")) ** -8.0).sum())
+
+
+def _arrays(factors: _Factors, rng: np.random.Generator) -> list[Array]:
+    """Return some orthogonal arrays of the levels in use, whose rows are feasible and new."""
+    space, n = factors.space, len(factors.X)
+    used = [np.unique(own, return_counts=True) for own in factors.codes[:n].T]
+    sizes = tuple(len(codes) for codes, _ in used)
+    if n > _LARGEST_ARRAY or any(np.ptp(counts) for _, counts in used):
+        return []
+    varied, found = [i for i, size in enumerate(sizes) if size > 1], []
+    for _ in range(_VARIANTS):
+        if (array := orthogonal_array(n, tuple(sizes[i] for i in varied), rng)) is None:
+            break
+        codes = factors.codes[:n].copy()
+        for i, column in zip(varied, rng.permutation(array).T, strict=True):
+            codes[:, i] = rng.permutation(used[i][0])[column]
+        X = factors.points(codes)
+        is_feasible = not factors.restricted or space.contains(X).all()
+        if is_feasible and len(new_rows(X, factors.others)) == n:
+            found.append(codes)
+    return found
+
+
+def _rematched(space: SpaceView, X: Tensor, others: Tensor, free: list[int], kept: Array) -> Tensor:
+    """Let rows with equal `kept` codes trade all their free levels at once, to part the points.
+
+    It lowers ``sum_ij A_ij B_ij``, where A and B are Gaussian kernels of those levels and of the
+    rest. With zeros on their diagonals, row i would have ``(B A')_ij + A_ij B_ij`` with j's levels.
+    """
+    n, points, is_level = len(X), torch.cat([X, others]), space.coordinates_of(free)
+    if not (free and space.continuous) or len(points) > _MOST_REMATCHED:
+        return X
+    Z = space.encode(points)
+    squares = [cdist(*[to_array(Z[:, part])] * 2, "sqeuclidean") for part in (is_level, ~is_level)]
+    scale = _REACH * np.median(np.partition(squares[0] + squares[1], 1)[:, 1]) + 1e-300
+    A, B = (np.exp(-(part / scale).clip(None, 300)) - np.eye(len(Z)) for part in squares)
+    groups, order = np.unique(kept, axis=0, return_inverse=True)[1].ravel(), np.arange(len(Z))
+    for _ in range(min(4 * n, int(_REMATCH_WORK / (n * n * len(Z))))):
+        costs = B[:n] @ A[:n].T
+        changes = costs + (A * B)[:n, :n] - costs.diagonal()[:, None]
+        changes = np.where(groups[:, None] == groups, changes + changes.T + 1e-12, np.inf)
+        step = np.r_[match(changes, 1 + n // 32), n : len(Z)]
+        if (step == np.arange(len(Z))).all():
+            break
+        A, order = A[step][:, step], order[step]
+    better = X.clone()
+    better[:, free] = X[order[:n]][:, free]
+    return better if len(new_rows(better, others)) == n else X

@@ -1,0 +1,1 @@
+"""What a surrogate predicts: posteriors at points, and whole paths."""

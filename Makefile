@@ -7,8 +7,8 @@ BIN = $(VENV)/bin
 .PHONY: demo test lint docs benchmarks
 .PRECIOUS: $(VENV)/.extra-%
 
-demo: $(VENV)/.extra-plot
-	$(BIN)/python tutorials/warm_start.py
+demo: $(VENV)/.extra-plot $(VENV)/.extra-tables
+	$(BIN)/python tutorials/study.py
 
 test: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal

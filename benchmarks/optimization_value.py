@@ -1,4 +1,4 @@
-"""What the default design and the surrogate are worth to a BO loop. About 100 minutes."""
+"""What the default design and the surrogate are worth to a BO loop. About an hour."""
 
 import argparse
 import itertools
@@ -302,7 +302,7 @@ Regret is that of the best point after {MODEL_STEPS} steps of expected improveme
 {LEAST_REGRET} of the function's standard deviation. Cells are geometric means of the surrogate's
 over the default GP's, with 95% intervals. The {ratios.size} paired runs share their Sobol' points,
 noise and random search, and a third have noise of {NOISE} standard deviations. The surrogate is the
-real one, refitted at each step with `start`.""")
+real one, refitted at each step with `start`; the default GP is fitted as in the first study.""")
     groups = {"All": ratios, **dict(zip(REGIONS, ratios, strict=True))}
     groups |= {"No noise": ratios[..., :2], "Noise": ratios[..., 2]}
     groups |= {family: ratios[:, :, j] for j, family in enumerate(FAMILIES)}

@@ -10,15 +10,17 @@ import os
 import pandas as pd
 import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import MixedSingleTaskGP
-from botorch.optim import optimize_acqf_discrete
-from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_spacefill import DesignSpace, design_report, draw_design
+from botorch_spacefill import (
+    DesignSpace,
+    design_report,
+    draw_design,
+    fit_surrogate,
+    optimize_acqf_space,
+)
 from botorch_spacefill.plotting import plot_pairs
 
-n, choices = (12, 128) if os.environ.get("SMOKE_TEST") else (24, 2048)
+n, q = (12, 1) if os.environ.get("SMOKE_TEST") else (24, 4)
 torch.manual_seed(0)
 
 ingredients = pd.DataFrame(
@@ -67,16 +69,11 @@ print(space.to_table(more).round(3))
 # %% [markdown]
 # ## The next batch
 #
-# To improve the hardness instead, fit a model and let BoTorch choose among feasible recipes. The
-# manual's page on formulations shows how to refine a recipe's amounts as well.
+# To improve the hardness instead, fit a model and search the same space. The formula's own optimum
+# is 0.75 of epoxy and 0.25 of talc, cured in the oven.
 
 # %%
-X = space.from_table(results)
-Y = torch.tensor(results[["hardness"]].to_numpy())
-model = MixedSingleTaskGP(X, Y, cat_dims=[6])
-fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-
-batch, _ = optimize_acqf_discrete(
-    qLogNoisyExpectedImprovement(model, X), q=4, choices=space.sample(choices, seed=1)
-)
+model = fit_surrogate(results, results[["hardness"]], space, noisy=False)
+improvement = qLogNoisyExpectedImprovement(model, space.from_table(results))
+batch, _ = optimize_acqf_space(improvement, space, q, X_avoid=results)
 print(space.to_table(batch).round(3))

@@ -42,7 +42,9 @@ class _Fantasies:
         self._score, self._count = score, score.function.get_augmented_q_batch_size(1) - 1
 
         def all_ending_on(X: Tensor) -> Tensor:
-            return torch.cat([score.tensor(candidate).expand_as(X), X.expand(-1, self._count, -1)], 1)
+            return torch.cat(
+                [score.tensor(candidate).expand_as(X), X.expand(-1, self._count, -1)], 1
+            )
 
         X = finder.ranked(Score(score.function, score.like, all_ending_on), candidate[None][:0])[0]
         Z = finder.coordinates(X, list(range(len(candidate))))
@@ -53,7 +55,9 @@ class _Fantasies:
         score, places = self._score, choices % (len(self._endings) + 1)
         others = score.tensor(self._endings[places.clip(None, len(self._endings) - 1)])
         follows = score.tensor(places == len(self._endings))[:, None] > 0
-        return Score(score.function, score.like, lambda X: torch.cat([X, X.where(follows, others)], 1))
+        return Score(
+            score.function, score.like, lambda X: torch.cat([X, X.where(follows, others)], 1)
+        )
 
     def worths(self, candidate: Array) -> Array:
         """Return the value under each fantasy's every choice, while the others make the first.

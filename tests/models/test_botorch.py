@@ -235,3 +235,28 @@ def test_path_models_have_botorchs_shapes():
         assert ((ours(SEEN) - waves(SEEN)).abs() < waves(SEEN).std(0) * 2).all()
     fantasy = fitted().fantasize(NEW, sampler(3))
     assert draw_matheron_paths(fantasy, torch.Size([2]))(TEST).shape == (2, 3, 4)
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_rows_that_a_batch_shares_change_neither_the_posterior_nor_its_gradient(is_first):
+    generator = torch.Generator().manual_seed(0)
+    X, old, new = (
+        torch.rand(*shape, 2, generator=generator).double() for shape in ([12], [4], [3, 2])
+    )
+    model = sf.fit_surrogate(X, torch.stack([X.prod(1), X.sum(1).sin()], 1), [[0, 0], [1, 1]])
+
+    def summary(old, new):
+        parts = [old.expand(*new.shape[:-2], -1, -1), new]
+        normal = model.posterior(torch.cat(parts if is_first else parts[::-1], -2)).distribution
+        return torch.cat([normal.mean.flatten(-2), 1e3 * normal.covariance_matrix.flatten(-2)], -1)
+
+    together = summary(old, new.requires_grad_())
+    # Each by itself, and with a gradient for every row, so that none counts as shared.
+    apart = torch.stack([summary(old.clone().requires_grad_(), each) for each in new])
+    assert_close(together, apart)
+    assert_close(*(torch.autograd.grad(each.square().sum(), new)[0] for each in (together, apart)))
+    with torch.no_grad():
+        assert_close(summary(old, new), apart)
+    old.requires_grad_()
+    slopes = (summary(old, new).sum(), sum(summary(old, each).sum() for each in new))
+    assert_close(*(torch.autograd.grad(each, old)[0] for each in slopes))

@@ -1,0 +1,109 @@
+# %% [markdown]
+# # A whole study: run sheet, results, model and the next plates
+#
+# We want the best yield of a reaction. A plate holds eight wells at one temperature, and THF and
+# methanol must not be heated to 80 °C. One description of the inputs serves every step.
+
+# %%
+import os
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
+
+from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, optimize_acqf_space
+
+wells, rounds = (3, 1) if os.environ.get("SMOKE_TEST") else (8, 3)
+torch.manual_seed(0)
+space = DesignSpace(
+    {
+        "solvent": ["THF", "MeOH", "DMF", "toluene"],
+        "T": [40, 60, 80],
+        "loading": (0.1, 10),
+        "water": (0, 0.5),
+    },
+    log_dims=["loading"],
+    forbidden=[{"solvent": ["THF", "MeOH"], "T": 80}],
+)
+print(space)
+
+# %% [markdown]
+# ## The first three plates
+#
+# Each gets a temperature of its own, and is balanced by itself.
+
+# %%
+sheet = space.to_table(draw_design(space, 3 * wells, blocks=3, shared=["T"], seed=0))
+sheet.to_csv("plates.csv", index=False)
+print(sheet.head(wells).round(2))
+
+# %% [markdown]
+# ## The results come back
+#
+# A formula stands in for the laboratory. It reads the run sheet, and adds a column to it.
+
+# %%
+rng = np.random.default_rng(0)
+
+
+def laboratory(runs):
+    best_T = runs["solvent"].map({"THF": 55, "MeOH": 45, "DMF": 75, "toluene": 85})
+    ceiling = runs["solvent"].map({"THF": 70, "MeOH": 55, "DMF": 92, "toluene": 75})
+    losses = ((runs["T"] - best_T) / 35) ** 2 + np.log(runs["loading"] / 2.5) ** 2 / 4
+    losses += ((runs["water"] - 0.12) / 0.3) ** 2
+    return runs.assign(**{"yield": ceiling * np.exp(-losses) + rng.normal(size=len(runs))})
+
+
+laboratory(pd.read_csv("plates.csv")).to_csv("results.csv", index=False)
+results = pd.read_csv("results.csv")
+
+# %% [markdown]
+# ## Further plates
+#
+# Fit a model to the table, and ask for the plate that should improve the yield most.
+
+# %%
+for _ in range(rounds):
+    model = fit_surrogate(results, results[["yield"]], space)
+    improvement = qLogNoisyExpectedImprovement(model, space.from_table(results))
+    X, _ = optimize_acqf_space(improvement, space, q=wells, shared=["T"], X_avoid=results)
+    results = pd.concat([results, laboratory(space.to_table(X))], ignore_index=True)
+    print(f"A plate at {X[0, 1]:g} °C: the best yield so far is {results['yield'].max():.1f}%.")
+
+model = fit_surrogate(results, results[["yield"]], space)
+print(model)
+print(results.nlargest(3, "yield").round(2))
+
+# %% [markdown]
+# ## The picture
+#
+# On the left are all the wells. On the right is the model along the loading, with the other inputs
+# as in the best well.
+
+# %%
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+for solvent, own in results.groupby("solvent"):
+    left.plot(own.index + 1, own["yield"], "o", label=solvent)
+starts = np.arange(0, len(results), wells)
+left.axvspan(0.5, 3 * wells + 0.5, color="gray", alpha=0.12, label="first design")
+left.set_xticks(starts + (wells + 1) / 2, [f"{T} °C" for T in results["T"][starts]])
+left.set_xticks(starts + 0.5, minor=True)
+left.tick_params(axis="x", length=0)
+left.grid(axis="x", which="minor")
+left.set(xlabel="plate", ylabel="yield, %", title="The wells", xlim=(0.5, len(results) + 0.5))
+left.legend(loc="lower right")
+
+best = results.loc[[results["yield"].idxmax()] * 80]
+line = best.assign(loading=np.geomspace(0.1, 10, len(best)))
+posterior = model.posterior(line)
+mean, margin = posterior.mean[:, 0], 1.96 * posterior.variance[:, 0].sqrt()
+right.fill_between(line["loading"], mean - margin, mean + margin, alpha=0.25, label="95% interval")
+right.plot(line["loading"], mean, label="model")
+right.plot(best["loading"].iloc[0], best["yield"].iloc[0], "k*", markersize=12, label="best well")
+title = f"{best['solvent'].iloc[0]} at {best['T'].iloc[0]} °C"
+right.set(xscale="log", xlabel="loading, mol%", ylabel="yield, %", title=title)
+right.legend(loc="upper left")
+figure.savefig("study.png", dpi=120)
+print("Saved plates.csv, results.csv and study.png")

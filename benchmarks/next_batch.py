@@ -5,7 +5,7 @@ import itertools
 import time
 import warnings
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ MOST_COMBINATIONS = 16  # For optimize_acqf_mixed, which optimises within each.
 LEVEL = 0.01  # On the logarithm of the expected improvement.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Columns in [0, 1], then integers from 0, then categories."""
 
@@ -115,8 +115,9 @@ PROBLEMS = [
 ]
 
 
-def acquisition(problem, seed, is_surrogate, is_noisy):
-    """Return the logarithm of an expected improvement, for a model of a random function."""
+@lru_cache(1)
+def fitted(problem, seed, is_surrogate):
+    """Return a model of a random function, and its data."""
     torch.manual_seed(seed)
     rng, X = np.random.default_rng(seed), problem.space.sample(problem.n + 3, seed=seed)
     unit = (X / problem.box[1]).numpy()
@@ -133,6 +134,13 @@ def acquisition(problem, seed, is_surrogate, is_noisy):
             MixedSingleTaskGP(X, Y, codes, **options) if codes else SingleTaskGP(X, Y, **options)
         )
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model, X, Y
+
+
+def acquisition(problem, seed, is_surrogate, is_noisy):
+    """Return the logarithm of an expected improvement."""
+    model, X, Y = fitted(problem, seed, is_surrogate)
+    torch.manual_seed(seed)
     if is_noisy:
         return qLogNoisyExpectedImprovement(model, X)
     return LogExpectedImprovement(model, Y.max())
@@ -278,13 +286,12 @@ def comparison(first_seed, seeds):
 
     print(f"""### The next points, beside other optimisers
 
-Each space has {seeds} fitted models of random functions: half from `fit_surrogate`, and half
-BoTorch's default GP or `MixedSingleTaskGP`. Half the acquisition functions are
-`LogExpectedImprovement`, and half `qLogNoisyExpectedImprovement`; one case in eight is a batch of
-three. "Level" counts the cases
-in which our expected improvement is at least 99% of the best rival's. The other cells give the
-median of a method's over the best that any found, and its median time. A failure is an error or an
-infeasible point.
+Each space has {seeds} fitted models of random functions that were not used in tuning: half from
+`fit_surrogate`, and half BoTorch's default GP or `MixedSingleTaskGP`. Half the acquisition
+functions are `LogExpectedImprovement` and half `qLogNoisyExpectedImprovement`. One in eight is a
+batch of three. "Level" counts the cases in which our expected improvement is at least 99% of the
+best rival's. The other cells give the median of a method's over the best that any found, and its
+median time. A failure is an error or an infeasible point.
 
 "Sample" is `optimize_acqf_discrete` on {SAMPLE:,} points of the space. `optimize_acqf` and
 `optimize_acqf_mixed` get {RESTARTS} restarts and {RAW_SAMPLES} raw samples.

@@ -15,7 +15,7 @@ from botorch.acquisition import qLogNoisyExpectedImprovement
 
 from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, optimize_acqf_space
 
-wells, rounds = (3, 1) if os.environ.get("SMOKE_TEST") else (8, 3)
+wells, rounds = (3, 1) if os.environ.get("SMOKE_TEST") else (8, 2)
 torch.manual_seed(0)
 space = DesignSpace(
     {

@@ -1,6 +1,7 @@
 """Cross a design's columns of levels: by an orthogonal array if one is known, else by a search."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,17 +11,16 @@ from torch import Tensor
 from ..._utils.inputs import Array, to_array
 from ..._utils.rows import RowIndex, new_rows
 from ...spaces._view import SpaceView
-from .._cube.swaps import match
 from .arrays import may_exist, orthogonal_array
 from .pairs import Pairs, slots_of
+from .parting import MOST_PARTED, Trade, part
 
 MOST_LEVELS = 64  # A column with more is nearly continuous, and is left as it was spread.
+_FEW_LEVELS = 6
 _MOST_SLOTS = 1024  # Levels in all. The search keeps a table of their pairs.
 _LARGEST_ARRAY, _VARIANTS = 512, 32
 _PATIENCE, _PATIENCE_FOR_ARRAY = 150, 3000  # Steps of the search without a gain.
 _BLOCK_WEIGHT = 64  # The balance of each block comes before that of any pair of columns.
-_MOST_REMATCHED, _REMATCH_WORK = 1024, 2e9
-_REACH = 2  # Of the kernel that parts the points, in squared distances between neighbours.
 
 
 def cross_levels(
@@ -57,16 +57,26 @@ def cross_levels(
     if not movable or len(X) < 2 or len(sizes) < 2 or sum(sizes) > _MOST_SLOTS:
         return X
 
+    counted = np.ones((len(sizes), len(sizes)), dtype=bool)
+    counted[: len(columns), : len(columns)] = factors.worth_crossing()
+    barred = factors.barred if factors.may_repeat or factors.restricted else None
+
     def pairs_of(own: Array) -> Pairs:
         both = np.vstack([own, codes[len(X) :]])
-        barred = factors.barred if factors.has_rules else None
-        return Pairs(both, len(X), sizes, movable, barred=barred, weights=weights, share=share)
+        return Pairs(
+            both,
+            len(X),
+            sizes,
+            movable,
+            barred=barred,
+            weights=weights,
+            counted=counted,
+            share=share,
+        )
 
     pairs = pairs_of(codes[: len(X)])
-    if pairs.is_orthogonal:
-        return X
     is_free = len(movable) == len(sizes) and (share < 1 or not len(others))
-    if is_free and (arrays := _arrays(factors, rng)):
+    if is_free and not pairs.is_orthogonal and (arrays := _arrays(factors, rng)):
         pairs = min(
             map(pairs_of, arrays), key=lambda p: (round(p.cost, 6), factors.crowding(p.codes))
         )
@@ -76,13 +86,10 @@ def cross_levels(
         pairs.separate_effects()
     if (pairs.codes == codes[: len(X)]).all():
         return X
-    crossed = factors.points(pairs.codes[:, : len(columns)])
-    free = space.uncoupled([columns[i] for i in movable])
-    # Rows may trade their free levels only if that leaves all the pairs as they are.
-    kept = pairs.codes[
-        :, [i for i in range(len(sizes)) if i >= len(columns) or columns[i] not in free]
-    ]
-    return _rematched(space, crossed, others, free, kept)
+    if len(X) + len(others) <= MOST_PARTED:
+        _part(factors, pairs, movable, effort, rng)
+        pairs.separate_effects()
+    return factors.points(pairs.codes[:, : len(columns)])
 
 
 class _Factors:
@@ -90,7 +97,7 @@ class _Factors:
 
     Attributes:
         restricted: Those of them that a forbidden combination involves, by their places.
-        has_rules: Whether a change of level can make a row infeasible, or repeat another.
+        may_repeat: Whether a change of level can make a row repeat another.
     """
 
     def __init__(self, space: SpaceView, X: Tensor, others: Tensor, columns: list[int]) -> None:
@@ -104,11 +111,22 @@ class _Factors:
         self.restricted = [i for i, j in enumerate(columns) if j in ruled]
         rest = points[:, sorted({*space.varying} - {*columns})]
         self._rest = RowIndex(rest).find(rest).cpu().numpy()  # Equal for equal rests.
-        self._may_repeat = len(np.unique(self._rest)) < len(points)
-        self.has_rules = self._may_repeat or bool(self.restricted)
+        self.may_repeat = len(np.unique(self._rest)) < len(points)
         # A row's hash is the sum of a random number for its rest, and one for each of its levels.
         hashes = np.random.default_rng(0).integers(2**52, size=sum(self.sizes) + len(points))
         self._hashes, self._rest_hashes = hashes[: sum(self.sizes)], hashes[-1 - self._rest]
+
+    def worth_crossing(self) -> Array:
+        """Return which pairs of columns are.
+
+        Two ordered ones with more pairs than there are points are not: to keep their pairs from
+        repeating would cost a model up to a fifth in error. Continuous columns make up for that, if
+        the levels are few.
+        """
+        sizes = np.array(self.sizes, dtype=int)
+        is_graded = ~np.isin(self.columns, self.space.categorical)
+        is_graded &= sizes > _FEW_LEVELS * bool(self.space.continuous)
+        return ~(np.outer(is_graded, is_graded) & (np.outer(sizes, sizes) > len(self.codes)))
 
     def points(self, codes: Array) -> Tensor:
         X = self.X.clone()
@@ -121,7 +139,7 @@ class _Factors:
         n, k, count = len(slots), len(self.sizes), sum(self.sizes)
         result = np.zeros((n, max(count, slots.max() + 1)), dtype=bool)  # Blocks may follow.
         slots, column_of = slots[:, :k], np.repeat(np.arange(k), self.sizes)
-        if self._may_repeat:
+        if self.may_repeat:
             parts = self._hashes[np.vstack([slots, slots_of(self.codes[n:], self.sizes)])]
             hashes = parts.sum(1) + self._rest_hashes
             changed = hashes[:n, None] - parts[:n, column_of] + self._hashes
@@ -168,28 +186,29 @@ def _arrays(factors: _Factors, rng: np.random.Generator) -> list[Array]:
     return found
 
 
-def _rematched(space: SpaceView, X: Tensor, others: Tensor, free: list[int], kept: Array) -> Tensor:
-    """Let rows with equal `kept` codes trade all their free levels at once, to part the points.
+def _part(
+    factors: _Factors, pairs: Pairs, movable: list[int], effort: float, rng: np.random.Generator
+) -> None:
+    """Let rows trade the level of one column, or all their free levels at once."""
+    space, columns = factors.space, factors.columns
 
-    It lowers ``sum_ij A_ij B_ij``, where A and B are Gaussian kernels of those levels and of the
-    rest. With zeros on their diagonals, row i would have ``(B A')_ij + A_ij B_ij`` with j's levels.
-    """
-    n, points, is_level = len(X), torch.cat([X, others]), space.coordinates_of(free)
-    if not (free and space.continuous) or len(points) > _MOST_REMATCHED:
-        return X
-    Z = space.encode(points)
-    squares = [cdist(*[to_array(Z[:, part])] * 2, "sqeuclidean") for part in (is_level, ~is_level)]
-    scale = _REACH * np.median(np.partition(squares[0] + squares[1], 1)[:, 1]) + 1e-300
-    A, B = (np.exp(-(part / scale).clip(None, 300)) - np.eye(len(Z)) for part in squares)
-    groups, order = np.unique(kept, axis=0, return_inverse=True)[1].ravel(), np.arange(len(Z))
-    for _ in range(min(4 * n, int(_REMATCH_WORK / (n * n * len(Z))))):
-        costs = B[:n] @ A[:n].T
-        changes = costs + (A * B)[:n, :n] - costs.diagonal()[:, None]
-        changes = np.where(groups[:, None] == groups, changes + changes.T + 1e-12, np.inf)
-        step = np.r_[match(changes, 1 + n // 32), n : len(Z)]
-        if (step == np.arange(len(Z))).all():
-            break
-        A, order = A[step][:, step], order[step]
-    better = X.clone()
-    better[:, free] = X[order[:n]][:, free]
-    return better if len(new_rows(better, others)) == n else X
+    def coordinates(places: list[int]) -> Array:
+        return space.coordinates_of([columns[i] for i in places]).cpu().numpy()
+
+    def swap(places: list[int], a: int, b: int) -> None:
+        for i in places:
+            pairs.swap(a, b, i)
+
+    trades = [
+        Trade(coordinates([i]), partial(pairs.harmless, i), partial(swap, [i])) for i in movable
+    ]
+    free = [i for i in movable if i not in factors.restricted]
+    if len(free) > 1 and not factors.may_repeat:
+        # The pairs stay as they are if the two rows agree in all the other columns.
+        kept = np.delete(pairs.codes, free, axis=1)
+        alike = cdist(kept, kept, "cityblock") == 0
+        together = Trade(coordinates(free), lambda: alike, partial(swap, free))
+        # It cannot be reached by single swaps, nor they by it, so the two take turns.
+        trades = [each for trade in trades for each in (trade, together)]
+    X = torch.cat([factors.points(pairs.codes[:, : len(columns)]), factors.others])
+    part(to_array(space.encode(X)), pairs.n, trades, effort, rng)

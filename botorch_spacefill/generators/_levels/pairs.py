@@ -40,6 +40,7 @@ class Pairs:
         sizes: The number of levels of each column.
         movable: The columns in which they may.
         weights: The w of each column. Those that move must have 1.
+        counted: Which of the `k x k` pairs of columns count; by default all.
         share: How much the other rows count. At 0, D is that of the new points by themselves.
     """
 
@@ -52,11 +53,13 @@ class Pairs:
         *,
         barred: Barred | None = None,
         weights: Array | None = None,
+        counted: Array | bool = True,
         share: float = 1.0,
     ) -> None:
         self.n, self._sizes, self._movable, self._barred = n, sizes, np.array(movable), barred
         self._column_of = np.repeat(np.arange(len(sizes)), sizes)
-        self._across = self._column_of[:, None] != self._column_of
+        across = counted & ~np.eye(len(sizes), dtype=bool)
+        self._across = across[self._column_of][:, self._column_of]
         self._weights = (np.ones(len(sizes)) if weights is None else weights)[self._column_of]
         self._slots = slots_of(codes, sizes)
         self._H = indicators(self._slots, sum(sizes))
@@ -92,11 +95,18 @@ class Pairs:
         if self._barred is not None:
             gains[self._barred(slots)] = np.inf
         own, theirs = slots[rows, columns, None], slots.T[columns]
-        differing = weighted[0].sum() - 1 - weighted[rows] @ H.T
+        partners = weighted[rows] * self._across[own[:, 0]]
+        differing = partners.sum(1, keepdims=True) - partners @ H.T
         changes = 2 * (gains[rows[:, None], theirs] + gains[everyone, own]) + 4 * differing
         return np.where(own == theirs, np.inf, changes)
 
-    def _swap(self, a: int, b: int, column: int) -> None:
+    def harmless(self, column: int) -> Array:
+        """Return which of the `n x n` swaps in a column are allowed, and do not raise the cost."""
+        return self._changes(np.arange(self.n), np.full(self.n, column)) < _ROUNDING
+
+    def swap(self, a: int, b: int, column: int) -> None:
+        if self._slots[a, column] == self._slots[b, column]:
+            return
         first, second = levels = self._slots[[a, b], column]
         change = (self._H[b] - self._H[a]) * self._across[first]
         self._D[levels] += [change, -change]
@@ -133,7 +143,7 @@ class Pairs:
             entry, partner = divmod(int(changes.argmin()), self.n)
             if changes[entry, partner] == np.inf:
                 continue
-            self._swap(rows[entry], partner, columns[entry])
+            self.swap(rows[entry], partner, columns[entry])
             tenure = rng.integers(_LEAST_TENURE, _MOST_TENURE)
             free_from[[rows[entry], partner], columns[entry]] = step + 1 + tenure
             if (cost := self.cost) < least - _ROUNDING:
@@ -162,7 +172,7 @@ class Pairs:
             entry, partner = divmod(int(changes.argmin()), self.n)
             if changes[entry, partner] == np.inf:
                 return
-            self._swap(rows[entry], partner, columns[entry])
+            self.swap(rows[entry], partner, columns[entry])
 
 
 def _gaps(vectors: Array) -> Array:

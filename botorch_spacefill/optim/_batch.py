@@ -64,8 +64,9 @@ def check_pending(score: Score, finder: Finder) -> None:
         score.given(probes[0])
         return
     before = score(probes)
-    after = score.given(probes[before.argmax()])(probes)
-    if before.min() < before.max() and (after == before).all():
+    others = np.arange(len(probes)) != before.argmax()
+    after = score.given(probes[~others][0])(probes[others])
+    if before.min() < before.max() and (after == before[others]).all():
         warnings.warn(
             f"Pending points do not change {type(score.function).__name__}, so the batch will "
             "crowd about one optimum. Use a function that allows for X_pending.",

@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import InputDataError, InputDataWarning
+from botorch.models.model import Model
 from torch import Tensor
 
 from .._tables.description import Description
 from .._tables.reading import read_points
-from .._tables.sheet import header_of
+from .._tables.sheet import as_sheet, header_of
 from .._utils.inputs import Array, TensorLike, as_count, as_tensor, check_size, to_array
 from .._utils.random import resolve_seed, seeded
 from ..generators._target import Target, TooFewPointsError
 from ..measures import DiscreteMeasure, Measure
-from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
 from ..models import Surrogate
+from ..quadrature._model.reader import members
+from ..quadrature._pairing import measure_for
 from ..spaces._view import read_fixed
 from ._batch import check_pending, greedy_batch, shared_batch
 from ._score import Score, models_of
@@ -91,7 +93,7 @@ def optimize_acqf_space(
            salt   T
         0  NaCl  60
     """
-    if not callable(acq_function) or isinstance(acq_function, Measure) or _is_model(acq_function):
+    if not callable(acq_function) or isinstance(acq_function, Measure | Model):
         raise TypeError(
             f"acq_function must be an acquisition function, not a {type(acq_function).__name__}. "
             "For a model, pass qLogNoisyExpectedImprovement(model, X), say."
@@ -125,26 +127,27 @@ def optimize_acqf_space(
         )
 
 
-def _is_model(function: Any) -> bool:
-    return models_of(function)[:1] == [function]
-
-
 def _read_space(space: MeasureLike, model: Any) -> Measure:
     """Read a table as a surrogate's own data were read, and check that any other space agrees."""
-    members = getattr(model, "models", [model])
-    known = next((each._description for each in members if isinstance(each, Surrogate)), None)
+    parts = members(model) if isinstance(model, Model) else []
+    known = next((each._description for each in parts if isinstance(each, Surrogate)), None)
     if _is_table(space):
         return _candidates(space, known)
+    if header_of(space) is not None and not isinstance(space, Mapping):
+        message = (
+            "space is a table of two rows, so they are read as bounds. Pass DesignSpace(table) to "
+            "confirm that, or DiscreteMeasure(table) if they are two candidates."
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)
     measure = as_measure(space)
-    if known is not None and len(known) == measure.dim:
-        same = aligned(measure, known, "space")
-        ours, theirs = measure._as_discrete(), same._as_discrete()
-        is_recoded = ours is not None and not torch.equal(ours.points, theirs.points)
-        if is_recoded or (same is not measure and same.names != measure.names):
-            raise InputDataError(
-                "space has the model's columns or labels in another order. Pass the space that the "
-                "model was fitted on, or a plain table of candidates."
-            )
+    same = measure_for(model, measure) if parts else measure  # It refuses ranges of categories.
+    ours, theirs = (each._as_discrete() for each in (measure, same))
+    is_recoded = ours and theirs and not torch.equal(ours.points.cpu(), theirs.points.cpu())
+    if is_recoded or (measure._description.is_named and same.names != measure.names):
+        raise InputDataError(
+            "space has the model's columns or labels in another order. Pass the space that the "
+            "model was fitted on, or a plain table of candidates."
+        )
     return measure
 
 
@@ -155,8 +158,9 @@ def _is_table(space: Any) -> bool:
     is_nested = isinstance(space, list | tuple) and all(
         isinstance(row, list | tuple | Tensor | np.ndarray) for row in space
     )
-    has_rows = is_nested or getattr(space, "ndim", 0) == 2 or header_of(space) is not None
-    return has_rows and len(space) != 2
+    if (sheet := as_sheet(space, "space")) is not None:
+        return len(space) != 2 or any(isinstance(cells[0], str) for cells in sheet.columns)
+    return (is_nested or getattr(space, "ndim", 0) == 2) and len(space) != 2
 
 
 def _candidates(table: TensorLike, known: Description | None) -> Measure:

@@ -2,10 +2,12 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
@@ -28,7 +30,7 @@ class Score:
         self, function: Any, like: Tensor, complete: Callable[[Tensor], Tensor] | None = None
     ) -> None:
         self.function, self.like, self._complete = function, like, complete
-        self.pending = pending_points(function)
+        self.pending, self._has_gradients = pending_points(function), False
 
     def tensor(self, X: Array) -> Tensor:
         return torch.tensor(X).to(self.like)
@@ -62,10 +64,10 @@ class Score:
 
     def has_gradients(self, X: Array) -> bool:
         """Whether autograd sees a slope at any of some points, whose values it has given before."""
-        try:
-            return bool(self.with_gradients(X)[1].any())
-        except (RuntimeError, UnsupportedError):  # It left the graph, as for NumPy.
-            return False
+        if not self._has_gradients:
+            with suppress(RuntimeError, UnsupportedError):  # It left the graph, as for NumPy.
+                self._has_gradients = bool(self.with_gradients(X)[1].any())
+        return self._has_gradients
 
     def given(self, x: Array) -> "Score":
         """Return the score with one more point pending."""
@@ -78,12 +80,16 @@ class Score:
                 f"A batch is chosen through X_pending, which {type(function).__name__} does not "
                 "take. Use q=1, or a Monte Carlo function such as qLogNoisyExpectedImprovement."
             ) from error
+        if isinstance(function, PathwiseThompsonSampling):  # It varies a batch by its paths.
+            function.redraw(1)
         score = Score(function, self.like)
         score.pending = pending
         return score
 
     def of_batches(self, X: Array) -> Array | None:
         """Return the values of `b x q x d` batches; None if it takes one point at a time."""
+        if isinstance(self.function, PathwiseThompsonSampling):
+            return None
         try:
             return self(X)
         except (AssertionError, NotImplementedError, UnsupportedError, BotorchTensorDimensionError):

@@ -153,7 +153,10 @@ class LocalSearch:
         return np.unique(X[moves.holds(X)], axis=0)
 
     def best(self, score: Score, taken: Array, budget: Budget = THOROUGH) -> Array | None:
-        return next((x for x in self._search(score, budget)[0] if not self.repeats(x, taken)), None)
+        x = next((x for x in self._search(score, budget)[0] if not self.repeats(x, taken)), None)
+        # Once it is pending, scoring it again would make the model's covariance singular.
+        self._optima = self._optima[(self._optima != x).any(1)]
+        return x
 
     def ranked(self, score: Score, taken: Array) -> tuple[Array, Array]:
         return self._search(score, THOROUGH)

@@ -8,7 +8,6 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
-from scipy.stats import qmc
 
 from botorch_spacefill import DesignSpace, design_report, draw_design
 
@@ -82,11 +81,12 @@ def test_main_effects_are_separate_whenever_the_points_are_enough(sizes, spare, 
     ("n", "sizes"), [(18, [3, 3, 3, 2]), (20, [3, 4, 2]), (14, [2] * 5), (200, [5, 4, 3])]
 )
 def test_beside_continuous_columns_the_pairs_are_as_even_as_n_allows(n, sizes, kind):
-    X = draw_design(factors(sizes, kind, reals=3), n, seed=0, effort=0.3).numpy()
+    X = draw_design(space := factors(sizes, kind, reals=3), n, seed=0, effort=0.3).numpy()
     assert max(map(np.ptp, tables(X, sizes))) <= 1
     assert pytest.approx(np.tile((np.arange(n) + 0.5) / n, (3, 1))) == np.sort(X[:, -3:], 0).T
-    sobol = [qmc.discrepancy(qmc.Sobol(3, seed=seed).random(256)[:n]) for seed in range(9)]
-    assert qmc.discrepancy(X[:, -3:]) < np.median(sobol)
+    scores = design_report(X, space)
+    assert scores.scores["packing radius"] > scores.reference["packing radius"]
+    assert scores.scores["energy distance"] < scores.reference["energy distance"]
 
 
 def test_new_points_complete_the_array_that_a_baseline_began():

@@ -9,6 +9,7 @@ import pytest
 import torch
 from botorch import acquisition
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions import (
     BadInitialCandidatesWarning,
     InputDataError,
@@ -316,6 +317,9 @@ def test_a_table_of_candidates_is_read_in_the_codes_of_the_model():
         optimize_acqf_space(function, sf.DiscreteMeasure(GRID.to_table(ROWS.flip(0))), 1)
     with pytest.warns(InputDataWarning, match="order of their first rows"):
         best_of(lambda X: X.sum(-1), pd.DataFrame({"s": list("abc"), "x": [1, 2, 3]}))
+    assert torch.equal(optimize_acqf_space(function, table[:2], 2)[0].unique(dim=0), ROWS[-2:])
+    with pytest.warns(InputDataWarning, match="read as bounds"):
+        assert best_of(near(0.5), pd.DataFrame({"x": [0, 1]})) == pytest.approx(0.5)
     assert best_of(near(1, 1), [[0, 0], [1, 0.5], [3, 3]]).tolist() == [1, 0.5]
 
 
@@ -330,6 +334,14 @@ def test_the_knowledge_gradient_is_near_that_of_its_own_optimiser():
     ours, rival = (function.evaluate(point[None], **search) for point in (x, theirs))
     floor = optimize_acqf_space(acquisition.PosteriorMean(model), box(2), 1, seed=0)[1]
     assert floor < value <= ours + 1e-6 and ours - floor > 0.8 * (rival - floor)
+
+
+def test_thompson_sampling_takes_a_new_path_for_each_point():
+    X = sf.draw_design(box(2), 4, seed=0)
+    function = PathwiseThompsonSampling(SingleTaskGP(X, X.mul(5).sin().sum(1, True)))
+    found, values = optimize_acqf_space(function, box(2), 3, seed=0)
+    assert values.shape == (3,) and torch.pdist(found).max() > 0.05
+    assert values[0] >= function(sf.draw_spacefill_samples(box(2), 512, 1, seed=0)).max()
 
 
 def test_a_function_of_one_point_at_a_time_gives_the_value_of_each():
@@ -359,6 +371,8 @@ def test_bad_input_names_the_remedy():
     mean = acquisition.PosteriorMean(model)
     with pytest.raises(UnsupportedError, match="q=1, or a Monte Carlo"):
         optimize_acqf_space(mean, SCREEN, 2)
+    with pytest.raises(InputDataError, match="for categories, but the measure is continuous"):
+        optimize_acqf_space(mean, SCREEN.bounds, 1)
     with pytest.raises(TypeError, match="acquisition function"):
         optimize_acqf_space(model, SCREEN, 1)
     with pytest.raises(InputDataError, match="shared names the column 'heat'"):

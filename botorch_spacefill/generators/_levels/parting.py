@@ -53,6 +53,6 @@ def part(
         a, b = divmod(int(changes.argmin()), n)
         if changes[a, b] < -1e-9:
             make(a, b)
-            Z[np.ix_([a, b], coordinates)], idle = Z[np.ix_([b, a], coordinates)], 0
+            Z[[a, b]], idle = np.where(coordinates, Z[[b, a]], Z[[a, b]]), 0
         elif (idle := idle + 1) >= len(trades) and (not heat or changes[a, b] == np.inf):
             break

@@ -66,7 +66,6 @@ class Strata:
         old, total = self._locate(taken), count + len(taken)
         baseline = self.points(old) if self.tapered.any() else taken
         effort = min((self.chart.dim / _FULL_EFFORT_AXES) ** 2, 1) if count <= _SMALL else 1.0
-        baseline = baseline if len(taken) else None
         design = draw_design(
             self.target.measure, count, X_baseline=baseline, seed=seed, effort=effort
         )

@@ -98,4 +98,4 @@ def _with_even_levels(target: Target, X: Tensor, baseline: Tensor, options: Opti
         return X
     if free := space.uncoupled(space.discrete):
         X = mix_categories(space, balance(space, X, baseline, free), baseline)
-    return cross_levels(space, X, baseline, np.random.default_rng(options.seed), options.effort)
+    return cross_levels(target, X, baseline, np.random.default_rng(options.seed), options.effort)

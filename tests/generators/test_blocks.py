@@ -7,7 +7,7 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
-from botorch_spacefill import DesignSpace, GaussianMeasure, draw_design
+from botorch_spacefill import DesignSpace, GaussianMeasure, ProductMeasure, draw_design
 from tests.spaces.helpers import (
     assert_valid,
     box,
@@ -113,6 +113,14 @@ def test_distributions_come_in_blocks_too():
     X = draw_design({"x": stats.norm(), "T": stats.expon()}, 12, blocks=3, shared=["T"], seed=0)
     assert counts(X[:, 1]) == [4] * 3
     assert all(is_latin(torch.special.ndtr(block[:, :1])) for block in X.split(4))
+
+
+def test_a_product_of_finite_spaces_repeats_no_row_in_a_block():
+    product = ProductMeasure(DesignSpace({"T": [40, 60, 80]}), DesignSpace({"solvent": SOLVENTS}))
+    X = draw_design(product, 8, blocks=2, shared=["T"], seed=0)
+    assert len(X.unique(dim=0)) == 8 and counts(X[:, 0]) == [4, 4]
+    with pytest.raises(ValueError, match="only 1 distinct"):
+        draw_design(stats.norm(), 4, blocks=2, shared=[0])
 
 
 def test_bad_blocks_are_refused():

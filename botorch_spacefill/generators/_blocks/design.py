@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._utils.inputs import Array, as_count, check_size, to_array
 from ..._utils.random import substream
 from ..._utils.rows import RowIndex, new_rows
+from ...measures import DiscreteMeasure
 from .._categories import stratify_categories
 from .._levels.crossing import MOST_LEVELS, cross_levels
 from .._pool.features import standard_features
@@ -119,19 +120,16 @@ class _Plates:
         return old[(gaps <= reach).all(1)]
 
     def _dealt(self, group: Array, old: Tensor, allow_repeats: bool) -> tuple[Tensor, Array]:
-        target, setting, sizes = self.target, self.settings[group[0]], self.sizes[group].tolist()
-        if self.shared and target.space is not None and not target.space.is_product:
-            values = dict(zip(self.shared, setting.tolist(), strict=True))
-            target, old = target.within(target.space.holding(values)), old.clone()
-            old[:, self.shared] = setting
-        seed = substream(self.options.seed, int(group[0]))
-        options = self.options._replace(seed=seed, allow_repeats=allow_repeats)
+        """Draw one design for all these blocks, and divide it among them."""
+        sizes, seed = self.sizes[group].tolist(), substream(self.options.seed, int(group[0]))
+        target, columns = self._slice_at(self.settings[group[0]])
+        options, old = self.options._replace(seed=seed, allow_repeats=allow_repeats), old.clone()
+        old[:, self.shared] = self.settings[group[0]]
         try:
-            X = level_design(target, sum(sizes), new_rows(old), options)
+            X = level_design(target, sum(sizes), new_rows(old[:, columns]), options)
         except TooFewPointsError as error:
             where = "With the shared columns held, " * bool(self.shared)
             raise TooFewPointsError(f"{where}{error}") from None
-        X[:, self.shared] = setting
         if (space := target.space) is None:
             features, levels = standard_features(X, None).encode(X), X[:, :0]
         else:
@@ -139,8 +137,22 @@ class _Plates:
             features = space.encode(X)
             levels = torch.cat([X[:, few], space.absent(X)[:, space.optional]], 1)
         blocks = group[deal(to_array(features), to_array(levels), sizes, options.effort, self.rng)]
-        X[:, self.shared] = self.settings[blocks.tolist()]
-        return X, blocks
+        points = X.new_empty(len(X), self.target.dim)
+        points[:, columns] = X
+        points[:, self.shared] = self.settings[blocks.tolist()]
+        return points, blocks
+
+    def _slice_at(self, setting: Tensor) -> tuple[Target, list[int]]:
+        """Return what a block with this setting must fill, and which of the columns that has."""
+        target, columns = self.target, list(range(self.target.dim))
+        if not self.shared:
+            return target, columns
+        if target.space is not None and not target.space.is_product:
+            values = dict(zip(self.shared, setting.tolist(), strict=True))
+            return target.within(target.space.holding(values)), columns
+        if not (rest := sorted({*columns} - {*self.shared})):
+            return target.within(DiscreteMeasure(setting[None])), columns
+        return target.within(target.given._marginal(rest), rest), rest
 
     def with_even_levels(self, X: Tensor, blocks: Array, tied: list[int]) -> Tensor:
         """Balance the whole, then each block within it, and then each block's own pairs."""
@@ -152,13 +164,20 @@ class _Plates:
         better = balance(space, X, X[:0], free)  # The blocks come before the baseline's counts.
         X = better if len(new_rows(better, self.baseline)) == len(X) else X
         X = cross_levels(
-            space, X, self.baseline, self.rng, effort, ignored=shared, held=tied, blocks=blocks
+            self.target,
+            X,
+            self.baseline,
+            self.rng,
+            effort,
+            ignored=shared,
+            held=tied,
+            blocks=blocks,
         )
         for block in range(len(self.sizes) if len(self.sizes) <= _MOST_CROSSED else 0):
             own = torch.from_numpy(blocks == block).to(X.device)
             others, part = torch.cat([X[~own], self.baseline]), effort / len(self.sizes)
             X[own] = cross_levels(
-                space, X[own], others, self.rng, part, ignored=shared, share=_OTHER_BLOCKS
+                self.target, X[own], others, self.rng, part, ignored=shared, share=_OTHER_BLOCKS
             )
         return X
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..._utils.inputs import Array, to_array
 from ..._utils.rows import RowIndex, new_rows
 from ...spaces._view import SpaceView
+from .._target import Target
 from .arrays import may_exist, orthogonal_array
 from .pairs import Pairs, slots_of
 from .parting import MOST_PARTED, Trade, part
@@ -24,7 +26,7 @@ _BLOCK_WEIGHT = 64  # The balance of each block comes before that of any pair of
 
 
 def cross_levels(
-    space: SpaceView,
+    target: Target,
     X: Tensor,
     others: Tensor,
     rng: np.random.Generator,
@@ -45,6 +47,8 @@ def cross_levels(
         ignored, held: Columns that take no part, and further ones that count but may not change.
         blocks: Each row's block, as a further column. The `others` are then only not repeated.
     """
+    if (space := target.space) is None:
+        return X
     columns = [
         j for j in space.discrete if len(space.levels(j)) <= MOST_LEVELS and j not in ignored
     ]
@@ -60,26 +64,22 @@ def cross_levels(
     counted = np.ones((len(sizes), len(sizes)), dtype=bool)
     counted[: len(columns), : len(columns)] = factors.worth_crossing()
     barred = factors.barred if factors.may_repeat or factors.restricted else None
+    rules: dict[str, Any] = {
+        "barred": barred,
+        "weights": weights,
+        "counted": counted,
+        "share": share,
+    }
 
     def pairs_of(own: Array) -> Pairs:
         both = np.vstack([own, codes[len(X) :]])
-        return Pairs(
-            both,
-            len(X),
-            sizes,
-            movable,
-            barred=barred,
-            weights=weights,
-            counted=counted,
-            share=share,
-        )
+        return Pairs(both, len(X), sizes, movable, **rules)
 
     pairs = pairs_of(codes[: len(X)])
     is_free = len(movable) == len(sizes) and (share < 1 or not len(others))
     if is_free and not pairs.is_orthogonal and (arrays := _arrays(factors, rng)):
-        pairs = min(
-            map(pairs_of, arrays), key=lambda p: (round(p.cost, 6), factors.crowding(p.codes))
-        )
+        variants = map(pairs_of, arrays)
+        pairs = min(variants, key=lambda own: (round(own.cost, 6), factors.crowding(own.codes)))
     else:
         hopeful = may_exist(len(codes), sizes) and not factors.restricted
         pairs.even_out(_PATIENCE_FOR_ARRAY if hopeful else _PATIENCE, effort, rng)
@@ -87,7 +87,7 @@ def cross_levels(
     if (pairs.codes == codes[: len(X)]).all():
         return X
     if len(X) + len(others) <= MOST_PARTED:
-        _part(factors, pairs, movable, effort, rng)
+        _part(factors, pairs, movable, target.lengthscales, effort, rng)
         pairs.separate_effects()
     return factors.points(pairs.codes[:, : len(columns)])
 
@@ -147,21 +147,18 @@ class _Factors:
             result[:, :count] = hashes[np.searchsorted(hashes[:-1], changed)] == changed
         if self.restricted:
             (tested,) = np.isin(column_of, self.restricted).nonzero()
-            trials = self.points(slots - slots_of(np.zeros(1, int), self.sizes)).repeat(
-                len(tested), 1, 1
-            )
-            values = trials.new_tensor(np.concatenate(self.levels)[tested, None])
-            trials[range(len(tested)), :, np.array(self.columns)[column_of[tested]]] = values
-            result[:, tested] |= (
-                ~self.space.contains(trials.flatten(0, 1)).cpu().numpy().reshape(-1, n).T
-            )
+            X = self.points(slots - slots_of(np.zeros(1, int), self.sizes))
+            trials, columns = X.repeat(len(tested), 1, 1), np.array(self.columns)[column_of[tested]]
+            values = X.new_tensor(np.concatenate(self.levels)[tested, None])
+            trials[range(len(tested)), :, columns] = values
+            inside = self.space.contains(trials.flatten(0, 1)).cpu().numpy()
+            result[:, tested] |= ~inside.reshape(-1, n).T
         return result
 
     def crowding(self, codes: Array) -> float:
         """Return the sum over pairs of points of 1 / (1 + their squared distance in levels)^8."""
-        Z = to_array(
-            self.space.encode(self.points(codes))[:, self.space.coordinates_of(self.columns)]
-        )
+        own = self.space.coordinates_of(self.columns)
+        Z = to_array(self.space.encode(self.points(codes))[:, own])
         return float(((1 + cdist(Z, Z, "sqeuclidean")) ** -8.0).sum())
 
 
@@ -187,7 +184,12 @@ def _arrays(factors: _Factors, rng: np.random.Generator) -> list[Array]:
 
 
 def _part(
-    factors: _Factors, pairs: Pairs, movable: list[int], effort: float, rng: np.random.Generator
+    factors: _Factors,
+    pairs: Pairs,
+    movable: list[int],
+    lengthscales: Tensor | None,
+    effort: float,
+    rng: np.random.Generator,
 ) -> None:
     """Let rows trade the level of one column, or all their free levels at once."""
     space, columns = factors.space, factors.columns
@@ -203,12 +205,18 @@ def _part(
         Trade(coordinates([i]), partial(pairs.harmless, i), partial(swap, [i])) for i in movable
     ]
     free = [i for i in movable if i not in factors.restricted]
-    if len(free) > 1 and not factors.may_repeat:
-        # The pairs stay as they are if the two rows agree in all the other columns.
+
+    def agree_otherwise() -> Array:
+        """Such rows can trade all their free levels, and leave every pair as it is."""
         kept = np.delete(pairs.codes, free, axis=1)
-        alike = cdist(kept, kept, "cityblock") == 0
-        together = Trade(coordinates(free), lambda: alike, partial(swap, free))
+        return cdist(kept, kept, "cityblock") == 0
+
+    if len(free) > 1 and not factors.may_repeat:
+        together = Trade(coordinates(free), agree_otherwise, partial(swap, free))
         # It cannot be reached by single swaps, nor they by it, so the two take turns.
         trades = [each for trade in trades for each in (trade, together)]
     X = torch.cat([factors.points(pairs.codes[:, : len(columns)]), factors.others])
-    part(to_array(space.encode(X)), pairs.n, trades, effort, rng)
+    Z = space.encode(X)
+    if lengthscales is not None:
+        Z /= space.unit_lengthscales(lengthscales, X)[space.sources]
+    part(to_array(Z), pairs.n, trades, effort, rng)

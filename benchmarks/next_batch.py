@@ -233,6 +233,8 @@ METHODS = {
 
 def is_feasible(problem, X):
     """The rivals meet their constraints only to their optimisers' tolerance."""
+    if problem.space.contains(X).all():
+        return True
     X = X.where(X.abs() > 1e-6, 0.0).clamp_max(problem.box[1])
     X[:, : problem.mixture] = X[:, : problem.mixture].where(
         X[:, : problem.mixture] == 0, X[:, : problem.mixture].clamp_min(problem.least)

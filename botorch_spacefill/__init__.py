@@ -4,7 +4,14 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _moved as _moved
-from .analysis import marginalize, sobol_indices
+from .analysis import (
+    Estimate,
+    OutputDistribution,
+    marginalize,
+    propagate,
+    shapley_effects,
+    sobol_indices,
+)
 from .criteria import (
     DesignReport,
     covering_radius,
@@ -48,6 +55,7 @@ from .kernels import (
 )
 from .measures import (
     DiscreteMeasure,
+    GaussianCopula,
     GaussianMeasure,
     Measure,
     MixtureMeasure,
@@ -79,11 +87,14 @@ __all__ = [
     "DistanceKernel",
     "EmbeddedKernel",
     "EquilibriumMeasure",
+    "Estimate",
+    "GaussianCopula",
     "GaussianMeasure",
     "LogarithmicKernel",
     "Measure",
     "MixtureMeasure",
     "MultiquadricKernel",
+    "OutputDistribution",
     "ProductMaternKernel",
     "ProductMeasure",
     "QuadratureLoop",
@@ -119,6 +130,7 @@ __all__ = [
     "physical_energy",
     "potential",
     "projection_design",
+    "propagate",
     "qIntegralVarianceReduction",
     "qKernelHerding",
     "qPredictionVarianceReduction",
@@ -128,6 +140,7 @@ __all__ = [
     "register_embedding",
     "select_subset",
     "sequential_quadrature",
+    "shapley_effects",
     "sobol_indices",
     "squared_mmd",
     "support_points",

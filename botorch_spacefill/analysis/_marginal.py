@@ -26,7 +26,7 @@ from ..models import Surrogate
 from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.reader import common_batch, members
-from ..quadrature._pairing import on_device_of
+from ..quadrature._pairing import as_model, on_device_of
 from ._averages import Outputs
 from ._member import _Member  # Pickles of version 4 look for it here.
 from ._moving import copy_to
@@ -60,7 +60,7 @@ def marginalize(
 
     Args:
         model: A BoTorch model or a GPyTorch `ExactGP`, or a list of them, with at most 10,000
-            observations each.
+            observations each. A `QuadratureResult` stands for its model.
         measure: A probability measure, distribution or bounds of the inputs in `dims`, in their
             order and in raw units.
         dims: The columns of the training inputs to average over. To give them by name, pass the
@@ -81,6 +81,7 @@ def marginalize(
         >>> round(average.posterior(X.new_tensor([[0.5]])).mean.item(), 2)
         0.25
     """
+    model = as_model(model)
     measure, num_samples = on_device_of(model, as_measure(measure)), as_sample_size(num_samples)
     measure._check_probability("marginalize")
     columns: Any = dims
@@ -103,7 +104,7 @@ def _by_name(whole: Measure, dims: Sequence[int | str]) -> tuple[list[int], Meas
     columns = description.positions(dims, "dims")
     if not (others := [j for j in range(whole.dim) if j not in columns]):
         raise _needs_all_inputs(dims)
-    for block in max(whole._blocks(), whole._simplify()._blocks(), key=len):
+    for block in whole._finest_blocks():
         if {*block} & {*columns} and {*block} - {*columns}:
             raise UnsupportedError(
                 f"The inputs {[description.names[j] for j in block]} may be dependent, so some of "
@@ -155,6 +156,13 @@ class MarginalModel(Model):
         if (device := function(probe).device) != probe.device:
             self._parts = copy_to(self._parts, device)
         return self
+
+    def _sources(self, measure: Measure) -> list[tuple[Module, Measure]]:
+        """Return each original model with the measure of all its inputs, if all are exact."""
+        if self._description is not None and measure.dim == len(self._description):
+            measure = aligned(measure, self._description, "the measure")
+        found = [source for part in self._parts if (source := part.source_under(measure))]
+        return found if len(found) == len(self._parts) else []
 
     def _lacks_members(self, part: _Member) -> bool:
         return self._is_ensemble and not part.average.is_ensemble

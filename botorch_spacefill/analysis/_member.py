@@ -1,59 +1,73 @@
 """The average of one model of a list, and which of its columns that is over."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from torch import Tensor
 
+from .._tables.description import Description
 from .._utils.inputs import MAX_DIMENSION, as_count, check_size
-from ..measures import Measure
+from ..measures import Measure, ProductMeasure
+from ..measures._copies import twin_of
+from ..measures._facts import MASS_TOLERANCE
 from ..models import Surrogate
-from ..quadrature._model.process import Unreadable
-from ..quadrature._model.reader import can_fall_back, read_member
+from ..quadrature._model.copying import snapshot
+from ..quadrature._model.process import Process, Unreadable
+from ..quadrature._model.reader import can_fall_back, read_parts
 from ..quadrature._model.transforms import leaves
 from ..quadrature._model.variants import variational_width, with_column
-from ..quadrature._pairing import check_categories
+from ..quadrature._pairing import check_categories, measure_for
 from ._averages import ExactAverage, NodeAverage, Outputs, SurrogateAverage, interleave
+
+# An average, with the number of the model's inputs and its batch shape.
+_Found: TypeAlias = tuple[ExactAverage | NodeAverage | SurrogateAverage, int | None, torch.Size]
 
 
 class _Member:
     """The average of one model. That of a multi-task model takes points with or without a task."""
 
     ignores_more = False  # Whether the model takes points with more columns, and drops those.
+    source: Any = None  # A copy of the model, if its average is exact.
 
     def __init__(
         self, model: Any, measure: Measure, dims: Sequence[int], num_samples: int | None
     ) -> None:
-        self.average: ExactAverage | NodeAverage | SurrogateAverage
         width, self.num_outputs = _width(model), getattr(model, "num_outputs", 1)
         if is_variational := isinstance(model, ApproximateGPyTorchModel):
             width, self.ignores_more = _variational_width(model, dims, measure.dim)
-        try:
-            if isinstance(model, Surrogate):
-                columns, self.batch_shape = (
-                    _checked_dims(model, dims, measure, width),
-                    model.batch_shape,
-                )
-                self.average = SurrogateAverage(model, measure, columns, num_samples)
-            else:
-                (process,) = read_member(model, width if is_variational else None)
-                width = process.dim
-                columns = _checked_dims(model, dims, measure, width)
-                self.average = ExactAverage(process, measure, columns, num_samples)
-                self.batch_shape = process.batch_shape[: -1 if process.num_outputs > 1 else None]
-        except Unreadable as error:
+
+        def of_surrogate(surrogate: Surrogate) -> list[_Found]:
+            columns = _checked_dims(model, dims, measure, width)
+            average = SurrogateAverage(surrogate, measure, columns, num_samples)
+            return [(average, width, surrogate.batch_shape)]
+
+        def of_process(process: Process) -> _Found:
+            columns = _checked_dims(model, dims, measure, process.dim)
+            batch = process.batch_shape[: -1 if process.num_outputs > 1 else None]
+            return ExactAverage(process, measure, columns, num_samples), process.dim, batch
+
+        def of_posterior(_: Any, error: Unreadable) -> list[_Found]:
             reason, columns = (
                 can_fall_back(model, error),
                 _checked_dims(model, dims, measure, width),
             )
-            self.average = NodeAverage(model, measure, columns, num_samples, reason)
-            self.batch_shape = self.average.own.batch_shape
+            average = NodeAverage(model, measure, columns, num_samples, reason)
             if (example := _training_point(model)) is not None:  # Refuse now what cannot work.
-                self.average(example[:, [c for c in range(example.shape[1]) if c not in columns]])
+                average(example[:, [c for c in range(example.shape[1]) if c not in columns]])
+            return [(average, width, average.own.batch_shape)]
+
+        ((self.average, width, self.batch_shape),) = read_parts(
+            model, width if is_variational else None, of_surrogate, of_process, of_posterior
+        )
+        columns = self.average.dims
+        if not isinstance(self.average, NodeAverage):
+            self.source = copy(model) if isinstance(model, Surrogate) else snapshot(model, False)
+            self.measure = snapshot(measure)
         self.dim = None if width is None else width - len(columns)
         self.task: int | None = getattr(model, "_task_feature", None)
         if self.task is not None:
@@ -62,6 +76,18 @@ class _Member:
                 self.task, self.num_outputs = None, 1
             else:
                 self.task -= sum(column < self.task for column in columns)
+
+    def source_under(self, rest: Measure) -> tuple[Any, Measure] | None:
+        """Return the model and the measure of all its inputs, given that of the remaining ones."""
+        if self.source is None or rest.dim != self.dim or abs(rest.mass - 1) > MASS_TOLERANCE:
+            return None
+        dims, width = self.average.dims, rest.dim + self.measure.dim
+        columns = [*(j for j in range(width) if j not in dims), *dims]
+        both = ProductMeasure(rest, self.measure)._marginal(list(map(columns.index, range(width))))
+        # The columns are in the model's order and codes, whatever their two parts call them.
+        both = twin_of(both)
+        both._description = Description.unnamed(width)
+        return self.source, measure_for(self.source, both)
 
     def lacks_task(self, X: Tensor) -> bool:
         return self.task is not None and X.shape[-1] + 1 == self.dim

@@ -14,15 +14,16 @@ _SINGULAR = 1e-9
 
 
 def stratify_marginals(measure: Measure, X: Tensor) -> Tensor:
-    """Return the design with stratified columns, if the measure is a correlated Gaussian.
+    """Return the design with stratified columns, if the measure is a Gaussian or its copula.
 
     It is Iman and Conover's method, started from X and repeated: map the points linearly so that
     they have the right correlations, then give each column the strata's centres in the same order.
     Swaps of neighbouring values then mend most of the error that is left. A singular Gaussian's
     design stays as it is, since it must keep to a subspace.
     """
-    if measure._as_gaussian() is None or measure._is_columnwise() or len(X) < 2:
+    if (found := measure._as_normal_scores()) is None or measure._is_columnwise() or len(X) < 2:
         return X
+    measure, from_scores = found
     mean, covariance = map(to_array, measure._moments())
     varying = covariance.diagonal() > 0
     if measure._freedom() < varying.sum():
@@ -32,14 +33,14 @@ def stratify_marginals(measure: Measure, X: Tensor) -> Tensor:
     scores = ndtri((np.arange(len(X)) + 0.5) / len(X))
     unit = scores / np.linalg.norm(scores)  # So that Z' Z is the matrix of correlations.
 
-    points, root = to_array(X).copy(), _power(target, 0.5)
-    rankings = [points[:, varying].argsort(0).argsort(0)]
+    points, root = np.tile(mean, (len(X), 1)), _power(target, 0.5)
+    rankings = [to_array(X)[:, varying].argsort(0).argsort(0)]
     for _ in range(_ROUNDS):
         Z = unit[rankings[-1]]
         rankings.append((Z @ _power(Z.T @ Z, -0.5) @ root).argsort(0).argsort(0))
     ranks = min(rankings, key=lambda ranks: np.square(unit[ranks].T @ unit[ranks] - target).sum())
     points[:, varying] = mean[varying] + deviations * scores[_swap(ranks, unit, target)]
-    return torch.from_numpy(points).to(X)
+    return from_scores(torch.from_numpy(points).to(X))
 
 
 def _power(matrix: Array, exponent: float) -> Array:

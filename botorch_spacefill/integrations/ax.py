@@ -1,20 +1,25 @@
-"""Start an Ax experiment with a space-filling design. Needs the extra ``ax``.
+"""Start an Ax experiment with a space-filling design, and read its trials. Needs the extra ``ax``.
 
 Importing this module adds ``SpaceFillingNode`` and our acquisition functions to Ax's JSON
 registries, so import it before you load a saved client.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, Literal
+
+from torch import Tensor
 
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
 from ..acquisition._ax import register_with_ax
 from ..generators._target import TooFewPointsError
+from ..spaces import DesignSpace
 from ._host_space import Point, bounds_of
+from ._trials import Record, chosen, tabulate
 
 with needs_extra("ax", "ax", "ax-platform"):
     from ax.api.client import Client
@@ -34,7 +39,7 @@ with needs_extra("ax", "ax", "ax-platform"):
 
     from ._ax_space import backfilled, read_search_space
 
-__all__ = ["SpaceFillingNode", "configure_design"]
+__all__ = ["SpaceFillingNode", "configure_design", "read_trials"]
 
 _LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)
 # Ax quotes this name when it cannot load a file, so the name says what to import.
@@ -74,8 +79,7 @@ def configure_design(
         >>> sorted(trial["depth"] for trial in client.get_next_trials(4).values())
         [1, 2, 3, 4]
     """
-    if not isinstance(client, Client):
-        raise TypeError(f"client must be an ax.Client, but is a {type(client).__name__}.")
+    _check_client(client)
     check_option("method", method, ("fast", "quality"))
     model_only = GenerationStrategyDispatchStruct(
         method=method, initialization_budget=0, initialize_with_center=False
@@ -90,6 +94,63 @@ def configure_design(
         center = CenterGenerationNode(node.name, use_existing_trials_for_initialization=True)
         nodes, name = [center, *nodes], f"Center+{name}"
     client.set_generation_strategy(GenerationStrategy(name=name, nodes=nodes))
+
+
+def read_trials(
+    client: Client, *, parameters: Sequence[str] | None = None, metrics: Sequence[str] | None = None
+) -> tuple[DesignSpace, Tensor, Tensor]:
+    """Return a client's space and its completed trials, for `fit_surrogate` and the analyses.
+
+    Trials that failed, were stopped, have not finished, or lack a parameter or a metric are left
+    out, and a warning counts them. A metric with a progression gives its last value. The space has
+    the client's constraints and log scales; a logit scale becomes a plain range.
+
+    Args:
+        client: The client, which is left as it was.
+        parameters: The names of those to read; by default, all but the derived ones.
+        metrics: The names of the outputs. By default they are the objective's metrics, and then
+            those of the outcome constraints.
+
+    Returns:
+        The named `DesignSpace`; the `n x d` points, in raw units and with the space's codes for
+        categories; and the `n x m` means of the metrics, with their own signs.
+
+    Example:
+        >>> from ax import ChoiceParameterConfig, Client
+        >>> from botorch_spacefill.integrations.ax import read_trials
+        >>> client = Client()
+        >>> client.configure_experiment([ChoiceParameterConfig("gas", ["N2", "Ar", "He"], "str")])
+        >>> client.configure_optimization("-loss")
+        >>> _ = client.complete_trial(client.attach_trial({"gas": "Ar"}), {"loss": 57.0})
+        >>> space, X, Y = read_trials(client)
+        >>> space.to_table(X)["gas"].tolist(), Y.tolist()
+        (['Ar'], [[57.0]])
+    """
+    _check_client(client)
+    experiment = client._experiment
+    table, known = experiment.lookup_data().df, list(experiment.metrics)
+    keys = zip(table["trial_index"], table["arm_name"], table["metric_name"], strict=True)
+    means = dict(zip(keys, table["mean"], strict=True))
+    if metrics is None and (goal := experiment.optimization_config) is not None:
+        goals: Any = goal.objective, *goal.all_constraints
+        metrics = list(dict.fromkeys(name for each in goals for name in each.metric_names))
+    names = chosen(metrics, known, "metrics")
+    records = (
+        Record(
+            None if trial.status.is_completed else trial.status.name,
+            backfilled(experiment.search_space, arm.parameters),
+            [means.get((index, arm.name, name)) for name in names] or [None],
+        )
+        for index, trial in experiment.trials.items()
+        for arm in trial.arms
+    )
+    host = read_search_space(experiment.search_space, {})
+    return tabulate(host.parameters, host.constraints, records, parameters)
+
+
+def _check_client(client: Any) -> None:
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be an ax.Client, but is a {type(client).__name__}.")
 
 
 class SpaceFillingNode(ExternalGenerationNode):

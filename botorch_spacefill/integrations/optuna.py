@@ -1,18 +1,21 @@
-"""Seed an Optuna study with a space-filling design. Needs the extra ``optuna``."""
+"""Seed an Optuna study with a design, and read its trials. Needs the extra ``optuna``."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
+from torch import Tensor
 
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
 from ..measures import Measure
+from ..spaces import DesignSpace
 from ._conditions import Conditions
 from ._host_space import HostSpace, Point
 from ._parameters import Parameter, Range, choice
+from ._trials import Record, tabulate
 from ._turns import turn
 
 with needs_extra("optuna", "optuna", "optuna"):
@@ -23,8 +26,11 @@ with needs_extra("optuna", "optuna", "optuna"):
         FloatDistribution,
         IntDistribution,
     )
+    from optuna.trial import TrialState
 
-__all__ = ["enqueue_design"]
+__all__ = ["enqueue_design", "read_trials"]
+
+_STATES = {"COMPLETE": None, "FAIL": "failed"}
 
 
 def enqueue_design(
@@ -69,8 +75,7 @@ def enqueue_design(
         >>> sorted(trial.params["depth"] for trial in study.trials)
         [1, 2, 3, 4]
     """
-    if not isinstance(study, Study):
-        raise TypeError(f"study must be an optuna.Study, but is a {type(study).__name__}.")
+    _check_study(study)
     parameters = _parameters(search_space)
     finish = Conditions(parameters, dependent_parameters).active
     measure = None if isinstance(search_space, Mapping) else search_space
@@ -86,6 +91,57 @@ def enqueue_design(
             if len(study.get_trials(deepcopy=False)) == len(taken):
                 return _enqueue(study, design, show_life)
     return []
+
+
+def read_trials(
+    study: Study, *, parameters: Sequence[str] | None = None
+) -> tuple[DesignSpace, Tensor, Tensor]:
+    """Return a study's space and its complete trials, for `fit_surrogate` and the analyses.
+
+    Trials that failed, were pruned, have not finished, or lack a parameter or a finite value are
+    left out, and a warning counts them. A range that changed between trials is the widest of them.
+
+    Args:
+        study: The study, which is left as it was.
+        parameters: The names of those to read; by default, all that any complete trial has.
+
+    Returns:
+        The named `DesignSpace`; the `n x d` points, in raw units and with the space's codes for
+        categories; and the `n x m` values of the objectives, with their own signs.
+
+    Example:
+        >>> import optuna
+        >>> from botorch_spacefill.integrations.optuna import read_trials
+        >>> study = optuna.create_study()
+        >>> study.optimize(lambda trial: trial.suggest_float("rate", 1e-4, 1, log=True), n_trials=5)
+        >>> space, X, Y = read_trials(study)
+        >>> space.names, torch.equal(X, Y)
+        (('rate',), True)
+    """
+    _check_study(study)
+    trials, columns = study.get_trials(deepcopy=False), dict[str, Parameter]()
+    for trial in (each for each in trials if each.state == TrialState.COMPLETE):
+        for name, distribution in trial.distributions.items():
+            columns[name] = _widest(columns.get(name), _describe(name, distribution))
+    records = (
+        Record(_STATES.get(trial.state.name, trial.state.name), trial.params, trial.values or ())
+        for trial in trials
+    )
+    return tabulate(columns, [], records, parameters)
+
+
+def _widest(old: Parameter | None, new: Parameter) -> Parameter:
+    """Optuna lets a range's ends and step change between trials, but nothing else."""
+    if not (isinstance(old, Range) and isinstance(new, Range)) or old == new:
+        return new
+    on_one_grid = old.step and old.step == new.step and (old.lower - new.lower) % old.step == 0
+    step = old.step if on_one_grid else 1 if isinstance(old.step, int) else None
+    return Range(min(old.lower, new.lower), max(old.upper, new.upper), step, old.log)
+
+
+def _check_study(study: Any) -> None:
+    if not isinstance(study, Study):
+        raise TypeError(f"study must be an optuna.Study, but is a {type(study).__name__}.")
 
 
 def _parameters(search_space: Any) -> dict[str, Parameter]:

@@ -385,6 +385,7 @@ def _warn_of_doubts(state: State, fit: LoopFit) -> None:
             message = (
                 f"A few values{name and ' of '}{name} carry most of the mass, so the estimate and "
                 "its interval may both be far off. Use more points, or a measure closer to the "
-                "peak. For the evidence of a model, use PyVBMC."
+                "peak. For a probability of failure, evaluate the margin in place of its "
+                "indicator, and call `propagate`. For the evidence of a model, use PyVBMC."
             )
             warnings.warn(message, InputDataWarning, stacklevel=3)

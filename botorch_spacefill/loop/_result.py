@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..models import Surrogate
-from ._estimating.estimate import Estimate
+from ._estimating.estimate import IntegralEstimate
 from ._state import State
 
 
@@ -78,13 +78,16 @@ class QuadratureResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"X_failed": state["X"][:0], **state})
 
+    def _as_model(self) -> Surrogate | SingleTaskGP | ModelListGP:
+        return self.model if self.surrogate is None else self.surrogate
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return ``mean -+ t sqrt(variance)``, with Student's t on n - 1 degrees of freedom."""
         lower, upper = self.history.interval(level)
         return lower[-1], upper[-1]
 
 
-def summarise(state: State, estimates: Sequence[Estimate], dtype: torch.dtype) -> History:
+def summarise(state: State, estimates: Sequence[IntegralEstimate], dtype: torch.dtype) -> History:
     """Return the history, in `dtype` where that can hold it. Its last row uses all the values."""
     n = torch.cat([state.marks, state.marks.new_tensor([len(state.Y)])]).unique()
     mean, deviation = (

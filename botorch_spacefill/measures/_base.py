@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -145,6 +145,14 @@ class Measure(Tabular):
             return None
         return [measure._marginal([column]) for column in range(self.dim)]
 
+    def _finest_blocks(self) -> list[list[int]]:
+        """Return `_blocks`, or those of the simplified measure if they are more."""
+        return max(self._simplify()._blocks(), self._blocks(), key=len)
+
+    def _untied(self) -> Measure:
+        """Return it without the dependence that a copula adds."""
+        return self
+
     def _marginal(self, columns: Sequence[int]) -> Measure:
         """Return the distribution of some columns, in the order given."""
         if list(columns) == list(range(self.dim)):
@@ -173,6 +181,10 @@ class Measure(Tabular):
     def _as_discrete(self) -> DiscreteMeasure | None:
         """Return this measure if it is a list of weighted points."""
         return None
+
+    def _as_normal_scores(self) -> tuple[Measure, Callable[[Tensor], Tensor]] | None:
+        """Return a normal measure and a strictly increasing map of each column, which give this."""
+        return None if self._as_gaussian() is None else (self, lambda scores: scores)
 
     def _as_mixture(self) -> list[tuple[Tensor, Measure]]:
         """Return the weight and the measure of each component; none unless it is a mixture."""

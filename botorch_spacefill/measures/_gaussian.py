@@ -40,8 +40,8 @@ class GaussianMeasure(Measure):
         super().__init__()
         if (names := header_of(mean) or header_of(covariance)) is not None:
             self._description = Description.unnamed(len(names)).with_names(names)
-            mean = _by_name(mean, "mean", self._description)
-            covariance = _by_name(covariance, "covariance", self._description)
+            mean = by_name(mean, "mean", self._description)
+            covariance = by_name(covariance, "covariance", self._description)
         mean = torch.atleast_1d(as_tensor(mean, "mean"))
         covariance = torch.atleast_1d(as_tensor(covariance, "covariance")).to(mean.device)
         d = self.dim = mean.shape[-1]
@@ -156,7 +156,7 @@ class GaussianMeasure(Measure):
         return GaussianMeasure(self.mean * scale + shift, self.covariance * squares)
 
 
-def _by_name(value: TensorLike, name: str, description: Description) -> TensorLike:
+def by_name(value: TensorLike, name: str, description: Description) -> TensorLike:
     """Put a labelled row, or both sides of a labelled matrix, in the order of the columns."""
     if header_of(value) is None:
         return value

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.exceptions import InputDataError
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, Normalize
 from torch import Tensor
 
@@ -142,6 +142,12 @@ class Coordinates:
         """The columns with a tail longer than a normal distribution's."""
         return [column for column in self.ordered if self.tails[column] > _LONG_TAIL]
 
+    def check_dimension(self, measure: Measure) -> None:
+        if measure.dim != self.dim:
+            raise BotorchTensorDimensionError(
+                f"The measure has dimension {measure.dim}, but the model has {self.dim} inputs."
+            )
+
     def without_logarithm(self, X: Tensor) -> list[int]:
         """Return the log columns in which some point is not positive, nor absent."""
         return (
@@ -192,8 +198,8 @@ def _logarithms(X: Tensor, logs: Tensor, floors: Tensor) -> Tensor:
 def _quantiles(simple: Measure, sample: Callable[[], Tensor] | None) -> Tensor:
     """Return each column's quantiles at `_LEVELS`: its own if it has any, or else a sample's."""
     levels = torch.tensor(_LEVELS, dtype=torch.float64, device=simple.device)
-    if simple._is_columnwise():
-        return simple._quantile(levels[:, None].expand(-1, simple.dim).contiguous()).detach()
+    if (untied := simple._untied())._is_columnwise():
+        return untied._quantile(levels[:, None].expand(-1, simple.dim).contiguous()).detach()
     if sample is not None:
         points = sample()
     else:

@@ -8,13 +8,16 @@ from .._utils.extras import needs_extra
 
 with needs_extra("plot", "matplotlib", "matplotlib"):
     from ._designs import plot_design, plot_pairs
+    from ._distribution import plot_distribution
     from ._inputs import MAX_PAIRS_DIMENSION as MAX_PAIRS_DIMENSION
     from ._quadrature import plot_quadrature
     from ._scores import plot_potential_gap, plot_scores
-    from ._sensitivity import plot_main_effects, plot_sobol_indices
+    from ._sensitivity import plot_main_effects
+    from ._shares import plot_sobol_indices
 
 __all__ = [
     "plot_design",
+    "plot_distribution",
     "plot_main_effects",
     "plot_pairs",
     "plot_potential_gap",

@@ -47,3 +47,11 @@ def as_labels(labels: Sequence[str], d: int) -> list[str]:
     if isinstance(labels, str) or len(labels) != d:
         raise ValueError(f"labels must be a list of {d} names, one per column, but is {labels!r}.")
     return [str(label) for label in labels]
+
+
+def unbatched(values: Tensor, ndim: int) -> Tensor:
+    if values.shape[:-ndim].numel() != 1:
+        raise BotorchTensorDimensionError(
+            f"The model has batch shape {tuple(values.shape[:-ndim])}. Plot one member at a time."
+        )
+    return values.reshape(values.shape[-ndim:])

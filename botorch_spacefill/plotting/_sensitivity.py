@@ -1,25 +1,28 @@
-"""What a fitted model says about each input."""
+"""The main effect of each input on a fitted model."""
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchTensorDimensionError
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from torch import Tensor
 from torch.nn import Module
 
 from .._utils.inputs import as_count, as_number, check_size, to_array
+from ..analysis._beliefs import read_beliefs
+from ..analysis._effects import ConditionalMeans, Curve
+from ..analysis._estimate import Reach
 from ..analysis._marginal import marginalize
-from ..analysis._sobol import SobolIndices, independent_lines, input_names
-from ..measures import DiscreteMeasure, Measure
+from ..analysis._shares.groups import input_names
+from ..measures import DiscreteMeasure, Measure, ProductMeasure
 from ..measures._convert import MeasureLike
 from ..quadrature._integrate import integrate
-from ..quadrature._pairing import measure_for
-from ._axes import GREY, PLAIN_TEXT, add_to_legend, get_axes, label_axes, mark_levels
-from ._inputs import as_labels
+from ..quadrature._pairing import as_model, measure_for
+from ._axes import GREY, label_axes, mark_levels
+from ._inputs import as_labels, unbatched
 
 MAX_EFFECT_PANELS = 36
 
@@ -27,7 +30,7 @@ _PANELS_PER_ROW = 4
 _CURVE_POINTS = 101
 _MOST_MARKED_LEVELS = 20
 _TAIL = 0.005  # The probability that an unbounded input's axis leaves out at each end.
-_MOST_BARS, _MOST_PAIRS, _LEAST_PAIR = 30, 5, 0.01
+_RULE_LEVEL = 5  # Some 400 nodes stand for a density.
 
 
 @torch.no_grad()
@@ -43,13 +46,15 @@ def plot_main_effects(
 ) -> np.ndarray:
     """Draw the model's average over all the other inputs against each input, with a credible band.
 
-    The curves are the posteriors of `marginalize`, and the dashed line is the overall mean. The
-    band holds at each point alone. For an ensemble, it is that of a normal distribution with the
-    mixture's mean and variance.
+    The curves are ``E[f | x_j]``, and the dashed line is the overall mean. The band holds at each
+    point alone. For independent inputs they are the posteriors of `marginalize`, and an ensemble's
+    band is that of a normal distribution with the mixture's mean and variance. For dependent ones
+    they are regressions on 16,384 sampled points, and the band includes that error. A curve then
+    shows the effects of the inputs that move with its own too.
 
     Args:
         model: Any model that `marginalize` takes, without a batch shape.
-        measure: Bounds, a distribution or a probability measure with independent inputs.
+        measure: A `DesignSpace`, bounds, a distribution or any probability measure.
         labels: The names of all the inputs. By default they are the measure's.
         dims: The inputs to draw, by position or name; at most 36. By default all.
         level: The probability of the band, between 0 and 1.
@@ -68,8 +73,10 @@ def plot_main_effects(
         >>> [ax.get_xlabel() for ax in axes]
         ['dose', 'time']
     """
+    model = as_model(model)
     measure = measure_for(model, measure)
-    lines, d = independent_lines(measure, "plot_main_effects"), measure.dim
+    measure._check_probability("plot_main_effects")
+    d = measure.dim
     names = as_labels(input_names(measure) if labels is None else labels, d)
     description = measure._description
     keys = range(d) if dims is None else dims
@@ -79,25 +86,24 @@ def plot_main_effects(
     level = as_number(level, "level", below=1, must="lie between 0 and 1")
     if not drawn or (axes is not None and np.size(axes) != len(drawn)):  # type: ignore[arg-type]
         raise ValueError(f"dims must not be empty, and axes must have one for each of {drawn}.")
-    overall = _unbatched(integrate(model, measure).mixture_mean, 1)
-    output = as_count(output, "output", most=len(overall) - 1)
-    curves = [_main_effect(model, measure, j, lines[j], output) for j in drawn]
+    effects = _dependent_effects if measure._lines() is None else _independent_effects
+    overall, count, curves = effects(model, measure, drawn, output)
 
     panels = _new_panels(len(drawn)) if axes is None else np.ravel(axes)  # type: ignore[arg-type]
-    reach = math.sqrt(2) * torch.tensor(level).double().erfinv().item()
-    what = "mean outcome" if len(overall) == 1 else f"mean of output {output}"
-    for ax, j, (x, mean, deviation, marked) in zip(panels, drawn, curves, strict=True):
-        ax.axhline(overall[output].item(), color=GREY, linestyle="--", linewidth=1)
+    what = "mean outcome" if count == 1 else f"mean of output {output}"
+    for ax, j, (curve, marked) in zip(panels, drawn, curves, strict=True):
+        ends = curve.reach.around(curve.mean, level, math.inf)
+        x, mean, lower, upper = map(to_array, (curve.x, curve.mean, *ends))
+        ax.axhline(overall, color=GREY, linestyle="--", linewidth=1)
         if marked:
-            ax.errorbar(x, mean, reach * deviation, fmt="o", capsize=4)
+            ax.errorbar(x, mean, [mean - lower, upper - mean], fmt="o", capsize=4)
             mark_levels(ax.xaxis, description[j], x)
             ax.margins(x=0.2)
         else:
-            (curve,) = ax.plot(x, mean)
-            band = mean - reach * deviation, mean + reach * deviation
-            ax.fill_between(x, *band, color=curve.get_color(), alpha=0.2, linewidth=0)
+            (line,) = ax.plot(x, mean)
+            ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
             # An input whose median is its ends' geometric mean is evenly spread on a log scale.
-            median = lines[j]._quantile(overall.new_full((1, 1), 0.5).double()).item()
+            median = np.median(x)
             is_even = 0 < 10 * x[0] < x[-1] and math.isclose(median**2, x[0] * x[-1], rel_tol=0.2)
             if is_even or j in description.logarithmic:
                 ax.set_xscale("log")
@@ -121,94 +127,63 @@ def _new_panels(count: int) -> np.ndarray:
     return grid[:count]
 
 
-def _main_effect(
-    model: Module, measure: Measure, j: int, line: Measure, output: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """Return values of input j, the effect's mean and deviation there, and if they are levels."""
+# The overall mean, the number of outputs, and each curve with whether it is over a few levels.
+_Effects: TypeAlias = tuple[float, int, list[tuple[Curve, bool]]]
+
+
+def _values_of(line: Measure, is_bounded: bool) -> tuple[Tensor, bool]:
+    """Return the values at which to draw an input, and whether they are its few levels."""
     levels = line._enumerate(_MOST_MARKED_LEVELS)
-    marked = levels is not None and len(levels.points) <= _MOST_MARKED_LEVELS
-    if levels is not None and marked:
-        x = levels.points[levels.weights > 0].unique()
-    else:
-        box = line._box()[:, 0]
-        lower, upper = torch.where(box.isfinite(), 1e-12, _TAIL).tolist()
-        steps = torch.linspace(lower, 1 - upper, _CURVE_POINTS, dtype=box.dtype, device=box.device)
-        x = line._quantile(steps[:, None]).unique()
-    if others := [column for column in range(measure.dim) if column != j]:
-        average = marginalize(model, measure._simplify()._marginal(others), others)
-        posterior = average.posterior(x[:, None, None])
-        prefix = "mixture_" * average._is_ensemble
-        mean, variance = (getattr(posterior, prefix + name)[:, 0] for name in ("mean", "variance"))
-    else:  # With one input, the effect is the model itself.
-        parts = [integrate(model, DiscreteMeasure(value[None, None])) for value in x]
-        mean = torch.stack([part.mixture_mean for part in parts])
-        variance = torch.stack([part.mixture_variance for part in parts])
-    return to_array(x), to_array(mean[:, output]), to_array(variance[:, output].sqrt()), marked
+    if levels is not None:
+        values = levels.points[levels.weights > 0].unique()
+        if len(values) <= _MOST_MARKED_LEVELS:
+            return values, True
+    tail = 1e-12 if is_bounded else _TAIL
+    steps = torch.linspace(tail, 1 - tail, _CURVE_POINTS, dtype=torch.float64, device=line.device)
+    return line._quantile(steps[:, None]).unique(), False
 
 
-def _unbatched(values: Tensor, ndim: int) -> Tensor:
-    if values.shape[:-ndim].numel() != 1:
-        raise BotorchTensorDimensionError(
-            f"The model has batch shape {tuple(values.shape[:-ndim])}. Plot one member at a time."
-        )
-    return values.reshape(values.shape[-ndim:])
+def _independent_effects(
+    model: Module, measure: Measure, drawn: list[int], output: int
+) -> _Effects:
+    lines = [line._simplify() for line in measure._lines() or ()]
+    # A picture has no need of adaptive quadrature, which takes ten times as long.
+    rules = [line._with_fixed_rules(_RULE_LEVEL) for line in lines]
+    overall = unbatched(integrate(model, ProductMeasure(*rules)).mixture_mean, 1)
+    output = as_count(output, "output", most=len(overall) - 1)
+
+    def effect(j: int) -> tuple[Curve, bool]:
+        x, marked = _values_of(lines[j], bool(lines[j]._box().isfinite().all()))
+        if others := [column for column in range(measure.dim) if column != j]:
+            average = marginalize(model, ProductMeasure(*(rules[k] for k in others)), others)
+            posterior, prefix = (
+                average.posterior(x[:, None, None]),
+                "mixture_" * average._is_ensemble,
+            )
+            mean, variance = (
+                getattr(posterior, prefix + key)[:, 0] for key in ("mean", "variance")
+            )
+        else:  # With one input, the effect is the model itself.
+            parts = [integrate(model, DiscreteMeasure(value[None, None])) for value in x]
+            mean = torch.stack([part.mixture_mean for part in parts])
+            variance = torch.stack([part.mixture_variance for part in parts])
+        deviation = variance[:, output].sqrt()
+        return Curve(x, mean[:, output], Reach(deviation, deviation)), marked
+
+    return overall[output].item(), len(overall), list(map(effect, drawn))
 
 
-def plot_sobol_indices(
-    indices: SobolIndices,
-    *,
-    labels: Sequence[str] | None = None,
-    output: int = 0,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw each input's first-order and total index as bars, and below them the strongest pairs.
+def _dependent_effects(model: Module, measure: Measure, drawn: list[int], output: int) -> _Effects:
+    beliefs = read_beliefs(model, measure)
+    for belief in beliefs:
+        unbatched(torch.empty(belief.pooled_shape), 1)
+    places = [(belief, k) for belief in beliefs for k in range(belief.shape[-1])]
+    means = ConditionalMeans(*places[as_count(output, "output", most=len(places) - 1)])
 
-    The 30 inputs of the largest total are shown, and up to five pairs whose index is 0.01 or more.
-    For an ensemble, the bars are the means over its members.
+    def effect(j: int) -> tuple[Curve, bool]:
+        line = DiscreteMeasure(means.X[:, [j]], means.weights)
+        # The sample says little of its own extremes, so the tails are left out.
+        x, marked = _values_of(line, is_bounded=False)
+        return means.along(j, x, marked), marked
 
-    Args:
-        indices: The result of `sobol_indices`, for a model without a batch shape.
-        labels: The names of the inputs. By default they are the result's.
-        output: Which of several outputs to draw, counting from 0.
-        ax: The axes to draw on.
-
-    Example:
-        >>> from botorch.models import SingleTaskGP
-        >>> from botorch_spacefill import sobol_indices
-        >>> from botorch_spacefill.plotting import plot_sobol_indices
-        >>> X = torch.cartesian_prod(*[torch.linspace(0, 1, 4, dtype=torch.float64)] * 2)
-        >>> indices = sobol_indices(SingleTaskGP(X, X[:, :1] * X[:, 1:]), [[0, 0], [1, 1]])
-        >>> plot_sobol_indices(indices, labels=["dose", "time"]).get_xlabel()
-        'share of the variance'
-    """
-    if not isinstance(indices, SobolIndices):
-        raise TypeError(
-            f"indices must come from sobol_indices(model, measure), but is a "
-            f"{type(indices).__name__}."
-        )
-    names = as_labels(indices.names if labels is None else labels, d := len(indices.names))
-    parts = [_unbatched(*pair) for pair in zip(indices._pooled(), (2, 2, 3), strict=True)]
-    output = as_count(output, "output", most=len(parts[0]) - 1)
-    first, total, pairs = (to_array(part[output]) for part in parts)
-    shown, pairs = np.argsort(-total, kind="stable")[:_MOST_BARS], np.triu(pairs).ravel()
-    strong = [place for place in np.argsort(-pairs)[:_MOST_PAIRS] if pairs[place] >= _LEAST_PAIR]
-
-    rows, pair_rows = np.arange(len(shown)), len(shown) + 0.5 + np.arange(len(strong))
-    is_new, ax = ax is None, get_axes(ax)
-    if is_new:
-        ax.figure.set_size_inches(6.4, max(1.5 + 0.3 * (len(shown) + len(strong)), 2.5))  # type: ignore[union-attr]
-    add_to_legend(ax, ax.barh(rows, first[shown], color="C0", zorder=2)[0], "first order")
-    add_to_legend(ax, ax.barh(rows, total[shown], color="C0", alpha=0.35, zorder=1)[0], "total")
-    if strong:
-        add_to_legend(ax, ax.barh(pair_rows, pairs[strong], color="C1")[0], "second order")
-    ticks = [*(names[j] for j in shown), *(f"{names[p // d]}, {names[p % d]}" for p in strong)]
-    ax.set_yticks([*rows, *pair_rows], ticks, **PLAIN_TEXT)
-    ax.set_xlim(left=0)
-    ax.yaxis.set_inverted(True)
-    what = "share of the variance" + f" of output {output}" * (len(parts[0]) > 1)
-    label_axes(
-        ax,
-        what + " (estimated)" * indices.approximate,
-        f"{len(shown)} of {d} inputs" * (len(shown) < d),
-    )
-    return ax
+    return means.overall.item(), len(places), list(map(effect, drawn))

@@ -1,7 +1,7 @@
 """The posterior of the integral of a fitted model."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -20,10 +20,10 @@ from ._model.latent import check_observations
 from ._model.measure import ModelEmbedding
 from ._model.posterior import IntegralPosterior
 from ._model.process import Process, Unreadable, refusal
-from ._model.reader import can_fall_back, join_outputs, members, read_member
+from ._model.reader import can_fall_back, join_outputs, members, read_parts
 from ._model.variants import VariationalProcess
 from ._nodes import MAX_OWN_NODES, NodeValues, node_values, own_integral
-from ._pairing import measure_for
+from ._pairing import as_model, measure_for
 from ._surrogate import Averaging
 
 
@@ -74,7 +74,7 @@ def integrate(
 
     Args:
         model: A BoTorch model or a GPyTorch `ExactGP`, or a list of them. It may be batched,
-            fantasized, an ensemble or fully Bayesian.
+            fantasized, an ensemble or fully Bayesian. A `QuadratureResult` stands for its model.
         measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs. If it
             leaves out the task of a multi-task model, the outputs are the model's output tasks.
             It follows the model's device, and must be discrete where the model has categories.
@@ -99,23 +99,14 @@ def integrate(
     """
     check_option("average", average, (True, False))
     check_option("unknown_mean", unknown_mean, (True, False))
+    model = as_model(model)
     measure, num_samples = measure_for(model, measure), as_sample_size(num_samples)
     volume = 1.0 if average else _volume(measure)
-    parts: list[_Part] = []
-    for member in members(model):
-        if isinstance(member, Surrogate):
-            parts.append(_from_surrogate(member, measure, num_samples))
-            continue
-        try:
-            processes = read_member(member, measure.dim)
-            parts += [_from_parts(each, measure, unknown_mean, num_samples) for each in processes]
-        except Unreadable as error:
-            reason = can_fall_back(member, error)
-            if unknown_mean:
-                raise
-            for values in node_values(member, measure):
-                parts.append(_from_posterior(member, values, measure, num_samples, reason))
-
+    parts = [
+        part
+        for member in members(model)
+        for part in _integrals(member, measure, unknown_mean, num_samples)
+    ]
     ensembles = [part.is_ensemble for part in parts]
     mean = volume * join_outputs([part.mean for part in parts], ensembles, 0)
     variance = volume**2 * join_outputs([part.variance for part in parts], ensembles, 0)
@@ -137,7 +128,34 @@ class _Part(NamedTuple):
     approximate: bool
 
 
-def _from_parts(
+def _integrals(
+    member: Any, measure: Measure, unknown_mean: bool, num_samples: int | None
+) -> list[_Part]:
+    # The average of a model from `marginalize` is that of its source, under both measures.
+    if hasattr(member, "_sources") and (sources := member._sources(measure)):
+        return [
+            part
+            for model, whole in sources
+            for part in _integrals(model, whole, unknown_mean, num_samples)
+        ]
+
+    def of_posterior(model: Any, error: Unreadable) -> list[_Part]:
+        reason = can_fall_back(model, error)
+        if unknown_mean:
+            raise error
+        every = node_values(model, measure)
+        return [_from_posterior(model, each, measure, num_samples, reason) for each in every]
+
+    return read_parts(
+        member,
+        measure.dim,
+        lambda surrogate: [_from_surrogate(surrogate, measure, num_samples)],
+        lambda process: process_integral(process, measure, unknown_mean, num_samples),
+        of_posterior,
+    )
+
+
+def process_integral(
     process: Process, measure: Measure, unknown_mean: bool, num_samples: int | None
 ) -> _Part:
     shift, scale = process.outcome_scaling()

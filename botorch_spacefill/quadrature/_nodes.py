@@ -58,6 +58,13 @@ def normal_moments(posterior: Any) -> tuple[Tensor, Tensor] | None:
     return mean, covariance.reshape(*batch, m, n, m, n)
 
 
+def output_moments(posterior: Any) -> tuple[Tensor, Tensor]:
+    """The same in float64, with only the `... x m x n x n` covariances within each output."""
+    moments = normal_moments(posterior)
+    assert moments is not None
+    return moments[0].double(), moments[1].diagonal(dim1=-4, dim2=-2).movedim(-1, -3).double()
+
+
 class OwnPosterior:
     """A copy of a BoTorch model that is only ever asked for its `posterior`.
 
@@ -124,10 +131,11 @@ class NodeValues:
         changed = (i for i in range(1, draw.ndim) if draw.shape[i] != wider.shape[i])
         self._axis = next(changed, draw.ndim - 2) - draw.ndim
         self.own.check_rows(draw.shape[self._axis], 2)
-        *batch, m, _ = self._lay_out(draw[0]).shape
+        self.shape = self.lay_out(draw[0]).shape[:-1]
+        *batch, m = self.shape
         block = math.isqrt(_BLOCK_ENTRIES // math.prod(batch)) // (2 * m)
         self.block = min(max(block, _LEAST_BLOCK), _LARGEST_BLOCK)
-        base, self.is_transformed = _unwrap(two)[0], isinstance(two, TransformedPosterior)
+        base, self.is_transformed = untransformed(two)[0], isinstance(two, TransformedPosterior)
         self.is_normal = normal_moments(base) is not None and _is_pointwise(two)
         self.is_listed = type(two) is EnsemblePosterior
         try:  # A mean of another shape than the draws has an order that we do not know.
@@ -135,31 +143,31 @@ class NodeValues:
         except (NotImplementedError, AttributeError):
             self.has_mean = False
 
-    def _lay_out(self, values: Tensor) -> Tensor:
+    def lay_out(self, values: Tensor) -> Tensor:
         return values.flatten(self._axis + 1).mT.double()
 
-    def _posterior(self, X: Tensor) -> Any:
+    def posterior(self, X: Tensor) -> Any:
         return self.own(X.to(self._dtype))
 
     def means(self, X: Tensor) -> Tensor:
         with seeded(0, X.device):
             means = torch.cat([self._means(block) for block in X.split(self.block)], -1)
-        return self._finite(means)
+        return self.finite(means)
 
     def _means(self, X: Tensor) -> Tensor:
-        posterior = self._posterior(X)
+        posterior = self.posterior(X)
         if self.is_normal and self.is_transformed:
             return self._expansion(posterior)[0]
         if self.has_mean:
-            return self._lay_out(posterior.mean)
-        return self._lay_out(posterior.rsample(torch.Size([_DRAWS])).mean(0))
+            return self.lay_out(posterior.mean)
+        return self.lay_out(posterior.rsample(torch.Size([_DRAWS])).mean(0))
 
     def _expansion(self, posterior: Any) -> Tensor:
         """Return c, for which each value is ``sum_k c_k H_k(z)``, with z standard normal.
 
         The H_k are the orthonormal Hermite polynomials. The last c takes all the variance left.
         """
-        base, transform = _unwrap(posterior)
+        base, transform = untransformed(posterior)
         z, weights = map(
             base.mean.double().new_tensor, np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
         )
@@ -167,7 +175,7 @@ class NodeValues:
         values = transform(base.mean + z.view(shape) * base.variance.sqrt()).mT.double()
         undefined = ~values.isfinite()
         if (weights.view(shape) * undefined).sum(0).max() > _MOST_UNDEFINED:
-            self._finite(values)
+            self.finite(values)
         centre = values[_HERMITE_NODES // 2]
         values = torch.where(undefined, 0.0, values - centre)
         hermite = [torch.ones_like(z), z]
@@ -179,10 +187,8 @@ class NodeValues:
 
     def _covariance(self, X: Tensor, weights: Tensor, first: slice, second: slice) -> Tensor:
         """Return the `batch x m` covariance of the weighted sums over two ranges of these nodes."""
-        posterior = self._posterior(X)
-        moments = normal_moments(_unwrap(posterior)[0])
-        assert moments is not None
-        covariance = moments[1].diagonal(dim1=-4, dim2=-2).movedim(-1, -3).double()
+        posterior = self.posterior(X)
+        _, covariance = output_moments(untransformed(posterior)[0])
         if not self.is_transformed:
             return covariance[..., first, second] @ weights[second] @ weights[first]
         # Mehler's formula: two values of correlation r have the covariance sum_k c_k c'_k r^k.
@@ -204,9 +210,9 @@ class NodeValues:
             elif self.is_listed:
                 total = self._listed_variance(X, weights)
             else:
-                draws = self._lay_out(self._posterior(X).rsample(torch.Size([_DRAWS])))
+                draws = self.lay_out(self.posterior(X).rsample(torch.Size([_DRAWS])))
                 total = (draws @ weights).var(0)
-        return self._finite(total).clamp_min(0)
+        return self.finite(total).clamp_min(0)
 
     def _normal_variance(self, X: Tensor, weights: Tensor) -> Tensor:
         total = weights.new_zeros(())
@@ -221,11 +227,11 @@ class NodeValues:
     def _listed_variance(self, X: Tensor, weights: Tensor) -> Tensor:
         sums = weights.new_zeros(())
         for block, shares in zip(X.split(self.block), weights.split(self.block), strict=True):
-            posterior = self._posterior(block)
+            posterior = self.posterior(block)
             sums = sums + shares @ posterior.values.double()
         return EnsemblePosterior(sums.unsqueeze(-2), posterior.weights).variance[..., 0, :]
 
-    def _finite(self, values: Tensor) -> Tensor:
+    def finite(self, values: Tensor) -> Tensor:
         if not values.isfinite().all():
             steps = getattr(self.own.model, "outcome_transform", self.own.model).modules()
             raise InputDataError(
@@ -270,17 +276,17 @@ def own_integral(
     return mean, values.variance(few), how
 
 
-def _unwrap(posterior: Any) -> tuple[Any, Callable[[Tensor], Tensor]]:
+def untransformed(posterior: Any) -> tuple[Any, Callable[[Tensor], Tensor]]:
     """Return the posterior under any outcome transforms, and the map from its values to theirs."""
     if type(posterior) is not TransformedPosterior:
         return posterior, lambda values: values
-    base, inner = _unwrap(posterior._posterior)
+    base, inner = untransformed(posterior._posterior)
     return base, lambda values: posterior._sample_transform(inner(values))
 
 
 def _is_pointwise(posterior: Any) -> bool:
     """Return whether each transformed value depends only on the same value before the transform."""
-    base, transform = _unwrap(posterior)
+    base, transform = untransformed(posterior)
     low, high = base.mean[None], base.mean[None] + base.variance.sqrt()
     if transform(low).shape != low.shape:
         return False

@@ -38,6 +38,11 @@ _REMEDY = "Pass a DesignSpace with that column in cat_dims, or hold it at one ca
 Completion = Callable[[Tensor], Tensor]
 
 
+def as_model(model: Any) -> Module:
+    """Return a model, or the one behind a `QuadratureResult`."""
+    return model._as_model() if hasattr(type(model), "_as_model") else model
+
+
 def measure_for(model: Module, measure: MeasureLike) -> Measure:
     """Return a caller's measure of all the inputs of a model or a kernel, checked and moved."""
     measure = on_device_of(model, as_measure(measure))

@@ -5,7 +5,6 @@ from copy import copy
 from typing import Any, NamedTuple
 
 import torch
-from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
 from ..embedding._embedding import DEFAULT_SAMPLES, Embedding
@@ -25,10 +24,8 @@ def encoded(
     coordinates: Coordinates, measure: Measure, size: int, warn: Warn, dims: list[int] | None = None
 ) -> Measure:
     """Return a measure of the inputs `dims` in a surrogate's coordinates, and in their order."""
-    if dims is None and measure.dim != coordinates.dim:
-        raise BotorchTensorDimensionError(
-            f"The measure has dimension {measure.dim}, but the model has {coordinates.dim} inputs."
-        )
+    if dims is None:
+        coordinates.check_dimension(measure)
     changes = (Change.BENT if log else Change.AFFINE for log in coordinates.logs.tolist())
     sources = [Source(frozenset([j]), change) for j, change in enumerate(changes)]
     whole = ColumnMap(coordinates, sources, torch.ones_like(coordinates.bounds[:1]))

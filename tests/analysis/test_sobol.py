@@ -218,12 +218,14 @@ def test_the_table_has_the_users_names():
     found = pickle.loads(pickle.dumps(sf.sobol_indices(models.single(m=2), bounds)))
     lines = repr(found).splitlines()
     assert lines[0] == "output 0" and "output 1" in lines
-    assert lines[2].split() == [
-        "$dose$",
-        f"{found.first_order[0, 0]:.3f}",
-        f"{found.total[0, 0]:.3f}",
-    ]
-    assert lines[5].split() == ["$dose$,", "_{time}", f"{found.second_order[0, 0, 1]:.3f}"]
+    every = found, *found.interval()
+
+    def cells(field, *place):
+        value, lower, upper = (f"{getattr(each, field)[place]:.3f}" for each in every)
+        return [value, f"[{lower},", f"{upper}]"]
+
+    assert lines[2].split() == ["$dose$", *cells("first_order", 0, 0), *cells("total", 0, 0)]
+    assert lines[5].split() == ["$dose$,", "_{time}", *cells("second_order", 0, 0, 1)]
 
 
 def test_dependent_inputs_are_refused_by_name():

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ...measures import DiscreteMeasure, Measure, ProductMeasure
 from ...measures._support import integration_nodes
+from .._formulas.anova import Centred, Polynomial
 from .._formulas.factors import Factors
 from .._formulas.form import Form, Term
 from .._formulas.radial import Radial
-from .._formulas.stationary import Periodic
+from .._formulas.stationary import Gaussian, Matern, Periodic
 from .line import density_rule
 
 _ORDER = 12  # Reaches rounding level on a panel as wide as its distance from a singular point.
@@ -25,6 +26,8 @@ _DEVIATIONS = 9  # The normal distribution has mass 2e-19 beyond.
 _NORMAL_PANELS = 12  # Over that range.
 _PANEL_WIDTH = 1.5  # In lengthscales. On it, a product of two Gaussians errs by 3e-19.
 _MOST_LEVELS = 2**14
+# On panels up to these widths in lengthscales, these orders err by 1e-14 for exp(-2 sqrt(5) r).
+_LEAN_WIDTHS, _LEAN_ORDERS = (0.05, 0.3), (4, 6, _ORDER)
 
 # A term of a kernel: its coefficient alone, and a 1-D kernel for each column.
 Tensorised = tuple[Term, list[Form]]
@@ -129,14 +132,41 @@ def product_rule(
             return None
         weights = [share * rule[1] for (share, _), rule in zip(components, found, strict=True)]
         return torch.cat([nodes for nodes, _ in found]), torch.cat(weights)
+    if line.dim > 1:
+        return None
     rule = None
     if _plain_lines(line):
         rule = smooth_rule(line, kernels, _MOST_LEVELS)
         if _are_peaked(kernels) and (rule is None or len(rule[0]) > 4 * _ORDER * len(cuts)):
-            rule = split_rule(line, cuts, kernels)
+            rule = _lean_rule(line, cuts, kernels) or split_rule(line, cuts, kernels)
     elif line._needs_quadrature() and _are_peaked(kernels):
         rule = density_rule(line, cuts, [atom for k in kernels for atom in k.terms[0].atoms])
     return rule and (rule[0][:, None], rule[1])
+
+
+def _lean_rule(
+    line: Measure, cuts: Tensor, kernels: Sequence[Form]
+) -> tuple[Tensor, Tensor] | None:
+    """As `split_rule`, with a third of the nodes or fewer, for kernels that allow it.
+
+    Between their kinks these are analytic on the scale of their lengthscales, so a panel that is
+    much narrower needs only a few nodes.
+    """
+    atoms = [atom for kernel in kernels for atom in kernel.terms[0].atoms]
+    if not all(isinstance(atom, Centred | Gaussian | Matern | Polynomial) for atom in atoms):
+        return None
+    span = _even_edges(line, 1).diff().item()
+    lengths = [own.min().item() for atom in atoms if (own := atom.lengthscales()) is not None]
+    length = min([span if line._as_gaussian() is None else span / _NORMAL_PANELS, *lengths])
+    if span / length > len(cuts):
+        return None
+    even = _even_edges(line, math.ceil(span / length))
+    kinks = even.new_tensor([kink for atom in atoms for kink in atom.faint_kinks])
+    edges = torch.cat([even, cuts, kinks]).clamp(even[0], even[-1]).unique().unfold(0, 2, 1)
+    kinds = torch.bucketize(edges.diff()[:, 0] / length, even.new_tensor(_LEAN_WIDTHS))
+    rules = [_weighted_panels(line, edges[kinds == k], n) for k, n in enumerate(_LEAN_ORDERS)]
+    nodes, weights = (torch.cat([rule[k].flatten() for rule in rules]) for k in range(2))
+    return nodes, weights
 
 
 def _even_edges(line: Measure, panels: int) -> Tensor:
@@ -148,8 +178,8 @@ def _even_edges(line: Measure, panels: int) -> Tensor:
     return normal.mean.double() + normal._variances().sqrt() * _DEVIATIONS * (2 * steps - 1)
 
 
-def _weighted_panels(line: Measure, edges: Tensor) -> tuple[Tensor, Tensor]:
-    nodes, weights = _panels(edges)
+def _weighted_panels(line: Measure, edges: Tensor, order: int = _ORDER) -> tuple[Tensor, Tensor]:
+    nodes, weights = _panels(edges, order)
     if (normal := line._as_gaussian()) is None:
         return nodes, weights / line._box().diff(dim=0)[0]
     mean, deviation = normal.mean.double(), normal._variances().sqrt()

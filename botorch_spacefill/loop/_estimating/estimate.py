@@ -16,7 +16,7 @@ from .tails import tail_error
 _FEW, _FEW_SHARE, _RESOLVED = 6, 0.2, 0.01
 
 
-class Estimate:
+class IntegralEstimate:
     """The likeliest GP's integral after each of n points, with an error that all the GPs judge.
 
     Args:

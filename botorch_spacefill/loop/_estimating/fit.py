@@ -12,7 +12,7 @@ from ...models._data import Data
 from ...models._fitting.weighing import fit_outputs
 from ...models._plain import likeliest_model
 from ...models._stored import Fitted
-from .estimate import Estimate
+from .estimate import IntegralEstimate
 from .integrals import Integrals
 
 
@@ -28,9 +28,9 @@ class LoopFit:
         return all(a is b if a is None or b is None else torch.equal(a, b) for a, b in pairs)
 
     @cached_property
-    def estimates(self) -> list[Estimate]:
+    def estimates(self) -> list[IntegralEstimate]:
         weights = self._integrals.exact_weights(self.data.X)
-        return [Estimate(average, self._integrals, weights) for average in self.averages]
+        return [IntegralEstimate(average, self._integrals, weights) for average in self.averages]
 
     @cached_property
     def shares(self) -> Tensor:

@@ -1,7 +1,7 @@
 """Tell which kind of process a fitted model is, or why it is none."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
@@ -18,6 +18,8 @@ from ...models import Surrogate
 from ...models._plain import likeliest_models
 from .process import Process, Unreadable, refusal
 from .variants import MultiTaskProcess, VariationalProcess
+
+Result = TypeVar("Result")
 
 # The methods that make a posterior, and the classes whose versions of them we reproduce.
 _POSTERIOR_METHODS = (
@@ -75,6 +77,25 @@ def read_member(model: Any, dim: int | None = None) -> list[Process]:
         raise refusal(model, "it treats its tasks in its own way")
     held: Any = model._output_tasks if dim == model.num_non_task_features else [None]
     return [MultiTaskProcess(model, task) for task in held]
+
+
+def read_parts(
+    member: Any,
+    dim: int | None,
+    of_surrogate: Callable[[Surrogate], list[Result]],
+    of_process: Callable[[Process], Result],
+    of_posterior: Callable[[Any, Unreadable], list[Result]],
+) -> list[Result]:
+    """Treat a model that is no list exactly if possible, and else through its own `posterior`.
+
+    `of_process` may raise `Unreadable` too, when it meets a part that has no exact rule.
+    """
+    if isinstance(member, Surrogate):
+        return of_surrogate(member)
+    try:
+        return list(map(of_process, read_member(member, dim)))
+    except Unreadable as error:
+        return of_posterior(member, error)
 
 
 def read_model(model: Module, dim: int | None = None) -> list[Process]:

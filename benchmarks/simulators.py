@@ -1,0 +1,161 @@
+"""Engineering and scientific models with uncertain inputs, on which nothing was tuned."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+
+class Simulator(NamedTuple):
+    inputs: list  # Frozen SciPy distributions.
+    function: Callable  # It takes one array for each input.
+
+    def at(self, U: np.ndarray) -> np.ndarray:
+        """Map uniform points to the inputs."""
+        return np.column_stack([law.ppf(u) for law, u in zip(self.inputs, U.T, strict=True)])
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.function(*np.asarray(X).T)
+
+
+def uniform(lower: float, upper: float):
+    return stats.uniform(lower, upper - lower)
+
+
+def triangle(lower: float, upper: float):
+    return stats.triang(0.5, lower, upper - lower)
+
+
+def lognormal(mean: float, variation: float):
+    return stats.lognorm(np.log1p(variation**2) ** 0.5, scale=mean / np.hypot(1, variation))
+
+
+def gumbel(mean: float, deviation: float):
+    scale = deviation * 6**0.5 / np.pi
+    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+
+
+def flood(flow, friction, low, high, dyke, bank, length, width):
+    depth = (flow / (width * friction * np.sqrt((high - low) / length))) ** 0.6
+    return low + depth - dyke - bank
+
+
+def cantilever(modulus, across, down, width, height):
+    return 4e6 / (modulus * width * height) * np.hypot(down / height**2, across / width**2)
+
+
+def oscillator(mass, first, second, limit, force, duration):
+    rate = np.sqrt((first + second) / mass)
+    return 3 * limit - np.abs(2 * force / (mass * rate**2) * np.sin(rate * duration / 2))
+
+
+def truss(chord_modulus, chord, brace_modulus, brace, *loads):
+    shape = np.array([36, 100, 140, 140, 100, 36]), 2 * 2**0.5 * np.array([1, 3, 5, 5, 3, 1])
+    by_chords, by_braces = (each @ np.array(loads) for each in shape)
+    return by_chords / (chord_modulus * chord) + by_braces / (brace_modulus * brace)
+
+
+def drug_level(absorption, clearance, volume, share):
+    elimination = clearance / volume
+    rise = np.exp(-6 * elimination) - np.exp(-6 * absorption)
+    return 100 * share / volume * absorption / (absorption - elimination) * rise
+
+
+def reactor(temperature, energy, log_rate, time, ratio):
+    first = np.exp(log_rate - energy * 1e3 / 8.314 * (1 / temperature - 1 / 350))
+    return (np.exp(-ratio * first * time) - np.exp(-first * time)) / (1 - ratio)
+
+
+def exchanger(conductance, area, hot_flow, cold_flow, hot, cold):
+    units, ratio = conductance * area / (4.2 * hot_flow), hot_flow / cold_flow
+    decay = np.exp(-units * (1 - ratio))
+    return (1 - decay) / (1 - ratio * decay) * 4.2 * hot_flow * (hot - cold)
+
+
+def plume(release, wind, height, across, upward):
+    spread = np.exp(-((30 / across) ** 2) / 2 - (height / upward) ** 2 / 2)
+    return release / (np.pi * wind * across * upward) * spread
+
+
+def resonance(mass, stiffness, damping, frequency):
+    return 1 / np.hypot(stiffness - mass * frequency**2, damping * frequency)
+
+
+def four_branches(a, b):
+    bowl, along = 3 + 0.1 * (a - b) ** 2, (a + b) / 2**0.5
+    return np.minimum(bowl - np.abs(along), 7 / 2**0.5 - np.abs(a - b))
+
+
+def dose_response(dose, half, slope, top):
+    return top / (1 + (half / dose) ** slope)
+
+
+SIMULATORS = {
+    "River flood": Simulator(
+        [
+            stats.gamma(4, scale=340),
+            stats.truncnorm(-15 / 8, np.inf, 30, 8),
+            triangle(49, 51),
+            triangle(54, 56),
+            uniform(7, 9),
+            triangle(55, 56),
+            triangle(4990, 5010),
+            triangle(295, 305),
+        ],
+        flood,
+    ),
+    "Cantilever": Simulator(
+        [
+            stats.norm(*each)
+            for each in ((2.9e7, 1.45e6), (500, 100), (1000, 100), (2.5, 0.05), (3.9, 0.08))
+        ],
+        cantilever,
+    ),
+    "Oscillator": Simulator(
+        [
+            stats.norm(*each)
+            for each in ((1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), (1, 0.2), (1, 0.2))
+        ],
+        oscillator,
+    ),
+    "Truss": Simulator(
+        [lognormal(mean, 0.1) for mean in (2.1e11, 2e-3, 2.1e11, 1e-3)] + [gumbel(5e4, 7.5e3)] * 6,
+        truss,
+    ),
+    "Drug level": Simulator(
+        [lognormal(1.5, 0.3), lognormal(4, 0.3), lognormal(40, 0.2), stats.beta(16, 4)], drug_level
+    ),
+    "Reactor yield": Simulator(
+        [stats.norm(350, 4), uniform(60, 90), stats.norm(0, 0.2), uniform(1, 3), uniform(0.1, 0.4)],
+        reactor,
+    ),
+    "Heat exchanger": Simulator(
+        [
+            lognormal(0.8, 0.2),
+            uniform(8, 12),
+            triangle(1, 2),
+            triangle(2.5, 4),
+            stats.norm(90, 4),
+            stats.norm(20, 3),
+        ],
+        exchanger,
+    ),
+    "Plume (skewed)": Simulator(
+        [
+            lognormal(10, 0.3),
+            stats.weibull_min(3, 1, 4),
+            uniform(30, 60),
+            uniform(30, 60),
+            uniform(20, 40),
+        ],
+        plume,
+    ),
+    "Resonance (a ridge)": Simulator(
+        [stats.norm(1, 0.05), stats.norm(1, 0.08), uniform(0.15, 0.3), uniform(0.7, 1.2)], resonance
+    ),
+    "Four branches (kinks)": Simulator([stats.norm()] * 2, four_branches),
+    "Dose response (saturating)": Simulator(
+        [lognormal(2, 0.6), lognormal(1, 0.3), uniform(2, 5), stats.norm(100, 2)], dose_response
+    ),
+}

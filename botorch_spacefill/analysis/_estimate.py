@@ -1,0 +1,161 @@
+"""An answer with its interval."""
+
+import math
+from collections.abc import Sequence
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+import torch
+from scipy.special import ndtri, stdtrit
+from torch import Tensor
+
+from .._utils.inputs import as_number
+
+ESTIMATE_FORMAT = 1
+REPLICATES = 8  # Independent samples, whose spread shows the sampling error.
+
+_USUAL = 0.975  # The upper end of the interval to which the draws are matched.
+_SHOWN_ROWS = 64
+
+
+class Reach(NamedTuple):
+    """The standard errors of a value, downward and upward."""
+
+    below: Tensor
+    above: Tensor
+
+    @classmethod
+    def of(cls, changes: Tensor, replicates: Tensor | None = None) -> "Reach":
+        """Combine the model's doubt with the sampling error.
+
+        `changes` are a statistic of s draws, less that of the posterior mean. Draws are rougher
+        than the truth, and the mean is smoother. So each side covers the draws' central 95%, and
+        also their own spread around the mean's statistic. `replicates` hold that statistic on
+        independent samples. Both run along the first dimension.
+        """
+        ordered, cut = changes.sort(0).values, round((1 - _USUAL) * (len(changes) - 1))
+        spread, error = changes.std(0), changes.new_zeros(())
+        if replicates is not None and (count := len(replicates)) > 1:
+            error = replicates.std(0) / count**0.5 * stdtrit(count - 1, _USUAL) / ndtri(_USUAL)
+        ends = -ordered[cut], ordered[-1 - cut]
+        return cls(*((end / ndtri(_USUAL)).maximum(spread).hypot(error) for end in ends))
+
+    def around(self, value: Tensor, level: float, freedom: float) -> tuple[Tensor, Tensor]:
+        level = as_number(level, "level", below=1, must="lie between 0 and 1")
+        factor = float(stdtrit(freedom, (1 + level) / 2))
+        return value - factor * self.below, value + factor * self.above
+
+
+class Estimate:
+    """A value, with an interval that covers the model's doubt and any sampling error.
+
+    :func:`shapley_effects` and the methods of :func:`propagate`'s result return one. With standard
+    errors a and b that come from posterior draws and replicated samples, and Student's t::
+
+        interval = (value - t a, value + t b)
+
+    It is cut to the values that are possible. It prints as a table, and has no gradients. Its
+    constructor is private.
+
+    Example:
+        >>> from botorch_spacefill import draw_design, fit_surrogate, propagate
+        >>> X = draw_design([[0.0], [1.0]], 12, seed=0)
+        >>> model = fit_surrogate(X, X.exp(), [[0.0], [1.0]], noisy=False)
+        >>> lower, upper = propagate(model, [[0.0], [1.0]]).quantile(0.5).interval(0.99)
+        >>> bool(1.64 < lower < 1.6487 < upper < 1.66)
+        True
+    """
+
+    def __init__(
+        self,
+        value: Tensor,
+        reach: Reach,
+        *,
+        freedom: float,
+        dtype: torch.dtype,
+        limits: tuple[float, float] = (-torch.inf, torch.inf),
+        sides: Tensor | None = None,
+        labels: Sequence[Sequence[str]] = (),
+        approximate: bool = True,
+        notes: Sequence[str] = (),
+    ) -> None:
+        # A side of 1 or -1 marks a value that only an upper or a lower bound is known for.
+        self._sides = torch.zeros_like(value) if sides is None else sides
+        self._centre, self._reach, self._freedom, self._limits = value, reach, freedom, limits
+        self._labels = [tuple(each) for each in labels]  # Of the last dimensions.
+        self._dtype, self._approximate, self._notes = dtype, approximate, tuple(notes)
+
+    @property
+    def value(self) -> Tensor:
+        """The estimate; or where `is_bound`, the inner end of the 95% interval."""
+        lower, upper = self.interval()
+        centre = self._centre.to(self._dtype)
+        return torch.where(self._sides > 0, upper, torch.where(self._sides < 0, lower, centre))
+
+    @property
+    def is_bound(self) -> Tensor:
+        """Which values are probabilities too near 0 or 1 to resolve, and so only bounds."""
+        return self._sides != 0
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the value has a sampling error, which the interval then includes."""
+        return self._approximate
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What the last dimension runs over: the inputs of Shapley effects, or else the outputs."""
+        return self._labels[-1]
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper ends, each shaped like `value`."""
+        lower, upper = self._reach.around(self._centre, level, self._freedom)
+        least, most = self._limits
+        lower = torch.where(self._sides > 0, least, lower.clamp(least, most))
+        upper = torch.where(self._sides < 0, most, upper.clamp(least, most))
+        return lower.to(self._dtype), upper.to(self._dtype)
+
+    def _cells(self, place: tuple[int, ...]) -> list[str]:
+        """Return one value and its interval as text, to the digits that the interval supports."""
+        value, lower, upper = (float(each[place]) for each in (self.value, *self.interval()))
+        size, width = max(abs(lower), abs(upper)), upper - lower
+        digits = 6 if not 0 < width < torch.inf else math.ceil(math.log10(size / width)) + 2
+        is_share = len(self._labels) > 1
+        style = ".3f" if is_share else f".{min(max(digits, 3), 9)}g"
+        sign = {1: "< ", -1: "> ", 0: ""}[int(self._sides[place])]
+        return [f"{sign}{value:{style}}", f"[{lower:{style}}, {upper:{style}}]"]
+
+    def __repr__(self) -> str:
+        shape, rows = self._centre.shape, [["", "value", "95% interval"]]
+        leading = len(shape) - len(self._labels)
+        for place in islice(product(*map(range, shape)), _SHOWN_ROWS):
+            pairs = zip(self._labels, place[leading:], strict=True)
+            words = [names[k % len(names)] for names, k in pairs if len(names) > 1]
+            rows.append([", ".join([str(list(place[:leading]))] * bool(leading) + words)])
+            rows[-1] += self._cells(place)
+        more = [f"({shape.numel() - _SHOWN_ROWS} more rows)"] * (shape.numel() > _SHOWN_ROWS)
+        return "\n".join([*columns_of(rows), *more, *self._notes])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_reach": tuple(self._reach), "version": ESTIMATE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(checked_state(state, ESTIMATE_FORMAT), _reach=Reach(*state["_reach"]))
+
+
+def checked_state(state: dict[str, Any], known: int) -> dict[str, Any]:
+    if state["version"] != known:
+        raise ValueError(
+            f"The saved result has format {state['version']}. Upgrade botorch_spacefill."
+        )
+    return {name: value for name, value in state.items() if name != "version"}
+
+
+def columns_of(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a table: its first column flush left, and the others flush right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = (
+        "  ".join([name.ljust(first)] * bool(first) + list(map(str.rjust, cells, widths)))
+        for name, *cells in rows
+    )
+    return [line.rstrip() for line in lines]

@@ -1,0 +1,88 @@
+"""The intervals of Sobol' indices, which are found when they are first asked for."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.inputs import check_size
+from .._beliefs.base import Belief
+from .._beliefs.several import MAX_DRAWN_OUTPUTS, check_outputs, count_outputs, joined_reach
+from .._estimate import Reach, checked_state
+from .groups import Groups
+from .sampling import Swaps, power_of_two, sampled_variances
+from .variances import Variances
+
+DOUBT_FORMAT = 1
+MAX_DOUBTED_GROUPS = 100
+
+_LEAST_ROWS, _MOST_ROWS = 8, 1024
+_TRAILING = 1, 1, 2, 0
+
+
+class Found(NamedTuple):
+    """The variances of one belief's mean, with those on parts of any sample behind them."""
+
+    belief: Belief
+    variances: Variances
+    approximate: bool
+    replicates: list[Variances] | None
+
+
+def _reported(variances: Variances) -> list[Tensor]:
+    shares = variances.shares()
+    return [shares.first, shares.total, shares.pairs, variances.whole]
+
+
+class Doubt:
+    def __init__(self, parts: Sequence[Found], groups: Groups | None, freedom: float) -> None:
+        self.parts, self.groups, self.freedom = parts, groups, freedom
+
+    @property
+    def is_within_limits(self) -> bool:
+        if "reaches" in vars(self) or self.groups is None:
+            return "reaches" in vars(self)
+        outputs = count_outputs([part.belief for part in self.parts])
+        return len(self.groups.columns) <= MAX_DOUBTED_GROUPS and outputs <= MAX_DRAWN_OUTPUTS
+
+    @cached_property
+    @torch.no_grad()
+    def reaches(self) -> list[Reach]:
+        """Those of the first-order, total and second-order indices, and of the variance."""
+        assert self.groups is not None
+        remedy = "Join some of them with `groups`."
+        check_size("The number of inputs", len(self.groups.columns), MAX_DOUBTED_GROUPS, remedy)
+        check_outputs([part.belief for part in self.parts])
+        every = zip(*(_reaches(part, self.groups) for part in self.parts), strict=True)
+        found = list(map(joined_reach, every, _TRAILING))
+        self.parts = []  # The model is no longer needed.
+        return found
+
+    def dump(self) -> dict[str, Any] | None:
+        if not self.is_within_limits:
+            return None
+        reaches = [tuple(reach) for reach in self.reaches]
+        return {"version": DOUBT_FORMAT, "reaches": reaches, "freedom": self.freedom}
+
+    @classmethod
+    def load(cls, stored: dict[str, Any]) -> "Doubt":
+        doubt = cls([], None, checked_state(stored, DOUBT_FORMAT)["freedom"])
+        doubt.reaches = [Reach(*sides) for sides in stored["reaches"]]
+        return doubt
+
+
+def _reaches(part: Found, groups: Groups) -> list[Reach]:
+    """The draws and the mean share one small sample, whose error then mostly cancels."""
+    belief, size = part.belief, 2 * len(groups.columns) + 2
+    rows = min(max(power_of_two(belief.budget() // size), _LEAST_ROWS), _MOST_ROWS)
+    X = Swaps(belief.measure, groups, rows).points().flatten(1, 2)
+    own, drawn = (
+        _reported(sampled_variances(values.unflatten(-1, (-1, 2)))) for values in belief.draws(X)
+    )
+    replicates: Any = [None] * len(own)
+    if part.replicates is not None:
+        fields = zip(*map(_reported, part.replicates), strict=True)
+        replicates = [torch.stack([*map(belief.pooled, each)]) for each in fields]
+    return [Reach.of(b - a, c) for a, b, c in zip(own, drawn, replicates, strict=True)]

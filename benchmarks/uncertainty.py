@@ -66,7 +66,7 @@ def true_shares(simulator: Simulator) -> np.ndarray:
 
 
 def chaos(simulator: Simulator, X: np.ndarray, y: np.ndarray, limit: float) -> tuple | None:
-    """OpenTURNS' polynomials of each input's own distribution, by LARS, at the best of four degrees."""
+    """OpenTURNS' polynomials of each input's distribution, by LARS, at the best of four degrees."""
     if not (ot := optional("openturns")):
         return None
     ot.Log.Show(ot.Log.NONE)
@@ -126,7 +126,7 @@ def salib(simulator: Simulator, n: int, seed: int) -> np.ndarray | None:
 
 
 def ours(simulator: Simulator, X: torch.Tensor, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the statistics and the shares, with each one's value and ends in the first dimension."""
+    """Return the statistics and the shares, with values and ends along the first dimension."""
     measure = simulator.inputs
     model = fit_surrogate(X, simulator(X), measure, noisy=False)
     output, indices = propagate(model, measure), sobol_indices(model, measure)
@@ -203,7 +203,8 @@ def accuracy() -> None:
     print("### Intervals\n")
     print(
         "How often the 95% interval holds the truth, and in brackets the median of its half-width "
-        f"over the error, which is 2.9 for an exact normal interval. Shares below {SMALL} are left out."
+        f"over the error, which is 2.9 for an exact normal interval. Shares below {SMALL} are "
+        "left out."
     )
     table(
         ["Simulator", *KINDS, *SHARES],
@@ -234,7 +235,7 @@ def dependent() -> None:
     print("### Shapley effects of dependent inputs\n")
     print(
         "A linear function of a uniform mixture, whose effects have a closed form. The mixture is "
-        "given as a `DesignSpace`, or as a table of 2,000 random rows. There are four sets of slopes."
+        "given as a `DesignSpace`, or as a table of 2,000 random rows. Each has four functions."
     )
     rows = []
     for d, is_table in itertools.product((3, 6, 10), (False, True)):

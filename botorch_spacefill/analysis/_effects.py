@@ -14,8 +14,10 @@ from ._beliefs.base import Belief
 from ._estimate import Reach
 
 _POINTS, _COSTLY_POINTS, _DRAWN_POINTS = 2**14, 2**11, 2**11
-_MOST_PIECES, _POINTS_PER_PIECE = 8, 25
+_MOST_PIECES, _POINTS_PER_PIECE = 5, 25
+_COMMON = 1 / 16  # The share of a sample that makes a value an atom, as absence is.
 _DEGREE = 3
+_WIDE = 5
 
 
 class Curve(NamedTuple):
@@ -67,17 +69,17 @@ class ConditionalMeans:
 
 
 def _splines(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a basis at the sample and at x. A value as common as a whole piece is fitted alone.
+    """Return a basis at the sample and at x. A common value is fitted by itself.
 
-    It is a spline in the logarithm if that spreads the sample more evenly.
+    It is a spline in the logarithm if the sample spans decades on both sides of its median.
     """
     values, counts = sample.unique(return_counts=True)
     pieces = min(max(len(values) // _POINTS_PER_PIECE, 1), _MOST_PIECES)
-    atoms = values[counts > max(len(sample) / (2 * _MOST_PIECES), 1)]
+    atoms = values[counts > max(_COMMON * len(sample), 1)]
     both = torch.cat([sample, x])
     marks = both[:, None] == atoms
-    t, rest = to_array(both), to_array(~marks.any(1))
-    if rest.any() and t[rest].min() > 0 and _skew(np.log(t[rest])) < _skew(t[rest]) / 2:
+    t, rest = to_array(both), (~marks.any(1)).cpu().numpy()
+    if rest.any() and 0 < _WIDE * t[rest].min() < np.median(t[rest]) < t[rest].max() / _WIDE:
         t = np.log(np.where(rest, t, t[rest].min()))
     inner = t[: len(sample)][rest[: len(sample)]]
     if len(knots := np.unique(np.quantile(inner, np.linspace(0, 1, pieces + 1)))) < 2:
@@ -86,7 +88,3 @@ def _splines(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     basis = scipy.interpolate.BSpline.design_matrix(t.clip(*knots[[0, -1]]), padded, _DEGREE)
     columns = torch.cat([both.new_tensor(basis.toarray() * rest[:, None]), marks], 1)
     return columns[: len(sample)], columns[len(sample) :]
-
-
-def _skew(values: np.ndarray) -> float:
-    return abs(values.mean() - np.median(values)) / max(values.std(), 1e-300)

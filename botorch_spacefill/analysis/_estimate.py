@@ -40,6 +40,11 @@ class Reach(NamedTuple):
         ends = -ordered[cut], ordered[-1 - cut]
         return cls(*((end / ndtri(_USUAL)).maximum(spread).hypot(error) for end in ends))
 
+    def at_least(self, half_width: Tensor | float, trailing: int) -> "Reach":
+        """Widen the 95% interval to this, which lacks the last `trailing` dimensions."""
+        least = torch.as_tensor(half_width).to(self.below)[(..., *[None] * trailing)]
+        return Reach(*(side.maximum(least / ndtri(_USUAL)) for side in self))
+
     def around(self, value: Tensor, level: float, freedom: float) -> tuple[Tensor, Tensor]:
         level = as_number(level, "level", below=1, must="lie between 0 and 1")
         factor = float(stdtrit(freedom, (1 + level) / 2))

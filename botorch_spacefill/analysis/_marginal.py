@@ -54,6 +54,7 @@ def marginalize(
     rational quadratic, categorical and one-dimensional kernels. A model with another kernel or
     transform is averaged through its own `posterior`, on 64 nodes and with a ``NumericsWarning``.
     Its posterior must be normal or deterministic. For joint draws, q times the nodes may be 8,192.
+    Means and variances at many points cost no joint covariance, which is formed only for draws.
 
     `output_indices` are tasks for a multi-task model, as in its own `posterior`, and otherwise
     positions among the outputs.

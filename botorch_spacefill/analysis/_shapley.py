@@ -9,6 +9,7 @@ from torch.nn import Module
 
 from .._utils.inputs import check_size
 from .._utils.progress import progress
+from .._utils.threads import quietly
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._pairing import as_model, measure_for
@@ -86,7 +87,9 @@ def shapley_effects(
     approximate = any(part.approximate for part in parts)
     return Estimate(
         value,
-        joined_reach([part.reach for part in parts], 1),
+        joined_reach(
+            [p.reach.at_least(b.ignorance(), 1) for p, b in zip(parts, beliefs, strict=True)], 1
+        ),
         freedom=outline.freedom,
         dtype=outline.dtype,
         limits=(0.0, 1.0),
@@ -128,8 +131,9 @@ class _Effects(NamedTuple):
 def _effects(belief: Belief, groups: Groups, chains: _Chains) -> _Effects:
     X, steps = chains.few(belief.budget())
     own, drawn = (_shares(chain_effects(values, steps)) for values in belief.draws(X))
-    if (blocks := groups.of_blocks()) is not None:
-        exact, approximate = belief.exact(groups.blocks, Division(blocks, "shapley"))
+    if (blocks := groups.of_blocks()) is not None and groups.are_listed(belief.measure):
+        with quietly():  # It would warn of nodes, which are then not used.
+            exact, approximate = belief.exact(groups.blocks, Division(blocks, "shapley"))
         if exact is not None and not approximate and rounding_of(exact) <= FINE_ROUNDING:
             value = belief.pooled(_shares(above_rounding(exact, belief).shapley))
             return _Effects(value, Reach.of(drawn - own), False)

@@ -63,8 +63,9 @@ class SobolIndices:
         """Return the lower and the upper ends of every index, and of the variance.
 
         They cover the model's doubt, found from posterior draws at the first call, and any sampling
-        error. An ensemble's members are pooled, so the ends have no dimension for them. The limits
-        are 100 inputs or groups, and 256 outputs.
+        error. They widen toward [0, 1] if Q² is below ``2 / sqrt(n)``, as mere noise may give. An
+        ensemble's members are pooled, so the ends have no dimension for them. The limits are 100
+        inputs or groups, and 256 outputs.
         """
         if (doubt := self._doubt) is None:
             raise UnsupportedError(
@@ -167,7 +168,8 @@ def sobol_indices(
     that is constant to rounding. For dependent inputs, see :func:`shapley_effects`.
 
     They are exact for sums of products of 1-D kernels, such as those of a `Surrogate`,
-    `SingleTaskGP` and `MixedSingleTaskGP`. For any other model, a radial Matern kernel's included,
+    `SingleTaskGP` and `MixedSingleTaskGP`; though under a density that is not uniform or normal, a
+    rough surrogate's are good to only 1e-4. For any other model, a radial Matern kernel's included,
     and for a group of dependent continuous inputs, they are estimated from quasi-random points, to
     about 0.01, with a ``NumericsWarning``. The limits are 1,000 inputs and 10,000 observations;
     past 2^27 numbers in memory, the exact rule gives way to the estimate.
@@ -184,20 +186,22 @@ def sobol_indices(
 
     Returns:
         `first_order` and `total`, each `batch x m x d`, and `second_order`, `batch x m x d x d`;
-        with the `variance` itself and whether they are `approximate`. It prints as a table.
+        with the `variance` itself, the `names`, the model's `q_squared` and whether they are
+        `approximate`. It prints as a table. Its `interval(level=0.95)` gives the lower and the
+        upper ends as two such results, for at most 100 inputs or groups. Those come from posterior
+        draws as in :func:`propagate`, when they are first asked for.
 
     Example:
-        >>> from botorch.models import SingleTaskGP
-        >>> from botorch_spacefill import sobol_indices
-        >>> X = torch.cartesian_prod(*[torch.linspace(0, 1, 8, dtype=torch.float64)] * 2)
-        >>> Y = X[:, :1] * X[:, 1:]
-        >>> model = SingleTaskGP(X, Y, train_Yvar=torch.full_like(Y, 1e-6))
+        >>> from botorch_spacefill import draw_design, fit_surrogate, sobol_indices
+        >>> X = draw_design([[0, 0], [1, 1]], 16, seed=0)
+        >>> model = fit_surrogate(X, X.prod(1), [[0, 0], [1, 1]], noisy=False)
         >>> sobol_indices(model, [[0, 0], [1, 1]])
-        input             first order   total
-        x1                      0.428   0.572
-        x2                      0.428   0.572
+        input             first order    95% interval  total    95% interval
+        x1                      0.429  [0.429, 0.429]  0.571  [0.571, 0.571]
+        x2                      0.429  [0.429, 0.429]  0.571  [0.571, 0.571]
         strongest pairs  second order
-        x1, x2                  0.143
+        x1, x2                  0.143  [0.143, 0.143]
+        leave-one-out Q² = 1.000
     """
     model = as_model(model)
     measure, num_samples = measure_for(model, measure), as_sample_size(num_samples)
@@ -226,13 +230,15 @@ def sobol_indices(
 
 def _divide(belief: Belief, groups: Groups, division: Division, num_samples: int | None) -> Found:
     """Return the exact variances if they keep enough digits, and otherwise an estimate."""
-    exact, approximate = belief.exact(groups.blocks, division)
+    exact, approximate, reason = None, False, "No exact rule serves these dependent inputs."
+    if groups.are_listed(belief.measure):
+        (exact, approximate), reason = belief.exact(groups.blocks, division), belief.reason
     if exact is not None and is_usable(exact, "Sobol' indices"):
         approximate |= rounding_of(exact) > FINE_ROUNDING
         return Found(belief, above_rounding(exact, belief), approximate, None)
     g = len(groups.columns)
     rows = sample_rows(g, num_samples)
-    reason = belief.reason if exact is None else "The exact Sobol' indices cancel in float64."
+    reason = reason if exact is None else "The exact Sobol' indices cancel in float64."
     warnings.warn(
         f"{reason} The indices are estimated from the posterior mean at {rows * (2 * g + 2):,} "
         "points.",

@@ -177,6 +177,9 @@ class _Interleaved(Measure):
     def _freedom(self) -> int:
         return self.product._freedom()
 
+    def _with_fixed_rules(self, level: int) -> Measure:
+        return _Interleaved(self.product._with_fixed_rules(level), self.order)
+
     def _enumerate(self, limit: int) -> DiscreteMeasure | None:
         whole = self.product._simplify()._enumerate(limit)
         return whole and DiscreteMeasure(whole.points[:, self.order], whole.weights)

@@ -30,7 +30,7 @@ _PANELS_PER_ROW = 4
 _CURVE_POINTS = 101
 _MOST_MARKED_LEVELS = 20
 _TAIL = 0.005  # The probability that an unbounded input's axis leaves out at each end.
-_RULE_LEVEL = 5  # Some 400 nodes stand for a density.
+_RULE_LEVEL = 4  # Some 200 nodes stand for a density.
 
 
 @torch.no_grad()

@@ -19,6 +19,8 @@ from ._model.image import warn_of_nodes
 from ._model.push import ColumnMap, Warn, push
 from ._model.transforms import Change, Source
 
+COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
+
 
 def encoded(
     coordinates: Coordinates, measure: Measure, size: int, warn: Warn, dims: list[int] | None = None
@@ -44,8 +46,16 @@ class _Factored(NamedTuple):
 class Averaging:
     """A copy of a surrogate, paired with a measure of its inputs `dims`; by default all of them.
 
+    A smooth member's prior variance may be 1e12 times its posterior's, so its potentials and its
+    energy must agree to the last digit. Under a density they therefore share one fixed rule.
+
+    Args:
+        level: That of the rule, if it is to serve the rough members too. Otherwise those get
+            adaptive quadrature, which resolves their kinks but is far slower.
+
     Attributes:
         image: The measure in the surrogate's coordinates.
+        rule: The same, with a fixed rule in place of each density.
         approximate: Whether nodes stand for the measure.
     """
 
@@ -55,6 +65,7 @@ class Averaging:
         measure: Measure,
         num_samples: int | None,
         dims: list[int] | None = None,
+        level: int | None = None,
     ) -> None:
         self.model = copy(model)
         self.measure = measure
@@ -63,6 +74,7 @@ class Averaging:
         self.approximate = False
         self.coordinates, self.size = model._fitted.coordinates, num_samples or DEFAULT_SAMPLES
         self.image = encoded(self.coordinates, measure, self.size, self._warn, dims)._simplify()
+        self.rule, self._is_adaptive = self.image._with_fixed_rules(level or FINE_LEVEL), not level
         self.columns = sorted(range(measure.dim) if dims is None else dims)
         self.kept = [j for j in range(self.coordinates.dim) if j not in self.columns]
         self._factors: dict[Member, _Factored] = {}
@@ -88,9 +100,8 @@ class Averaging:
                 Form([Term(term.atoms_on(own))], len(own), torch.Size(), name)
                 for own in (self.kept, self.columns)
             )
-            embedding = Embedding(
-                averaged, self.image, self.num_samples, warn=self._warns_of_sample
-            )
+            measure = self.image if self._is_adaptive and member.family.is_rough else self.rule
+            embedding = Embedding(averaged, measure, self.num_samples, warn=self._warns_of_sample)
             if embedding.method == "sampled":
                 self.approximate, self._warns_of_sample = True, False
             potentials = embedding.potential(take(member.Z, self.columns))

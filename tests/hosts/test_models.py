@@ -168,6 +168,17 @@ def compare(model, name):
             error = 1e-8
     torch.testing.assert_close(result.mean, mean, rtol=0, atol=error * Y.std().item())
     torch.testing.assert_close(result.variance, variance, rtol=spread, atol=1e-20)
+    compare_draws(model, sf.DiscreteMeasure(nodes[:: len(nodes) // 12][:12]), name)
+
+
+def compare_draws(model, listed, name):
+    """On a few points, the interval of the mean comes from draws and can be checked exactly."""
+    exact, found = sf.integrate(model, listed), sf.propagate(model, listed).mean()
+    deviation, (lower, upper) = exact.mixture_variance.sqrt(), found.interval()
+    error = 0.2 * deviation if name in DRAWN else 1e-6
+    assert ((found.value - exact.mixture_mean).abs() <= error).all()
+    # Half of the draws may be a second opinion's, and 64 pairs give a deviation to 9%.
+    assert (upper - lower >= 0.5 * 3.92 * deviation).all()
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in UNBUILT])

@@ -12,6 +12,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList, SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy import stats
 from torch.testing import assert_close
 
 import botorch_spacefill as sf
@@ -216,3 +217,11 @@ def test_a_constant_output_of_a_curve_gets_an_interval_like_its_neighbours():
     (lower, upper), exact = result.interval(), WEIGHTS @ curve(GRID)
     assert result.mean[0] == 95 and 0 < (upper - lower)[0] <= (upper - lower)[1:].max()
     assert ((lower <= exact) & (exact <= upper)).double().mean() > 0.95
+
+
+def test_the_variance_under_a_density_survives_a_vast_prior():
+    laws = [stats.lognorm(0.1, scale=7), stats.gumbel_r(4, 0.5)]
+    result = sf.bayes_quad(lambda X: X[:, 0] - X[:, 1], laws, 32, seed=0)
+    found = sf.integrate(result.surrogate, laws)
+    assert_close(found.mean[0], result.mean, rtol=1e-8, atol=0)
+    assert_close(found.variance[0], result.variance, rtol=0.05, atol=0)

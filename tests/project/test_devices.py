@@ -25,6 +25,7 @@ MEASURES = {
     "scipy": lambda: [stats.beta(2, 3), stats.norm(0.5, 0.1)],
     "scipy, sampled": lambda: stats.dirichlet([2, 3]),
     "mixture": lambda: sf.MixtureMeasure([SQUARE, sf.GaussianMeasure([0, 0], [1, 1])], [0.5, 0.5]),
+    "copula": lambda: sf.GaussianCopula([stats.beta(2, 3)] * 2, [[1, 0.5], [0.5, 1]]),
     "levels": lambda: sf.DesignSpace([[0.1, 0], [1, 1]], log_dims=[0], cat_dims={1: [0, 1]}),
     "constrained": lambda: sf.DesignSpace(
         SQUARE, nonlinear_inequality_constraints=[(lambda x: 1 - x @ WEIGHTS.double(), True)]
@@ -50,7 +51,7 @@ CALLS = {
     "herding": acquire(sf.qKernelHerding),
     "vertex": acquire(sf.qVertexDirection, sf.DiscreteMeasure([[0.2, 0.0]])),
 }
-DEPENDENT = {"correlated", "points", "scipy, sampled", "mixture", "constrained"}
+DEPENDENT = {"correlated", "copula", "points", "scipy, sampled", "mixture", "constrained"}
 CASES = [
     *(("plain", m, c) for m in MEASURES for c in CALLS if c != "indices" or m not in DEPENDENT),
     *((m, "bounds", c) for m in ("radial", "unreadable") for c in ("integrate", "indices")),
@@ -88,6 +89,20 @@ def test_a_measure_follows_the_model(model, measure, call):
     given = MEASURES[measure]()
     on_both(lambda model, X: CALLS[call](model, given, X), fitted(model))
     assert not any(hasattr(b, "_is_far") and b._is_far for b in getattr(given, "buffers", list)())
+
+
+def doubts(model, measure):
+    output, effects = sf.propagate(model, measure), sf.shapley_effects(model, measure)
+    answers = output.mean(), output.std(), output.quantile(0.9), output.probability(above=1.2)
+    return torch.cat([end.flatten() for each in (*answers, effects) for end in each.interval()])
+
+
+@pytest.mark.parametrize(
+    ("model", "measure"),
+    [("plain", "constrained"), ("unreadable", "points"), ("radial", "copula"), ("mixed", "levels")],
+)
+def test_intervals_follow_the_model(model, measure):
+    on_both(lambda model, X: doubts(model, MEASURES[measure]()), fitted(model))
 
 
 @pytest.mark.parametrize(

@@ -178,6 +178,19 @@ def test_surrogates_and_known_noise():
     assert_close(stored["loop"].result().surrogate.likelihood.noise, values["noise"])
 
 
+def test_distributions_estimates_indices_and_a_copula():
+    stored = load("analyses", 7)
+    output, values = stored["output"], stored["values"]
+    assert_close(stored["copula"].sample(4, seed=0), values["sample"])
+    assert stored["copula"].names == stored["effects"].names == ("a", "b")
+    assert_close(output.quantile(0.9).interval(), values["quantile"])
+    assert_close(output.std().interval(0.5), values["std"])
+    assert_close(stored["effects"].interval(), values["effects"])
+    assert_close(stored["indices"].interval(0.8)[0].total, values["total"])
+    assert_close(sf.integrate(stored["marginal"], [[0], [1]]).mean, values["integral"])
+    assert stored["risk"].is_bound and stored["risk"].value == values["risk"]
+
+
 def stored_space():
     return sf.DesignSpace(
         torch.tensor([[0, 0, 1, 0], [1, 1, 8, 2.0]]),
@@ -210,6 +223,9 @@ def used_loop(space):
         lambda: used_engine(stored_space()),
         lambda: used_engine(sf.DiscreteMeasure(torch.rand(20, 2))),
         lambda: used_loop(SQUARE),
+        lambda: sf.propagate(fitted(), sf.DiscreteMeasure(SQUARE)),
+        lambda: sf.shapley_effects(fitted(), SQUARE),
+        lambda: sf.GaussianCopula(SQUARE, [[1, 0.5], [0.5, 1]]),
         lambda: used_loop(stored_space()).result().surrogate,
         lambda: used_loop(stored_space()),
         *(lambda name=name: load(name)["object"] for name in ("space", "engine_space", "loop")),
@@ -328,6 +344,7 @@ def test_second_release_analyses():
         assert_close(each.posterior(stored["X"]).mean, stored["mean"], rtol=1e-10, atol=0)
         assert each.posterior(stored["X"]).rsample(torch.Size([3])).isfinite().all()
     assert torch.equal(indices.total, stored["total"]) and "0.915" in repr(indices)
+    assert indices.q_squared is None and sf.integrate(average, [[0], [1]]).mean.isfinite().all()
 
 
 def test_second_release_result_with_several_outputs():

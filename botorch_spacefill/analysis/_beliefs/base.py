@@ -46,6 +46,7 @@ class Belief:
     reason: str
     is_ensemble = False
     names: Sequence[str] | None = None
+    observations = 0
     freedom = math.inf
     block = 1024
     most_points = _USUAL_POINTS
@@ -72,6 +73,16 @@ class Belief:
     def q_squared(self) -> Tensor | None:
         """Return the `shape` leave-one-out Q², if the model has one."""
         return None
+
+    def ignorance(self) -> Tensor | float:
+        """Return `pooled_shape` numbers from 0 to 1, which say how likely it has fitted mere noise.
+
+        Chance alone gives n values a Q² of up to about ``2 / sqrt(n)``. Below that, the model's
+        own draws cannot be trusted to say which inputs matter.
+        """
+        if (q_squared := self.q_squared()) is None:
+            return 0.0
+        return (1 - self.pooled(q_squared) * self.observations**0.5 / 2).clamp(0, 1)
 
     def second_opinion(self) -> Sequence["Belief"]:
         """Return other models of the same outputs, whose draws stand for doubt that it lacks."""

@@ -42,6 +42,7 @@ class ProcessBelief(Belief):
         self.latent = checked_latent(process, self.form, measure)
         self.weights = self.latent.weights(self.latent.location)
         self.shape = self._by_output(process.X.new_zeros(()), 0).shape
+        self.observations = process.X.shape[-2]
         self.reason = (
             f"No exact rule gives the Sobol' indices of {self.form.name} in this model and measure."
         )

@@ -18,6 +18,8 @@ from .base import Belief, Moments
 from .posterior import PosteriorBelief
 
 _GRID = 2048  # The rounding then moves a value by about 0.0005 of the output's deviation.
+# Some 800 nodes stand for a density. They err by 1e-4 on the roughest GP, and else by far less.
+_RULE_LEVEL = 6
 _MOST_TABULATED, _CACHED_ENTRIES = 2**27, 2**15
 
 
@@ -30,7 +32,8 @@ class SurrogateBelief(Belief):
         super().__init__(measure)
         self.model, self._pairing, (self.average,) = model, pairing, model._averages
         self.shape, self.dtype = torch.Size([*model.batch_shape, 1]), model._anchor.dtype
-        self.names, self.freedom = model._fitted.names, max(len(self.average.sample.y) - 1, 1)
+        self.names, self.observations = model._fitted.names, len(self.average.sample.y)
+        self.freedom = max(self.observations - 1, 1)
         self._encode, self._function = model._fitted.coordinates.encode, self.average.mean()
 
     def _raw(self, values: Tensor) -> Tensor:
@@ -82,7 +85,7 @@ class SurrogateBelief(Belief):
         rows = function.coefficients[..., 0, :, :].expand(*batch, -1, -1).unbind(-2)
         pairs = zip(self.average.parts, rows, strict=True)
         expansions = [Expansion(p.member.form.terms[0], centres, row) for p, row in pairs]
-        if (found := exact_variances(expansions, blocks, averaging.image, batch, division)) is None:
+        if (found := exact_variances(expansions, blocks, averaging.rule, batch, division)) is None:
             return None, False
         square = self.average.sample.unit**2
         raw = Variances(*(square * each.unsqueeze(len(batch)) for each in found))
@@ -111,7 +114,7 @@ def _rounded(z: Tensor, is_category: bool) -> tuple[Tensor, Tensor]:
 def surrogate_beliefs(model: Surrogate, measure: Measure) -> list[Belief]:
     """The outputs share one pairing with the measure, which is made when it is first needed."""
     model._fitted.coordinates.check_dimension(measure)
-    pairing = cache(partial(Averaging, copy(model), measure, None))
+    pairing = cache(partial(Averaging, copy(model), measure, None, level=_RULE_LEVEL))
     return [
         SurrogateBelief(model.subset_output([j]), measure, pairing)
         for j in range(model.num_outputs)

@@ -85,4 +85,6 @@ def _reaches(part: Found, groups: Groups) -> list[Reach]:
     if part.replicates is not None:
         fields = zip(*map(_reported, part.replicates), strict=True)
         replicates = [torch.stack([*map(belief.pooled, each)]) for each in fields]
-    return [Reach.of(b - a, c) for a, b, c in zip(own, drawn, replicates, strict=True)]
+    *shares, whole = (Reach.of(b - a, c) for a, b, c in zip(own, drawn, replicates, strict=True))
+    ignorance = belief.ignorance()
+    return [*(r.at_least(ignorance, k) for r, k in zip(shares, _TRAILING, strict=False)), whole]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._utils.inputs import check_size
 from ...measures import Measure
+from ...measures._support import list_support
 
 MAX_SENSITIVITY_INPUTS = 1000
 
@@ -55,6 +56,11 @@ class Groups(NamedTuple):
         """Return the group of each column."""
         owner = {j: place for place, group in enumerate(self.columns) for j in group}
         return torch.tensor([owner[j] for j in range(len(owner))], device=device)
+
+    def are_listed(self, measure: Measure) -> bool:
+        """Return whether every block of dependent inputs is finite, as an exact rule needs."""
+        parts = (measure._marginal(block)._simplify() for block in self.blocks if len(block) > 1)
+        return all(list_support(part) is not None for part in parts)
 
     def of_blocks(self) -> list[list[int]] | None:
         """Return the blocks that make up each group; None if a group splits a block."""

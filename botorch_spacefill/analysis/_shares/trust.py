@@ -38,8 +38,8 @@ def varies(variance: Tensor, belief: Belief) -> Tensor:
     if doubtful.any():
         outputs = doubtful.reshape(-1, doubtful.shape[-1]).any(0).nonzero()[:, 0].tolist()
         message = (
-            f"Output(s) {outputs} of the model are constant to rounding, or nearly so. Their shares "
-            "of the variance are zero, or may describe only rounding errors. If the variation is "
+            f"Output(s) {outputs} of the model are constant to rounding, or nearly so. Their "
+            "indices are zero, or may describe only rounding errors. If the variation is "
             "real, subtract the constant part where the values are computed."
         )
         warnings.warn(message, InputDataWarning, stacklevel=2)

@@ -14,12 +14,11 @@ from ...embedding._formulas.atoms import NoIntegrator
 from ...embedding._formulas.form import Form
 from ...measures import DiscreteMeasure, Measure
 from ...models._fitting.members import Member
-from ...quadrature._surrogate import encoded
+from ...quadrature._surrogate import COARSE_LEVEL, FINE_LEVEL, encoded
 from .._domain import Domain
 
 COARSE_SIZE = 2**10
 BLOCKS = 8
-COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
 
 
 class Embedded(NamedTuple):

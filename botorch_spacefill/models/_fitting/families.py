@@ -91,6 +91,7 @@ class Family:
 
     name: str
     is_stiff = False  # Whether it needs a nugget even for values without noise.
+    is_rough = False  # Whether its kinks are too sharp for a fixed rule.
     is_redundant = False  # Whether for an integral it would only repeat another's opinion.
     leader: "Family | None" = None  # The family from whose optimum its own search begins.
 
@@ -235,7 +236,7 @@ class Anova(Weighted):
     """ANOVA factors of smoothness nu. Its own parameters are their lengthscales."""
 
     def __init__(self, coordinates: Coordinates, noise: Prior | None, nu: float) -> None:
-        self.nu, self.is_stiff = nu, nu == math.inf
+        self.nu, self.is_stiff, self.is_rough = nu, nu == math.inf, nu < 2
         kernel = "RBF" if self.is_stiff else f"Matern {2 * nu:g}/2"
         self.name = f"ANOVA {kernel}" if coordinates.ordered else "ANOVA"
         centre = [math.log(0.5)] * len(coordinates.ordered)

@@ -1,4 +1,4 @@
-"""Engineering and scientific models with uncertain inputs, on which nothing was tuned."""
+"""Engineering and scientific models with uncertain inputs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -91,6 +91,28 @@ def dose_response(dose, half, slope, top):
     return top / (1 + (half / dose) ** slope)
 
 
+def borehole(radius, reach, upper, upper_head, lower, lower_head, length, conductivity):
+    decades = np.log(reach / radius)
+    resistance = 1 + 2 * length * upper / (decades * radius**2 * conductivity) + upper / lower
+    return 2 * np.pi * upper * (upper_head - lower_head) / (decades * resistance)
+
+
+def short_column(strength, moment, force):
+    return 1 - 4 * moment / (5 * 15**2 * strength) - (force / (5 * 15 * strength)) ** 2
+
+
+def epidemic_peak(contact, recovery, susceptible, admitted):
+    threshold = recovery / contact
+    return admitted * (susceptible - threshold * (1 + np.log(susceptible / threshold)))
+
+
+def pipe_loss(flow, diameter, length, roughness, viscosity):
+    speed = 4 * flow / (np.pi * diameter**2)
+    rough = roughness / (3.7 * diameter) + 5.74 * (viscosity / (speed * diameter)) ** 0.9
+    return length / diameter * speed**2 / (8 * 9.81 * np.log10(rough) ** 2)
+
+
+# No constant was chosen on these, but the widening of the intervals was raised after a run on them.
 SIMULATORS = {
     "River flood": Simulator(
         [
@@ -157,5 +179,40 @@ SIMULATORS = {
     "Four branches (kinks)": Simulator([stats.norm()] * 2, four_branches),
     "Dose response (saturating)": Simulator(
         [lognormal(2, 0.6), lognormal(1, 0.3), uniform(2, 5), stats.norm(100, 2)], dose_response
+    ),
+}
+# These were first run after that.
+FRESH = {
+    "Borehole": Simulator(
+        [stats.norm(0.1, 0.0162), stats.lognorm(1.0056, scale=np.exp(7.71))]
+        + [
+            uniform(*ends)
+            for ends in (
+                (63070, 115600),
+                (990, 1110),
+                (63.1, 116),
+                (700, 820),
+                (1120, 1680),
+                (9855, 12045),
+            )
+        ],
+        borehole,
+    ),
+    "Short column": Simulator(
+        [lognormal(5, 0.1), stats.norm(2000, 400), stats.norm(500, 100)], short_column
+    ),
+    "Epidemic peak": Simulator(
+        [lognormal(0.5, 0.15), triangle(0.1, 0.2), uniform(0.7, 1), stats.beta(8, 150)],
+        epidemic_peak,
+    ),
+    "Pipe loss": Simulator(
+        [
+            gumbel(0.05, 0.008),
+            stats.norm(0.2, 0.005),
+            uniform(450, 550),
+            lognormal(2e-4, 0.5),
+            triangle(8e-7, 1.3e-6),
+        ],
+        pipe_loss,
     ),
 }

@@ -21,9 +21,9 @@ from botorch_spacefill import (
 )
 
 from .common import optional, table
-from .simulators import SIMULATORS, Simulator
+from .simulators import FRESH, SIMULATORS, Simulator
 
-SIZES, SEEDS, PLAIN_SEEDS = (32, 64, 128), range(4), range(64)
+SIZES, SEEDS, PLAIN_SEEDS = (32, 64, 128), range(4, 7), range(64)
 KINDS = "Mean", "Standard deviation", "95% quantile", "5% exceedance"
 SHARES = "First order", "Total", "Shapley"
 MOST_TERMS = 400
@@ -51,7 +51,8 @@ def true_statistics(simulator: Simulator) -> np.ndarray:
 def true_shares(simulator: Simulator) -> np.ndarray:
     """Return the three kinds of share, from the variance that each subset of inputs explains."""
     d = len(simulator.inputs)
-    A, B = map(simulator.at, np.split(qmc.Sobol(2 * d, rng=998).random(2**17), 2, axis=1))
+    A, B = map(simulator.at, np.split(qmc.Sobol(2 * d, rng=998).random(2**19), 2, axis=1))
+    A, B = np.asfortranarray(A), np.asfortranarray(B)
     y, left = simulator(A), {}
     for subset in itertools.product((False, True), repeat=d):
         left[subset] = np.mean((simulator(np.where(subset, A, B)) - y) ** 2)
@@ -176,12 +177,10 @@ def width(gaps: list) -> float:
 
 
 def accuracy() -> None:
-    results = {name: study(simulator) for name, simulator in SIMULATORS.items()}
-    whole = {
-        key: [x for each in results.values() for x in each[key]]
-        for key in (*KINDS, *SHARES, "ours", "chaos", "SALib")
-    }
-    results["**All**"] = whole
+    results = {name: study(simulator) for name, simulator in (SIMULATORS | FRESH).items()}
+    for title, names in {"**The last four**": [*FRESH], "**All**": [*results]}.items():
+        keys = *KINDS, *SHARES, "ours", "chaos", "SALib"
+        results[title] = {key: [x for name in names for x in results[name][key]] for key in keys}
     print("### Errors\n")
     print(
         f"Each simulator is run on `draw_design`'s {SIZES} points, for {len(SEEDS)} seeds, and "
@@ -204,7 +203,8 @@ def accuracy() -> None:
     print(
         "How often the 95% interval holds the truth, and in brackets the median of its half-width "
         f"over the error, which is 2.9 for an exact normal interval. Shares below {SMALL} are "
-        "left out."
+        "left out. The intervals were widened once after a run on all but the last four simulators, "
+        "with other seeds."
     )
     table(
         ["Simulator", *KINDS, *SHARES],

@@ -73,7 +73,7 @@ if _typing.TYPE_CHECKING:
         qPredictionVarianceReduction,
         qVertexDirection,
     )
-    from .loop import QuadratureLoop, bayes_quad
+    from .loop import Evidence, QuadratureLoop, bayes_quad, log_evidence
     from .optim import optimize_acqf_space
 
 __all__ = [
@@ -88,6 +88,7 @@ __all__ = [
     "EmbeddedKernel",
     "EquilibriumMeasure",
     "Estimate",
+    "Evidence",
     "GaussianCopula",
     "GaussianMeasure",
     "LogarithmicKernel",
@@ -124,6 +125,7 @@ __all__ = [
     "herding",
     "imspe",
     "integrate",
+    "log_evidence",
     "marginalize",
     "optimize_acqf_space",
     "packing_radius",
@@ -155,6 +157,8 @@ _LAZY = {
     "qVertexDirection": "acquisition",
     "QuadratureLoop": "loop",
     "bayes_quad": "loop",
+    "Evidence": "loop",
+    "log_evidence": "loop",
     "optimize_acqf_space": "optim",
 }
 

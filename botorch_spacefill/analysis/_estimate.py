@@ -66,8 +66,8 @@ class Estimate:
         >>> from botorch_spacefill import draw_design, fit_surrogate, propagate
         >>> X = draw_design([[0.0], [1.0]], 12, seed=0)
         >>> model = fit_surrogate(X, X.exp(), [[0.0], [1.0]], noisy=False)
-        >>> lower, upper = propagate(model, [[0.0], [1.0]]).quantile(0.5).interval(0.99)
-        >>> bool(1.64 < lower < 1.6487 < upper < 1.66)
+        >>> lower, upper = propagate(model, [[0.0], [1.0]]).mean().interval(0.99)
+        >>> bool(1.71 < lower < 1.718282 < upper < 1.72)  # e - 1
         True
     """
 
@@ -125,6 +125,7 @@ class Estimate:
         value, lower, upper = (float(each[place]) for each in (self.value, *self.interval()))
         size, width = max(abs(lower), abs(upper)), upper - lower
         digits = 6 if not 0 < width < torch.inf else math.ceil(math.log10(size / width)) + 2
+        digits = max(digits, math.ceil(math.log10(size or 1))) if size < 1e9 else digits
         is_share = len(self._labels) > 1
         style = ".3f" if is_share else f".{min(max(digits, 3), 9)}g"
         sign = {1: "< ", -1: "> ", 0: ""}[int(self._sides[place])]

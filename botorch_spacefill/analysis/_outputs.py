@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.random import substream
 from ..measures import Measure
 from ..measures._support import SAMPLE_SEED, list_support
-from ._beliefs.base import DRAWS, Belief
+from ._beliefs.base import POSTERIOR_DRAWS, Belief
 from ._estimate import REPLICATES
 
 # Of a replicate. In all there are 2^18 points, of which 26 have a probability of 1e-4 between them.
@@ -28,11 +28,11 @@ class Inputs(NamedTuple):
     weights: Tensor  # n, which sum to one
 
     @classmethod
-    def of(cls, measure: Measure) -> "Inputs":
+    def of(cls, measure: Measure, n: int = _POINTS) -> "Inputs":
         simple = measure._simplify()
         if (whole := list_support(simple, _MOST_LISTED)) is not None:
             return cls(whole.points[None], whole.weights / whole.weights.sum())
-        n = _COSTLY_POINTS if simple._is_costly() else _POINTS
+        n = min(n, _COSTLY_POINTS) if simple._is_costly() else n
         seeds = (substream(SAMPLE_SEED, index) for index in range(REPLICATES))
         points = torch.stack([simple._sample(n, seed) for seed in seeds])
         return cls(points, points.new_full((n,), 1 / n))
@@ -64,7 +64,7 @@ def sample_outcomes(belief: Belief, inputs: Inputs, outputs: int) -> Outcomes:
     if values is None:
         values = torch.cat([belief.pooled(belief.mean(b)) for b in X.split(_BLOCK_POINTS)], -1)
     weights = inputs.weights.repeat(count) / count
-    most = min(_CELLS, belief.budget(), _MOST_ENTRIES // (DRAWS * outputs))
+    most = min(_CELLS, belief.budget(), _MOST_ENTRIES // (POSTERIOR_DRAWS * outputs))
     cells, nodes = _cells(values.flatten(0, -2), weights, max(most, _LEAST_CELLS))
     at_nodes, draws = (each[..., 0] for each in belief.draws(X[nodes, None]))
     if rough is not None and (rough := belief.rough_mean(X[nodes])) is not None:

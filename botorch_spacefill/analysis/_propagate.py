@@ -13,6 +13,7 @@ from torch.nn import Module
 
 from .._utils.inputs import TensorLike, as_tensor, check_size
 from .._utils.threads import quietly
+from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._pairing import as_model, measure_for
 from ._beliefs import read_beliefs
@@ -30,9 +31,9 @@ MAX_PROPAGATED_INPUTS = 1000
 _LEAST_EVENTS = 10  # A probability that fewer sampled points share is given as a bound.
 _FEW_EVENTS = 100  # The spread of eight replicates is unreliable with fewer, so Poisson's is used.
 _LISTED_RESOLUTION = 2**18  # What no draw does on a listed measure is bounded as by such a sample.
-# A function is least like a stationary GP where it is most extreme. On 18 test functions, these
-# factors for the draws took the coverage of 95% intervals from 80-86% to 90% or more.
-_TAIL_WIDENING, _SPREAD_WIDENING = 1.5, 1.25
+# A function is least like a stationary GP where it is most extreme. On 18 test functions, this
+# factor for the draws took the coverage of 95% intervals from 79-86% to 90% or more.
+_WIDENING = 1.5
 _SHOWN_QUANTILES = 0.01, 0.05, 0.5, 0.95, 0.99
 _SHOWN_OUTPUTS = 8
 
@@ -66,7 +67,7 @@ class _Output:
 
     def _estimate(self, statistic: Callable[[Ranked], Tensor]) -> tuple[Tensor, Reach]:
         value, replicates, at_nodes, draws = map(statistic, self._ranked)
-        return value, Reach.of(_TAIL_WIDENING * (draws - at_nodes), replicates)
+        return value, Reach.of(_WIDENING * (draws - at_nodes), replicates)
 
     def quantile(self, p: Tensor) -> list[Tensor]:
         value, reach = self._estimate(lambda ranked: ranked.quantile(p))
@@ -237,17 +238,17 @@ def propagate(model: Module, measure: MeasureLike) -> OutputDistribution:
 
         T(draw) - T(m),   on about 3,000 points, most of them in the tails of m(X)
 
-    These changes are widened by half for quantiles and probabilities, and by a quarter for the
-    standard deviation, since GPs are overconfident about extremes. The interval includes the
-    sampling error too. The mean is exact where :func:`integrate` is, and
-    the standard deviation where :func:`sobol_indices` is. The rest is estimated from 262,144
-    quasi-random points, unless the measure has at most 65,536 points; or from 8,192 under a
-    constraint that takes one point at a time.
+    Except for the mean, these changes are widened by half, since GPs are overconfident about
+    extremes. The interval includes the sampling error too.
+
+    The mean is exact where :func:`integrate` is, and the standard deviation where
+    :func:`sobol_indices` is. The rest is estimated from 262,144 quasi-random points, unless the
+    measure has at most 65,536 points; or from 8,192 under a constraint that takes one at a time.
 
     A GP with fitted hyperparameters is overconfident. So for an exact GP of one task and without a
     batch shape, half of the draws come from :func:`fit_surrogate` on the same data. The members of
-    an ensemble are pooled. A leave-one-out Q² below 0.7 gets a warning. The limits are 1,000 inputs
-    and 256 outputs.
+    an ensemble are pooled, and with `log_outcome` a surrogate's m is its posterior median. A
+    leave-one-out Q² below 0.7 gets a warning. The limits are 1,000 inputs and 256 outputs.
 
     Args:
         model: Any model that `integrate` takes.
@@ -286,6 +287,13 @@ def propagate(model: Module, measure: MeasureLike) -> OutputDistribution:
     result = OutputDistribution(outputs, side_by_side(places, 0), outline)
     outline.warn_if_poor("this distribution", result.std().value)
     return result
+
+
+def sampled_mean(model: Module, measure: Measure) -> tuple[Tensor, Reach]:
+    """Return the mean of a model's only output, with draws widened as for its other statistics."""
+    (belief,) = read_beliefs(model, measure)
+    found, _ = _sampled(sample_outcomes(belief, Inputs.of(measure), 1), torch.matmul, _WIDENING)
+    return found.value[0], Reach(*(side[0] for side in found.reach))
 
 
 def _sampled(
@@ -328,7 +336,7 @@ def _mean(belief: Belief, outcomes: Outcomes) -> _Moment:
 
 
 def _std(belief: Belief, outcomes: Outcomes) -> _Moment:
-    (sampled, doubt), d = _sampled(outcomes, _deviation, _SPREAD_WIDENING), belief.measure.dim
+    (sampled, doubt), d = _sampled(outcomes, _deviation, _WIDENING), belief.measure.dim
     if not sampled.approximate or belief.is_ensemble or belief.measure._lines() is None:
         return sampled
     with quietly():

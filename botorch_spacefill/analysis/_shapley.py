@@ -18,7 +18,7 @@ from ._beliefs.base import Belief
 from ._beliefs.several import Outline, check_outputs, joined_reach, q_squared_notes, side_by_side
 from ._estimate import REPLICATES, Estimate, Reach
 from ._shares.chains import chain_effects, draw_chains, warn_of_short_tables
-from ._shares.doubt import MAX_DOUBTED_GROUPS
+from ._shares.doubt import MAX_DOUBTED_GROUPS, SHARE_WIDENING
 from ._shares.groups import Groups, GroupsLike
 from ._shares.sampling import power_of_two
 from ._shares.trust import FINE_ROUNDING, above_rounding, rounding_of, varies
@@ -131,18 +131,19 @@ class _Effects(NamedTuple):
 def _effects(belief: Belief, groups: Groups, chains: _Chains) -> _Effects:
     X, steps = chains.few(belief.budget())
     own, drawn = (_shares(chain_effects(values, steps)) for values in belief.draws(X))
+    changes = SHARE_WIDENING * (drawn - own)
     if (blocks := groups.of_blocks()) is not None and groups.are_listed(belief.measure):
         with quietly():  # It would warn of nodes, which are then not used.
             exact, approximate = belief.exact(groups.blocks, Division(blocks, "shapley"))
         if exact is not None and not approximate and rounding_of(exact) <= FINE_ROUNDING:
             value = belief.pooled(_shares(above_rounding(exact, belief).shapley))
-            return _Effects(value, Reach.of(drawn - own), False)
+            return _Effects(value, Reach.of(changes), False)
 
     parts = _replicated(belief, chains)
     effects, whole = parts.mean(0), parts.mean(0).sum(-1)
     # An estimate may be negative, though no effect is.
     kept = effects.clamp_min(0) * varies(whole.clamp_min(0), belief)[..., None]
-    return _Effects(_shares(kept), Reach.of(drawn - own, _shares(parts)), True)
+    return _Effects(_shares(kept), Reach.of(changes, _shares(parts)), True)
 
 
 def _replicated(belief: Belief, chains: _Chains) -> Tensor:

@@ -25,6 +25,7 @@ def bayes_quad(
     numpy: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     on_failure: Literal["raise", "skip"] = "raise",
+    log_outcome: bool = False,
 ) -> QuadratureResult:
     """Estimate the *average* of an expensive function under a measure, with its uncertainty.
 
@@ -54,6 +55,10 @@ def bayes_quad(
             from it, with the seed that it holds. A call with nothing to evaluate only reads it.
         on_failure: Whether a value that is NaN or infinite ends the run, or is skipped. Either way
             its point counts toward n, and later points keep away from it.
+        log_outcome: Whether to model the logarithm of `f`, for positive values that span decades.
+            The result is still the average of `f`, and its interval includes the error of sampling
+            the model at 262,144 points. A value that is not positive ends the run. It is kept, so
+            the same checkpoint, or the loop's `X` and `Y`, can serve a run without this option.
 
     Returns:
         The `mean`, `variance`, `X`, `Y`, `X_failed`, `surrogate`, `model` and `history`, with an
@@ -70,7 +75,9 @@ def bayes_quad(
         >>> round(result.mean.item(), 2)  # (e - 1)^2
         2.95
     """
-    loop = QuadratureLoop(measure, noisy=noisy, num_initial=num_initial, seed=seed)
+    loop = QuadratureLoop(
+        measure, noisy=noisy, num_initial=num_initial, seed=seed, log_outcome=log_outcome
+    )
     return loop.run(
         f,
         n,

@@ -88,12 +88,15 @@ class Checkpoint:
             raise self._refusal(f"cannot be used. {error}") from None
         if not fits:
             raise self._refusal("belongs to another measure.")
+        if (saved.goal == "evidence") != (state.goal == "evidence"):
+            writer = "log_evidence" if saved.goal == "evidence" else "bayes_quad"
+            raise self._refusal(f"belongs to a run of {writer}.")
         ours, theirs = _evaluated(state), _evaluated(saved)
         self._evaluated = theirs
         if theirs <= ours:
             return state
         if ours <= theirs:
-            return saved._replace(noisy=state.noisy)
+            return saved._replace(noisy=state.noisy, goal=state.goal)
         raise self._refusal("and this loop each hold evaluations that the other lacks.")
 
     def _decode(self, contents: bytes) -> Any:

@@ -21,12 +21,13 @@ from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
-from ..models._data import MAX_INPUTS, read_variances, warn_of_equal_values
+from ..models._data import MAX_INPUTS, check_positive, read_variances, warn_of_equal_values
 from ._calling.evaluate import Evaluator, Job
 from ._calling.function import Caller, Function, as_values
 from ._checkpoint import Checkpoint
 from ._domain import Domain
 from ._estimating.fit import LoopFit
+from ._evidence.schedule import EvidenceSchedule
 from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
 from ._result import QuadratureResult, holds, summarise
 from ._state import Phase, State, dump, from_first_pickle, load, new_state
@@ -52,6 +53,7 @@ class QuadratureLoop:
         num_initial: The size of the initial design, counting points told beforehand. The default
             is ``min(10 d, 100)``; `run` lowers it to half of its budget.
         seed: Fixes the points. By default it is drawn from torch's global generator.
+        log_outcome: Whether to model the logarithm of positive values, as in :func:`bayes_quad`.
 
     Example:
         >>> from botorch_spacefill import QuadratureLoop
@@ -70,6 +72,7 @@ class QuadratureLoop:
         noisy: bool = False,
         num_initial: int | None = None,
         seed: int | None = None,
+        log_outcome: bool = False,
     ) -> None:
         self._measure = measure = as_measure(measure)
         measure._check_probability("Bayesian quadrature of a function")
@@ -77,7 +80,9 @@ class QuadratureLoop:
         check_option("noisy", noisy, (True, False))
         if num_initial is not None:
             num_initial = as_count(num_initial, "num_initial", least=0, most=MAX_EVALUATIONS)
-        self._open(new_state(measure, noisy, num_initial, resolve_seed(seed)))
+        check_option("log_outcome", log_outcome, (True, False))
+        state = new_state(measure, noisy, num_initial, resolve_seed(seed))
+        self._open(state._replace(goal="log" if log_outcome else None))
 
     def _open(self, state: State) -> None:
         self._lock = threading.RLock()  # Over the state; f runs without it.
@@ -88,7 +93,7 @@ class QuadratureLoop:
     def _adopt(self, state: State) -> None:
         with self._locked():
             domain = Domain(self._measure, state.seed).admitting(state.taken)
-            self._schedule, self._state = Schedule(domain, state.noisy), state
+            self._schedule, self._state = _schedule_for(domain, state), state
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -159,6 +164,8 @@ class QuadratureLoop:
             X, Y = reading.points.detach(), read_outcomes(Y, reading)
             check_size("The number of points", len(self._state.X) + len(X), MAX_EVALUATIONS)
             Y = as_values(Y, len(X))
+            if self._state.goal == "log":  # The caller still has the values, so take none.
+                check_positive(X, Y.reshape(len(X), -1).nan_to_num(1, 1, 1))
             if Yvar is not None:
                 Yvar = read_variances(Yvar, reading, Y[:, None] if Y.ndim == 1 else Y).view_as(Y)
             failed, ambiguous = self._record(X, Y, given, Yvar)
@@ -190,13 +197,20 @@ class QuadratureLoop:
         domain.encode(X)  # Refuse now what the model could not take.
         Y = Y.to(X.device)
         good = Y.isfinite() if Y.ndim == 1 else Y.isfinite().all(1)
+        if state.goal == "evidence":
+            if Y.ndim > 1:
+                raise BotorchTensorDimensionError(
+                    f"A log-likelihood is one value for each point, but there are {Y.shape[1]}. "
+                    "Sum the observations' terms."
+                )
+            good = torch.inf > Y
         if good.any() and len(state.Y) and Y.shape[1:] != state.Y.shape[1:]:
             raise BotorchTensorDimensionError(
                 f"The earlier points have {state.Y[0].numel()} value(s) each, but these have "
                 f"{Y[0].numel()}. Give every point the same outputs."
             )
         if domain is not self._schedule.domain:
-            self._schedule = Schedule(domain, state.noisy)
+            self._schedule = _schedule_for(domain, state)
         variances = None
         if Yvar is not None or state.Yvar is not None:
             earlier = state.Y * torch.nan if state.Yvar is None else state.Yvar
@@ -223,9 +237,12 @@ class QuadratureLoop:
                 raise ValueError(
                     "There are no values to estimate from. Call `tell` or `run` first."
                 )
+            _warn_of_failures(state)
+            if isinstance(self._schedule, EvidenceSchedule):  # Only `log_evidence` makes one.
+                return self._schedule.evidence(state, self._description)  # type: ignore[return-value]
             fit = self._schedule.fit(state)
             history = summarise(state, fit.estimates, dtype)
-            _warn_of_doubts(state, fit)
+            _warn_of_doubts(fit)
             return QuadratureResult(
                 history.mean[-1].clone(),
                 history.variance[-1].clone(),
@@ -268,7 +285,7 @@ class QuadratureLoop:
             )
             warnings.warn(message, UserInputWarning, stacklevel=2)
         try:
-            with self._turn, progress(None, "bayes_quad", n) as bar:
+            with self._turn, progress(None, "Evaluating", n) as bar:
                 evaluator.collect()
                 if file is not None:
                     self._resume(file)
@@ -299,6 +316,8 @@ class QuadratureLoop:
         """Return the pending points to evaluate now; none, if the run is over."""
         with self._locked():
             state, schedule, fixed = self._state, self._schedule, tolerance is None
+            if state.goal == "log" and len(state.Y):
+                state.data()  # It refuses a value that is not positive, before more are spent.
             if (size := min(q, n - state.finished)) <= 0:
                 return state.X[:0]
             if state.phase is Phase.UNPLANNED:
@@ -362,12 +381,16 @@ class QuadratureLoop:
             self._adopt(load(state, self._measure))
 
 
+def _schedule_for(domain: Domain, state: State) -> Schedule:
+    return (EvidenceSchedule if state.goal == "evidence" else Schedule)(domain, state.noisy)
+
+
 def _stack(earlier: Tensor, new: Tensor) -> Tensor:
     """Join rows of values. An empty part need not have the right number of outputs."""
     return torch.cat([part for part in (earlier, new) if len(part)] or [earlier])
 
 
-def _warn_of_doubts(state: State, fit: LoopFit) -> None:
+def _warn_of_failures(state: State) -> None:
     if len(state.failed):
         message = (
             f"{len(state.failed)} of {state.finished} evaluations failed; see `X_failed`. The "
@@ -375,6 +398,9 @@ def _warn_of_doubts(state: State, fit: LoopFit) -> None:
             "as smooth there. To average over the rest alone, leave the region out of the measure."
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
+
+
+def _warn_of_doubts(fit: LoopFit) -> None:
     for output, estimate in enumerate(fit.estimates):
         name = f"output {output}" * (len(fit.estimates) > 1)
         if estimate.is_exact:
@@ -386,6 +412,7 @@ def _warn_of_doubts(state: State, fit: LoopFit) -> None:
                 f"A few values{name and ' of '}{name} carry most of the mass, so the estimate and "
                 "its interval may both be far off. Use more points, or a measure closer to the "
                 "peak. For a probability of failure, evaluate the margin in place of its "
-                "indicator, and call `propagate`. For the evidence of a model, use PyVBMC."
+                "indicator, and call `propagate`. For a likelihood, call `log_evidence`; for other "
+                "values that span decades, pass log_outcome=True."
             )
             warnings.warn(message, InputDataWarning, stacklevel=3)

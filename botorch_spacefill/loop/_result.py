@@ -59,7 +59,8 @@ class QuadratureResult:
         X_failed: The `k x d` points whose values were NaN or infinite. The estimate takes the
             model's values there. It is empty in a stored result that does not say.
         surrogate: The model behind the estimate, as from :func:`fit_surrogate`, but adjusted so
-            that its integral has this mean and variance. An older stored result has None.
+            that its integral has this mean and variance, unless it is of logarithms. An
+            older stored result has None.
     """
 
     mean: Tensor

@@ -1,7 +1,7 @@
 """All that a loop knows besides its measure, and the stored form of that."""
 
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ _VERSION_1 = {
     *("support", "noisy", "num_initial", "seed", "fit"),
     *("X", "Y", "pending", "failed", "design", "history"),
 }
-_OPTIONAL = "names", "Yvar"  # The keys that are stored only if they have a value.
+_OPTIONAL = "names", "Yvar", "goal"  # The keys that are stored only if they have a value.
 
 
 class Phase(Enum):
@@ -50,6 +50,9 @@ class State(NamedTuple):
     confirming: bool = False  # Whether that check passed, and awaits fresh points.
     names: list[str] | None = None  # Those of the first table told, if the measure has none.
     Yvar: Tensor | None = None  # As Y, with NaN for those not told; None if none was.
+    # None for a plain average; "log" if its model is of the logarithms; "evidence" if the values
+    # are log-likelihoods, which may be minus infinity.
+    goal: Literal["log", "evidence"] | None = None
 
     @property
     def phase(self) -> Phase:
@@ -64,7 +67,8 @@ class State(NamedTuple):
         X, variances = self.X[:n], None
         if self.Yvar is not None and not (told := self.Yvar[:n].reshape(len(X), -1)).isnan().all():
             variances = told.where(~told.isnan(), told.nanmean(0) * self.noisy)
-        return Data(X, self.Y[:n].reshape(len(X), -1), variances, self.noisy)
+        data = Data(X, self.Y[:n].reshape(len(X), -1), variances, self.noisy)
+        return data.in_logarithms() if self.goal == "log" else data
 
     @property
     def taken(self) -> Tensor:

@@ -169,6 +169,11 @@ class Coordinates:
             raise InputDataError("X overflows in the model's coordinates. Rescale the inputs.")
         return Z
 
+    def decode(self, Z: Tensor) -> Tensor:
+        """Undo `encode`, though absence comes back as a small dose."""
+        X = torch.lerp(*self.bounds, Z)
+        return torch.where(self.logs, 10 ** X.clamp(-300, 300), X)
+
     def as_transform(self) -> InputTransform:
         """Return the same map for a model of BoTorch's own."""
         steps: dict[str, InputTransform] = {}

@@ -34,6 +34,24 @@ class Data(NamedTuple):
         Yvar = None if self.Yvar is None else self.Yvar[:, chosen]
         return Data(self.X, self.Y[:, chosen], Yvar, self.noisy)
 
+    def in_logarithms(self) -> "Data":
+        """The noise keeps its variance relative to each value, as log-normal noise."""
+        check_positive(self.X, self.Y)
+        Yvar = None if self.Yvar is None else (self.Yvar / self.Y / self.Y).nan_to_num(0).log1p()
+        return Data(self.X, self.Y.log(), Yvar, self.noisy)
+
+
+def check_positive(X: Tensor, Y: Tensor) -> None:
+    """Refuse `... x n x m` values that have no logarithm. A missing one may stay."""
+    if len(places := (Y <= 0).nonzero()):
+        *_, row, output = place = places[0].tolist()
+        point = X.expand(*Y.shape[:-1], -1)[tuple(place[:-1])].tolist()
+        raise InputDataError(
+            f"log_outcome=True needs positive values, but row {row}"
+            f"{f' of output {output}' * (Y.shape[-1] > 1)} is {Y[tuple(place)]:g}, at {point}. "
+            "Leave log_outcome out, or add a constant."
+        )
+
 
 def check_sizes(n: int, m: int) -> None:
     check_size("The number of points", n, MAX_POINTS, "Choose some with `select_subset`.")

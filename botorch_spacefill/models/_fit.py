@@ -37,6 +37,7 @@ def fit_surrogate(
     Yvar: TensorLike | None = None,
     noisy: bool = True,
     start: Surrogate | None = None,
+    log_outcome: bool = False,
 ) -> Surrogate:
     """Return a fitted BoTorch model of Y, in raw units and with nothing to tune.
 
@@ -64,6 +65,10 @@ def fit_surrogate(
             a deterministic simulator.
         start: An earlier model of the same outputs. The search then takes a few steps from its
             parameters, and begins afresh only when the data have grown by a quarter.
+        log_outcome: Whether to model the logarithm of Y, for positive outcomes that span decades.
+            The posterior is then log-normal and in Y's own units, as under BoTorch's `Log`. So it
+            suits Monte Carlo acquisition functions but not analytic ones, and its analyses are
+            sampled. Q² and any noise other than `Yvar` refer to the logarithm.
 
     Returns:
         A :class:`Surrogate`. Print it to see its leave-one-out Q² and what it chose.
@@ -79,6 +84,7 @@ def fit_surrogate(
         True
     """
     check_option("noisy", noisy, (True, False))
+    check_option("log_outcome", log_outcome, (True, False))
     with torch.inference_mode(False), torch.no_grad():
         measure = as_measure(measure)
         measure._check_probability("fit_surrogate")
@@ -93,7 +99,7 @@ def fit_surrogate(
         variances = None if Yvar is None else read_variances(Yvar, reading, values)
         names = _output_names(Y, values.shape[1])
         data = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
-        data = without_missing(data, reading, names)
+        data = without_missing(data.in_logarithms() if log_outcome else data, reading, names)
         coordinates = (
             Coordinates.of(measure).admitting(measure, data.X).described(reading.description)
         )
@@ -102,11 +108,13 @@ def fit_surrogate(
         n, searched, starts = len(data.X), len(data.X), None
         if start is not None:
             _check_start(start, data)
-            if 1 / _FRESH_GROWTH < n / start._fitted.searched < _FRESH_GROWTH:
+            is_alike = start._fitted.is_log == log_outcome
+            if is_alike and 1 / _FRESH_GROWTH < n / start._fitted.searched < _FRESH_GROWTH:
                 searched = start._fitted.searched
                 starts = [a.optima for a in start._fitted.averages]
         averages = fit_outputs(coordinates, data, starts)
-        return Surrogate(Fitted(coordinates, data, averages, names, searched), reading.points.dtype)
+        fitted = Fitted(coordinates, data, averages, names, searched, log_outcome)
+        return Surrogate(fitted, reading.points.dtype)
 
 
 def _output_names(Y: Any, m: int) -> list[str]:

@@ -9,7 +9,8 @@ A `state_dict` of version 1 holds these tensors, and no data::
                          then its parameters
     outputs.J.optima     each family's best parameters
 
-Rows of parameters are filled up with zeros.
+Rows of parameters are filled up with zeros. Version 2 is the same, for a model of the outcomes'
+logarithms, so that a release which knows nothing of those refuses it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,7 @@ from ._coordinates import Coordinates
 from ._data import Data
 from ._fitting.members import Member, Part, Sample
 
-SURROGATE_FORMAT = 1
+SURROGATE_FORMAT, LOG_FORMAT = 1, 2
 _NOISES = "no noise", "fitted noise", "known noise"
 
 
@@ -37,12 +38,13 @@ class Fitted(NamedTuple):
     averages: Sequence[Average]
     names: list[str]  # Of the outputs.
     searched: int  # The number of rows at the last search from scratch.
+    is_log: bool = False  # Whether the data and the averages are of the outcomes' logarithms.
 
 
 def dump(fitted: Fitted) -> dict[str, Tensor]:
     coordinates, like = fitted.coordinates, fitted.data.X
     state = {
-        "version": like.new_tensor(SURROGATE_FORMAT).long(),
+        "version": like.new_tensor(LOG_FORMAT if fitted.is_log else SURROGATE_FORMAT).long(),
         "searched": like.new_tensor(fitted.searched).long(),
         "categories": like.new_tensor(coordinates.categories).long(),
         **{f"coordinates.{name}": value.clone() for name, value in coordinates.tensors().items()},
@@ -64,7 +66,7 @@ def load(
     state: Mapping[str, Tensor], description: Description, data: Data, names: list[str]
 ) -> Fitted:
     """Return the stored GPs, given these data."""
-    check_format(int(state.get("version", 0)))
+    check_format(version := int(state.get("version", 0)))
     own = {key[12:]: state[key].detach() for key in state if key.startswith("coordinates.")}
     found = len(own["logs"]), state["categories"].tolist(), sum(k.endswith(".parts") for k in state)
     if found != (wanted := (len(description), description.categorical, len(names))):
@@ -95,14 +97,14 @@ def load(
         rows = zip(sample.families, to_array(state[f"outputs.{j}.optima"]).copy(), strict=False)
         optima = [row[: len(family.centre)] for family, row in rows]
         averages.append(Average(sample, parts, optima, noise, Z.new_tensor(table[:, 2]), freedom))
-    return Fitted(coordinates, data, averages, names, int(state["searched"]))
+    return Fitted(coordinates, data, averages, names, int(state["searched"]), version == LOG_FORMAT)
 
 
 def check_format(version: int) -> None:
-    if version != SURROGATE_FORMAT:
+    if version not in (SURROGATE_FORMAT, LOG_FORMAT):
         raise ValueError(
-            f"This is no state of a Surrogate of version {SURROGATE_FORMAT}, but has version "
-            f"{version}. If a newer botorch_spacefill saved it, upgrade."
+            f"This is no state of a Surrogate of version {SURROGATE_FORMAT} or {LOG_FORMAT}, but "
+            f"has version {version}. If a newer botorch_spacefill saved it, upgrade."
         )
 
 

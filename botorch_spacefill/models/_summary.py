@@ -13,6 +13,7 @@ def summary(fitted: Fitted, added: int) -> str:
     lines = [f"Surrogate of {n} points in {d} input{'s' * (d > 1)}"]
     lines[0] += f", given {added} more since the fit" * bool(added)
     for name, average in zip(fitted.names[:_SHOWN_OUTPUTS], fitted.averages, strict=False):
+        name = f"log of {name}" if fitted.is_log else name
         lines.append(f"  {name}: leave-one-out Q² = {average.q_squared:.3f}, {_noise(average)}")
         lines.append(f"    {_kernels(average)}")
     if m > _SHOWN_OUTPUTS:

@@ -9,6 +9,8 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.utils import norm_to_lognorm_mean, norm_to_lognorm_variance
+from botorch.posteriors import TransformedPosterior
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
@@ -19,7 +21,7 @@ from .._tables.description import Description
 from .._tables.reading import read, read_outcomes, read_points
 from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, check_size
 from .._utils.rows import join_rows
-from ._data import MAX_POINTS, Data, check_sizes, prepared
+from ._data import MAX_POINTS, Data, check_positive, check_sizes, prepared
 from ._fitting.weighing import fit_outputs
 from ._predicting.paths import SurrogatePaths
 from ._predicting.posterior import SurrogatePosterior
@@ -46,7 +48,8 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
     So it needs no ensemble dimension, and serves wherever a `SingleTaskGP` does. It computes in
     float64 and answers in the dtype of the points. Its `state_dict` holds the fit but no data, and
     a pickle holds both. It has no single kernel, and no parameters for an optimiser to move. Its
-    constructor is private.
+    constructor is private. With `log_outcome`, all this holds for the logarithm, and the posterior
+    is its exponential.
 
     Example:
         >>> from botorch_spacefill import fit_surrogate
@@ -127,7 +130,11 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
             noise = torch.zeros_like(noise)
         Z = self._fitted.coordinates.encode(X.to(noise.device))
         averages, shared = [self._averages[j] for j in chosen], shared_rows(X).to(Z.device)
-        posterior = SurrogatePosterior(averages, Z, noise, X.dtype, shared)
+        posterior: Any = SurrogatePosterior(averages, Z, noise, X.dtype, shared)
+        if self._fitted.is_log:
+            posterior = TransformedPosterior(
+                posterior, torch.exp, norm_to_lognorm_mean, norm_to_lognorm_variance
+            )
         return posterior if posterior_transform is None else posterior_transform(posterior, X)
 
     @property
@@ -170,6 +177,9 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
             raise BotorchTensorDimensionError(
                 f"Y must be `batch x {k} x {m}`, to suit X and the model, but is {tuple(Y.shape)}."
             )
+        if self._fitted.is_log:
+            check_positive(X, Y)
+            Y = Y.log()
         added = X, Y, self._checked_noise(self._usual_noise() if noise is None else noise, k, m)
         shapes = [*(part.shape[:-2] for part in added), self.batch_shape]
         broadcast_batches(shapes, "X, {}, Y, {}, the noise, {}, and the model, {},")
@@ -187,16 +197,13 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
 
     def subset_output(self, idcs: list[int]) -> Self:
         """Return the model of these outputs alone."""
-        chosen, (coordinates, data, averages, names, searched) = self._outputs(idcs), self._fitted
-        averages, names = [averages[j] for j in chosen], [names[j] for j in chosen]
+        chosen, whole = self._outputs(idcs), self._fitted
+        averages, names = ([each[j] for j in chosen] for each in (whole.averages, whole.names))
+        fitted = whole._replace(data=whole.data.outputs(chosen), averages=averages, names=names)  # type: ignore[arg-type]
         added = self._added and Added(
             self._added.X, *(each[..., chosen] for each in self._added[1:])
         )
-        return type(self)(
-            Fitted(coordinates, data.outputs(chosen), averages, names, searched),
-            self._anchor.dtype,
-            added,
-        )
+        return type(self)(fitted, self._anchor.dtype, added)
 
     def _observations(self) -> Added:
         """Return all of them, with the noise that each is taken to have."""
@@ -229,7 +236,8 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         """Their raw values, `batch x [m x] n`. A missing one is NaN."""
-        return self._by_output(self._observations().Y)
+        Y = self._observations().Y
+        return self._by_output(Y.exp() if self._fitted.is_log else Y)
 
     @property
     def likelihood(self) -> FixedNoiseGaussianLikelihood:
@@ -257,7 +265,8 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
             coordinates, names = self._fitted.coordinates, self._fitted.names
             data = prepared(self._all_data(), names)
             check_sizes(*data.Y.shape)
-            fitted = Fitted(coordinates, data, fit_outputs(coordinates, data), names, len(data.X))
+            averages = fit_outputs(coordinates, data)
+            fitted = self._fitted._replace(data=data, averages=averages, searched=len(data.X))
             self._adopt(fitted, self._anchor.dtype, None)
         return mll.eval()
 
@@ -274,6 +283,10 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         }
         with torch.inference_mode(False):
             fitted = load(own, self._description, self._fitted.data, self._fitted.names)
+        if fitted.is_log != self._fitted.is_log:
+            raise ValueError(
+                f"The state is of a model with log_outcome={fitted.is_log}. Fit it so."
+            )
         self._adopt(fitted, self._anchor.dtype, self._added)
 
     def load_state_dict(
@@ -332,4 +345,4 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
 @DrawMatheronPaths.register(Surrogate)
 def _draw_paths(model: Surrogate, *, sample_shape: torch.Size, **_: Any) -> SurrogatePaths:
     shape = torch.Size([*sample_shape, *model.batch_shape])
-    return SurrogatePaths(model._fitted.coordinates, model._averages, shape)
+    return SurrogatePaths(model._fitted.coordinates, model._averages, shape, model._fitted.is_log)

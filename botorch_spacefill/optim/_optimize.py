@@ -93,7 +93,11 @@ def optimize_acqf_space(
            salt   T
         0  NaCl  60
     """
-    if not callable(acq_function) or isinstance(acq_function, Measure | Model):
+    if (
+        not callable(acq_function)
+        or isinstance(acq_function, Model)
+        or hasattr(acq_function, "from_table")
+    ):
         raise TypeError(
             f"acq_function must be an acquisition function, not a {type(acq_function).__name__}. "
             "For a model, pass qLogNoisyExpectedImprovement(model, X), say."
@@ -153,7 +157,7 @@ def _read_space(space: MeasureLike, model: Any) -> Measure:
 
 def _is_table(space: Any) -> bool:
     """Whether it has rows of points, and not the two of bounds."""
-    if isinstance(space, Mapping | Measure):
+    if isinstance(space, Mapping | torch.nn.Module):
         return False
     is_nested = isinstance(space, list | tuple) and all(
         isinstance(row, list | tuple | Tensor | np.ndarray) for row in space

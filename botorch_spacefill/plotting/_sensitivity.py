@@ -148,7 +148,10 @@ def _independent_effects(
 ) -> _Effects:
     lines = [line._simplify() for line in measure._lines() or ()]
     # A picture has no need of adaptive quadrature, which takes ten times as long.
-    rules = [line._with_fixed_rules(_RULE_LEVEL) for line in lines]
+    rules = [
+        line._with_fixed_rules(_RULE_LEVEL)._described(measure._description.select([j]))
+        for j, line in enumerate(lines)
+    ]
     overall = unbatched(integrate(model, ProductMeasure(*rules)).mixture_mean, 1)
     output = as_count(output, "output", most=len(overall) - 1)
 

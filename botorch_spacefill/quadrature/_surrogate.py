@@ -17,6 +17,7 @@ from ..models._coordinates import Coordinates
 from ..models._fitting.members import Member
 from ._model.image import warn_of_nodes
 from ._model.push import ColumnMap, Warn, push
+from ._model.reader import require_normal
 from ._model.transforms import Change, Source
 
 COARSE_LEVEL, FINE_LEVEL = 5, 7  # Of the rules for a density: some 400 and 1,600 nodes.
@@ -67,6 +68,7 @@ class Averaging:
         dims: list[int] | None = None,
         level: int | None = None,
     ) -> None:
+        require_normal(model)
         self.model = copy(model)
         self.measure = measure
         self.num_samples = num_samples

@@ -12,7 +12,7 @@ from ...measures import Measure
 from ...measures._support import SAMPLE_SEED
 from .._shares.variances import Division, Variances
 
-DRAWS = 256  # The ends of a 95% interval are then good to a tenth of its half-width.
+POSTERIOR_DRAWS = 256  # The ends of a 95% interval are then good to a tenth of its half-width.
 MAX_DRAWN_ENTRIES = 2**26  # Of the draws, the outputs and the points together.
 
 _ANCHORS = 128
@@ -105,7 +105,9 @@ class Belief:
 
     def budget(self) -> int:
         """Return at how many points it is reasonable to draw."""
-        return min(self.most_points, MAX_DRAWN_ENTRIES // (DRAWS * self.pooled_shape.numel()))
+        return min(
+            self.most_points, MAX_DRAWN_ENTRIES // (POSTERIOR_DRAWS * self.pooled_shape.numel())
+        )
 
     def draws(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean at `b x q x d` points, and s draws: `[s x] pooled_shape x b x q`.
@@ -113,9 +115,9 @@ class Belief:
         Half of the draws come from any second opinion.
         """
         others = self.second_opinion()
-        mean, draws = self.own_draws(X, DRAWS // (1 + bool(others)))
+        mean, draws = self.own_draws(X, POSTERIOR_DRAWS // (1 + bool(others)))
         if others:
-            second = torch.cat([other.own_draws(X, DRAWS // 2)[1] for other in others], 1)
+            second = torch.cat([other.own_draws(X, POSTERIOR_DRAWS // 2)[1] for other in others], 1)
             draws = torch.cat([draws, second])
         return mean, draws
 
@@ -141,9 +143,9 @@ class Belief:
         for sets in X.split(max(size // q, 1)):
             mean, among, cross, outcome = moments(sets)
             loadings = _within(cross @ whitening, among.diagonal(dim1=-2, dim2=-1))
-            residual = _root(among - loadings @ loadings.mT) @ normal(*mean.shape)
+            residual = matrix_root(among - loadings @ loadings.mT) @ normal(*mean.shape)
             offsets = (loadings @ z + residual).movedim(-1, 0)
-            means.append(mean)
+            means.append(outcome(mean[None])[0])
             parts.append(outcome(mean + torch.cat([offsets, -offsets])))
         return self.pooled(torch.cat(means, -2)), self.members_as_draws(torch.cat(parts, -2))
 
@@ -151,7 +153,7 @@ class Belief:
         return draws.movedim(len(self.shape) - 1, 0).flatten(0, 1) if self.is_ensemble else draws
 
 
-def _root(covariance: Tensor) -> Tensor:
+def matrix_root(covariance: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(covariance)
     return vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
 

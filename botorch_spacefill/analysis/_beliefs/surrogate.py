@@ -37,7 +37,11 @@ class SurrogateBelief(Belief):
         self._encode, self._function = model._fitted.coordinates.encode, self.average.mean()
 
     def _raw(self, values: Tensor) -> Tensor:
-        return self.average.sample.shift + self.average.sample.unit * values
+        return self._outcome(self.average.sample.shift + self.average.sample.unit * values)
+
+    def _outcome(self, values: Tensor) -> Tensor:
+        """For a model of logarithms, its median stands for the mean: a guess cannot inflate it."""
+        return values.exp() if self.model._fitted.is_log else values
 
     def mean(self, X: Tensor) -> Tensor:
         blocks = self._encode(X).split(self.block)
@@ -74,12 +78,17 @@ class SurrogateBelief(Belief):
         def moments(X: Tensor) -> Moments:
             own = average.project(Values(self._encode(X)))
             among, cross = average.among(own), average.cross(own, at_anchors, A)
-            square = average.sample.unit**2
-            return Moments(self._raw(own.mean[None]), square * among[None], square * cross[None])
+            mean, square = (
+                average.sample.shift + average.sample.unit * own.mean,
+                average.sample.unit**2,
+            )
+            return Moments(mean[None], square * among[None], square * cross[None], self._outcome)
 
         return moments
 
     def exact(self, blocks: list[list[int]], division: Division) -> tuple[Variances | None, bool]:
+        if self.model._fitted.is_log:
+            return None, False
         averaging, batch, function = self._pairing(), self.shape[:-1], self._function
         centres = function.centres.expand(*batch, -1, -1)
         rows = function.coefficients[..., 0, :, :].expand(*batch, -1, -1).unbind(-2)
@@ -92,6 +101,8 @@ class SurrogateBelief(Belief):
         return raw, averaging.approximate
 
     def integral(self) -> tuple[Tensor, Tensor] | None:
+        if self.model._fitted.is_log:
+            return None
         averaging = self._pairing()
         moments = self.average.raw_moments(averaging.whole(), joint=False)
         return None if averaging.approximate else moments

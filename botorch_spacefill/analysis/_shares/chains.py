@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._utils.random import sobol, substream
 from ...measures import DiscreteMeasure, Measure
 from ...measures._support import SAMPLE_SEED
-from .conditional import Block, MatchedBlock, NormalBlock
+from .conditional import MatchedBlock, NormalBlock, PairedBlock
 from .groups import Groups, input_names
 
 _SMALL_BLOCK = 6  # Its subsets are so few that every chain can have an order of its own.
@@ -44,7 +44,7 @@ def draw_chains(
     return X, steps
 
 
-def _follow(block: Block, known: Tensor) -> Tensor:
+def _follow(block: PairedBlock, known: Tensor) -> Tensor:
     """Draw once for each chain and set of known columns, so that other steps leave it alone."""
     if known.shape[-1] == 1:
         return torch.where(known, block.x[:, None], block.y[:, None])
@@ -59,10 +59,10 @@ def _follow(block: Block, known: Tensor) -> Tensor:
 
 def _block(
     measure: Measure, columns: list[int], uniform: Tensor, seed: int, replicate: int
-) -> Block:
+) -> PairedBlock:
     part = measure._marginal(columns)._simplify()
     if len(columns) == 1:
-        return Block(part, uniform)
+        return PairedBlock(part, uniform)
     if (scores := part._as_normal_scores()) is not None:
         return NormalBlock(*scores, uniform)
     description, table = measure._description.select(columns), _sampled_table(measure, columns)

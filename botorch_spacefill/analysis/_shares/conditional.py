@@ -20,7 +20,7 @@ _LEAST_RESIDUAL = 0.01  # It bounds the weight of a direction that an equality f
 _IN_ANY_FEATURE, _IN_A_TIE = 1e-4, 1e-7
 
 
-class Block:
+class PairedBlock:
     """Pairs of independent points x and y of a block. It serves as it is for a single input."""
 
     def __init__(self, measure: Measure, uniform: Tensor) -> None:
@@ -39,7 +39,7 @@ class Block:
         return points
 
 
-class NormalBlock(Block):
+class NormalBlock(PairedBlock):
     """In normal scores, ``y + B (x_u - y_u)`` is an exact draw, for the regression B on x_u."""
 
     def __init__(self, normal: Measure, raw: Callable[[Tensor], Tensor], uniform: Tensor) -> None:
@@ -58,7 +58,7 @@ class NormalBlock(Block):
         return self._to_raw(points)
 
 
-class MatchedBlock(Block):
+class MatchedBlock(PairedBlock):
     """Takes the other columns from a donor: a point whose known ones say the same about them.
 
     What they say is measured by the canonical correlations r between features of the two sets of

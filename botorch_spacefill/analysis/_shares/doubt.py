@@ -17,6 +17,9 @@ from .variances import Variances
 
 DOUBT_FORMAT = 1
 MAX_DOUBTED_GROUPS = 100
+# A variance depends on the inputs' tails, where a GP is overconfident. Without this factor for the
+# draws, 95% intervals held only 87% of the time under normal and log-normal inputs.
+SHARE_WIDENING = 1.25
 
 _LEAST_ROWS, _MOST_ROWS = 8, 1024
 _TRAILING = 1, 1, 2, 0
@@ -85,6 +88,9 @@ def _reaches(part: Found, groups: Groups) -> list[Reach]:
     if part.replicates is not None:
         fields = zip(*map(_reported, part.replicates), strict=True)
         replicates = [torch.stack([*map(belief.pooled, each)]) for each in fields]
-    *shares, whole = (Reach.of(b - a, c) for a, b, c in zip(own, drawn, replicates, strict=True))
+    *shares, whole = (
+        Reach.of(SHARE_WIDENING * (b - a), c)
+        for a, b, c in zip(own, drawn, replicates, strict=True)
+    )
     ignorance = belief.ignorance()
     return [*(r.at_least(ignorance, k) for r, k in zip(shares, _TRAILING, strict=False)), whole]

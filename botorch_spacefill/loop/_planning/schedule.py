@@ -51,7 +51,7 @@ class Schedule:
         count = min(most or data.Y.shape[1], data.Y.shape[1])
         data = data.outputs(torch.linspace(0, data.Y.shape[1] - 1, count).round().long().tolist())
         if count not in self._fits or not self._fits[count].is_of(data):
-            self._fits[count] = LoopFit(self._integrals, data)
+            self._fits[count] = LoopFit(self._integrals, data, state.goal == "log")
         return self._fits[count]
 
     def _guides(self, state: State, n: int | None = None) -> list[Guide]:

@@ -93,6 +93,7 @@ class Family:
     is_stiff = False  # Whether it needs a nugget even for values without noise.
     is_rough = False  # Whether its kinks are too sharp for a fixed rule.
     is_redundant = False  # Whether for an integral it would only repeat another's opinion.
+    noise_shape: Tensor | float = 1.0  # Each point's multiple of a noise that is fitted.
     leader: "Family | None" = None  # The family from whose optimum its own search begins.
 
     def __init__(self, coordinates: Coordinates, priors: list[Prior], noise: Prior | None) -> None:

@@ -38,7 +38,7 @@ def noise_of(family: Family, parameters: Array, gram: Tensor, variances: Tensor 
     """Known variances give the noise its shape. Its ratio to the signal then fixes the scale."""
     floor, added, signal = family.noise(parameters, gram)
     if variances is None:
-        return Noise(floor, added, signal, floor + added, None)
+        return Noise(floor, added, signal, floor + added * family.noise_shape, None)
     scale = float(variances.mean()) / added
     return Noise(floor, added, signal, floor + variances / scale, scale)
 
@@ -89,7 +89,9 @@ class Trial:
         growth[-1] += self.family.has_nugget
         floors = noise.floor * (diagonals / gram.diagonal()).mean(1)
         if noise.scale is None:
-            diagonals.add_((floors + noise.added * growth)[:, None])
+            diagonals.add_(
+                floors[:, None] + noise.added * growth[:, None] * self.family.noise_shape
+            )
             return derivatives
         diagonals.add_((floors - noise.floor * growth)[:, None])
         return derivatives.addcmul_(growth[:, None, None], gram, value=-1)

@@ -56,7 +56,7 @@ def fit_outputs(
             if 1 - fits[output].q_squared <= _MOST_LOSS * (1 - lender.q_squared):
                 continue
             start = start or lender.optima
-        fits[output] = _fit(sample, start, is_careful)
+        fits[output] = fit_sample(sample, start, is_careful)
         lenders.append(fits[output])
 
     def constant(output: int) -> Average:
@@ -91,7 +91,9 @@ def _guess(sample: Sample) -> Average:
     return Average(sample, [Part(member, sample.y, 1.0, scale=1.0)], [])
 
 
-def _fit(sample: Sample, start: Sequence[Array] | None, is_careful: bool) -> Average:
+def fit_sample(
+    sample: Sample, start: Sequence[Array] | None = None, is_careful: bool = False
+) -> Average:
     """Weigh the families by their evidence.
 
     No family is the truth, and the evidence then overstates the lead of the best. Dividing its

@@ -90,9 +90,10 @@ class SurrogatePaths(SamplePath):
     """Maps `batch x q x d` raw points to `shape x [m x] q` values, as BoTorch's own paths do."""
 
     def __init__(
-        self, coordinates: Coordinates, averages: Sequence[Average], shape: torch.Size
+        self, coordinates: Coordinates, averages: Sequence[Average], shape: torch.Size, is_log: bool
     ) -> None:
         super().__init__()
+        self.is_log = is_log
         with torch.inference_mode(False), torch.no_grad():
             self.coordinates, self.outputs = coordinates, [Paths(each, shape) for each in averages]
 
@@ -104,7 +105,8 @@ class SurrogatePaths(SamplePath):
             size = max(_BLOCK_ENTRIES // max(paths.cost * own.shape[:-2].numel(), 1), 1)
             scaled = torch.cat([paths(block) for block in own.split(size, -2)], -1)
             values.append(paths.average.sample.shift + paths.average.sample.unit * scaled)
-        return (torch.stack(values, -2) if m > 1 else values[0]).to(x.dtype)
+        joined = torch.stack(values, -2) if m > 1 else values[0]
+        return (joined.exp() if self.is_log else joined).to(x.dtype)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """A surrogate is no ensemble, so this has no effect."""

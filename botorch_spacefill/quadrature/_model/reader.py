@@ -19,7 +19,7 @@ from ...models._plain import likeliest_models
 from .process import Process, Unreadable, refusal
 from .variants import MultiTaskProcess, VariationalProcess
 
-Result = TypeVar("Result")
+Treated = TypeVar("Treated")
 
 # The methods that make a posterior, and the classes whose versions of them we reproduce.
 _POSTERIOR_METHODS = (
@@ -82,17 +82,17 @@ def read_member(model: Any, dim: int | None = None) -> list[Process]:
 def read_parts(
     member: Any,
     dim: int | None,
-    of_surrogate: Callable[[Surrogate], list[Result]],
-    of_process: Callable[[Process], Result],
-    of_posterior: Callable[[Any, Unreadable], list[Result]],
-) -> list[Result]:
+    of_surrogate: Callable[[Surrogate], list[Treated]],
+    of_process: Callable[[Process], Treated],
+    of_posterior: Callable[[Any, Unreadable], list[Treated]],
+) -> list[Treated]:
     """Treat a model that is no list exactly if possible, and else through its own `posterior`.
 
-    `of_process` may raise `Unreadable` too, when it meets a part that has no exact rule.
+    The first two may raise `Unreadable` too, when they meet a part that has no exact rule.
     """
-    if isinstance(member, Surrogate):
-        return of_surrogate(member)
     try:
+        if isinstance(member, Surrogate):
+            return of_surrogate(member)
         return list(map(of_process, read_member(member, dim)))
     except Unreadable as error:
         return of_posterior(member, error)
@@ -106,6 +106,7 @@ def read_model(model: Module, dim: int | None = None) -> list[Process]:
     processes: list[Process] = []
     for member in members(model):
         if isinstance(member, Surrogate):
+            require_normal(member)
             processes += map(Process, likeliest_models(member))
             continue
         if isinstance(member, ApproximateGPyTorchModel):
@@ -118,6 +119,12 @@ def read_model(model: Module, dim: int | None = None) -> list[Process]:
             )
         processes.append(process)
     return processes
+
+
+def require_normal(model: Surrogate) -> None:
+    if model._fitted.is_log:
+        remedy = "Fit it without log_outcome, to the outcome or to its logarithm."
+        raise refusal(model, "it models the logarithm of its outcome", remedy)
 
 
 def can_fall_back(model: Module, error: Unreadable) -> str:

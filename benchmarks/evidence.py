@@ -1,0 +1,149 @@
+"""`log_evidence` beside PyVBMC and importance sampling, at equal evaluations."""
+
+import contextlib
+import sys
+import time
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+import botorch_spacefill as sf
+
+from .common import optional, table
+from .posteriors import HELD_OUT, TUNING, Problem
+
+SEEDS, RIVAL_SEEDS, MODE_SEEDS = range(5), range(2), range(10)
+ROUNDS = 5  # Of importance sampling.
+FOUND = 0.05  # The share of the posterior at which a mode counts as found.
+
+
+class Run(NamedTuple):
+    value: float
+    lower: float
+    upper: float
+    seconds: float
+    found_all: bool
+    is_settled: bool
+
+
+def budget(problem: Problem) -> int:
+    return 25 * (len(problem.prior) + 2)
+
+
+def has_every_mode(problem: Problem, X: np.ndarray, weights: np.ndarray | None) -> bool:
+    nearest = np.linalg.norm(X[:, None] - problem.modes, axis=2).argmin(1)
+    shares = np.bincount(nearest, weights, len(problem.modes))
+    return bool(shares.min() > FOUND * shares.sum())
+
+
+def ours(problem: Problem, seed: int) -> Run:
+    start = time.process_time()
+    result = sf.log_evidence(
+        problem.log_likelihood, problem.prior, budget(problem), seed=seed, numpy=True
+    )
+    seconds, posterior = time.process_time() - start, result.posterior
+    found = has_every_mode(problem, posterior.points.numpy(), posterior.weights.numpy())
+    return Run(
+        float(result.value), *map(float, result.interval()), seconds, found, result.is_settled
+    )
+
+
+def pyvbmc(problem: Problem, seed: int) -> Run | None:
+    """Its plausible box is the prior's central 68%, as its manual advises. It may stop early."""
+    if not (peer := optional("pyvbmc")):
+        return None
+    np.random.seed(seed)
+    lower, upper, low, high = np.array([law.ppf([0, 1, 0.16, 0.84]) for law in problem.prior]).T[
+        :, None
+    ]
+    options = {"max_fun_evals": budget(problem), "display": "off"}
+    start = time.process_time()
+    with contextlib.redirect_stdout(sys.stderr):
+        method = peer.VBMC(
+            lambda x: problem.log_joint(np.atleast_2d(x))[0],
+            np.random.uniform(low, high),
+            *(lower, upper, low, high),
+            options=options,
+        )
+        posterior, result = method.optimize()
+    seconds, value, reach = time.process_time() - start, result["elbo"], 1.96 * result["elbo_sd"]
+    found = has_every_mode(problem, posterior.sample(10_000)[0], None)
+    return Run(value, value - reach, value + reach, seconds, found, result["success_flag"])
+
+
+def importance_sampling(problem: Problem, seed: int) -> float:
+    """Adaptive multiple importance sampling: the prior, then t distributions fitted to the best."""
+    rng, size, d = np.random.default_rng(seed), budget(problem) // ROUNDS, len(problem.prior)
+    X, laws = np.column_stack([law.rvs(size, random_state=rng) for law in problem.prior]), []
+    for _ in range(ROUNDS):
+        prior = sum(law.logpdf(x) for law, x in zip(problem.prior, X.T, strict=True))
+        density = special.logsumexp([prior, *(law.logpdf(X) for law in laws)], 0) - np.log(
+            len(laws) + 1
+        )
+        logs = problem.log_joint(X) - density
+        value = special.logsumexp(logs) - np.log(len(X))
+        weights = special.softmax(logs.clip(None, np.sort(logs)[-2 * d - 2]))
+        shape = np.cov(X.T, aweights=weights + 1e-12)
+        laws.append(stats.multivariate_t(weights @ X, shape, df=5, allow_singular=True, seed=rng))
+        X = np.vstack([X, laws[-1].rvs(size)])
+    return value
+
+
+def summary(runs: list[tuple[float, Run | None]]) -> list:
+    """Return the median error, the coverage and the median time."""
+    if any(run is None for _, run in runs):
+        return ["missing"] * 3
+    return [
+        float(np.median([abs(run.value - truth) for truth, run in runs])),
+        f"{np.mean([run.lower <= truth <= run.upper for truth, run in runs]):.0%}",
+        float(np.median([run.seconds for _, run in runs])),
+    ]
+
+
+def compare(title: str, problems: dict[str, Problem]) -> None:
+    print(f"### {title}")
+    rows, own, rival, sampled, notes = [], [], [], [], []
+    for name, problem in problems.items():
+        (truth, error), has_modes = problem.log_evidence(), len(problem.modes) > 1
+        runs = [(truth, ours(problem, seed)) for seed in (MODE_SEEDS if has_modes else SEEDS)]
+        others = [(truth, pyvbmc(problem, seed)) for seed in RIVAL_SEEDS]
+        plain = [abs(importance_sampling(problem, seed) - truth) for seed in MODE_SEEDS]
+        if has_modes:
+            counts = (
+                f"{sum(bool(r and r.found_all) for _, r in x)} of {len(x)}" for x in (runs, others)
+            )
+            notes.append("Both modes were found in {} runs, and by PyVBMC in {}.".format(*counts))
+        # The truth is sampled too, so an interval may miss it by three of its standard errors.
+        runs, others = (
+            [
+                (t, r and r._replace(lower=r.lower - 3 * error, upper=r.upper + 3 * error))
+                for t, r in each
+            ]
+            for each in (runs[: len(SEEDS)], others)
+        )
+        rows.append(
+            [name, len(problem.prior), *summary(runs), *summary(others), float(np.median(plain))]
+        )
+        own, rival, sampled = own + runs, rival + others, sampled + plain
+    rows.append(["**All**", "", *summary(own), *summary(rival), float(np.median(sampled))])
+    columns = "error", "covered", "seconds"
+    header = [f"{who}: {column}" for who in ("Ours", "PyVBMC") for column in columns]
+    table(["Posterior", "d", *header, "Sampling: error"], rows)
+    print(
+        *notes,
+        f"Of our {len(own)} runs, {sum(not run.is_settled for _, run in own)} said that they had not settled.\n",
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(
+        "Each method gets 25 (d + 2) evaluations. Errors are in the logarithm of the evidence, whose "
+        "true value comes from four million importance samples. The figures are medians over "
+        f"{len(SEEDS)} seeds, or {len(RIVAL_SEEDS)} for PyVBMC, and how often the 95% interval holds "
+        "the truth. The last column is adaptive importance sampling.\n"
+    )
+    compare("Posteriors kept out of the tuning", HELD_OUT)
+    compare("Posteriors used in tuning", TUNING)

@@ -1,0 +1,1 @@
+"""The evidence of a model, from a surrogate of its log-likelihood."""

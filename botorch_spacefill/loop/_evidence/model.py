@@ -1,0 +1,140 @@
+"""All that the values say of a log-likelihood: its shape, its boundary, and where to look next."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._utils.inputs import to_array
+from ..._utils.random import sobol
+from ...models._fitting.weighing import MAX_FITTED
+from .opinion import Opinion
+from .prior import UnfoldedPrior
+from .support import Boundary
+from .trend import FLAT, Bell, Trend, bulk, fit_trends
+
+CAUTION = 1.5  # In deviations. The estimate counts only the mass that the values vouch for.
+
+# In units of the scale. The first leaves the peak as it is. The second suits a likelihood that
+# falls off a cliff on some sides, and has no trend.
+_KNEE, _SHARP_KNEE = 2.0, 0.4
+_RECENT, _CLIMB = 0.25, 1.0  # It is climbing if this last share of the points gained so much.
+_STRIDES = 1.0, 0.4, 2.5  # Multiples of that move, by which a climb is continued.
+_SURPRISE = 0.5  # A value whose depth is exp(-this) of what the trend says may be on another mode.
+_SCOUTING = 0.15  # The steps around it, as a share of its distance from any better point.
+_AROUND = 256  # The points that are drawn from a bell.
+_BLOCK_POINTS = 4096
+
+
+class LikelihoodModel:
+    """It follows from the data alone. Its values are relative to `top`, the best one seen.
+
+    Attributes:
+        best: The points with finite values, the best first.
+        opinions: Models with different trends, the best first.
+        losses: How much worse each one predicts than the first, in log probability.
+        peaks: The tops of bells that rise far above any value seen on them. Unless such a bell
+            holds the best point, the opinions leave it out until it has been visited.
+        strides: Points that continue the climb, if the best value is still rising.
+    """
+
+    def __init__(self, prior: UnfoldedPrior, X: Tensor, Y: Tensor, noisy: bool) -> None:
+        self.prior, self.top, is_possible = prior, float(Y.max()), Y.isfinite()
+        order = Y.argsort(descending=True, stable=True)[: int(is_possible.sum())]
+        self.best, y = X[order], (Y[order] - self.top).clamp_min(-1e100)
+        U, k = prior.standard(self.best), prior.dim
+        trends, kept, self.peaks = fit_trends(to_array(U), to_array(y)), y.isfinite(), X[:0]
+        while True:
+            unseen = self._unseen_peaks(trends[-1], U, y)
+            self.peaks = torch.cat([self.peaks, *(point[None] for point, _ in unseen)])
+            if not (others := [owned for _, owned in unseen if not owned[0]]):
+                break
+            kept &= ~torch.stack(others).any(0) | (y > -bulk(k))
+            trends.pop()
+        self.bells, self.strides = trends[-1].bells, self._strides(X, Y)
+
+        # Of very many points, the best half is kept, and an even share of the rest.
+        rows, half = kept.nonzero()[:, 0], MAX_FITTED // 2
+        rows = torch.cat([rows[:half], rows[half :: -(-max(len(rows) - half, 1) // half)]])
+        # Early on, even the best points are far below the peak.
+        U, y, scale = U[rows], y[rows], max(bulk(k), -float(y[rows][: 2 * k + 2][-1]) / 2)
+        flat = Opinion(FLAT, U, y, scale, _SHARP_KNEE, noisy)
+        shaped = [Opinion(t, U, y, scale, _KNEE, noisy) for t in trends[:1] + trends[1:][-1:]]
+        # A trend with as many parameters as there are points near the peak has proved nothing.
+        losses = [
+            (each.loss - flat.loss) * max(1 - each.trend.size / each.near, 0) for each in shaped
+        ]
+        ranked = sorted(zip([0.0, *losses], [flat, *shaped], strict=True), key=lambda pair: pair[0])
+        self.opinions = [opinion for _, opinion in ranked]
+        self.losses = [loss - ranked[0][0] for loss, _ in ranked]
+
+        expected = U.new_tensor(trends[-1](to_array(U)))
+        self._suspects = U, y, ((y / scale).asinh() - (expected / scale).asinh()) * (y < -scale)
+
+        self.boundary = None
+        if not is_possible.all():
+            V = self.opinions[0].whiten(prior.standard(X))
+            nearest = V.norm(dim=1).argsort()[:MAX_FITTED]
+            self.boundary = Boundary(V[nearest], is_possible[nearest])
+
+    def clouds(self) -> list[Tensor]:
+        """Return sets of raw points around which the posterior may lie."""
+        return [*map(self._around, self.bells), self.best[: 2 * self.prior.dim + 4]]
+
+    def scouts(self, seed: int) -> Tensor:
+        """Return points around the most surprising local best, which may be on another mode."""
+        U, y, surprises = self._suspects
+        distances = torch.cdist(U, U)
+        to_better = distances.where(y > y[:, None], torch.inf).amin(1)
+        # It must beat its neighbours, of which the first is itself.
+        is_local_best = to_better > distances.sort(1).values[:, : 3 + self.prior.dim][:, -1]
+        if not (is_suspect := is_local_best & (surprises > _SURPRISE) & to_better.isfinite()).any():
+            return self.best[:0]
+        row, k = surprises.where(is_suspect, 0).argmax(), self.prior.dim
+        steps = torch.special.ndtri(sobol(k, k, seed, U.device)) / k**0.5
+        return self.prior.feasible(self.prior.raw(U[row] + _SCOUTING * to_better[row] * steps))
+
+    def _around(self, bell: Bell) -> Tensor:
+        """Return raw points that follow a bell times a wide normal prior, after their mode."""
+        precision = bell.factor @ bell.factor.T
+        values, vectors = np.linalg.eigh(precision)
+        values, shares = values.clip(0) + 1 / 4, values.clip(0) / (values.clip(0) + 1 / 4)
+        scores = torch.special.ndtri(sobol(_AROUND, len(values), 0)).numpy()
+        scores[0] = 0
+        U = (bell.centre @ vectors * shares + scores / values**0.5) @ vectors.T
+        return self.prior.raw(self.best.new_tensor(U.clip(-50, 50)))
+
+    def _unseen_peaks(self, trend: Trend, U: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return the feasible top of each such bell, and which points lie on it."""
+        prior, found, depth = self.prior, [], bulk(self.prior.dim)
+        owners = torch.as_tensor(trend.owners(to_array(U)), device=U.device)
+        near = prior.feasible(torch.cat(list(map(self._around, trend.bells))))
+        X = torch.cat([near, prior.sample])
+        candidates = to_array(prior.standard(X))
+        for place, bell in enumerate(trend.bells):
+            values, owned = bell(candidates), owners == place
+            seen = float(y[owned].max()) if owned.any() else -math.inf
+            if values.max() > max(seen + depth, -2 * depth):
+                found.append((X[int(values.argmax())], owned))
+        return found
+
+    def _strides(self, X: Tensor, Y: Tensor) -> Tensor:
+        earlier = Y[: math.ceil((1 - _RECENT) * len(Y))]
+        if not self.top - _CLIMB > earlier.max() > -math.inf:
+            return X[:0]
+        old, new = self.prior.standard(torch.stack([X[earlier.argmax()], self.best[0]]))
+        return self.prior.feasible(
+            self.prior.raw(new + X.new_tensor(_STRIDES)[:, None] * (new - old))
+        )
+
+    def log_density(self, X: Tensor, opinion: int = 0, caution: float = CAUTION) -> Tensor:
+        """Return the logarithm of the likelihood that the estimate integrates."""
+
+        def block(U: Tensor) -> Tensor:
+            values = self.opinions[opinion].values(U, caution)
+            if self.boundary is None:
+                return values
+            return values + self.boundary.log_probability(self.opinions[0].whiten(U))
+
+        return torch.cat(list(map(block, self.prior.standard(X).split(_BLOCK_POINTS))))

@@ -1,0 +1,114 @@
+"""One model of a log-likelihood's values: a trend, and a surrogate of what that misses."""
+
+import math
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from ..._utils.inputs import to_array
+from ...measures import GaussianMeasure
+from ...models._average import Values
+from ...models._coordinates import Coordinates
+from ...models._data import Data
+from ...models._fitting.families import UNKNOWN_NOISE, Family, Prior, Smooth
+from ...models._fitting.members import Sample
+from ...models._fitting.weighing import fit_sample
+from .trend import Trend
+
+# Depths below the best value, in units of the scale: the depth of the posterior's bulk.
+_HINGE = 0.7  # From here on the noise grows, so that the GPs attend to the peak.
+_NEAR = 2  # The points that judge between opinions.
+_FLOOR = 20  # All values below this are alike.
+_EXACT = 0.01  # The noise at the peak, beside that one scale past the hinge, if there is none.
+_TRUSTED = 0.7  # A deviation of the log-likelihood up to this calls for no caution.
+_NUGGET = Prior([-12.0], 6.0, bounds=(-30.0, 5.0))
+
+
+@cache
+def _normal_coordinates(k: int, device: torch.device) -> Coordinates:
+    return Coordinates.of(GaussianMeasure([0.0] * k, [1.0] * k)._on(device))
+
+
+class _Residuals(Sample):
+    """Whitened points, whose noise has a known shape. Rotated axes leave only the RBF families."""
+
+    def __init__(self, V: Tensor, residuals: Tensor, shape: Tensor, noisy: bool) -> None:
+        coordinates = _normal_coordinates(V.shape[1], V.device)
+        super().__init__(coordinates, Data(V, residuals[:, None], None, True), coordinates(V), 0)
+        self._shape, self._prior = shape, UNKNOWN_NOISE if noisy else _NUGGET
+
+    @cached_property
+    def families(self) -> list[Family]:
+        alike, free = (Smooth(self.coordinates, self._prior, each) for each in (True, False))
+        free.leader, alike.noise_shape, free.noise_shape = alike, self._shape, self._shape
+        return [alike, free]
+
+
+class Opinion:
+    """For values y whose best is zero, at standard points U::
+
+        squeeze(y) = squeeze(trend(U)) + GP(whitened U),    squeeze(y) = knee asinh(y / knee)
+
+    Attributes:
+        loss: The negative log density of each value near the peak, given the other values.
+        near: The number of those values.
+    """
+
+    def __init__(
+        self, trend: Trend, U: Tensor, y: Tensor, scale: float, knee: float, noisy: bool
+    ) -> None:
+        self.trend, self._knee, self._floor = trend, knee * scale, -_FLOOR * scale
+        self._middle, self._whitening = _frame(trend, U, torch.softmax(2 * y / scale, 0))
+        y = y.clamp_min(self._floor)
+        depth = 2 * (-y / scale / 2).asinh()
+        shape = (1 + (depth - _HINGE).relu() ** 2 / (1 if noisy else _EXACT)) ** 2
+        sample = _Residuals(self.whiten(U), self._squeeze(y) - self._trend(U), shape, noisy)
+        self.average, is_near = fit_sample(sample), y >= -_NEAR * scale
+
+        best = self.average.parts[0].solution
+        variances = sample.unit**2 * best.scale / best.system.diagonal * (1 + (y / self._knee) ** 2)
+        self.loss = float((variances.log() + best.surprises())[is_near].sum()) / 2
+        self.near = int(is_near.sum())
+        # The trend has seen these points, so its residuals there are smaller than elsewhere.
+        self._unit = sample.unit * math.sqrt(self.near / max(self.near - trend.size, self.near / 4))
+        self.noise = self._unit**2 * self.average.noise
+
+    def _squeeze(self, values: Tensor) -> Tensor:
+        return values.where(values > 0, self._knee * (values / self._knee).asinh())
+
+    def _trend(self, U: Tensor) -> Tensor:
+        return self._squeeze(U.new_tensor(self.trend(to_array(U))).clamp_min(self._floor))
+
+    def whiten(self, U: Tensor) -> Tensor:
+        return (U - self._middle) @ self._whitening
+
+    def _moments(self, U: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        sample = self.average.sample
+        mean, spread = self.average.moments(Values(sample.coordinates(self.whiten(U))), joint)
+        return self._trend(U) + sample.shift + sample.unit * mean, self._unit**2 * spread
+
+    def covariance(self, U: Tensor) -> Tensor:
+        """Return that of the log-likelihood, with the squeeze taken as linear at the mean."""
+        mean, covariance = self._moments(U, joint=True)
+        slopes = (mean / self._knee).clamp(-3, 0).cosh()
+        return slopes * covariance * slopes[:, None]
+
+    def values(self, U: Tensor, caution: float) -> Tensor:
+        """Return the mean, lowered where it is a guess: exp would make a peak of any overshoot."""
+        mean, variance = self._moments(U, joint=False)
+        low = mean - caution * (variance.sqrt() - _TRUSTED).relu()
+        return low.where(low > 0, self._knee * (low / self._knee).clamp_min(-100).sinh())
+
+
+def _frame(trend: Trend, U: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the whitening of weighted points, each taken from its own bell's mean."""
+    # Every point in the better half counts a little, so that few good ones leave no axis empty.
+    weights, V = 0.98 * weights + 0.02 * (weights >= weights.median()) / len(U), U.clone()
+    owners = torch.as_tensor(trend.owners(to_array(U)), device=U.device)
+    for bell in owners.unique():
+        own = weights * (owners == bell)
+        V[owners == bell] -= own @ U / own.sum().clamp_min(1e-300)
+    values, vectors = torch.linalg.eigh(V.T * weights @ V)
+    values = values.clamp_min(1e-10 * values[-1]) if values[-1] > 0 else torch.ones_like(values)
+    return weights @ U / weights.sum(), vectors / values.sqrt()

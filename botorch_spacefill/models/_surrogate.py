@@ -9,6 +9,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.transforms import Log
 from botorch.models.transforms.utils import norm_to_lognorm_mean, norm_to_lognorm_variance
 from botorch.posteriors import TransformedPosterior
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -138,6 +139,13 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         return posterior if posterior_transform is None else posterior_transform(posterior, X)
 
     @property
+    def outcome_transform(self) -> Log:
+        """Only a model with `log_outcome` has it. It tells BoTorch that it is not normal."""
+        if not self._fitted.is_log:
+            raise AttributeError("outcome_transform")
+        return Log().eval()
+
+    @property
     def _description(self) -> Description:
         return self._fitted.coordinates.description
 
@@ -192,6 +200,7 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """The same for one output, without its dimension, as `ModelListGP` asks for it."""
+        targets = targets.exp() if self._fitted.is_log else targets  # It has taken the logarithm.
         noise = None if noise is None else noise[..., None]
         return self.condition_on_observations(inputs, targets[..., None], noise)
 

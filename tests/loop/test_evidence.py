@@ -1,0 +1,224 @@
+"""`log_evidence` against closed forms and dense sums."""
+
+import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from botorch.exceptions import BotorchError, InputDataError, InputDataWarning
+from scipy import special, stats
+from torch.distributions import Normal
+from torch.testing import assert_close
+
+import botorch_spacefill as sf
+from botorch_spacefill.loop._evidence.trend import Bell, _Problem
+
+SQUARE = [[0.0, 0.0], [1.0, 1.0]]
+settled = pytest.mark.filterwarnings("error::botorch.exceptions.InputDataWarning")
+quiet = pytest.mark.filterwarnings("ignore:The run has not settled")
+
+
+def peak(X, centre=0.4, width=0.03):
+    """Its integral over a box around it is one."""
+    return Normal(X.new_tensor(centre), width).log_prob(X).sum(-1)
+
+
+def check(result, truth, error):
+    lower, upper = result.interval(0.99)
+    assert lower <= truth <= upper and result.value.item() == pytest.approx(truth, abs=error)
+
+
+@settled
+def test_a_conjugate_model_far_below_zero_with_its_named_posterior():
+    prior = {"a": stats.norm(0, 2), "b": stats.norm(1, 3), "c": stats.norm(0, 1)}
+    covariance, observed = 1e-4 * np.array([[1, 0.95, 0], [0.95, 1, 0], [0, 0, 900]]), [1, -2, 0.5]
+    law, state = stats.multivariate_normal(observed, covariance), torch.get_rng_state()
+    result = sf.log_evidence(lambda X: law.logpdf(X) - 1e4, prior, 60, q=4, seed=0, numpy=True)
+    spread = np.diag([4.0, 9, 1])
+    check(
+        result,
+        stats.multivariate_normal([0, 1, 0], covariance + spread).logpdf(observed) - 1e4,
+        0.01,
+    )
+    assert torch.equal(state, torch.get_rng_state()) and result.is_settled
+    result = pickle.loads(pickle.dumps(result))
+    points, weights = result.posterior.points.numpy(), result.posterior.weights.numpy()
+    gain = spread @ np.linalg.inv(spread + covariance)
+    assert weights @ points == pytest.approx(
+        [0, 1, 0] + gain @ np.subtract(observed, [0, 1, 0]), abs=0.01
+    )
+    assert np.cov(points.T, aweights=weights).diagonal() == pytest.approx(
+        (spread - gain @ spread).diagonal(), rel=0.06
+    )
+    assert result.posterior.names == ("a", "b", "c") and "log evidence -1000" in repr(result)
+    assert_close(result.Y, torch.from_numpy(law.logpdf(result.X) - 1e4))
+
+
+@settled
+def test_a_curved_posterior_under_skewed_priors():
+    prior = [stats.gamma(3), stats.lognorm(0.7)]
+
+    def log_likelihood(X):
+        return -((X[:, 0] * X[:, 1] - 3) ** 2) / 0.18
+
+    truth = log_likelihood(sf.ProductMeasure(*prior).sample(2**20, seed=0)).exp().mean().log()
+    check(sf.log_evidence(log_likelihood, prior, 100, q=5, seed=0), truth.item(), 0.05)
+
+
+@settled
+def test_two_separate_modes_are_both_found():
+    def log_likelihood(X):
+        return torch.logaddexp(peak(X, 0.2), math.log(2) + peak(X, [0.8, 0.7], 0.02))
+
+    result = sf.log_evidence(log_likelihood, SQUARE, 70, seed=0)
+    check(result, math.log(3), 0.02)
+    share = result.posterior.weights[result.posterior.points[:, 0] > 0.5].sum()
+    assert share.item() == pytest.approx(2 / 3, abs=0.02)
+
+
+@quiet
+@pytest.mark.parametrize(("limit", "truth"), [(0.8, math.log(0.5)), (0.6, 0.0)])
+def test_minus_infinity_is_an_ordinary_value(limit, truth):
+    def log_likelihood(X):
+        return peak(X).where(X.sum(1) > limit, -torch.inf)
+
+    result = sf.log_evidence(log_likelihood, SQUARE, 100, q=4, seed=0)
+    assert result.Y.isinf().any() and not len(result.X_failed)
+    check(result, truth, 0.05)
+    points, weights = result.posterior.points, result.posterior.weights
+    assert weights[points.sum(1) < limit].sum() < 0.02
+
+
+@settled
+@pytest.mark.parametrize("kind", ["triangle", "mixture", "labels"])
+def test_a_constrained_prior(kind):
+    def log_likelihood(X):
+        return (
+            peak(X[:, :2], 0.3, 1e-3 if kind != "labels" else 0.05) + (kind == "labels") * X[:, -1]
+        )
+
+    space, truth = {
+        "triangle": (sf.DesignSpace(SQUARE, inequality_constraints=[([0, 1], [-1, -1], -1)]), 2),
+        "mixture": (
+            sf.DesignSpace([[0] * 3, [1] * 3], equality_constraints=[([0, 1, 2], [1] * 3, 1)]),
+            2,
+        ),
+        "labels": ({"a": (0, 1), "b": (0, 1), "model": ["plain", "rich"]}, (1 + math.e) / 2),
+    }[kind]
+    result = sf.log_evidence(log_likelihood, space, 60, q=4, seed=0)
+    check(result, math.log(truth), 0.02)
+    space = sf.DesignSpace(space) if kind == "labels" else space
+    assert space.contains(result.X).all() and space.contains(result.posterior.points).all()
+
+
+@settled
+def test_a_prior_without_quantiles_is_sampled():
+    counts = np.array([12.0, 5, 8])
+    prior = torch.distributions.Dirichlet(torch.full((3,), 2.0, dtype=torch.float64))
+    result = sf.log_evidence(lambda X: X.log() @ X.new_tensor(counts), prior, 60, q=4, seed=0)
+    truth = special.gammaln(counts + 2).sum() - special.gammaln(31) + special.gammaln(6)
+    check(result, truth, 0.02)
+
+
+def test_a_finite_prior_is_summed_exactly():
+    result = sf.log_evidence(lambda X: (X[:, 0] - 1).log(), {"k": [1, 2, 3, 4]}, 9, seed=0)
+    assert len(result.X) == 4 and not result.approximate
+    assert result.value.item() == pytest.approx(math.log(6 / 4), abs=1e-12)
+
+
+@quiet
+def test_noise_is_averaged_out():
+    generator = torch.Generator().manual_seed(0)
+
+    def noisy(X):
+        return peak(X) + 0.5 * torch.randn(len(X), generator=generator)
+
+    result = sf.log_evidence(noisy, SQUARE, 120, q=8, seed=0, noisy=True)
+    check(result, 0.0, 0.25)  # The mean of a hundred values has a standard error of 0.05.
+    assert 0.1 < result.interval()[1] - result.interval()[0] < 1
+
+
+@quiet
+@pytest.mark.parametrize("value", [0.0, -7.0])
+def test_a_flat_likelihood(value):
+    check(sf.log_evidence(lambda X: 0 * X[:, 0] + value, SQUARE, 30, q=5, seed=0), value, 0.02)
+
+
+@pytest.mark.parametrize("n", [1, 2, 12])
+def test_too_few_evaluations_say_so(n):
+    def cliffs(X):
+        return -(40 * (X - 0.3) + (-40 * (X - 0.3)).exp()).sum(1)
+
+    with pytest.warns(InputDataWarning, match="has not settled"):
+        result = sf.log_evidence(cliffs, [[0] * 4, [1] * 4], n, seed=0)
+    assert not result.is_settled and "not settled" in repr(result) and result.value.isfinite()
+
+
+@settled
+def test_a_tolerance_stops_the_run():
+    result = sf.log_evidence(peak, SQUARE, 500, q=4, seed=0, tolerance=0.05)
+    check(result, 0.0, 0.05)
+    assert len(result.X) < 100
+
+
+@quiet
+def test_an_interrupted_run_resumes_from_its_checkpoint_and_an_executor_changes_nothing(tmp_path):
+    def cut(X):
+        return peak(X).where(X[..., 0] < 0.9, -torch.inf)
+
+    def failing(X):
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        calls.append(X)
+        return cut(X)
+
+    calls, path, options = [], tmp_path / "run.pt", {"q": 4, "seed": 0}
+    whole = sf.log_evidence(cut, SQUARE, 28, **options)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sf.log_evidence(failing, SQUARE, 28, checkpoint=path, **options)
+    with pytest.raises(InputDataError, match="a run of log_evidence"):
+        sf.bayes_quad(cut, SQUARE, 28, checkpoint=path)
+    with ThreadPoolExecutor(2) as pool:
+        resumed = sf.log_evidence(cut, SQUARE, 28, checkpoint=path, executor=pool, **options)
+    for result in (resumed, pickle.loads(pickle.dumps(caught.value.loop)).run(cut, 28, q=4)):
+        assert torch.equal(result.X, whole.X) and result.value == whole.value
+
+
+@quiet
+def test_nan_is_a_failure():
+    def broken(X):
+        return peak(X).where(X[:, 0] < 0.8, torch.nan)
+
+    with pytest.raises(InputDataError, match="on_failure"):
+        sf.log_evidence(broken, SQUARE, 40, seed=0)
+    with pytest.warns(InputDataWarning, match="failed"):
+        result = sf.log_evidence(broken, SQUARE, 40, q=4, seed=0, on_failure="skip")
+    assert len(result.X) + len(result.X_failed) == 40
+    check(result, 0.0, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("function", "prior", "message"),
+    [
+        (lambda X: X[:, 0] - torch.inf, SQUARE, "All 20 log-likelihoods are minus infinity"),
+        (lambda X: X, SQUARE, "one value for each point"),
+        (peak, [[0] * 21, [1] * 21], "limit of 20"),
+        (peak, [[1.0], [1.0]], "single point"),
+    ],
+)
+def test_bad_input_is_refused(function, prior, message):
+    with pytest.raises((BotorchError, ValueError), match=message):
+        sf.log_evidence(function, prior, 20, seed=0)
+
+
+@pytest.mark.parametrize("tail", [0.0, 0.3])
+def test_a_bell_has_the_derivatives_of_finite_differences(tail):
+    rng = np.random.default_rng(0)
+    U, change = rng.normal(size=(9, 3)), rng.normal(size=11) / 3
+    problem, bell = _Problem(U, -rng.random(9)), Bell(1.0, U.mean(0), rng.normal(size=(3, 3)), tail)
+    ends = [
+        [problem._moved(bell, change + s * h)[0](U) for h in 1e-6 * np.eye(11)] for s in (1, -1)
+    ]
+    assert problem._moved(bell, change)[1] == pytest.approx(np.subtract(*ends).T / 2e-6, abs=1e-6)

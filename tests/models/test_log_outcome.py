@@ -1,0 +1,131 @@
+"""`log_outcome=True` against a model of the logarithms, and against known averages."""
+
+import math
+import pickle
+
+import pytest
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.exceptions import InputDataError, UnsupportedError
+from botorch.exceptions.warnings import NumericsWarning
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch.testing import assert_close
+
+import botorch_spacefill as sf
+
+SQUARE = [[0.0, 0.0], [1.0, 1.0]]
+X, NEW = (sf.UniformMeasure(SQUARE).sample(n, seed=n) for n in (16, 5))
+MEAN = (math.exp(9) - 1) / 9 * (1 - math.exp(-6)) / 6
+
+
+def steep(X):
+    return (9 * X[:, :1] - 6 * X[:, 1:]).exp()
+
+
+def wavy(X):
+    return torch.cat([steep(X) * (5 * X[:, :1]).sin().exp(), 1 + X[:, 1:]], 1)
+
+
+def pair(**options):
+    model = sf.fit_surrogate(X, wavy(X), SQUARE, log_outcome=True, **options)
+    return model, sf.fit_surrogate(X, wavy(X).log(), SQUARE, **options)
+
+
+def check_is_exponential(model, logs):
+    found, normal = model.posterior(NEW), logs.posterior(NEW)
+    assert_close(found.mean, (normal.mean + normal.variance / 2).exp())
+    assert_close(found.variance, found.mean**2 * normal.variance.expm1())
+
+
+def test_the_posterior_is_log_normal_in_the_outcomes_own_units():
+    model, logs = pair()
+    check_is_exponential(pickle.loads(pickle.dumps(model)), logs)
+    check_is_exponential(model.subset_output([1]), logs.subset_output([1]))
+    assert_close(model.train_targets.T, wavy(X))
+    assert "log of output 0" in repr(model) and torch.equal(model.q_squared, logs.q_squared)
+    given = model.condition_on_observations(NEW[:2] / 2, values := wavy(NEW[:2] / 2))
+    also = logs.condition_on_observations(NEW[:2] / 2, values.log())
+    check_is_exponential(given, also)
+    for each in (given, also):
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(each.likelihood, each))
+    check_is_exponential(given, also)
+    model.load_state_dict(given.state_dict())
+    with pytest.raises(ValueError, match="log_outcome=True"):
+        logs.load_state_dict(model.state_dict())
+
+
+def test_known_noise_is_relative_to_each_value():
+    model = sf.fit_surrogate(X, steep(X), SQUARE, Yvar=(0.1 * steep(X)) ** 2, log_outcome=True)
+    assert_close(model.likelihood.noise, X.new_full((16,), math.log(1.01)))
+
+
+def test_it_serves_botorch():
+    model = sf.fit_surrogate(X, steep(X), SQUARE, log_outcome=True, noisy=False)
+    best, _ = sf.optimize_acqf_space(qLogNoisyExpectedImprovement(model, X), SQUARE, 1, seed=0)
+    assert best[0].tolist() == pytest.approx([1, 0], abs=0.01)
+    assert_close(
+        draw_matheron_paths(model, torch.Size([2]))(NEW)[0], steep(NEW)[:, 0], rtol=0.01, atol=0
+    )
+    both = ModelListGP(model, model).condition_on_observations([NEW] * 2, steep(NEW).repeat(1, 2))
+    assert_close(both.posterior(NEW).mean, steep(NEW).repeat(1, 2), rtol=1e-3, atol=0)
+    fantasy = model.fantasize(NEW[:2], SobolQMCNormalSampler(torch.Size([3]), seed=0))
+    assert_close(fantasy.posterior(NEW).mean[0], steep(NEW), rtol=0.01, atol=0)
+
+
+def test_the_analyses_answer_in_raw_units_or_refuse():
+    model = sf.fit_surrogate(X, steep(X), SQUARE, log_outcome=True, noisy=False)
+    with pytest.warns(NumericsWarning, match="logarithm"):
+        assert sf.integrate(model, SQUARE, num_samples=1024).mean.item() == pytest.approx(
+            MEAN, rel=1e-3
+        )
+    lower, upper = sf.propagate(model, SQUARE).mean().interval()
+    assert 0.99 * MEAN < lower < MEAN < upper < 1.01 * MEAN
+    # For a product, each input's first-order part is its factor's squared variation.
+    a, b = (rate / 2 / math.tanh(rate / 2) - 1 for rate in (9, 6))
+    with pytest.warns(NumericsWarning, match="estimated"):
+        found = sf.sobol_indices(model, SQUARE).first_order[0].tolist()
+    assert found == pytest.approx([a / (a + b + a * b), b / (a + b + a * b)], abs=0.01)
+    for call in (
+        lambda: sf.marginalize(model, [[0], [1]], [0]),
+        lambda: sf.qIntegralVarianceReduction(model, SQUARE),
+        lambda: sf.qPredictionVarianceReduction(model, SQUARE),
+        lambda: sf.qKernelHerding(model, SQUARE),
+    ):
+        with pytest.raises(UnsupportedError, match="logarithm"):
+            call()
+
+
+def test_bayes_quad_averages_the_values_themselves():
+    def f(X):
+        return torch.cat([steep(X), (3 * X[:, :1]).exp()], 1)
+
+    result = sf.bayes_quad(f, SQUARE, 16, q=4, seed=0, log_outcome=True)
+    truth, (lower, upper) = X.new_tensor([MEAN, math.expm1(3) / 3]), result.interval()
+    assert (lower < truth).all() and (truth < upper).all() and (upper - lower < 0.01 * truth).all()
+    assert torch.equal(result.Y, f(result.X)) and result.history.mean.shape[1:] == (2,)
+    for model in (result.surrogate, result.model):
+        assert_close(model.posterior(NEW).mean, f(NEW), rtol=0.01, atol=0)
+    stopped = sf.bayes_quad(steep, SQUARE, 99, seed=0, tolerance=1.0, log_outcome=True)
+    assert len(stopped.X) < 50 and abs(stopped.mean - MEAN) < 1
+
+
+def test_a_value_that_is_not_positive_is_named_and_nothing_is_lost(tmp_path):
+    def f(X):
+        calls.append(X)
+        return X[:, 0] - 0.3
+
+    Y = steep(X).index_fill(0, torch.tensor(3), -2.5)
+    with pytest.raises(InputDataError, match=r"row 3 is -2\.5"):
+        sf.fit_surrogate(X, Y, SQUARE, log_outcome=True)
+    with pytest.raises(InputDataError, match=r"row 3 is -2\.5"):
+        sf.QuadratureLoop(SQUARE, log_outcome=True).tell(X, Y)
+    calls, path = [], tmp_path / "run.pt"
+    with pytest.raises(InputDataError, match="needs positive values") as caught:
+        sf.bayes_quad(f, SQUARE, 12, seed=0, log_outcome=True, checkpoint=path)
+    assert torch.equal(caught.value.loop.X, torch.cat(calls))
+    result = sf.bayes_quad(f, SQUARE, 12, checkpoint=path)
+    assert len(calls) == 12 and result.mean.item() == pytest.approx(0.2, abs=1e-3)

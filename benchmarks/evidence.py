@@ -28,6 +28,9 @@ class Run(NamedTuple):
     is_settled: bool
 
 
+CRASHED = Run(np.inf, np.inf, np.inf, np.inf, False, False)
+
+
 def budget(problem: Problem) -> int:
     return 25 * (len(problem.prior) + 2)
 
@@ -60,14 +63,17 @@ def pyvbmc(problem: Problem, seed: int) -> Run | None:
     ]
     options = {"max_fun_evals": budget(problem), "display": "off"}
     start = time.process_time()
-    with contextlib.redirect_stdout(sys.stderr):
-        method = peer.VBMC(
-            lambda x: problem.log_joint(np.atleast_2d(x))[0],
-            np.random.uniform(low, high),
-            *(lower, upper, low, high),
-            options=options,
-        )
-        posterior, result = method.optimize()
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            method = peer.VBMC(
+                lambda x: problem.log_joint(np.atleast_2d(x))[0],
+                np.random.uniform(low, high),
+                *(lower, upper, low, high),
+                options=options,
+            )
+            posterior, result = method.optimize()
+    except (IndexError, np.linalg.LinAlgError):
+        return CRASHED
     seconds, value, reach = time.process_time() - start, result["elbo"], 1.96 * result["elbo_sd"]
     found = has_every_mode(problem, posterior.sample(10_000)[0], None)
     return Run(value, value - reach, value + reach, seconds, found, result["success_flag"])
@@ -92,9 +98,11 @@ def importance_sampling(problem: Problem, seed: int) -> float:
 
 
 def summary(runs: list[tuple[float, Run | None]]) -> list:
-    """Return the median error, the coverage and the median time."""
+    """Return the median error, the coverage and the median time of the runs that ended."""
     if any(run is None for _, run in runs):
         return ["missing"] * 3
+    if not (runs := [(truth, run) for truth, run in runs if np.isfinite(run.value)]):
+        return ["crashed", "-", "-"]
     return [
         float(np.median([abs(run.value - truth) for truth, run in runs])),
         f"{np.mean([run.lower <= truth <= run.upper for truth, run in runs]):.0%}",
@@ -131,19 +139,17 @@ def compare(title: str, problems: dict[str, Problem]) -> None:
     columns = "error", "covered", "seconds"
     header = [f"{who}: {column}" for who in ("Ours", "PyVBMC") for column in columns]
     table(["Posterior", "d", *header, "Sampling: error"], rows)
-    print(
-        *notes,
-        f"Of our {len(own)} runs, {sum(not run.is_settled for _, run in own)} said that they had not settled.\n",
-    )
+    unsettled = sum(not run.is_settled for _, run in own)
+    print(*notes, f"Of our {len(own)} runs, {unsettled} said that they had not settled.\n")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(
-        "Each method gets 25 (d + 2) evaluations. Errors are in the logarithm of the evidence, whose "
-        "true value comes from four million importance samples. The figures are medians over "
-        f"{len(SEEDS)} seeds, or {len(RIVAL_SEEDS)} for PyVBMC, and how often the 95% interval holds "
-        "the truth. The last column is adaptive importance sampling.\n"
+        "Each method gets 25 (d + 2) evaluations. Errors are in the logarithm of the evidence, "
+        "whose true value comes from four million importance samples. The figures are medians "
+        f"over {len(SEEDS)} seeds, or {len(RIVAL_SEEDS)} for PyVBMC, and how often the 95% "
+        "interval holds the truth. The last column is adaptive importance sampling.\n"
     )
     compare("Posteriors kept out of the tuning", HELD_OUT)
     compare("Posteriors used in tuning", TUNING)

@@ -19,7 +19,7 @@ class Problem(NamedTuple):
         return prior
 
     def log_evidence(self) -> tuple[float, float]:
-        """Return it and its standard error, by importance sampling around long Metropolis chains."""
+        """Return it and its standard error, by importance sampling around Metropolis chains."""
         rng, d = np.random.default_rng(0), len(self.prior)
         X = np.repeat(self.modes, 512 // len(self.modes), 0)
         X = X + 1e-4 * rng.normal(size=X.shape)

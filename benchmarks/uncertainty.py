@@ -203,8 +203,8 @@ def accuracy() -> None:
     print(
         "How often the 95% interval holds the truth, and in brackets the median of its half-width "
         f"over the error, which is 2.9 for an exact normal interval. Shares below {SMALL} are "
-        "left out. The intervals were widened once after a run on all but the last four simulators, "
-        "with other seeds."
+        "left out. The intervals were widened once after a run on all but the last four "
+        "simulators, with other seeds."
     )
     table(
         ["Simulator", *KINDS, *SHARES],

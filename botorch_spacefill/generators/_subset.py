@@ -47,7 +47,7 @@ def select_subset(
 
     No ``N x N`` matrix is formed. Of a large pool, a random 8,192 rows (up to 32,768 for large n,
     and fewer past 4,096 columns) are the candidates, and up to 32,768 random rows stand for the
-    whole. Past 1,024 columns, distances come from a random projection and err by about 3%.
+    whole. Past 1,024 columns, distances come from a random projection, so they are approximate.
 
     Limits: 10,000 rows and 2^25 entries, counting the baseline, from a pool of 16,384 columns,
     2,000 categories and 2^29 stored entries.

@@ -171,7 +171,7 @@ class Coordinates:
 
     def decode(self, Z: Tensor) -> Tensor:
         """Undo `encode`, though absence comes back as a small dose."""
-        X = torch.lerp(*self.bounds, Z)
+        X = self.bounds[0] + Z * (self.bounds[1] - self.bounds[0])
         return torch.where(self.logs, 10 ** X.clamp(-300, 300), X)
 
     def as_transform(self) -> InputTransform:

@@ -117,6 +117,18 @@ def test_an_average_follows_the_model_and_then_its_own_moves(model, measure):
     on_both(lambda model, X: variance(sf.marginalize(model, measure, [0]), X), fitted(model))
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_the_evidence_follows_its_prior():
+    def log_likelihood(X):
+        return (-50 * (X - 0.5).square().sum(1)).where(X[:, 0] < 0.8, -torch.inf)
+
+    with FarDevice():
+        prior = torch.tensor(SQUARE, dtype=torch.float64).to(FAR)
+        result = sf.log_evidence(log_likelihood, prior, 24, q=8, seed=0)
+        assert result.value.device == result.posterior.points.device == FAR
+    assert result.value.exp().item() == pytest.approx(torch.pi / 50, rel=0.05)
+
+
 def test_an_average_keeps_its_precision_when_it_is_cast():
     average, X = sf.marginalize(fitted("plain"), [[0], [1]], [0]), points(3, 1)
     before = average.posterior(X).variance

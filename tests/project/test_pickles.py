@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import math
 import pickle
 import shutil
 from pathlib import Path
@@ -189,6 +190,19 @@ def test_distributions_estimates_indices_and_a_copula():
     assert_close(stored["indices"].interval(0.8)[0].total, values["total"])
     assert_close(sf.integrate(stored["marginal"], [[0], [1]]).mean, values["integral"])
     assert stored["risk"].is_bound and stored["risk"].value == values["risk"]
+
+
+def test_an_evidence_its_loop_and_a_model_of_logarithms():
+    stored = load("logarithms", 8)
+    evidence, values = stored["evidence"], stored["values"]
+    assert_close(evidence.interval(), values["interval"])
+    assert evidence.posterior.names == ("a", "b") and evidence.Y.isinf().any()
+    assert_close(stored["model"].posterior(stored["X"]).mean, values["mean"])
+    assert stored["model"].state_dict()["version"] == 2
+    resumed = stored["evidence_loop"].run(lambda X: -50 * (X - 0.5).square().sum(1), 30, q=10)
+    assert torch.equal(resumed.X[:20], evidence.X)
+    assert resumed.value.item() == pytest.approx(math.log(math.pi / 50), abs=0.02)
+    assert stored["log_loop"].result().mean.item() == pytest.approx((math.e - 1) ** 2, rel=1e-3)
 
 
 def stored_space():

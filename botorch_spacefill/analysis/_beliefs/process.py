@@ -156,7 +156,7 @@ class ProcessBelief(Belief):
             Yvar = self._raw(process.noise(self.form.diagonal(process.X))[0], 1, power=2).T
         try:
             with quietly():
-                model = fit_surrogate(X, Y, self.measure, Yvar=Yvar)
+                model = fit_surrogate(X.to(Y), Y, self.measure, Yvar=Yvar)
         except (InputDataError, ValueError) as error:
             message = (
                 "These intervals leave out the doubt about the model's hyperparameters, because "

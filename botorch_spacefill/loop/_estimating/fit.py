@@ -1,6 +1,7 @@
 """The models and the estimates of a loop's outputs, given its values."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
@@ -49,9 +50,8 @@ class LoopFit:
     def model(self) -> SingleTaskGP | ModelListGP:
         models = [likeliest_model(average, self.data.X) for average in self.averages]
         for model in models if self._is_log else ():
-            model.outcome_transform = ChainedOutcomeTransform(
-                log=Log(), standardize=model.outcome_transform
-            ).eval()
+            steps: Any = {"log": Log(), "standardize": model.outcome_transform}
+            model.outcome_transform = ChainedOutcomeTransform(**steps).eval()
         return models[0] if len(models) == 1 else ModelListGP(*models).eval()
 
     def surrogate(self, description: Description, dtype: torch.dtype) -> Surrogate:

@@ -38,7 +38,7 @@ class LogEstimate(IntegralEstimate):
         return (self._sample.unit * values).softmax(0)
 
     @cached_property
-    def history(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def history(self) -> tuple[Tensor, Tensor]:
         sample, best, Z = self._sample, self.average.parts[0], self._integrals.sample
         nodes = Z[choose(self._tilted, (torch.arange(_NODES).to(Z) + 0.5) / _NODES)[0]]
         gram = best.member.form.gram

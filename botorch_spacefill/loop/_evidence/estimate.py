@@ -9,11 +9,12 @@ from torch import Tensor
 from ...analysis._beliefs.base import POSTERIOR_DRAWS, matrix_root
 from ...analysis._estimate import Reach
 from .model import LikelihoodModel
-from .sampler import Weighted, effective_size, resample, sample_for
+from .sampler import WeightedPoints, effective_size, resample, sample_for
 
 _SAMPLE, _NODES, _POSTERIOR = 2**16, 768, 2**13
 # The factors of the draws' spread, and of the change since an earlier fit, in the standard error.
 _WIDENING, _CHANGE = 1.5, 0.6
+_UNKNOWN = 10.0  # A difference in log evidence that is as bad as knowing nothing.
 _RIVALRY = 5.0  # An opinion that predicts this much worse, in log probability, counts 1 / e.
 _SETTLED, _LEAST_EFFECTIVE = 0.25, 100  # A standard error, and the size of a sample.
 
@@ -59,11 +60,13 @@ def integrate_model(
 
     rivals = torch.stack([change_by(model, k) for k in range(len(model.opinions))])
     odds = (-X.new_tensor(model.losses) / _RIVALRY).softmax(0)
-    change = X.new_tensor(10.0) if earlier is None else change_by(earlier).clamp(-10, 10)
-    more = (odds @ rivals.clamp(-10, 10).square()).sqrt().hypot(_CHANGE * change)
+    change = X.new_tensor(_UNKNOWN)
+    if earlier is not None and len(earlier.best) >= 2 * prior.dim + 4:
+        change = change_by(earlier).clamp(-_UNKNOWN, _UNKNOWN)
+    more = (odds @ rivals.clamp(-_UNKNOWN, _UNKNOWN).square()).sqrt().hypot(_CHANGE * change)
     changes = _drawn_changes(model, X, shares, seed)
     # A replicate may have missed the posterior altogether.
-    replicates = sums[1:].clamp_min(sums[0] - 10)
+    replicates = sums[1:].clamp_min(sums[0] - _UNKNOWN)
     reach = Reach(*(side.hypot(more) for side in Reach.of(_WIDENING * changes, replicates)))
     doubts = {
         "the best value was still rising": len(model.strides) > 0,
@@ -78,7 +81,7 @@ def integrate_model(
     return Integrated(value, reach, sample.X[rows], weights, [k for k, v in doubts.items() if v])
 
 
-def _log_sums(sample: Weighted, values: Tensor | float) -> Tensor:
+def _log_sums(sample: WeightedPoints, values: Tensor | float) -> Tensor:
     """Return the logarithm of the integral, by all the points and then by each replicate."""
     logs = (sample.log_weights + values).view(sample.replicates, -1).logsumexp(1)
     return torch.cat([logs.logsumexp(0)[None], logs + math.log(len(logs))])
@@ -99,5 +102,5 @@ def _drawn_changes(model: LikelihoodModel, X: Tensor, shares: Tensor, seed: int)
     if model.boundary is not None:
         mean, covariance = model.boundary.moments(opinion.whiten(U))
         inside = torch.special.log_ndtr(mean / covariance.diagonal().sqrt())
-        logs = logs + torch.where(mean + offsets(covariance) > 0, -inside, -10.0)
+        logs = logs + torch.where(mean + offsets(covariance) > 0, -inside, -_UNKNOWN)
     return logs.logsumexp(1)

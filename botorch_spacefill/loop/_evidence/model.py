@@ -12,7 +12,7 @@ from ...models._fitting.weighing import MAX_FITTED
 from .opinion import Opinion
 from .prior import UnfoldedPrior
 from .support import Boundary
-from .trend import FLAT, Bell, Trend, bulk, fit_trends
+from .trend import NO_TREND, Bell, Trend, bulk, fit_trends
 
 CAUTION = 1.5  # In deviations. The estimate counts only the mass that the values vouch for.
 
@@ -44,32 +44,24 @@ class LikelihoodModel:
         order = Y.argsort(descending=True, stable=True)[: int(is_possible.sum())]
         self.best, y = X[order], (Y[order] - self.top).clamp_min(-1e100)
         U, k = prior.standard(self.best), prior.dim
-        trends, kept, self.peaks = fit_trends(to_array(U), to_array(y)), y.isfinite(), X[:0]
-        while True:
-            unseen = self._unseen_peaks(trends[-1], U, y)
-            self.peaks = torch.cat([self.peaks, *(point[None] for point, _ in unseen)])
-            if not (others := [owned for _, owned in unseen if not owned[0]]):
-                break
-            kept &= ~torch.stack(others).any(0) | (y > -bulk(k))
-            trends.pop()
-        self.bells, self.strides = trends[-1].bells, self._strides(X, Y)
+        first, *richer = fit_trends(to_array(U), to_array(y))
+        self.peaks, trend, kept = self._split_off_unseen([first, *richer][-1], U, y)
+        trends = [first, trend] if richer else [first]
+        self.bells, self.strides = trend.bells, self._strides(X, Y)
 
         # Of very many points, the best half is kept, and an even share of the rest.
         rows, half = kept.nonzero()[:, 0], MAX_FITTED // 2
         rows = torch.cat([rows[:half], rows[half :: -(-max(len(rows) - half, 1) // half)]])
         # Early on, even the best points are far below the peak.
         U, y, scale = U[rows], y[rows], max(bulk(k), -float(y[rows][: 2 * k + 2][-1]) / 2)
-        flat = Opinion(FLAT, U, y, scale, _SHARP_KNEE, noisy)
-        shaped = [Opinion(t, U, y, scale, _KNEE, noisy) for t in trends[:1] + trends[1:][-1:]]
-        # A trend with as many parameters as there are points near the peak has proved nothing.
-        losses = [
-            (each.loss - flat.loss) * max(1 - each.trend.size / each.near, 0) for each in shaped
-        ]
+        flat = Opinion(NO_TREND, U, y, scale, _SHARP_KNEE, noisy)
+        shaped = [Opinion(t, U, y, scale, _KNEE, noisy) for t in trends]
+        losses = [(each.loss - flat.loss) * each.proof for each in shaped]
         ranked = sorted(zip([0.0, *losses], [flat, *shaped], strict=True), key=lambda pair: pair[0])
         self.opinions = [opinion for _, opinion in ranked]
         self.losses = [loss - ranked[0][0] for loss, _ in ranked]
 
-        expected = U.new_tensor(trends[-1](to_array(U)))
+        expected = U.new_tensor(trend(to_array(U)))
         self._suspects = U, y, ((y / scale).asinh() - (expected / scale).asinh()) * (y < -scale)
 
         self.boundary = None
@@ -105,19 +97,20 @@ class LikelihoodModel:
         U = (bell.centre @ vectors * shares + scores / values**0.5) @ vectors.T
         return self.prior.raw(self.best.new_tensor(U.clip(-50, 50)))
 
-    def _unseen_peaks(self, trend: Trend, U: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return the feasible top of each such bell, and which points lie on it."""
-        prior, found, depth = self.prior, [], bulk(self.prior.dim)
-        owners = torch.as_tensor(trend.owners(to_array(U)), device=U.device)
+    def _split_off_unseen(self, trend: Trend, U: Tensor, y: Tensor) -> tuple[Tensor, Trend, Tensor]:
+        """Return the `peaks`, the trend without their bells, and which points that leaves."""
+        prior, depth, owners = self.prior, bulk(self.prior.dim), trend.owners(to_array(U))
         near = prior.feasible(torch.cat(list(map(self._around, trend.bells))))
         X = torch.cat([near, prior.sample])
-        candidates = to_array(prior.standard(X))
+        candidates, peaks, seen = to_array(prior.standard(X)), [], []
         for place, bell in enumerate(trend.bells):
-            values, owned = bell(candidates), owners == place
-            seen = float(y[owned].max()) if owned.any() else -math.inf
-            if values.max() > max(seen + depth, -2 * depth):
-                found.append((X[int(values.argmax())], owned))
-        return found
+            values, best = bell(candidates), to_array(y)[owners == place].max(initial=-np.inf)
+            if is_unseen := values.max() > max(best + depth, -2 * depth):
+                peaks.append(int(values.argmax()))
+            if place == owners[0] or not is_unseen:
+                seen.append(place)
+        kept = torch.as_tensor(np.isin(owners, seen), device=y.device) | (y > -depth)
+        return X[peaks], trend._replace(bells=[trend.bells[place] for place in seen]), kept
 
     def _strides(self, X: Tensor, Y: Tensor) -> Tensor:
         earlier = Y[: math.ceil((1 - _RECENT) * len(Y))]

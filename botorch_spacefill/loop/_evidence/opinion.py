@@ -21,6 +21,7 @@ _HINGE = 0.7  # From here on the noise grows, so that the GPs attend to the peak
 _NEAR = 2  # The points that judge between opinions.
 _FLOOR = 20  # All values below this are alike.
 _EXACT = 0.01  # The noise at the peak, beside that one scale past the hinge, if there is none.
+_MATCH = 0.03  # The relative error in a depth up to which a trend matches it.
 _TRUSTED = 0.7  # A deviation of the log-likelihood up to this calls for no caution.
 _NUGGET = Prior([-12.0], 6.0, bounds=(-30.0, 5.0))
 
@@ -53,6 +54,8 @@ class Opinion:
     Attributes:
         loss: The negative log density of each value near the peak, given the other values.
         near: The number of those values.
+        proof: The share of its witnesses that the trend has not used up on its parameters. Those
+            are the values near the peak, or else those at any depth that it matches.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Opinion:
     ) -> None:
         self.trend, self._knee, self._floor = trend, knee * scale, -_FLOOR * scale
         self._middle, self._whitening = _frame(trend, U, torch.softmax(2 * y / scale, 0))
+        misses = (y / scale).asinh() - (U.new_tensor(trend(to_array(U))) / scale).asinh()
         y = y.clamp_min(self._floor)
         depth = 2 * (-y / scale / 2).asinh()
         shape = (1 + (depth - _HINGE).relu() ** 2 / (1 if noisy else _EXACT)) ** 2
@@ -70,8 +74,9 @@ class Opinion:
         variances = sample.unit**2 * best.scale / best.system.diagonal * (1 + (y / self._knee) ** 2)
         self.loss = float((variances.log() + best.surprises())[is_near].sum()) / 2
         self.near = int(is_near.sum())
+        self.proof = max(1 - trend.size / max(self.near, int((misses.abs() < _MATCH).sum())), 0)
         # The trend has seen these points, so its residuals there are smaller than elsewhere.
-        self._unit = sample.unit * math.sqrt(self.near / max(self.near - trend.size, self.near / 4))
+        self._unit = sample.unit / math.sqrt(max(self.proof, 0.25))
         self.noise = self._unit**2 * self.average.noise
 
     def _squeeze(self, values: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ _KEPT = 0.25  # The share of the first components, which keeps a mode that adapt
 LogDensity = Callable[[Tensor], Tensor]
 
 
-class Weighted(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Points of the prior, in equal replicates. ``sum exp(log_weights) g`` estimates E g."""
 
     X: Tensor
@@ -117,18 +117,20 @@ def adapt(
     return proposal
 
 
-def _sample(prior: UnfoldedPrior, proposal: Proposal, n: int, seed: int) -> tuple[Tensor, Weighted]:
+def _sample(
+    prior: UnfoldedPrior, proposal: Proposal, n: int, seed: int
+) -> tuple[Tensor, WeightedPoints]:
     scores = proposal.draw(n, seed)
     X, is_feasible = prior.from_scores(scores)
     normal = -(scores.square().sum(1) + scores.shape[1] * math.log(2 * math.pi)) / 2
     log_weights = normal - proposal.log_parts(scores).logsumexp(0) - math.log(n)
     X = X.where(is_feasible[:, None], prior.sample[0])
-    return scores, Weighted(X, log_weights.where(is_feasible, -torch.inf), 1)
+    return scores, WeightedPoints(X, log_weights.where(is_feasible, -torch.inf), 1)
 
 
 def sample_for(
     prior: UnfoldedPrior, target: LogDensity, clouds: Sequence[Tensor], seed: int, size: int
-) -> Weighted:
+) -> WeightedPoints:
     """Return about `size` points that suit the target. Their weights are still the prior's.
 
     Without a chart they are the prior's own points, and sixteen times as many, up to 2^18.
@@ -136,10 +138,10 @@ def sample_for(
     if prior.chart is None:
         points, weights = Inputs.of(prior.measure, min(16 * size, 2**18) // REPLICATES)
         log_weights = (weights / len(points)).log().repeat(len(points))
-        return Weighted(
+        return WeightedPoints(
             points.flatten(0, 1).to(prior.measure.dtype).double(), log_weights, len(points)
         )
     proposal, seeds = adapt(prior, target, clouds, seed), range(_ROUNDS, _ROUNDS + REPLICATES)
     parts = [_sample(prior, proposal, size // REPLICATES, substream(seed, k))[1] for k in seeds]
-    X, log_weights = (torch.cat([part[k] for part in parts]) for k in range(2))
-    return Weighted(X, log_weights - math.log(REPLICATES), REPLICATES)
+    X, log_weights = torch.cat([p.X for p in parts]), torch.cat([p.log_weights for p in parts])
+    return WeightedPoints(X, log_weights - math.log(REPLICATES), REPLICATES)

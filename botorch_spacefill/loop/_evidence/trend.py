@@ -58,7 +58,7 @@ class Trend(NamedTuple):
         return sum(_count(len(bell.centre)) - (not bell.tail) for bell in self.bells)
 
 
-FLAT = Trend([], 0.0)
+NO_TREND = Trend([], 0.0)
 
 
 def _count(k: int) -> int:

@@ -19,9 +19,10 @@ from botorch_spacefill import (
     shapley_effects,
     sobol_indices,
 )
+from botorch_spacefill.plotting import plot_main_effects
 
 from .common import optional, table
-from .simulators import FRESH, SIMULATORS, Simulator
+from .simulators import FRESH, SIMULATORS, Simulator, lognormal
 
 SIZES, SEEDS, PLAIN_SEEDS = (32, 64, 128), range(4, 7), range(64)
 KINDS = "Mean", "Standard deviation", "95% quantile", "5% exceedance"
@@ -296,6 +297,10 @@ def times() -> None:
             ]
         )
     table(["Inputs", "`propagate`", "`sobol_indices`", "Its `interval`", "`shapley_effects`"], rows)
+    laws = [lognormal(1, 0.5)] * 8
+    model = fit_surrogate(X := draw_design(laws, 100, seed=0), rough(X.log() / 3), laws)
+    taken = seconds(plot_main_effects, model, laws)
+    print(f"`plot_main_effects` of 8 log-normal inputs takes {taken:.1f} s.")
 
 
 if __name__ == "__main__":

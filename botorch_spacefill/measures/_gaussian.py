@@ -1,5 +1,6 @@
 """The normal distribution."""
 
+import numpy as np
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from scipy.sparse.csgraph import connected_components
@@ -163,6 +164,10 @@ def by_name(value: TensorLike, name: str, description: Description) -> TensorLik
     values = read_points(value, name, description)
     if len(values) == 1 and getattr(value, "ndim", 1) == 1:
         return values[0]
-    index = getattr(value, "index", None)
-    rows = None if index is None else find_columns(tuple(index), description, name)
-    return values if rows is None else values[rows]
+    index, header = getattr(value, "index", None), header_of(value) or ()
+    labels = tuple(index) if np.iterable(index) else ()
+    if labels == tuple(range(len(labels))) and {*labels} != {*header}:
+        labels = header  # Rows without names of their own are in the order of the header.
+    if (rows := find_columns(labels, description, name)) is None or len(rows) != len(values):
+        return values
+    return values[np.argsort(np.argsort(rows))]  # Other columns and empty rows have been dropped.

@@ -269,6 +269,10 @@ def test_a_short_table_gets_a_warning():
     with pytest.warns(InputDataWarning, match="12 rows"):
         effects = sf.shapley_effects(models.single(), sf.DiscreteMeasure(table))
     assert effects.value.sum().item() == pytest.approx(1)
+    inputs = {"u": (-1, 2), "w": (0, 1), "v": (0.5, 3)}
+    model = sf.fit_surrogate(X := sf.draw_design(inputs, 12, seed=0), X.sum(1), inputs)
+    with pytest.warns(InputDataWarning, match="12 rows"):  # Its columns lie apart in the model.
+        sf.shapley_effects(model, sf.ProductMeasure(sf.DiscreteMeasure(table), {"w": (0, 1)}))
 
 
 @pytest.mark.parametrize("kind", ["batch, outputs", "list", "ensemble", "radial Matern"])

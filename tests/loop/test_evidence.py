@@ -92,6 +92,14 @@ def test_minus_infinity_is_an_ordinary_value(limit, truth):
 
 
 @settled
+def test_a_peak_in_the_impossible_region_is_not_pursued():
+    result = sf.log_evidence(
+        lambda X: peak(X).where(X[:, 0] > 0.55, -torch.inf), SQUARE, 120, q=4, seed=0
+    )
+    check(result, stats.norm.logsf(5), 0.1)
+
+
+@settled
 @pytest.mark.parametrize("kind", ["triangle", "mixture", "labels"])
 def test_a_constrained_prior(kind):
     def log_likelihood(X):

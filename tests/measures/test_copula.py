@@ -1,5 +1,6 @@
 """`GaussianCopula` against SciPy, and as the measure of a whole study."""
 
+import io
 import pickle
 
 import numpy as np
@@ -47,18 +48,28 @@ def test_normal_marginals_and_zero_correlations_keep_their_closed_forms():
 
 
 def test_names_labels_and_levels_are_kept():
-    columns = {"T": stats.norm(300, 5), "stages": [1, 2, 4], "gas": ["N2", "Ar"]}
+    columns = {"T": stats.norm(300, 5), "stages": [1, 2, 4], "gas": [True, False]}
     order = ["gas", "stages", "T"]
     table = pd.DataFrame([[1, 0, 0], [0, 1, -0.9], [0, -0.9, 1]], order, order)
     measure = pickle.loads(pickle.dumps(sf.GaussianCopula(columns, table)))
     for X in (sf.draw_design(measure, 24, seed=0), sf.DesignEngine(measure, seed=0).draw(24)):
         sheet = measure.to_table(X)
-        assert {*sheet["gas"]} == {"N2", "Ar"} and {*sheet["stages"]} == {1, 2, 4}
+        assert {*sheet["gas"]} == {True, False} and {*sheet["stages"]} == {1, 2, 4}
         assert sheet["T"].corr(sheet["stages"], "spearman") < -0.7
     model = sf.fit_surrogate(X, X[:, 0] + 5 * X[:, 2], measure, noisy=False)
     effects = sf.shapley_effects(model, measure)
     assert effects.names == tuple(columns)
     assert effects.value[0, 2].item() == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_matrix_from_a_file_is_read_by_its_header():
+    text = "input,b,c,a\nb,1,0.5,0.2\n,,,\nc,0.5,1,0\na,0.2,0,1\n"
+    for index in (None, 0):
+        table = pd.read_csv(io.StringIO(text), index_col=index)
+        measure = sf.GaussianCopula(dict.fromkeys("abc", (0, 1)), table)
+        assert measure.correlation.tolist() == [[1, 0.2, 0], [0.2, 1, 0.5], [0, 0.5, 1]]
+    ordered = sf.GaussianCopula(dict.fromkeys("abc", (0, 1)), table.loc[list("abc")])
+    assert torch.equal(ordered.correlation, measure.correlation)
 
 
 def test_the_mean_of_a_product_of_log_normal_inputs():

@@ -71,12 +71,11 @@ def _block(
 
 def _sampled_table(measure: Measure, columns: list[int]) -> DiscreteMeasure | None:
     """Return the rows that a user gave for these columns, if they are a sample of something."""
-    for factor, span in measure._as_product():
-        if span.start <= columns[0] < span.stop:
-            return _sampled_table(factor, [j - span.start for j in columns])
-    if (table := measure._as_discrete()) is None:
+    is_stated = all(measure._description[j].levels is not None for j in columns)
+    table = measure._marginal(columns)._simplify()._as_discrete()
+    if table is None or (is_stated and measure._as_discrete() is None):
         return None
-    points, weights = table.points[table.weights > 0][:, columns], table.weights[table.weights > 0]
+    points, weights = table.points[table.weights > 0], table.weights[table.weights > 0]
     grid = math.prod(len(column.unique()) for column in points.unbind(1))
     is_sample = len(points.unique(dim=0)) / grid < _FULL_GRID
     return DiscreteMeasure(points.double(), weights) if is_sample else None

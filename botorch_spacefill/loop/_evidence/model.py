@@ -14,7 +14,9 @@ from .prior import UnfoldedPrior
 from .support import Boundary
 from .trend import NO_TREND, Bell, Trend, bulk, fit_trends
 
-CAUTION = 1.5  # In deviations. The estimate counts only the mass that the values vouch for.
+# The deviations by which a guess is lowered, and over which the boundary is blurred. An estimate
+# counts only the mass that the values vouch for, and a new point should bisect the boundary.
+_CAUTIOUS, _BOLD = (1.5, 1.0), (0.5, 0.4)
 
 # In units of the scale. The first leaves the peak as it is. The second suits a likelihood that
 # falls off a cliff on some sides, and has no trend.
@@ -23,6 +25,7 @@ _RECENT, _CLIMB = 0.25, 1.0  # It is climbing if this last share of the points g
 _STRIDES = 1.0, 0.4, 2.5  # Multiples of that move, by which a climb is continued.
 _SURPRISE = 0.5  # A value whose depth is exp(-this) of what the trend says may be on another mode.
 _SCOUTING = 0.15  # The steps around it, as a share of its distance from any better point.
+_UNLIKELY = 0.1  # A peak with this probability of a finite value is not pursued.
 _AROUND = 256  # The points that are drawn from a bell.
 _BLOCK_POINTS = 4096
 
@@ -69,6 +72,8 @@ class LikelihoodModel:
             V = self.opinions[0].whiten(prior.standard(X))
             nearest = V.norm(dim=1).argsort()[:MAX_FITTED]
             self.boundary = Boundary(V[nearest], is_possible[nearest])
+            V = self.opinions[0].whiten(prior.standard(self.peaks))
+            self.peaks = self.peaks[self.boundary.log_probability(V) > math.log(_UNLIKELY)]
 
     def clouds(self) -> list[Tensor]:
         """Return sets of raw points around which the posterior may lie."""
@@ -121,13 +126,17 @@ class LikelihoodModel:
             self.prior.raw(new + X.new_tensor(_STRIDES)[:, None] * (new - old))
         )
 
-    def log_density(self, X: Tensor, opinion: int = 0, caution: float = CAUTION) -> Tensor:
-        """Return the logarithm of the likelihood that the estimate integrates."""
+    def log_density(self, X: Tensor, opinion: int = 0, is_bold: bool = False) -> Tensor:
+        """Return the logarithm of the likelihood that the estimate integrates.
+
+        It `is_bold` when choosing points, since a wrong guess then costs only an evaluation.
+        """
+        caution, ramp = _BOLD if is_bold else _CAUTIOUS
 
         def block(U: Tensor) -> Tensor:
             values = self.opinions[opinion].values(U, caution)
             if self.boundary is None:
                 return values
-            return values + self.boundary.log_probability(self.opinions[0].whiten(U))
+            return values + self.boundary.log_probability(self.opinions[0].whiten(U), ramp)
 
         return torch.cat(list(map(block, self.prior.standard(X).split(_BLOCK_POINTS))))

@@ -9,7 +9,6 @@ from .sampler import resample, sample_for
 
 _SAMPLE, _NODES = 4096, 768
 _TEMPER = 0.6  # The power of the likelihood that the nodes follow. It brings in the tails.
-_BOLD = 0.5  # The caution with which they are placed. A wrong guess costs only an evaluation.
 _RISE = 1.0  # A predicted peak this far above the best value is evaluated first.
 _KNOWN = 1e-5  # A mean relative variance below this is not worth more than a few points.
 
@@ -42,7 +41,7 @@ def pick_points(
     prior, opinion = model.prior, model.opinions[0]
 
     def tempered(X: Tensor) -> Tensor:
-        return _TEMPER * model.log_density(X, caution=_BOLD)
+        return _TEMPER * model.log_density(X, is_bold=True)
 
     sample = sample_for(prior, tempered, model.clouds(), seed, _SAMPLE)
     if not (logs := sample.log_weights + (values := tempered(sample.X))).isfinite().any():

@@ -116,9 +116,8 @@ class EvidenceSchedule(Schedule):
         """Return the stage's points, and the reserve that is then left."""
         X, reserve, seed = taken[:0], state.reserve, substream(state.seed, len(taken))
         if (model := self._model(state)) is not None:
-            X = new_rows(torch.cat([model.peaks, model.strides, model.scouts(seed)]), taken)[
-                : max(size // 2, 1)
-            ]
+            guesses = torch.cat([model.peaks, model.strides, model.scouts(seed)])
+            X = new_rows(guesses, taken)[: max(size // 2, 1)]
             exploring = int(_EXPLORING * (len(taken) + size)) - int(_EXPLORING * len(taken))
             count, unseen = max(size - exploring - len(X), 0), taken[len(state.X) :]
             known = torch.cat([taken, X])

@@ -12,6 +12,7 @@ _SWEEPS, _DAMPING = 60, 0.4
 _RADIUS = 3.0  # Of the bulk of the posterior, in its own deviations.
 # The variances of the quadratic and of the free part of the boundary, beside its flat part's 1.
 _CURVED, _FREE, _FREE_RATE = 0.01, 0.001, 4.0
+_NONE, _STEEP = 1e-30, 1e3  # Outside, it keeps falling, which leads a search back in.
 _BLUR = 1e-7  # The variance of the noise in a sign.
 
 
@@ -54,10 +55,16 @@ class Boundary:
         white = torch.linalg.solve_triangular(self._factor, self._roots * cross, upper=False)
         return self._coefficients @ cross, white
 
-    def log_probability(self, V: Tensor) -> Tensor:
+    def log_probability(self, V: Tensor, ramp: float = 1.0) -> Tensor:
+        """Return that of a finite value. It rises from 0 to 1 within `ramp` deviations of zero.
+
+        A normal tail would leave a little probability even at a point that gave minus infinity,
+        and a likelihood that rises toward it would make much of that.
+        """
         mean, white = self._project(_kernel(self._V, V))
         variance = (1 + _CURVED + _FREE - white.square().sum(0)).clamp_min(0) + _BLUR
-        return log_ndtr(mean / variance.sqrt())
+        share = (1 + mean / variance.sqrt() / ramp) / 2
+        return share.clamp(_NONE, 1).log() + _STEEP * share.clamp_max(0)
 
     def moments(self, V: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the covariance matrix of the GP."""

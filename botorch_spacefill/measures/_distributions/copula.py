@@ -46,7 +46,9 @@ class GaussianCopula(Measure):
         self.marginals = marginals = as_measure(marginals)
         marginals._check_probability("GaussianCopula")
         description, d = marginals._description, marginals.dim
-        matrix = as_tensor(by_name(correlation, "correlation", description), "correlation")
+        # Its cells are numbers, even under the name of a column that has labels.
+        numeric = Description.unnamed(d).with_names(description.given_names)
+        matrix = as_tensor(by_name(correlation, "correlation", numeric), "correlation")
         if matrix.shape != (d, d):
             raise BotorchTensorDimensionError(
                 f"correlation must be {d} x {d}, for {d} marginals, but is {tuple(matrix.shape)}."

@@ -16,7 +16,7 @@ from .posteriors import HELD_OUT, TUNING, Problem
 
 SEEDS, RIVAL_SEEDS, MODE_SEEDS = range(5), range(2), range(10)
 ROUNDS = 5  # Of importance sampling.
-FOUND = 0.05  # The share of the posterior at which a mode counts as found.
+FOUND = 0.01  # The share of the posterior at which a mode counts as found. Each has 4% or more.
 
 
 class Run(NamedTuple):
@@ -122,7 +122,7 @@ def compare(title: str, problems: dict[str, Problem]) -> None:
             counts = (
                 f"{sum(bool(r and r.found_all) for _, r in x)} of {len(x)}" for x in (runs, others)
             )
-            notes.append("Both modes were found in {} runs, and by PyVBMC in {}.".format(*counts))
+            notes.append("{}: we found both in {} runs, and PyVBMC in {}.".format(name, *counts))
         # The truth is sampled too, so an interval may miss it by three of its standard errors.
         runs, others = (
             [

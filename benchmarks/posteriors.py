@@ -164,6 +164,7 @@ TUNING = {
     "Skewed": shaped(normal(5), 3, (0.2, 0.5), gumbel),
     "Heavy tails": shaped(box(3), 4, (0.1, 0.3), student),
     "Two modes": two_modes(box(4), 5, (bell, bell), 5),
+    "Two unlike modes": two_modes(normal(3), 15, (bell, gumbel), 6),
     "Enzyme kinetics": ENZYME,
     "Logistic regression": logistic_regression(3, 40),
 }
@@ -173,7 +174,8 @@ HELD_OUT = {
     "Curved": shaped(normal(4), 12, (0.3, 0.6), snake),
     "Skewed": shaped(box(6), 13, (0.3, 0.8), skew_normal),
     "Heavy tails": shaped(normal(4), 14, (0.15, 0.4), separate_students),
-    "Two modes": two_modes(normal(3), 15, (bell, gumbel), 6),
+    "Two modes": two_modes(box(5), 16, (skew_normal, bell), 6),
+    "Two unlike modes": two_modes(normal(2), 17, (separate_students, bell), 4),
     "Growth curve": GROWTH,
     "Logistic regression": logistic_regression(6, 100),
 }

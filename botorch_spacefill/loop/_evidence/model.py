@@ -11,6 +11,7 @@ from ..._utils.random import sobol
 from ...models._fitting.weighing import MAX_FITTED
 from .opinion import Opinion
 from .prior import UnfoldedPrior
+from .scouting import scout
 from .support import Boundary
 from .trend import NO_TREND, Bell, Trend, bulk, fit_trends
 
@@ -23,8 +24,6 @@ _CAUTIOUS, _BOLD = (1.5, 1.0), (0.5, 0.4)
 _KNEE, _SHARP_KNEE = 2.0, 0.4
 _RECENT, _CLIMB = 0.25, 1.0  # It is climbing if this last share of the points gained so much.
 _STRIDES = 1.0, 0.4, 2.5  # Multiples of that move, by which a climb is continued.
-_SURPRISE = 0.5  # A value whose depth is exp(-this) of what the trend says may be on another mode.
-_SCOUTING = 0.15  # The steps around it, as a share of its distance from any better point.
 _UNLIKELY = 0.1  # A peak with this probability of a finite value is not pursued.
 _AROUND = 256  # The points that are drawn from a bell.
 _BLOCK_POINTS = 4096
@@ -47,6 +46,7 @@ class LikelihoodModel:
         order = Y.argsort(descending=True, stable=True)[: int(is_possible.sum())]
         self.best, y = X[order], (Y[order] - self.top).clamp_min(-1e100)
         U, k = prior.standard(self.best), prior.dim
+        self._values = U, y
         first, *richer = fit_trends(to_array(U), to_array(y))
         self.peaks, trend, kept = self._split_off_unseen([first, *richer][-1], U, y)
         trends = [first, trend] if richer else [first]
@@ -64,9 +64,6 @@ class LikelihoodModel:
         self.opinions = [opinion for _, opinion in ranked]
         self.losses = [loss - ranked[0][0] for loss, _ in ranked]
 
-        expected = U.new_tensor(trend(to_array(U)))
-        self._suspects = U, y, ((y / scale).asinh() - (expected / scale).asinh()) * (y < -scale)
-
         self.boundary = None
         if not is_possible.all():
             V = self.opinions[0].whiten(prior.standard(X))
@@ -80,17 +77,8 @@ class LikelihoodModel:
         return [*map(self._around, self.bells), self.best[: 2 * self.prior.dim + 4]]
 
     def scouts(self, seed: int) -> Tensor:
-        """Return points around the most surprising local best, which may be on another mode."""
-        U, y, surprises = self._suspects
-        distances = torch.cdist(U, U)
-        to_better = distances.where(y > y[:, None], torch.inf).amin(1)
-        # It must beat its neighbours, of which the first is itself.
-        is_local_best = to_better > distances.sort(1).values[:, : 3 + self.prior.dim][:, -1]
-        if not (is_suspect := is_local_best & (surprises > _SURPRISE) & to_better.isfinite()).any():
-            return self.best[:0]
-        row, k = surprises.where(is_suspect, 0).argmax(), self.prior.dim
-        steps = torch.special.ndtri(sobol(k, k, seed, U.device)) / k**0.5
-        return self.prior.feasible(self.prior.raw(U[row] + _SCOUTING * to_better[row] * steps))
+        """Return feasible points that look for other modes."""
+        return self.prior.feasible(self.prior.raw(scout(*self._values, seed)))
 
     def _around(self, bell: Bell) -> Tensor:
         """Return raw points that follow a bell times a wide normal prior, after their mode."""

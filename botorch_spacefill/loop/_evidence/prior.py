@@ -80,7 +80,7 @@ class UnfoldedPrior:
 
     def feasible(self, X: Tensor) -> Tensor:
         """Move raw points onto the chart, and keep those that are then feasible; if any can be."""
-        if self.chart is None:
+        if self.chart is None or not len(X):
             return X[:0]
         X, is_feasible = self.from_scores(self.to_scores(X).clamp(-_FARTHEST, _FARTHEST))
         return X[is_feasible]

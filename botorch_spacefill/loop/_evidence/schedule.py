@@ -116,7 +116,8 @@ class EvidenceSchedule(Schedule):
         """Return the stage's points, and the reserve that is then left."""
         X, reserve, seed = taken[:0], state.reserve, substream(state.seed, len(taken))
         if (model := self._model(state)) is not None:
-            guesses = torch.cat([model.peaks, model.strides, model.scouts(seed)])
+            first, more = model.strides.tensor_split([1])
+            guesses = torch.cat([model.peaks, first, model.scouts(seed), more])
             X = new_rows(guesses, taken)[: max(size // 2, 1)]
             exploring = int(_EXPLORING * (len(taken) + size)) - int(_EXPLORING * len(taken))
             count, unseen = max(size - exploring - len(X), 0), taken[len(state.X) :]

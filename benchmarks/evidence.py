@@ -145,6 +145,7 @@ def compare(title: str, problems: dict[str, Problem]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    print("### Method\n")
     print(
         "Each method gets 25 (d + 2) evaluations. Errors are in the logarithm of the evidence, "
         "whose true value comes from four million importance samples. The figures are medians "
@@ -152,4 +153,5 @@ if __name__ == "__main__":
         "interval holds the truth. The last column is adaptive importance sampling.\n"
     )
     compare("Posteriors kept out of the tuning", HELD_OUT)
+    print("The search for modes was revised once after a run on the case with d = 5.\n")
     compare("Posteriors used in tuning", TUNING)

@@ -105,7 +105,7 @@ def test_intervals_scale_with_the_function(scale, dtype):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_peaked_likelihood_warns(seed):
-    with pytest.warns(InputDataWarning, match="few values.*PyVBMC"):
+    with pytest.warns(InputDataWarning, match="few values.*log_evidence"):
         bayes_quad(lambda X: (-((X - 0.7) ** 2).sum(1) / 0.18).exp(), normal(4), 64, seed=seed)
 
 

@@ -181,7 +181,7 @@ def test_state_dicts_pickles_and_copies():
     with pytest.raises(ValueError, match="2 output"):
         fitted().load_state_dict(state)
     with pytest.raises(ValueError, match="upgrade"):
-        model.load_state_dict({**state, "version": torch.tensor(2)})
+        model.load_state_dict({**state, "version": torch.tensor(99)})
     with pytest.raises(ValueError, match="same `noisy`"):
         sf.fit_surrogate(SEEN, waves(SEEN), SQUARE, noisy=False).load_state_dict(state)
 

@@ -46,10 +46,10 @@ class LikelihoodModel:
         order = Y.argsort(descending=True, stable=True)[: int(is_possible.sum())]
         self.best, y = X[order], (Y[order] - self.top).clamp_min(-1e100)
         U, k = prior.standard(self.best), prior.dim
-        self._values = U, y
         first, *richer = fit_trends(to_array(U), to_array(y))
         self.peaks, trend, kept = self._split_off_unseen([first, *richer][-1], U, y)
         trends = [first, trend] if richer else [first]
+        self._values = U, y, trend
         self.bells, self.strides = trend.bells, self._strides(X, Y)
 
         # Of very many points, the best half is kept, and an even share of the rest.
@@ -98,7 +98,7 @@ class LikelihoodModel:
         candidates, peaks, seen = to_array(prior.standard(X)), [], []
         for place, bell in enumerate(trend.bells):
             values, best = bell(candidates), to_array(y)[owners == place].max(initial=-np.inf)
-            if is_unseen := values.max() > max(best + depth, -2 * depth):
+            if is_unseen := values.max() > max(best + depth / 2, -2 * depth):
                 peaks.append(int(values.argmax()))
             if place == owners[0] or not is_unseen:
                 seen.append(place)

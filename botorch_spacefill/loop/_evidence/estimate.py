@@ -32,9 +32,9 @@ class Integrated(NamedTuple):
 def summed_exactly(X: Tensor, Y: Tensor, weights: Tensor) -> Integrated:
     """Return it for a finite prior that gives these weights to the values, and no others any."""
     logs = weights.log() + Y
-    value, kept = logs.logsumexp(0), logs.softmax(0) > 0
-    rounding = torch.finfo(Y.dtype).eps * value.abs()
-    return Integrated(value, Reach(rounding, rounding), X[kept], logs.softmax(0)[kept], [])
+    value, shares = logs.logsumexp(0), logs.softmax(0)
+    rounding, kept = torch.finfo(Y.dtype).eps * value.abs(), shares > 0
+    return Integrated(value, Reach(rounding, rounding), X[kept], shares[kept], [])
 
 
 def integrate_model(

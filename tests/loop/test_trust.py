@@ -164,11 +164,6 @@ def test_a_point_outside_a_log_normal_law_can_still_be_told():
     assert loop.run(lambda X: X, 12).mean.item() == pytest.approx(math.exp(0.045), abs=2e-3)
 
 
-@pytest.mark.xfail(
-    reason="The loop leaves 0.37 of one design's squared error over 32 seeds, not under 0.25.",
-    raises=AssertionError,
-    strict=False,
-)
 def test_the_points_beat_one_design_under_the_same_models():
     def error(seed, **options):
         result = bayes_quad(

@@ -18,8 +18,6 @@ REACH = 4.0  # The farthest normal score in a tail. Users' functions may fail on
 _KNEE = 8  # The power that bends widened scores towards REACH, and leaves those below 3 nearly so.
 _SMOOTHNESS, _NOISY_SMOOTHNESS = 1.5, 0.5  # Against noise, points are best spent in the bulk.
 _WIDEST = 1.55  # More would crowd the points at REACH.
-# A small design in fewer inputs settles sooner, and its last polish is lost when its points move.
-_FULL_EFFORT_AXES, _SMALL = 6, 128
 _TAPER = 3  # An axis tapers if its density falls by this factor towards an end.
 
 
@@ -65,10 +63,8 @@ class Strata:
         """
         old, total = self._locate(taken), count + len(taken)
         baseline = self.points(old) if self.tapered.any() else taken
-        effort = min((self.chart.dim / _FULL_EFFORT_AXES) ** 2, 1) if count <= _SMALL else 1.0
-        design = draw_design(
-            self.target.measure, count, X_baseline=baseline, seed=seed, effort=effort
-        )
+        # Less effort would not do: the points move only a little, so their pairing lasts.
+        design = draw_design(self.target.measure, count, X_baseline=baseline, seed=seed)
         U = self.chart.to_cube(design.double())
         generator = torch.Generator().manual_seed(seed)
         for axis in self.continuous.nonzero()[:, 0].tolist():

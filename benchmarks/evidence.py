@@ -12,9 +12,9 @@ from scipy import special, stats
 import botorch_spacefill as sf
 
 from .common import optional, table
-from .posteriors import HELD_OUT, TUNING, Problem
+from .posteriors import HELD_OUT, TUNING, Problem, random_pair
 
-SEEDS, RIVAL_SEEDS, MODE_SEEDS = range(5), range(2), range(10)
+MODE_SEEDS, SAMPLING_SEEDS, PAIRS = range(10), range(10), range(4)
 ROUNDS = 5  # Of importance sampling.
 FOUND = 0.01  # The share of the posterior at which a mode counts as found. Each has 4% or more.
 
@@ -110,31 +110,33 @@ def summary(runs: list[tuple[float, Run | None]]) -> list:
     ]
 
 
-def compare(title: str, problems: dict[str, Problem]) -> None:
-    print(f"### {title}")
+def widened(run: Run, error: float) -> Run:
+    """The truth is sampled too, so an interval may miss it by three of its standard errors."""
+    return run._replace(lower=run.lower - 3 * error, upper=run.upper + 3 * error)
+
+
+def compare(title: str, problems: dict[str, Problem], seeds: int, rival_seeds: int) -> None:
+    print(f"### {title}\n\nSeeds for each posterior: {seeds} for us, and {rival_seeds} for PyVBMC.")
     rows, own, rival, sampled, notes = [], [], [], [], []
     for name, problem in problems.items():
-        (truth, error), has_modes = problem.log_evidence(), len(problem.modes) > 1
-        runs = [(truth, ours(problem, seed)) for seed in (MODE_SEEDS if has_modes else SEEDS)]
-        others = [(truth, pyvbmc(problem, seed)) for seed in RIVAL_SEEDS]
-        plain = [abs(importance_sampling(problem, seed) - truth) for seed in MODE_SEEDS]
+        truth, error = problem.log_evidence()
+        has_modes = len(problem.modes) > 1 and problems is HELD_OUT
+        runs = [ours(problem, seed) for seed in (MODE_SEEDS if has_modes else range(seeds))]
+        others = [pyvbmc(problem, seed) for seed in range(rival_seeds)]
+        plain = [abs(importance_sampling(problem, seed) - truth) for seed in SAMPLING_SEEDS]
         if has_modes:
             counts = (
-                f"{sum(bool(r and r.found_all) for _, r in x)} of {len(x)}" for x in (runs, others)
+                f"{sum(bool(r and r.found_all) for r in x)} of {len(x)}" for x in (runs, others)
             )
             notes.append("{}: we found both in {} runs, and PyVBMC in {}.".format(name, *counts))
-        # The truth is sampled too, so an interval may miss it by three of its standard errors.
-        runs, others = (
-            [
-                (t, r and r._replace(lower=r.lower - 3 * error, upper=r.upper + 3 * error))
-                for t, r in each
-            ]
-            for each in (runs[: len(SEEDS)], others)
+        mine, theirs = (
+            [(truth, run and widened(run, error)) for run in each]
+            for each in (runs[:seeds], others)
         )
         rows.append(
-            [name, len(problem.prior), *summary(runs), *summary(others), float(np.median(plain))]
+            [name, len(problem.prior), *summary(mine), *summary(theirs), float(np.median(plain))]
         )
-        own, rival, sampled = own + runs, rival + others, sampled + plain
+        own, rival, sampled = own + mine, rival + theirs, sampled + plain
     rows.append(["**All**", "", *summary(own), *summary(rival), float(np.median(sampled))])
     columns = "error", "covered", "seconds"
     header = [f"{who}: {column}" for who in ("Ours", "PyVBMC") for column in columns]
@@ -143,15 +145,32 @@ def compare(title: str, problems: dict[str, Problem]) -> None:
     print(*notes, f"Of our {len(own)} runs, {unsettled} said that they had not settled.\n")
 
 
+def random_pairs() -> None:
+    print(f"""### Random pairs of modes
+
+One run on each of {len(PAIRS)} new pairs for each d. The modes have equal mass, and are normal,
+skewed or bent. A run misleads if it says that it has settled, but its interval is wrong.""")
+    rows = []
+    for d in range(2, 7):
+        runs = []
+        for seed in PAIRS:
+            truth, error = (problem := random_pair(d, seed)).log_evidence()
+            runs.append((truth, widened(ours(problem, seed), error)))
+        misled = sum(run.is_settled and not run.lower <= t <= run.upper for t, run in runs)
+        rows.append([d, sum(run.found_all for _, run in runs), *summary(runs)[:2], misled])
+    table(["d", "Found both", "Error", "Covered", "Misled"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("### Method\n")
     print(
         "Each method gets 25 (d + 2) evaluations. Errors are in the logarithm of the evidence, "
         "whose true value comes from four million importance samples. The figures are medians "
-        f"over {len(SEEDS)} seeds, or {len(RIVAL_SEEDS)} for PyVBMC, and how often the 95% "
-        "interval holds the truth. The last column is adaptive importance sampling.\n"
+        "over the runs, and how often the 95% interval holds the truth. The last column is "
+        "adaptive importance sampling.\n"
     )
-    compare("Posteriors kept out of the tuning", HELD_OUT)
-    print("The search for modes was revised once after a run on the case with d = 5.\n")
-    compare("Posteriors used in tuning", TUNING)
+    compare("Posteriors kept out of the tuning", HELD_OUT, 5, 2)
+    print("We had seen failures on the two modes with d = 5 when we chose how to seek modes.\n")
+    random_pairs()
+    compare("Posteriors used in tuning", TUNING, 3, 1)

@@ -106,6 +106,24 @@ def two_modes(prior: list, seed: int, shapes: tuple[Callable, Callable], gap: fl
     return Problem(prior, log_likelihood, np.array([step, -step]))
 
 
+def random_pair(d: int, seed: int) -> Problem:
+    """Return two modes of equal mass, each normal, skewed or bent, at least 4 apart in the box."""
+    rng, centres = np.random.default_rng([d, seed]), np.zeros((2, d))
+    while np.linalg.norm(centres[0] - centres[1]) < 4:
+        centres = rng.uniform(-3, 3, (2, d))
+    scales = np.exp(rng.uniform(np.log(0.12), np.log(0.5), (2, d)))
+    matrices = stats.special_ortho_group.rvs(d, 2, rng) / scales[:, None]
+    shapes = rng.choice([bell, skew_normal, banana, snake], 2, p=[0.4, 0.3, 0.15, 0.15])
+    # Skewing two columns leaves a quarter of the mass, and bending leaves all of it.
+    heights = np.log(4) * (shapes == skew_normal) - np.log(scales).sum(1)
+
+    def log_likelihood(X: np.ndarray) -> np.ndarray:
+        parts = zip(shapes, centres, matrices, heights, strict=True)
+        return np.logaddexp(*(shape((X - c) @ matrix) + h for shape, c, matrix, h in parts))
+
+    return Problem(box(d), log_likelihood, centres)
+
+
 def fitted(prior: list, log_likelihood: Callable, guess: list) -> Problem:
     problem = Problem(prior, log_likelihood, np.array([guess], float))
     best = optimize.minimize(lambda x: -problem.log_joint(x[None])[0], guess, method="Nelder-Mead")

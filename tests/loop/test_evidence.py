@@ -13,6 +13,8 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 import botorch_spacefill as sf
+from benchmarks.posteriors import random_pair
+from botorch_spacefill.loop._evidence.scouting import Scouts
 from botorch_spacefill.loop._evidence.trend import Bell, _Problem
 
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
@@ -79,6 +81,52 @@ def test_two_separate_modes_are_both_found():
 
 
 @quiet
+def test_the_interval_allows_for_a_broad_mode_that_the_points_barely_cover():
+    # Beside a sharp mode the GP's lengthscales are short, so it vouches for little of the other.
+    problem = random_pair(2, 101)
+    result = sf.log_evidence(problem.log_likelihood, problem.prior, 100, seed=101, numpy=True)
+    grid = torch.cartesian_prod(*[torch.linspace(-4.99, 4.99, 500, dtype=torch.float64)] * 2)
+    lower, upper = result.interval()
+    assert lower < special.logsumexp(problem.log_likelihood(grid.numpy()), b=1 / len(grid)) < upper
+
+
+@pytest.mark.parametrize("known", [1, 2])
+def test_scouts_find_a_mode_that_is_not_known_and_keep_away_from_those_that_are(known):
+    def depth(U, centres):
+        return (torch.cdist(U, centres) / 0.09).square().amin(1) / 2
+
+    def found(seed):
+        generator = torch.Generator().manual_seed(seed)
+        centres, U, starts = (
+            3.4 * torch.rand(n, 5, generator=generator, dtype=torch.float64) - 1.7
+            for n in (known + 1, 35, 300)
+        )
+        centres = 0.7 * centres
+        for stage in range(8):
+            scouts = Scouts(U, depth(U, centres), centres[:known])
+            new = scouts.propose(6, starts, lambda U: U.clamp(-1.7, 1.7), stage)
+            assert depth(new, centres[:known]).min() > 9
+            U = torch.cat([U, new])
+        return depth(U, centres[known:]).min() < 9
+
+    # That region is 1e-4 of the box, so as many random points would find it in 1% of the runs.
+    assert sum(map(found, range(30))) >= 20
+
+
+@pytest.mark.sweep()
+@quiet
+@pytest.mark.parametrize("seed", range(3))
+def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs(seed):
+    def log_likelihood(X):
+        skew = torch.special.log_ndtr(4 * (X[:, :2] - 0.3) / 0.03).sum(1) + math.log(4)
+        return torch.logaddexp(peak(X, 0.3) + skew, peak(X, [0.7, 0.6, 0.3, 0.7], 0.025))
+
+    result = sf.log_evidence(log_likelihood, [[0] * 4, [1] * 4], 150, seed=seed)
+    check(result, math.log(2), 0.15)
+
+
+@pytest.mark.sweep(0)
+@quiet
 @pytest.mark.parametrize(("limit", "truth"), [(0.8, math.log(0.5)), (0.6, 0.0)])
 def test_minus_infinity_is_an_ordinary_value(limit, truth):
     def log_likelihood(X):
@@ -99,6 +147,7 @@ def test_a_peak_in_the_impossible_region_is_not_pursued():
     check(result, stats.norm.logsf(5), 0.1)
 
 
+@pytest.mark.sweep(1)
 @settled
 @pytest.mark.parametrize("kind", ["triangle", "mixture", "labels"])
 def test_a_constrained_prior(kind):
@@ -148,6 +197,7 @@ def test_noise_is_averaged_out():
     assert 0.1 < result.interval()[1] - result.interval()[0] < 1
 
 
+@pytest.mark.sweep(1)
 @quiet
 @pytest.mark.parametrize("value", [0.0, -7.0])
 def test_a_flat_likelihood(value):

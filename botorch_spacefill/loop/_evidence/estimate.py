@@ -11,9 +11,10 @@ from ...analysis._estimate import Reach
 from .model import LikelihoodModel
 from .sampler import WeightedPoints, effective_size, resample, sample_for
 
-_SAMPLE, _NODES, _POSTERIOR = 2**16, 768, 2**13
+_SAMPLE, _NODES, _POSTERIOR = 2**15, 768, 2**13
 # The factors of the draws' spread, and of the change since an earlier fit, in the standard error.
 _WIDENING, _CHANGE = 1.5, 0.6
+_WITHHELD = 0.7  # That of the mass that caution leaves out. A 95% interval then goes well past it.
 _UNKNOWN = 10.0  # A difference in log evidence that is as bad as knowing nothing.
 _RIVALRY = 5.0  # An opinion that predicts this much worse, in log probability, counts 1 / e.
 _SETTLED, _LEAST_EFFECTIVE = 0.25, 100  # A standard error, and the size of a sample.
@@ -67,7 +68,10 @@ def integrate_model(
     changes = _drawn_changes(model, X, shares, seed)
     # A replicate may have missed the posterior altogether.
     replicates = sums[1:].clamp_min(sums[0] - _UNKNOWN)
-    reach = Reach(*(side.hypot(more) for side in Reach.of(_WIDENING * changes, replicates)))
+    below, above = (side.hypot(more) for side in Reach.of(_WIDENING * changes, replicates))
+    # The mass that caution left out may well be there.
+    withheld = (shares.log() + model.withheld(X)).logsumexp(0).clamp_max(_UNKNOWN)
+    reach = Reach(below, above.hypot(_WITHHELD * withheld))
     doubts = {
         "the best value was still rising": len(model.strides) > 0,
         "a peak that the values point to has not been visited": len(model.peaks) > 0,

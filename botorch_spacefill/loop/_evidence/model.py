@@ -11,7 +11,7 @@ from ..._utils.random import sobol
 from ...models._fitting.weighing import MAX_FITTED
 from .opinion import Opinion
 from .prior import UnfoldedPrior
-from .scouting import scout
+from .scouting import Scouts
 from .support import Boundary
 from .trend import NO_TREND, Bell, Trend, bulk, fit_trends
 
@@ -25,7 +25,8 @@ _KNEE, _SHARP_KNEE = 2.0, 0.4
 _RECENT, _CLIMB = 0.25, 1.0  # It is climbing if this last share of the points gained so much.
 _STRIDES = 1.0, 0.4, 2.5  # Multiples of that move, by which a climb is continued.
 _UNLIKELY = 0.1  # A peak with this probability of a finite value is not pursued.
-_AROUND = 256  # The points that are drawn from a bell.
+_LOW = 3  # In bulks. A lower bell is of no account.
+_AROUND, _STARTS = 256, 300  # The points drawn from a bell, and from the prior for the scouts.
 _BLOCK_POINTS = 4096
 
 
@@ -49,7 +50,7 @@ class LikelihoodModel:
         first, *richer = fit_trends(to_array(U), to_array(y))
         self.peaks, trend, kept = self._split_off_unseen([first, *richer][-1], U, y)
         trends = [first, trend] if richer else [first]
-        self._values = U, y, trend
+        self._values, self._trend = (X, Y), trend
         self.bells, self.strides = trend.bells, self._strides(X, Y)
 
         # Of very many points, the best half is kept, and an even share of the rest.
@@ -76,9 +77,35 @@ class LikelihoodModel:
         """Return sets of raw points around which the posterior may lie."""
         return [*map(self._around, self.bells), self.best[: 2 * self.prior.dim + 4]]
 
-    def scouts(self, seed: int) -> Tensor:
-        """Return feasible points that look for other modes."""
-        return self.prior.feasible(self.prior.raw(scout(*self._values, seed)))
+    def lower_tops(self) -> Tensor:
+        """A bell that was fitted to its slopes alone may be too low, so visit its top once."""
+        seen, k = to_array(self.prior.standard(self.best)), self.prior.dim
+        tops = [
+            bell.centre
+            for bell in self.bells
+            if -_LOW * bulk(k) < bell.height < -1 and bell(seen).max() < bell.height - 0.5
+        ]
+        return self.prior.feasible(self.prior.raw(self.best.new_tensor(np.reshape(tops, (-1, k)))))
+
+    def scouts(self, count: int, unseen: Tensor, seed: int) -> Tensor:
+        """Return up to `count` feasible points that look for other modes.
+
+        They keep away from the `unseen` points, which are pending or have failed.
+        """
+        prior, (X, Y) = self.prior, self._values
+        if prior.chart is None or not count:
+            return X[:0]
+        U = prior.standard(torch.cat([X, unseen]))
+        depths = torch.nn.functional.pad(self.top - Y, (0, len(unseen)), value=math.inf)
+        good = prior.standard(self.best[: int((depths < bulk(prior.dim)).sum())])
+        _, firsts = np.unique(self._trend.owners(to_array(good)), return_index=True)
+
+        def feasible(U: Tensor) -> Tensor:
+            return prior.standard(prior.feasible(prior.raw(U)))
+
+        starts = prior.standard(prior.sample.roll(-len(U) * _STARTS, 0)[:_STARTS])
+        found = Scouts(U, depths, good[firsts.tolist()]).propose(count, starts, feasible, seed)
+        return prior.feasible(prior.raw(found))
 
     def _around(self, bell: Bell) -> Tensor:
         """Return raw points that follow a bell times a wide normal prior, after their mode."""
@@ -114,6 +141,11 @@ class LikelihoodModel:
             self.prior.raw(new + X.new_tensor(_STRIDES)[:, None] * (new - old))
         )
 
+    def withheld(self, X: Tensor) -> Tensor:
+        """Return by how much caution lowers `log_density`."""
+        U, opinion = self.prior.standard(X), self.opinions[0]
+        return opinion.values(U, 0.0) - opinion.values(U, _CAUTIOUS[0])
+
     def log_density(self, X: Tensor, opinion: int = 0, is_bold: bool = False) -> Tensor:
         """Return the logarithm of the likelihood that the estimate integrates.
 
@@ -122,7 +154,7 @@ class LikelihoodModel:
         caution, ramp = _BOLD if is_bold else _CAUTIOUS
 
         def block(U: Tensor) -> Tensor:
-            values = self.opinions[opinion].values(U, caution)
+            values = self.opinions[opinion].values(U, caution, is_quick=is_bold)
             if self.boundary is None:
                 return values
             return values + self.boundary.log_probability(self.opinions[0].whiten(U), ramp)

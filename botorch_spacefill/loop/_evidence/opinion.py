@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._utils.inputs import to_array
 from ...measures import GaussianMeasure
-from ...models._average import Values
+from ...models._average import Average, Values
 from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.families import UNKNOWN_NOISE, Family, Prior, Smooth
-from ...models._fitting.members import Sample
+from ...models._fitting.members import Part, Sample
 from ...models._fitting.weighing import fit_sample
 from .trend import Trend
 
@@ -70,7 +70,8 @@ class Opinion:
         sample = _Residuals(self.whiten(U), self._squeeze(y) - self._trend(U), shape, noisy)
         self.average, is_near = fit_sample(sample), y >= -_NEAR * scale
 
-        best = self.average.parts[0].solution
+        likeliest = Part(self.average.parts[0].member, sample.y, 1.0, self.average.parts[0].optimum)
+        self._quick, best = Average(sample, [likeliest], []), likeliest.solution
         variances = sample.unit**2 * best.scale / best.system.diagonal * (1 + (y / self._knee) ** 2)
         self.loss = float((variances.log() + best.surprises())[is_near].sum()) / 2
         self.near = int(is_near.sum())
@@ -88,20 +89,23 @@ class Opinion:
     def whiten(self, U: Tensor) -> Tensor:
         return (U - self._middle) @ self._whitening
 
-    def _moments(self, U: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
-        sample = self.average.sample
-        mean, spread = self.average.moments(Values(sample.coordinates(self.whiten(U))), joint)
+    def _moments(self, average: Average, U: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        sample = average.sample
+        mean, spread = average.moments(Values(sample.coordinates(self.whiten(U))), joint)
         return self._trend(U) + sample.shift + sample.unit * mean, self._unit**2 * spread
 
     def covariance(self, U: Tensor) -> Tensor:
         """Return that of the log-likelihood, with the squeeze taken as linear at the mean."""
-        mean, covariance = self._moments(U, joint=True)
+        mean, covariance = self._moments(self.average, U, joint=True)
         slopes = (mean / self._knee).clamp(-3, 0).cosh()
         return slopes * covariance * slopes[:, None]
 
-    def values(self, U: Tensor, caution: float) -> Tensor:
-        """Return the mean, lowered where it is a guess: exp would make a peak of any overshoot."""
-        mean, variance = self._moments(U, joint=False)
+    def values(self, U: Tensor, caution: float, is_quick: bool = False) -> Tensor:
+        """Return the mean, lowered where it is a guess: exp would make a peak of any overshoot.
+
+        If it `is_quick`, it asks only the likeliest GP.
+        """
+        mean, variance = self._moments(self._quick if is_quick else self.average, U, joint=False)
         low = mean - caution * (variance.sqrt() - _TRUSTED).relu()
         return low.where(low > 0, self._knee * (low / self._knee).clamp_min(-100).sinh())
 

@@ -22,7 +22,8 @@ from .picking import pick_points
 from .prior import UnfoldedPrior
 from .result import Evidence
 
-_EXPLORING = 0.15  # The share of the later points that keep to a design of the whole prior.
+# The shares of the later points that scout for other modes, and that keep to a design of the prior.
+_SCOUTING, _EXPLORING = 0.27, 0.06
 _GROWTH = 0.12  # Each stage adds this share of the points so far.
 _EARLIER = 0.8  # The share of the values whose model the last one is compared with.
 _PATIENCE = 3  # A tolerance stops no run before it has so many times the initial design.
@@ -117,12 +118,18 @@ class EvidenceSchedule(Schedule):
         X, reserve, seed = taken[:0], state.reserve, substream(state.seed, len(taken))
         if (model := self._model(state)) is not None:
             first, more = model.strides.tensor_split([1])
-            guesses = torch.cat([model.peaks, first, model.scouts(seed), more])
+            guesses = torch.cat([model.peaks, first, model.lower_tops(), more])
             X = new_rows(guesses, taken)[: max(size // 2, 1)]
-            exploring = int(_EXPLORING * (len(taken) + size)) - int(_EXPLORING * len(taken))
-            count, unseen = max(size - exploring - len(X), 0), taken[len(state.X) :]
+            exploring, scouting = (
+                int(share * (len(taken) + size)) - int(share * len(taken))
+                for share in (_EXPLORING, _SCOUTING)
+            )
+            count, unseen = max(size - exploring - scouting - len(X), 0), taken[len(state.X) :]
             known = torch.cat([taken, X])
             X = torch.cat([X, pick_points(model, count, known, unseen, seed, state.noisy)])
+            # The scouts also get what a posterior that is well known leaves over.
+            scouts = model.scouts(max(size - exploring - len(X), 0), unseen, seed)
+            X = torch.cat([X, new_rows(scouts, torch.cat([taken, X]))])
         known = torch.cat([taken, X])
         if len(reserve := new_rows(reserve, known)) < (missing := size - len(X)):
             count = math.ceil(_EXPLORING * min(budget - len(taken), 4 * len(taken)))

@@ -76,8 +76,11 @@ def error(values: Tensor, given: float = DOUBLE) -> Tensor:
 
 def same(first: Tensor, second: Tensor, given: float = DOUBLE) -> Tensor:
     """Compare float64 values elementwise; `given` is the precision that the first came in."""
-    gaps = (first.detach() - second.detach()).abs()
-    return (first == second) | (gaps <= torch.maximum(error(first, given), error(second)))
+    gaps, equal = (first.detach() - second.detach()).abs(), first == second
+    # Kernels compare labels in bulk, and as a rule no pair is so close that its errors matter.
+    if torch.equal(gaps <= 2 * max(given, SINGLE) * first.detach().abs(), equal):
+        return equal
+    return equal | (gaps <= torch.maximum(error(first, given), error(second)))
 
 
 def distinct(values: Tensor) -> Tensor:

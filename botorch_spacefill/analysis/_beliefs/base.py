@@ -137,14 +137,14 @@ class Belief:
 
         anchors = self.measure._frugal_sample(_ANCHORS, substream(SAMPLE_SEED, 0))
         moments, q = self.moments_with(anchors), X.shape[1]
-        whitening = _inverse_root(moments(anchors[:, None]).cross[..., 0, :]).unsqueeze(-3)
-        z, means, parts = normal(*self.shape, 1, _ANCHORS), [], []
+        whitening = _inverse_root(moments(anchors[:, None]).cross[..., 0, :])
+        z, means, parts = normal(*self.shape, _ANCHORS), [], []
         size = min(self.block, _BLOCK_ENTRIES // (self.shape.numel() * (q + _ANCHORS)))
         for sets in X.split(max(size // q, 1)):
             mean, among, cross, outcome = moments(sets)
-            loadings = _within(cross @ whitening, among.diagonal(dim1=-2, dim2=-1))
+            loadings = _within(_times(cross, whitening), among.diagonal(dim1=-2, dim2=-1))
             residual = matrix_root(among - loadings @ loadings.mT) @ normal(*mean.shape)
-            offsets = (loadings @ z + residual).movedim(-1, 0)
+            offsets = (_times(loadings, z) + residual).movedim(-1, 0)
             means.append(outcome(mean[None])[0])
             parts.append(outcome(mean + torch.cat([offsets, -offsets])))
         return self.pooled(torch.cat(means, -2)), self.members_as_draws(torch.cat(parts, -2))
@@ -156,6 +156,11 @@ class Belief:
 def matrix_root(covariance: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(covariance)
     return vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
+
+
+def _times(sets: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply `... x b x q x a` by `... x a x k`. Broadcasting would copy the matrix b times."""
+    return (sets.flatten(-3, -2) @ matrix).unflatten(-2, sets.shape[-3:-1])
 
 
 def _inverse_root(covariance: Tensor) -> Tensor:

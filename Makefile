@@ -3,15 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN = $(VENV)/bin
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-all lint docs benchmarks
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-plot $(VENV)/.extra-tables
 	$(BIN)/python tutorials/study.py
 
 test: $(VENV)/.extra-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(PYTEST) --quick
+
+test-all: $(VENV)/.extra-test
+	$(PYTEST)
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .

@@ -1,11 +1,21 @@
 """Settings shared by the tests and the doctests."""
 
+import gc
+from collections import Counter
+from functools import cache
+
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 from hypothesis import HealthCheck, settings
+
+from botorch_spacefill.generators import _steps
+from botorch_spacefill.generators._cube.one_shot import cube_design
 
 # The problems are small and run in parallel workers, so more threads only contend.
 torch.set_num_threads(1)
+# BoTorch would spend a minute on compiling a faster version of its hypervolume code.
+logei._load_attempted = True
 
 settings.register_profile(
     "seeded",
@@ -17,8 +27,40 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_TESTS_OF_DESIGNS = "generators", "project"
+_remembered = cache(cube_design)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Leave out most cases of the sweeps.")
+
+
+def pytest_collection_modifyitems(config, items):
+    seen, kept, dropped = Counter(), [], []
+    for item in items:
+        seen[test := item.nodeid.partition("[")[0]] += 1
+        mark = item.get_closest_marker("sweep") if config.getoption("quick") else None
+        (kept if mark is None or seen[test] - 1 in mark.args else dropped).append(item)
+    items[:] = kept
+    config.hook.pytest_deselected(items=dropped)
+    gc.freeze()  # Or else every full collection would visit all of torch and Ax again.
+
 
 @pytest.fixture(autouse=True)
 def _seed(doctest_namespace):
     doctest_namespace["torch"] = torch
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _share_designs(request, monkeypatch):
+    """Most tests begin with one of a few designs on a cube, so each is annealed only once."""
+
+    def shared(*sizes, **options):
+        is_plain = not any(map(torch.is_tensor, options.values()))
+        return (
+            _remembered(*sizes, **options).clone() if is_plain else cube_design(*sizes, **options)
+        )
+
+    if request.path.parent.name not in _TESTS_OF_DESIGNS:
+        monkeypatch.setattr(_steps, "cube_design", shared)

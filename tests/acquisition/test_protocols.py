@@ -135,6 +135,7 @@ def direct(kind, fitted, measure):
 REAL = RangeParameterConfig("x", (1.0, 3.0), "float")
 
 
+@pytest.mark.sweep(1, 3)
 @pytest.mark.parametrize("kind", MAKERS)
 def test_ax_counts_each_trial_once_and_choices_as_choices(kind, tmp_path):
     choice = ChoiceParameterConfig("c", ["a", "b", "c"], "str", is_ordered=False)
@@ -168,6 +169,7 @@ def test_a_range_with_a_step_is_even_in_the_default_measure():
     assert_close(acquisition(Z), direct(kind, acquisition.model, measure)(Z))
 
 
+@pytest.mark.sweep(0, 2)
 @pytest.mark.parametrize("kind", MAKERS)
 def test_ax_integrates_at_the_target_fidelity(kind):
     _, acquisition = client_with(kind, [REAL, RangeParameterConfig("s", (0.1, 1.0), "float")], "s")

@@ -100,6 +100,7 @@ def test_a_failure_probability_comes_from_the_margin_and_not_the_indicator():
         sf.bayes_quad(lambda X: 1.0 * (X[:, 0] < X[:, 1]), inputs, 128, seed=0)
 
 
+@pytest.mark.sweep(0, 1, 4)
 @pytest.mark.parametrize("kind", ["outputs", "batch", "list", "ensemble", "plain"])
 def test_the_values_are_the_statistics_of_the_posterior_mean(kind):
     model, (nodes, weights) = models.MODELS[kind](), gauss_grid(BOUNDS, 64)

@@ -3,6 +3,7 @@
 import math
 import pickle
 from contextlib import nullcontext
+from functools import cache
 from itertools import permutations, product
 
 import numpy as np
@@ -65,6 +66,7 @@ def on_rows(X, y, weights):
     return explained
 
 
+@cache
 def four_inputs(kind):
     X = sf.draw_design(CUBE, 20, seed=0)
     Y = (X.prod(1) * 8 + (3 * X[:, 0] * X[:, 2]).sin() + X[:, 1])[:, None]
@@ -73,6 +75,7 @@ def four_inputs(kind):
     return shaken(SingleTaskGP(X, Y))
 
 
+@pytest.mark.sweep(0, 3, 4, 7)
 @pytest.mark.parametrize("kind", ["surrogate", "GP"])
 @pytest.mark.parametrize("groups", [None, [[3, 0]], [[2], [1, 3], [0]], [[0, 1, 2, 3]]])
 def test_groups_and_effects_are_exact_for_independent_inputs(kind, groups):
@@ -94,6 +97,7 @@ def test_groups_and_effects_are_exact_for_independent_inputs(kind, groups):
     assert_close(effects.value[0], shapley(explained, every), rtol=0, atol=1e-7)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("fit", [default_gp, sf.fit_surrogate])
 def test_few_runs_of_ishigami_give_wide_intervals_and_a_warning(fit):
     bounds = math.pi * BOUNDS.new_tensor([[-1.0] * 3, [1.0] * 3])
@@ -107,6 +111,7 @@ def test_few_runs_of_ishigami_give_wide_intervals_and_a_warning(fit):
     assert torch.stack(held).double().mean() >= 0.85
 
 
+@pytest.mark.sweep(0, 1)
 @pytest.mark.parametrize("fit", [default_gp, sf.fit_surrogate])
 @pytest.mark.parametrize("seed", range(3))
 def test_pure_noise_is_flagged(fit, seed):
@@ -275,6 +280,7 @@ def test_a_short_table_gets_a_warning():
         sf.shapley_effects(model, sf.ProductMeasure(sf.DiscreteMeasure(table), {"w": (0, 1)}))
 
 
+@pytest.mark.sweep(1, 2)
 @pytest.mark.parametrize("kind", ["batch, outputs", "list", "ensemble", "radial Matern"])
 def test_two_inputs_split_their_interaction_in_any_model(kind):
     model = models.MODELS[kind]()

@@ -38,6 +38,7 @@ def test_the_mean_distance_between_exponential_points():
     assert -sf.energy(sf.DistanceKernel(), measure).item() == pytest.approx(mean, rel=1e-10)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     "make",
     [

@@ -57,6 +57,7 @@ def test_a_standard_size_gives_an_orthogonal_array(n, sizes):
     assert len(X.unique(dim=0)) == n and not any(map(np.ptp, tables(X, sizes)))
 
 
+@pytest.mark.sweep(0, 5)
 @pytest.mark.parametrize("kind", ["discrete_dims", "cat_dims"])
 @pytest.mark.parametrize(
     ("n", "sizes"), [(12, [2] * 11), (9, [3] * 4), (8, [2] * 7), (25, [5] * 6), (16, [4] * 5)]
@@ -76,6 +77,7 @@ def test_main_effects_are_separate_whenever_the_points_are_enough(sizes, spare, 
     assert len(X.unique(dim=0)) == len(X) and all(np.ptp(H.sum(0)) <= 1 for H in effects(X, sizes))
 
 
+@pytest.mark.sweep(0, 3, 4)
 @pytest.mark.parametrize("kind", ["discrete_dims", "cat_dims"])
 @pytest.mark.parametrize(
     ("n", "sizes"), [(18, [3, 3, 3, 2]), (20, [3, 4, 2]), (14, [2] * 5), (200, [5, 4, 3])]

@@ -59,6 +59,7 @@ def test_one_failure_costs_the_next_plate_one_well():
     assert nodes(client)[8:] == ["SpaceFilling", "MBM", "MBM"]
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(3))
 def test_each_plate_at_a_fixed_temperature_is_balanced(seed):
     client = new_client([RangeParameterConfig("T", (20, 100), "float"), SOLVENT, *SQUARE])

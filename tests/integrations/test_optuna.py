@@ -228,6 +228,7 @@ enqueue_design(study, space, 8, top_up=True)
 """
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("journal", [False, True])
 def test_processes_that_start_together_queue_one_design(tmp_path, journal):
     storage = name = str(tmp_path / "log") if journal else f"sqlite:///{tmp_path / 'study.db'}"

@@ -131,6 +131,7 @@ def test_dask_jobs_that_outlive_an_interrupt_are_not_repeated(dask, tmp_path):
     assert len(result.X) == log.read_text().count("call") == 4
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("method", ["square", "requires_grad_"])
 def test_a_process_pool_whose_workers_exit(method):
     f, context = methodcaller(method), multiprocessing.get_context("spawn")

@@ -38,6 +38,7 @@ def holds(result, exact):
     return lower <= exact <= upper
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.filterwarnings("ignore:A few values")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_hinge_near_an_end_is_found(seed):
@@ -45,6 +46,7 @@ def test_a_hinge_near_an_end_is_found(seed):
     assert holds(result, 0.58) and result.mean.item() == pytest.approx(0.58, abs=0.01)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wave_that_stratum_centres_alias_does_not_stop_the_run(seed):
     def f(X):
@@ -66,6 +68,7 @@ def test_a_tolerance_is_confirmed_on_fresh_points():
     assert loop.run(f, 60, tolerance=1e-3).mean.item() == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(2))
 def test_a_bowl_in_ten_dimensions(seed):
     result = bayes_quad(lambda X: ((X - 0.5) ** 2).sum(1), cube(10), 40, seed=seed)
@@ -103,12 +106,14 @@ def test_intervals_scale_with_the_function(scale, dtype):
     assert len(run(scale, num_initial=4, tolerance=1e-7 * scale).X) == 14
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_peaked_likelihood_warns(seed):
     with pytest.warns(InputDataWarning, match="few values.*log_evidence"):
         bayes_quad(lambda X: (-((X - 0.7) ** 2).sum(1) / 0.18).exp(), normal(4), 64, seed=seed)
 
 
+@pytest.mark.sweep(*range(7))
 @pytest.mark.parametrize(
     ("f", "measure", "exact"),
     [
@@ -121,12 +126,13 @@ def test_a_peaked_likelihood_warns(seed):
         (lambda X: (X.norm(dim=1) / 2**0.5).cos(), normal(3), math.exp(-0.25) / 2),
     ],
 )
-def test_intervals_allow_for_the_tails_beyond_the_points(f, measure, exact):
-    for n, seed in itertools.product((32, 64), range(4)):
-        result = bayes_quad(f, measure, n, seed=seed)
-        assert holds(result, exact) and result.mean.item() == pytest.approx(exact, rel=0.05)
+@pytest.mark.parametrize(("n", "seed"), [*itertools.product((32, 64), range(4))])
+def test_intervals_allow_for_the_tails_beyond_the_points(f, measure, exact, n, seed):
+    result = bayes_quad(f, measure, n, seed=seed)
+    assert holds(result, exact) and result.mean.item() == pytest.approx(exact, rel=0.05)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(8))
 def test_intervals_allow_for_growth_past_the_outermost_point(seed):
     # The points stop near 9.7, and 0.008 of the integral lies farther out.
@@ -148,6 +154,7 @@ def test_a_polynomial_is_integrated_exactly_under_an_exponential_law():
     assert lower < 6 < upper and upper - lower < 1e-3
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(4))
 def test_log_normal_laws_are_modelled_in_their_logarithms(seed):
     measure = ProductMeasure(*[law(distributions.LogNormal, 0, 0.3)] * 3)

@@ -97,6 +97,7 @@ def doubts(model, measure):
     return torch.cat([end.flatten() for each in (*answers, effects) for end in each.interval()])
 
 
+@pytest.mark.sweep(0, 2)
 @pytest.mark.parametrize(
     ("model", "measure"),
     [("plain", "constrained"), ("unreadable", "points"), ("radial", "copula"), ("mixed", "levels")],
@@ -152,6 +153,7 @@ def surrogate_calls(model, measure, X):
     ]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("is_moved", [False, True])
 def test_a_surrogate_follows_its_points_or_is_moved(is_moved):

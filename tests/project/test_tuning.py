@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.ablation import TRIALS, run
+from benchmarks.ablation_studies import STUDIES, at_sizes, from_one_point
 from botorch_spacefill.generators import _tuning
 
 
@@ -13,7 +14,8 @@ def test_every_constant_has_one_trial_with_another_value():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_trial_reaches_the_designs_and_is_undone():
+def test_a_trial_reaches_the_designs_and_is_undone(monkeypatch):
+    monkeypatch.setitem(STUDIES, "wide engine", at_sizes([(150, 8)], from_one_point))
     usual, changed, again = (
         run("wide engine", name, 1) for name in (None, "REPULSION_COLUMNS", None)
     )

@@ -15,6 +15,7 @@ from botorch_spacefill.spaces import _chains
 from tests.spaces.helpers import box, nonlinear
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     "name", ["PressureVessel", "WeldedBeamSO", "TensionCompressionString", "SpeedReducer"]
 )

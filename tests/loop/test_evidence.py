@@ -59,14 +59,17 @@ def test_a_conjugate_model_far_below_zero_with_its_named_posterior():
 
 
 @settled
-def test_a_curved_posterior_under_skewed_priors():
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_curved_posterior_under_skewed_priors(seed):
+    """A smooth GP of this ridge overshoots far from it, which must not become a peak."""
     prior = [stats.gamma(3), stats.lognorm(0.7)]
 
     def log_likelihood(X):
         return -((X[:, 0] * X[:, 1] - 3) ** 2) / 0.18
 
     truth = log_likelihood(sf.ProductMeasure(*prior).sample(2**20, seed=0)).exp().mean().log()
-    check(sf.log_evidence(log_likelihood, prior, 100, q=5, seed=0), truth.item(), 0.05)
+    check(sf.log_evidence(log_likelihood, prior, 100, q=5, seed=seed), truth.item(), 0.05)
 
 
 @settled
@@ -115,14 +118,21 @@ def test_scouts_find_a_mode_that_is_not_known_and_keep_away_from_those_that_are(
 
 @pytest.mark.sweep()
 @quiet
-@pytest.mark.parametrize("seed", range(3))
-def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs(seed):
+def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs():
+    """A mode that is found late gets few points, so one run's error says little."""
+
     def log_likelihood(X):
         skew = torch.special.log_ndtr(4 * (X[:, :2] - 0.3) / 0.03).sum(1) + math.log(4)
         return torch.logaddexp(peak(X, 0.3) + skew, peak(X, [0.7, 0.6, 0.3, 0.7], 0.025))
 
-    result = sf.log_evidence(log_likelihood, [[0] * 4, [1] * 4], 150, seed=seed)
-    check(result, math.log(2), 0.15)
+    errors = []
+    for seed in range(10):
+        result = sf.log_evidence(log_likelihood, [[0] * 4, [1] * 4], 150, seed=seed)
+        (lower, upper), posterior = result.interval(0.99), result.posterior
+        assert 0.1 < posterior.weights[posterior.points[:, 0] < 0.5].sum() < 0.9
+        assert lower <= math.log(2) <= upper
+        errors.append(abs(result.value.item() - math.log(2)))
+    assert np.median(errors) < 0.15
 
 
 @pytest.mark.sweep(0)

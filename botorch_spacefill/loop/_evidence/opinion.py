@@ -23,6 +23,7 @@ _FLOOR = 20  # All values below this are alike.
 _EXACT = 0.01  # The noise at the peak, beside that one scale past the hinge, if there is none.
 _MATCH = 0.03  # The relative error in a depth up to which a trend matches it.
 _TRUSTED = 0.7  # A deviation of the log-likelihood up to this calls for no caution.
+_FADING = 0.5  # In scales: the caution at which half of a GP's rise above the best value is lost.
 _NUGGET = Prior([-12.0], 6.0, bounds=(-30.0, 5.0))
 
 
@@ -62,6 +63,7 @@ class Opinion:
         self, trend: Trend, U: Tensor, y: Tensor, scale: float, knee: float, noisy: bool
     ) -> None:
         self.trend, self._knee, self._floor = trend, knee * scale, -_FLOOR * scale
+        self._fading = _FADING * scale
         self._middle, self._whitening = _frame(trend, U, torch.softmax(2 * y / scale, 0))
         misses = (y / scale).asinh() - (U.new_tensor(trend(to_array(U))) / scale).asinh()
         y = y.clamp_min(self._floor)
@@ -90,23 +92,28 @@ class Opinion:
         return (U - self._middle) @ self._whitening
 
     def _moments(self, average: Average, U: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
+        """Return the mean of what the trend misses, and its variance or covariance."""
         sample = average.sample
         mean, spread = average.moments(Values(sample.coordinates(self.whiten(U))), joint)
-        return self._trend(U) + sample.shift + sample.unit * mean, self._unit**2 * spread
+        return sample.shift + sample.unit * mean, self._unit**2 * spread
 
     def covariance(self, U: Tensor) -> Tensor:
         """Return that of the log-likelihood, with the squeeze taken as linear at the mean."""
-        mean, covariance = self._moments(self.average, U, joint=True)
-        slopes = (mean / self._knee).clamp(-3, 0).cosh()
+        residual, covariance = self._moments(self.average, U, joint=True)
+        slopes = ((self._trend(U) + residual) / self._knee).clamp(-3, 0).cosh()
         return slopes * covariance * slopes[:, None]
 
     def values(self, U: Tensor, caution: float, is_quick: bool = False) -> Tensor:
         """Return the mean, lowered where it is a guess: exp would make a peak of any overshoot.
 
-        If it `is_quick`, it asks only the likeliest GP.
+        Far from its data a smooth GP can overshoot by several huge deviations. So its rise above
+        both the best value and the trend also fades. If it `is_quick`, it asks the likeliest GP.
         """
-        mean, variance = self._moments(self._quick if is_quick else self.average, U, joint=False)
-        low = mean - caution * (variance.sqrt() - _TRUSTED).relu()
+        trend = self._trend(U)
+        residual, variance = self._moments(self._quick if is_quick else self.average, U, False)
+        doubt = caution * (variance.sqrt() - _TRUSTED).relu()
+        rise = (residual + trend.clamp_max(0)).relu()
+        low = trend + residual - doubt - rise * doubt**2 / (doubt**2 + self._fading**2)
         return low.where(low > 0, self._knee * (low / self._knee).clamp_min(-100).sinh())
 
 

@@ -14,7 +14,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, test, docs, test CONSTRAINTS=constraints-oldest.txt]
+        target: [lint, test-all, docs, test CONSTRAINTS=constraints-oldest.txt]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

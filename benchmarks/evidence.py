@@ -14,7 +14,7 @@ import botorch_spacefill as sf
 from .common import optional, table
 from .posteriors import HELD_OUT, TUNING, Problem, random_pair
 
-MODE_SEEDS, SAMPLING_SEEDS, PAIRS = range(10), range(10), range(4)
+MODE_SEEDS, SAMPLING_SEEDS, PAIRS = range(10), range(10), range(10, 20)
 ROUNDS = 5  # Of importance sampling.
 FOUND = 0.01  # The share of the posterior at which a mode counts as found. Each has 4% or more.
 
@@ -171,6 +171,6 @@ if __name__ == "__main__":
         "adaptive importance sampling.\n"
     )
     compare("Posteriors kept out of the tuning", HELD_OUT, 5, 2)
-    print("We had seen failures on the two modes with d = 5 when we chose how to seek modes.\n")
+    print("No constant was chosen on these, but their failures shaped the search for modes.\n")
     random_pairs()
     compare("Posteriors used in tuning", TUNING, 3, 1)

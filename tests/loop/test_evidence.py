@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import botorch_spacefill as sf
 from benchmarks.posteriors import random_pair
-from botorch_spacefill.loop._evidence.scouting import Scouts
+from botorch_spacefill.loop._evidence.modes.scouting import Scouts
 from botorch_spacefill.loop._evidence.trend import Bell, _Problem
 
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
@@ -91,6 +91,36 @@ def test_the_interval_allows_for_a_broad_mode_that_the_points_barely_cover():
     grid = torch.cartesian_prod(*[torch.linspace(-4.99, 4.99, 500, dtype=torch.float64)] * 2)
     lower, upper = result.interval()
     assert lower < special.logsumexp(problem.log_likelihood(grid.numpy()), b=1 / len(grid)) < upper
+
+
+def test_a_mode_with_few_points_is_doubted_and_gets_more():
+    def log_likelihood(X):
+        skew = torch.special.log_ndtr(4 * (X - 0.8) / 0.03).sum(1) + math.log(4)
+        return torch.logaddexp(peak(X, 0.25), peak(X, 0.8) + skew)
+
+    around = sf.GaussianMeasure([0.0, 0.0], [0.03**2] * 2).sample(40, seed=0)
+    X = torch.cat([0.25 + around, 0.82 + 0.3 * around[:3]])
+    loop = sf.QuadratureLoop(SQUARE, num_initial=2, seed=0)
+    loop._adopt(loop._state._replace(goal="evidence"))
+    loop.tell(X, log_likelihood(X))
+    with pytest.warns(InputDataWarning, match="one of its modes has too few points"):
+        assert not loop.result().is_settled
+    result = loop.run(log_likelihood, 100)
+    assert result.is_settled
+    check(result, math.log(2), 0.1)
+
+
+@pytest.mark.sweep()
+@quiet
+def test_strong_noise_makes_no_modes():
+    generator = torch.Generator().manual_seed(0)
+
+    def log_likelihood(X):
+        return peak(X, width=0.1) + 2 * torch.randn(len(X), generator=generator, dtype=X.dtype)
+
+    for seed in range(3):
+        result = sf.log_evidence(log_likelihood, SQUARE, 80, noisy=True, seed=seed)
+        assert "modes" not in str(result)
 
 
 @pytest.mark.parametrize("known", [1, 2])

@@ -75,6 +75,7 @@ def integrate_model(
     doubts = {
         "the best value was still rising": len(model.strides) > 0,
         "a peak that the values point to has not been visited": len(model.peaks) > 0,
+        "one of its modes has too few points": len(model.thin) > 0,
         "the interval is wide": max(reach) > _SETTLED,
         "few of the prior's points lie in the posterior, so give the prior as distributions or "
         "a DesignSpace": sample.replicates > 1 and effective_size(logs) < _LEAST_EFFECTIVE,

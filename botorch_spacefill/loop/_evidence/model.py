@@ -9,9 +9,10 @@ from torch import Tensor
 from ..._utils.inputs import to_array
 from ..._utils.random import sobol
 from ...models._fitting.weighing import MAX_FITTED
+from .modes.scouting import Scouts
+from .modes.thin import thin_modes
 from .opinion import Opinion
 from .prior import UnfoldedPrior
-from .scouting import Scouts
 from .support import Boundary
 from .trend import NO_TREND, Bell, Trend, bulk, fit_trends
 
@@ -39,6 +40,7 @@ class LikelihoodModel:
         losses: How much worse each one predicts than the first, in log probability.
         peaks: The tops of bells that rise far above any value seen on them. Unless such a bell
             holds the best point, the opinions leave it out until it has been visited.
+        thin: Where there are several modes, those with too few points.
         strides: Points that continue the climb, if the best value is still rising.
     """
 
@@ -64,6 +66,7 @@ class LikelihoodModel:
         ranked = sorted(zip([0.0, *losses], [flat, *shaped], strict=True), key=lambda pair: pair[0])
         self.opinions = [opinion for _, opinion in ranked]
         self.losses = [loss - ranked[0][0] for loss, _ in ranked]
+        self.thin = thin_modes(self.opinions[0], U, y)
 
         self.boundary = None
         if not is_possible.all():
@@ -86,6 +89,13 @@ class LikelihoodModel:
             if -_LOW * bulk(k) < bell.height < -1 and bell(seen).max() < bell.height - 0.5
         ]
         return self.prior.feasible(self.prior.raw(self.best.new_tensor(np.reshape(tops, (-1, k)))))
+
+    def around_thin_modes(self, count: int, seed: int) -> Tensor:
+        """Return up to `count` feasible points around the highest of them."""
+        if not self.thin or not count:
+            return self.best[:0]
+        U = self.thin[0].around(count, self.opinions[0].whitening, seed)
+        return self.prior.feasible(self.prior.raw(U))
 
     def scouts(self, count: int, unseen: Tensor, seed: int) -> Tensor:
         """Return up to `count` feasible points that look for other modes.

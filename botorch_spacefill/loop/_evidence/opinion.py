@@ -55,6 +55,7 @@ class Opinion:
     Attributes:
         loss: The negative log density of each value near the peak, given the other values.
         near: The number of those values.
+        is_matched: Whether the trend alone gives each value.
         proof: The share of its witnesses that the trend has not used up on its parameters. Those
             are the values near the peak, or else those at any depth that it matches.
     """
@@ -64,7 +65,7 @@ class Opinion:
     ) -> None:
         self.trend, self._knee, self._floor = trend, knee * scale, -_FLOOR * scale
         self._fading = _FADING * scale
-        self._middle, self._whitening = _frame(trend, U, torch.softmax(2 * y / scale, 0))
+        self._middle, self.whitening = _frame(trend, U, torch.softmax(2 * y / scale, 0))
         misses = (y / scale).asinh() - (U.new_tensor(trend(to_array(U))) / scale).asinh()
         y = y.clamp_min(self._floor)
         depth = 2 * (-y / scale / 2).asinh()
@@ -77,7 +78,8 @@ class Opinion:
         variances = sample.unit**2 * best.scale / best.system.diagonal * (1 + (y / self._knee) ** 2)
         self.loss = float((variances.log() + best.surprises())[is_near].sum()) / 2
         self.near = int(is_near.sum())
-        self.proof = max(1 - trend.size / max(self.near, int((misses.abs() < _MATCH).sum())), 0)
+        self.is_matched = misses.abs() < _MATCH
+        self.proof = max(1 - trend.size / max(self.near, int(self.is_matched.sum())), 0)
         # The trend has seen these points, so its residuals there are smaller than elsewhere.
         self._unit = sample.unit / math.sqrt(max(self.proof, 0.25))
         self.noise = self._unit**2 * self.average.noise
@@ -89,7 +91,7 @@ class Opinion:
         return self._squeeze(U.new_tensor(self.trend(to_array(U))).clamp_min(self._floor))
 
     def whiten(self, U: Tensor) -> Tensor:
-        return (U - self._middle) @ self._whitening
+        return (U - self._middle) @ self.whitening
 
     def _moments(self, average: Average, U: Tensor, joint: bool) -> tuple[Tensor, Tensor]:
         """Return the mean of what the trend misses, and its variance or covariance."""

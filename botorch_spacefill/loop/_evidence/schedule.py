@@ -22,8 +22,8 @@ from .picking import pick_points
 from .prior import UnfoldedPrior
 from .result import Evidence
 
-# The shares of the later points that scout for other modes, and that keep to a design of the prior.
-_SCOUTING, _EXPLORING = 0.27, 0.06
+# The shares of the later points that go to other modes, and that keep to a design of the prior.
+_SCOUTING, _EXPLORING = 0.4, 0.06
 _GROWTH = 0.12  # Each stage adds this share of the points so far.
 _EARLIER = 0.8  # The share of the values whose model the last one is compared with.
 _PATIENCE = 3  # A tolerance stops no run before it has so many times the initial design.
@@ -120,15 +120,19 @@ class EvidenceSchedule(Schedule):
             first, more = model.strides.tensor_split([1])
             guesses = torch.cat([model.peaks, first, model.lower_tops(), more])
             X = new_rows(guesses, taken)[: max(size // 2, 1)]
+            # A climb needs all the points that it can get, so the search waits for its end.
+            is_busy = len(model.strides) > 0 and not model.thin
             exploring, scouting = (
                 int(share * (len(taken) + size)) - int(share * len(taken))
-                for share in (_EXPLORING, _SCOUTING)
+                for share in (_EXPLORING, 0 if is_busy else _SCOUTING)
             )
             count, unseen = max(size - exploring - scouting - len(X), 0), taken[len(state.X) :]
             known = torch.cat([taken, X])
             X = torch.cat([X, pick_points(model, count, known, unseen, seed, state.noisy)])
-            # The scouts also get what a posterior that is well known leaves over.
-            scouts = model.scouts(max(size - exploring - len(X), 0), unseen, seed)
+            # Other modes also get what a posterior that is well known leaves over.
+            count = max(size - exploring - len(X), 0)
+            if not len(scouts := model.around_thin_modes(count, seed)):
+                scouts = model.scouts(count, unseen, seed)
             X = torch.cat([X, new_rows(scouts, torch.cat([taken, X]))])
         known = torch.cat([taken, X])
         if len(reserve := new_rows(reserve, known)) < (missing := size - len(X)):

@@ -55,13 +55,14 @@ class Trend(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(_count(len(bell.centre)) - (not bell.tail) for bell in self.bells)
+        return sum(bell_size(len(bell.centre)) - (not bell.tail) for bell in self.bells)
 
 
 NO_TREND = Trend([], 0.0)
 
 
-def _count(k: int) -> int:
+def bell_size(k: int) -> int:
+    """Return the number of a bell's parameters."""
     return 2 + k + k * (k + 1) // 2
 
 
@@ -77,7 +78,7 @@ def fit_trends(U: Array, y: Array) -> list[Trend]:
     """
     (n, k), problem = U.shape, _Problem(U, y)
     trends = [min((problem.fit([bell]) for bell in _first_bells(U, y)), key=_by_loss)]
-    if n <= _count(k):
+    if n <= bell_size(k):
         return trends
     heavy = problem.fit([_with_tail(trends[0].bells[0])])
     trends += [heavy] * (heavy.loss < trends[0].loss)
@@ -128,7 +129,7 @@ def _first_bells(U: Array, y: Array) -> list[Bell]:
     curvatures = -2 * y[squares > 0] / squares[squares > 0]
     typical = max(np.median(curvatures), _FAINT) if len(curvatures) else 1.0
     bells = [Bell(0.0, best, math.sqrt(typical) * np.eye(k), 0.0)]
-    if n >= _count(k):
+    if n >= bell_size(k):
         weights = 1 / (bulk(k) - y) ** 1.5
         design = np.column_stack([np.ones(n), V, V[:, rows] * V[:, columns]]) * weights[:, None]
         lengths = np.linalg.norm(design, axis=0).clip(1e-300)

@@ -14,9 +14,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...embedding._formulas.stationary import matern
-from ...models._fitting.solution import Solution, System
-from .trend import bulk
+from ....embedding._formulas.stationary import matern
+from ....models._fitting.solution import Solution, System
+from ..trend import bulk
 
 # These were chosen on random pairs of normal, skewed and bent modes, with three to six inputs.
 _DEEP, _OWN = 3, 5  # In bulks: the depths that give the curvature, and the Q that a mode keeps.

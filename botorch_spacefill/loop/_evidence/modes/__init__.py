@@ -1,0 +1,1 @@
+"""Other modes than the best known one: looking for them, and filling them in."""

@@ -18,6 +18,9 @@ REACH = 4.0  # The farthest normal score in a tail. Users' functions may fail on
 _KNEE = 8  # The power that bends widened scores towards REACH, and leaves those below 3 nearly so.
 _SMOOTHNESS, _NOISY_SMOOTHNESS = 1.5, 0.5  # Against noise, points are best spent in the bulk.
 _WIDEST = 1.55  # More would crowd the points at REACH.
+# A small design in fewer inputs settles sooner, and its last polish is lost when its tails widen.
+# On a box the points move only a little, so there the polish pays.
+_FULL_EFFORT_AXES, _SMALL = 6, 128
 _TAPER = 3  # An axis tapers if its density falls by this factor towards an end.
 
 
@@ -62,9 +65,12 @@ class Strata:
         Neighbours move in opposite directions, so that the errors from a slope cancel.
         """
         old, total = self._locate(taken), count + len(taken)
-        baseline = self.points(old) if self.tapered.any() else taken
-        # Less effort would not do: the points move only a little, so their pairing lasts.
-        design = draw_design(self.target.measure, count, X_baseline=baseline, seed=seed)
+        baseline, effort = self.points(old) if self.tapered.any() else taken, 1.0
+        if self.tapered.any() and count <= _SMALL:
+            effort = min((self.chart.dim / _FULL_EFFORT_AXES) ** 2, 1)
+        design = draw_design(
+            self.target.measure, count, X_baseline=baseline, seed=seed, effort=effort
+        )
         U = self.chart.to_cube(design.double())
         generator = torch.Generator().manual_seed(seed)
         for axis in self.continuous.nonzero()[:, 0].tolist():

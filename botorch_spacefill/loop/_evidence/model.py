@@ -10,7 +10,7 @@ from ..._utils.inputs import to_array
 from ..._utils.random import sobol
 from ...models._fitting.weighing import MAX_FITTED
 from .modes.scouting import Scouts
-from .modes.thin import thin_modes
+from .modes.thin import points_around, thin_modes
 from .opinion import Opinion
 from .prior import UnfoldedPrior
 from .support import Boundary
@@ -40,7 +40,7 @@ class LikelihoodModel:
         losses: How much worse each one predicts than the first, in log probability.
         peaks: The tops of bells that rise far above any value seen on them. Unless such a bell
             holds the best point, the opinions leave it out until it has been visited.
-        thin: Where there are several modes, those with too few points.
+        thin: Where there are several modes, the standard points of each that has too few.
         strides: Points that continue the climb, if the best value is still rising.
     """
 
@@ -94,7 +94,7 @@ class LikelihoodModel:
         """Return up to `count` feasible points around the highest of them."""
         if not self.thin or not count:
             return self.best[:0]
-        U = self.thin[0].around(count, self.opinions[0].whitening, seed)
+        U = points_around(self.thin[0], count, self.opinions[0].whitening, seed)
         return self.prior.feasible(self.prior.raw(U))
 
     def scouts(self, count: int, unseen: Tensor, seed: int) -> Tensor:

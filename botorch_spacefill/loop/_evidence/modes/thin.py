@@ -3,8 +3,6 @@
 A model's doubt is learnt mostly on the mode with the most points, and says little about another.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -12,35 +10,34 @@ from ...._utils.random import sobol
 from ..opinion import Opinion
 from ..trend import bell_size, bulk
 
+_SLOPES = 1.5  # In bulks: the depth of a hill's points. It leaves room below a lower top.
 _VALLEY = 0.5  # In bulks: the dip at their midpoint that puts two points on different hills.
 _NEIGHBOURS = 3  # The nearest better points that are tried. On a bent ridge one would not do.
 _WITNESSES = 1.5  # The points that a mode needs, for each parameter of a bell.
 _WIDER = 1.3  # New points reach beyond the old ones, which seldom span the mode.
 
 
-class ThinMode(NamedTuple):
-    """The standard points on one hill, the best first."""
-
-    U: Tensor
-
-    def around(self, count: int, whitening: Tensor, seed: int) -> Tensor:
-        """Return points near the best. The frame of all the modes stands in for missing ones."""
-        (n, k), V = self.U.shape, self.U - self.U[0]
-        covariance = (V.T @ V + torch.linalg.inv(whitening @ whitening.T)) / n
-        scores = torch.special.ndtri(sobol(count, k, seed, V.device))
-        return self.U[0] + _WIDER * scores @ torch.linalg.cholesky_ex(covariance).L.T
+def points_around(U: Tensor, count: int, whitening: Tensor, seed: int) -> Tensor:
+    """Return points near a mode's best. The frame of all the modes stands in for missing ones."""
+    (n, k), V = U.shape, U - U[0]
+    covariance = (V.T @ V + torch.linalg.inv(whitening @ whitening.T)) / n
+    scores = torch.special.ndtri(sobol(count, k, seed, V.device))
+    return U[0] + _WIDER * scores @ torch.linalg.cholesky_ex(covariance).L.T
 
 
-def thin_modes(opinion: Opinion, U: Tensor, y: Tensor) -> list[ThinMode]:
-    """For the opinion's values, the best first. Deep ones count too if its trend matches them."""
+def thin_modes(opinion: Opinion, U: Tensor, y: Tensor) -> list[Tensor]:
+    """Return each one's standard points. Those and the opinion's values y come best first.
+
+    A deep value counts for a mode too, if the trend matches it.
+    """
     k = U.shape[1]
-    good = U[: int((y > -1.5 * bulk(k)).sum())]
+    good = U[: int((y > -_SLOPES * bulk(k)).sum())]
     tops = _hills(opinion, good, y[: len(good)])
     if len(peaks := [top for top in tops.unique() if y[top] > -bulk(k)]) < 2:
         return []
     nearest = tops[torch.cdist(U[len(good) :][opinion.is_matched[len(good) :]], good).argmin(1)]
     counts, needed = torch.cat([tops, nearest]).bincount(), _WITNESSES * bell_size(k)
-    return [ThinMode(good[tops == top]) for top in peaks if counts[top] < needed]
+    return [good[tops == top] for top in peaks if counts[top] < needed]
 
 
 def _hills(opinion: Opinion, U: Tensor, y: Tensor) -> Tensor:

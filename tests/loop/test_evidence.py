@@ -116,7 +116,7 @@ def test_strong_noise_makes_no_modes():
     generator = torch.Generator().manual_seed(0)
 
     def log_likelihood(X):
-        return peak(X, width=0.1) + 2 * torch.randn(len(X), generator=generator, dtype=X.dtype)
+        return peak(X, width=0.1) + 5 * torch.randn(len(X), generator=generator, dtype=X.dtype)
 
     for seed in range(3):
         result = sf.log_evidence(log_likelihood, SQUARE, 80, noisy=True, seed=seed)

@@ -99,6 +99,7 @@ def fit_surrogate(
         variances = None if Yvar is None else read_variances(Yvar, reading, values)
         names = _output_names(Y, values.shape[1])
         data = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
+        failed = data.X[data.Y.isnan().all(1)]
         data = without_missing(data.in_logarithms() if log_outcome else data, reading, names)
         coordinates = (
             Coordinates.of(measure).admitting(measure, data.X).described(reading.description)
@@ -113,7 +114,7 @@ def fit_surrogate(
                 searched = start._fitted.searched
                 starts = [a.optima for a in start._fitted.averages]
         averages = fit_outputs(coordinates, data, starts)
-        fitted = Fitted(coordinates, data, averages, names, searched, log_outcome)
+        fitted = Fitted(coordinates, data, averages, names, searched, log_outcome, failed)
         return Surrogate(fitted, reading.points.dtype)
 
 

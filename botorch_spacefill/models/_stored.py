@@ -11,6 +11,8 @@ A `state_dict` of version 1 holds these tensors, and no data::
 
 Rows of parameters are filled up with zeros. Version 2 is the same, for a model of the outcomes'
 logarithms, so that a release which knows nothing of those refuses it.
+
+A pickle holds that and the data. Its own version is 3, or 1 if it lacks the failed points.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,6 +29,7 @@ from ._data import Data
 from ._fitting.members import Member, Part, Sample
 
 SURROGATE_FORMAT, LOG_FORMAT = 1, 2
+FIRST_PICKLE_FORMAT, PICKLE_FORMAT = 1, 3
 _NOISES = "no noise", "fitted noise", "known noise"
 
 
@@ -39,6 +42,7 @@ class Fitted(NamedTuple):
     names: list[str]  # Of the outputs.
     searched: int  # The number of rows at the last search from scratch.
     is_log: bool = False  # Whether the data and the averages are of the outcomes' logarithms.
+    failed: Tensor | None = None  # The k x d raw points that gave no outcome, and are not in data.
 
 
 def dump(fitted: Fitted) -> dict[str, Tensor]:
@@ -63,10 +67,14 @@ def dump(fitted: Fitted) -> dict[str, Tensor]:
 
 
 def load(
-    state: Mapping[str, Tensor], description: Description, data: Data, names: list[str]
+    state: Mapping[str, Tensor],
+    description: Description,
+    data: Data,
+    names: list[str],
+    failed: Tensor | None = None,
 ) -> Fitted:
     """Return the stored GPs, given these data."""
-    check_format(version := int(state.get("version", 0)))
+    check_format(version := int(state.get("version", 0)), SURROGATE_FORMAT, LOG_FORMAT)
     own = {key[12:]: state[key].detach() for key in state if key.startswith("coordinates.")}
     found = len(own["logs"]), state["categories"].tolist(), sum(k.endswith(".parts") for k in state)
     if found != (wanted := (len(description), description.categorical, len(names))):
@@ -97,13 +105,14 @@ def load(
         rows = zip(sample.families, to_array(state[f"outputs.{j}.optima"]).copy(), strict=False)
         optima = [row[: len(family.centre)] for family, row in rows]
         averages.append(Average(sample, parts, optima, noise, Z.new_tensor(table[:, 2]), freedom))
-    return Fitted(coordinates, data, averages, names, int(state["searched"]), version == LOG_FORMAT)
+    searched, is_log = int(state["searched"]), version == LOG_FORMAT
+    return Fitted(coordinates, data, averages, names, searched, is_log, failed)
 
 
-def check_format(version: int) -> None:
-    if version not in (SURROGATE_FORMAT, LOG_FORMAT):
+def check_format(version: int, *known: int) -> None:
+    if version not in known:
         raise ValueError(
-            f"This is no state of a Surrogate of version {SURROGATE_FORMAT} or {LOG_FORMAT}, but "
+            f"This is no state of a Surrogate of version {' or '.join(map(str, known))}, but "
             f"has version {version}. If a newer botorch_spacefill saved it, upgrade."
         )
 

@@ -27,7 +27,7 @@ from ._fitting.weighing import fit_outputs
 from ._predicting.paths import SurrogatePaths
 from ._predicting.posterior import SurrogatePosterior
 from ._predicting.shared import shared_rows
-from ._stored import SURROGATE_FORMAT, Fitted, check_format, dump, load
+from ._stored import FIRST_PICKLE_FORMAT, PICKLE_FORMAT, Fitted, check_format, dump, load
 from ._summary import summary
 
 
@@ -148,6 +148,13 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
     @property
     def _description(self) -> Description:
         return self._fitted.coordinates.description
+
+    @property
+    def _failed_points(self) -> Tensor:
+        """The `k x d` raw points, in float64, that were run and gave none of its outcomes."""
+        data, failed = self._fitted.data, self._fitted.failed
+        lacking = data.X[data.Y.isnan().all(1)]  # These gave only outputs that it has left out.
+        return lacking if failed is None else torch.cat([failed, lacking])
 
     def _outputs(self, indices: list[int] | None) -> list[int]:
         m = self.num_outputs
@@ -291,7 +298,8 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
             if key.startswith(prefix)
         }
         with torch.inference_mode(False):
-            fitted = load(own, self._description, self._fitted.data, self._fitted.names)
+            old = self._fitted
+            fitted = load(own, self._description, old.data, old.names, old.failed)
         if fitted.is_log != self._fitted.is_log:
             raise ValueError(
                 f"The state is of a model with log_outcome={fitted.is_log}. Fit it so."
@@ -310,11 +318,12 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
 
     def __getstate__(self) -> dict[str, Any]:
         stored = {
-            "version": SURROGATE_FORMAT,
+            "version": PICKLE_FORMAT,
             "fit": dump(self._fitted),
             "description": self._description.dump(),
             "data": self._fitted.data._asdict(),
             "names": self._fitted.names,
+            "failed": self._fitted.failed,
             "added": self._added and [part.detach() for part in self._added],
             "dtype": self._anchor.dtype,
         }
@@ -322,10 +331,12 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = (attributes := dict(state)).pop("_stored")
-        check_format(stored["version"])
+        check_format(stored["version"], FIRST_PICKLE_FORMAT, PICKLE_FORMAT)
+        failed = None if stored["version"] == FIRST_PICKLE_FORMAT else stored["failed"]
         with torch.inference_mode(False):
             description, added = Description.load(stored["description"]), stored["added"]
-            fitted = load(stored["fit"], description, Data(**stored["data"]), stored["names"])
+            data = Data(**stored["data"])
+            fitted = load(stored["fit"], description, data, stored["names"], failed)
             Surrogate.__init__(self, fitted, stored["dtype"], added and Added(*added))
         self.__dict__.update(attributes)
 
@@ -345,7 +356,8 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         if (device := anchor.device) != self._anchor.device:
             parts: Any = [v.to(device) if isinstance(v, Tensor) else v for v in fitted.data]
             added = self._added and Added(*(part.to(device) for part in self._added))
-            moved = load(dump(fitted), self._description, Data(*parts), fitted.names)
+            failed = None if fitted.failed is None else fitted.failed.to(device)
+            moved = load(dump(fitted), self._description, Data(*parts), fitted.names, failed)
             self._adopt(moved, anchor.dtype, added)
         self._anchor = anchor
         return self

@@ -1,5 +1,6 @@
 """Kernel herding as an acquisition function."""
 
+from copy import copy
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from ..quadrature._model.measure import ModelEmbedding
 from ..quadrature._model.process import Process
 from ..quadrature._model.reader import read_model
 from ._ax import default_measure, saved_by_ax
+from ._outputs import outcome_variance
 from ._scaled import MAX_BASELINE_POINTS, ScaledAcquisition
 
 WORST = -1e6  # In place of minus infinity, from which a line search cannot step back.
@@ -28,12 +30,15 @@ WORST = -1e6  # In place of minus infinity, from which a line search cannot step
 class _Herd:
     """Herding's criterion under one kernel, which may be batched and see transformed inputs."""
 
+    weight: Tensor | float = 1.0  # It puts a model's outputs on one scale.
+
     def __init__(self, source: Kernel | Process, measure: Measure, reference: Tensor) -> None:
         self.embedding: Embedding | ModelEmbedding
         if isinstance(source, Process):
             self.process: Process | None = source
             self.embedding, self.observed = ModelEmbedding(source, measure), source.X
             self.form, self.batch_shape = self.embedding.form, source.batch_shape
+            self.weight = 1 / outcome_variance(source)
         else:
             self.process = None
             self.embedding, self.observed = Embedding(snapshot(source), measure), reference[:0]
@@ -54,9 +59,11 @@ class _Herd:
             return X
         return X[find_rows(X, self.process.raw_X.flatten(0, -2)) < 0]
 
-    def set_design(self, X: Tensor) -> None:
-        parts = [self.observed, self.transform(X)] if len(X) else [self.observed]
-        self.design = torch.cat([part.expand(*self.batch_shape, -1, -1) for part in parts], -2)
+    def with_design(self, X: Tensor) -> "_Herd":
+        """Return a new herd, since a shallow copy of the acquisition function shares this one."""
+        herd, parts = copy(self), [self.observed, self.transform(X)] if len(X) else [self.observed]
+        herd.design = torch.cat([part.expand(*self.batch_shape, -1, -1) for part in parts], -2)
+        return herd
 
     def __call__(self, X: Tensor, rule: str) -> Tensor:
         outputs = self.process is not None and self.process.num_outputs > 1  # Added by transform.
@@ -71,7 +78,7 @@ class _Herd:
             repulsion = repulsion + pairs - q * (q - 1) / 2 * self.level
         if rule == "mmd":
             repulsion = repulsion + (self.form.diagonal(Z).sum(-1) - q * self.level) / 2
-        values = attraction - repulsion / max(m + q - (rule == "direction"), 1)
+        values = self.weight * (attraction - repulsion / max(m + q - (rule == "direction"), 1))
         return values.reshape(len(X), self.batch_shape.numel()).mean(-1)
 
 
@@ -95,7 +102,7 @@ class qKernelHerding(ScaledAcquisition):
     Args:
         kernel: A kernel, or a fitted model. A model gives its kernel and input transform, and its
             training inputs join the baseline, once each even if ``X_baseline`` has them too. Values
-            are averaged over batches, outputs and the members of an ensemble.
+            are averaged over batches, the members of an ensemble, and standardised outputs.
         measure: The target, in raw units: a probability measure, or ``2 x d`` bounds.
         X_baseline: Existing points, one in each row.
         X_pending: Points chosen but not yet evaluated. They count as the baseline does.
@@ -134,8 +141,8 @@ class qKernelHerding(ScaledAcquisition):
         self.set_X_pending(X_pending)
 
     def _take_pending(self, pending: Tensor) -> None:
-        for herd, baseline in zip(self._herds, self._baselines, strict=True):
-            herd.set_design(torch.cat([baseline, pending]))
+        pairs = zip(self._herds, self._baselines, strict=True)
+        self._herds = [herd.with_design(torch.cat([own, pending])) for herd, own in pairs]
 
     def _values(self, X: Tensor) -> Tensor:
         if X.requires_grad and self._herds[0].form.singular:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from copy import copy
 from typing import Any, TypeAlias
 
 import torch
@@ -26,6 +27,7 @@ from ..quadrature._model.process import Process
 from ..quadrature._model.reader import members, read_model
 from ..quadrature._pairing import measure_for
 from ._ax import default_measure, saved_by_ax
+from ._outputs import outcome_variance
 from ._pending import PendingAcquisition
 from ._prediction import PredictionByProducts, PredictionOnNodes, condition_prediction
 from ._surrogate import SurrogateIntegral, SurrogateOutput, SurrogatePrediction
@@ -79,7 +81,10 @@ class _VarianceReduction(PendingAcquisition):
                 _, scale = process.outcome_scaling()
                 given = (given.to(scale).squeeze(0) / scale**2).unsqueeze(-1)
                 posterior, new_noise = conditioner(process, None if noise is None else given)
-                weight = ((weight / largest).to(scale).squeeze(0) * scale) ** 2
+                if output_weights is None:
+                    weight = 1 / outcome_variance(process)
+                else:
+                    weight = ((weight / largest).to(scale).squeeze(0) * scale) ** 2
                 self._terms.append(_Term(process, posterior, new_noise, weight))
         self.set_X_pending(X_pending)
 
@@ -95,8 +100,7 @@ class _VarianceReduction(PendingAcquisition):
                 warnings.warn(message, BotorchWarning, stacklevel=2)
             X_pending = X_pending.detach().clone()
         with torch.no_grad():
-            for term in self._terms:
-                term.condition(X_pending)
+            self._terms = [term.given(X_pending) for term in self._terms]
         self._note_pending(X_pending)
 
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
@@ -128,7 +132,8 @@ class qIntegralVarianceReduction(_VarianceReduction):
         measure: A measure, distribution or `2 x d` bounds, in the units of the raw inputs.
         X_pending: `p x d` points that have been chosen but not yet observed.
         output_weights: m weights w, for the integral of ``sum_j w_j f_j`` with each output in
-            its raw units. By default all are 1, so that outputs of a large scale dominate.
+            its raw units. By default each is 1 over the standard deviation of that output's
+            data, so the value does not depend on any output's units.
         noise: The noise variance of a new observation in raw units, one or m values. By default
             it is the mean over the training points, as in `posterior(observation_noise=True)`.
         unknown_mean: As in `integrate`.
@@ -189,7 +194,8 @@ class qPredictionVarianceReduction(_VarianceReduction):
         measure: Where to predict: a probability measure, distribution or `2 x d` bounds, in the
             units of the raw inputs.
         X_pending: `p x d` points that have been chosen but not yet observed.
-        output_weights: m weights w, for the variance of ``sum_j w_j f_j`` in raw units.
+        output_weights: m weights w, for the variance of ``sum_j w_j f_j`` in raw units. By default
+            each is 1 over the standard deviation of that output's data.
         noise: The noise variance of a new observation in raw units, one or m values. By default
             it is the mean over the training points.
         num_samples: The number of nodes, where they are needed. By default it is 4096. The nodes
@@ -229,18 +235,21 @@ class qPredictionVarianceReduction(_VarianceReduction):
 
 
 class _Term:
-    """One process's part of the variance, in raw units and summed over its outputs."""
+    """One process's part of the variance, weighted and summed over its outputs."""
 
     def __init__(
         self, process: _Process, posterior: _Posterior, noise: Tensor, weight: Tensor
     ) -> None:
         self.process, self.posterior, self.noise, self.weight = process, posterior, noise, weight
-        self.variance = self._total(posterior.variance)
+        self.variance, self.pending = self._total(posterior.variance), posterior
 
-    def condition(self, X_pending: Tensor | None) -> None:
-        self.pending = self.posterior
+    def given(self, X_pending: Tensor | None) -> "_Term":
+        """Return a new term, since a shallow copy of the acquisition function shares this one."""
+        term = copy(self)
+        term.pending = self.posterior
         if X_pending is not None and len(X_pending):
-            self.pending = self.posterior.extend(*self._observed(X_pending))
+            term.pending = self.posterior.extend(*self._observed(X_pending))
+        return term
 
     def removed(self, X: Tensor) -> Tensor:
         drop = self.pending.reduction(*self._observed(X))

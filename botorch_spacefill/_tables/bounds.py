@@ -13,19 +13,20 @@ from .._utils.rounding import precision
 from .cells import SPELLINGS, Vocabulary, is_finite, is_number, plain, some
 from .description import Column, Description
 from .reading import read
-from .sheet import header_of
+from .sheet import header_of, opened
 
 MAX_LEVELS = 1_000_000
 MAX_CATEGORIES = 2_000
 
 _FORMS = (
-    "two numbers for a range; three or more, a set or a `range` for levels; or a list of text, "
-    "booleans or None for categories"
+    "a tuple of two numbers for a range; three or more numbers, a set or a `range` for levels; or "
+    "a list of text, booleans or None for categories"
 )
 
 
 def read_bounds(bounds: TensorLike, name: str = "bounds") -> tuple[Tensor, Description]:
     """Return `2 x d` bounds, and what they say of the columns."""
+    bounds = opened(bounds, name)
     if isinstance(bounds, Mapping):
         bounds, description = _read_mapping(bounds, name)
     elif header_of(bounds) is not None and getattr(bounds, "ndim", 2) == 2:
@@ -44,7 +45,7 @@ def read_box(bounds: TensorLike, name: str = "bounds") -> tuple[Tensor, Descript
     ]:
         raise InputDataError(
             f"{name} must be a box, but column {description.title(listed[0])} has levels or "
-            "categories. Give it two numbers, or use a DesignSpace with draw_design."
+            "categories. Give it a tuple of two numbers, or use a DesignSpace with draw_design."
         )
     return bounds, description
 
@@ -89,6 +90,11 @@ def _read_column(key: Any, value: Any, name: str) -> tuple[Tensor, Column]:
         return as_tensor([0, len(labels) - 1], title), Column.of_labels(key, labels)
     numbers = as_tensor(cells if isinstance(value, Set | range) else value, title)
     if len(cells) == 2 and not isinstance(value, Set | range):
+        if not isinstance(value, tuple | Tensor) and cells[0] != cells[1]:
+            raise InputDataError(
+                f"{title} is {cells}, which is ambiguous. Write the tuple {tuple(cells)} for the "
+                f"range between them, or the set {{{some(cells)}}} for those two levels."
+            )
         return numbers, Column(key)
     levels = numbers.detach().cpu().double().unique().numpy()
     return torch.stack([numbers.min(), numbers.max()]), Column(key, "levels", levels)

@@ -14,12 +14,22 @@ from .._utils.inputs import Array
 
 # What `pandas.read_csv` turns into NaN, in lower case.
 _READ_AS_MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none"}
+_FORMULA_ERRORS = {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+NUMBER_WORDS = {"inf": math.inf, "-inf": -math.inf, "true": 1.0, "false": 0.0}
 _LARGEST_INTEGER = 2**53  # Past it, every float64 is a whole number.
 # Invisible marks go, and the wide letters and digits of East Asian keyboards become the usual ones.
-_USUAL: dict[int, int | None] = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_USUAL: dict[int, int | None] = dict.fromkeys(map(ord, "\0\u200b\u200e\u200f\u2060\ufeff"))
 _USUAL |= {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(\1[0-9]{3})*")
+_MONTH = (
+    "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|t?ember|o?ber)?"
+)
+# Text that a spreadsheet takes for a formula, a number, a date, a time, a boolean or an error.
+_CONVERTED = re.compile(
+    rf"\s*([-=+@#'].*|true|false|(?=.*\d)([-\d\s.,:/%()$€£+]|(?<=\d)e|[ap]m|{_MONTH})+)",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 def is_number(cell: Any) -> bool:
@@ -43,6 +53,22 @@ def is_missing(cell: Any) -> bool:
         return True
     except (ValueError, RuntimeError):  # An array.
         return False
+
+
+def says_missing(cell: Any) -> bool:
+    """Return whether it is empty, or says as "NA" and "#DIV/0!" do that there is no number."""
+    if isinstance(cell, str):
+        return fold(cell) in _READ_AS_MISSING or fold(cell) in _FORMULA_ERRORS
+    return is_missing(cell)
+
+
+def guarded(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would not keep as it is."""
+    return "'" + text if _CONVERTED.fullmatch(text) or text != text.lstrip() else text
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text[:1] == "'" and guarded(text[1:]) == text else text
 
 
 def plain(cell: Any) -> Any:
@@ -82,6 +108,13 @@ def readings(text: str) -> dict[str, float]:
     return found
 
 
+def as_number(cell: Any) -> float | None:
+    """Return a number that the cell may be; None if it is none."""
+    if isinstance(cell, str):
+        return min(readings(cell).values(), default=None)
+    return float(cell) if is_number(cell := plain(cell)) and not is_missing(cell) else None
+
+
 def _typed(cell: Any) -> Any:
     return type(cell), cell  # True == 1 == 1.0, and yet a host may have them as three choices.
 
@@ -94,11 +127,15 @@ def _tidied(cell: Any) -> Hashable:
     return _exact(tidy(cell) if isinstance(cell, str) else cell)
 
 
+def _unguarded(cell: Any) -> Hashable:
+    return _tidied(unguarded(cell) if isinstance(cell, str) else cell)
+
+
 def _as_read(cell: Any) -> Hashable:
-    """Return the number, boolean or missing value that a CSV file makes of a label."""
+    """Return the number, boolean or empty cell that a CSV file makes of a label."""
     if not isinstance(cell, str):
         return _exact(None if is_missing(cell) else cell)
-    if (text := fold(cell)) in _READ_AS_MISSING:
+    if not (text := fold(cell)):
         return _exact(None)
     if text in ("true", "false"):
         return _exact(text == "true")
@@ -107,7 +144,7 @@ def _as_read(cell: Any) -> Hashable:
 
 
 # From the strictest to the loosest. The first under which anything matches decides.
-SPELLINGS: tuple[Callable[[Any], Hashable], ...] = (_typed, _exact, _tidied, _as_read)
+SPELLINGS: tuple[Callable[[Any], Hashable], ...] = (_typed, _exact, _tidied, _unguarded, _as_read)
 
 
 class Vocabulary:
@@ -120,7 +157,13 @@ class Vocabulary:
     def find(self, cell: Any) -> list[int]:
         """Return the positions of the labels that the cell may mean."""
         matches = (self.spelt(cell, spelling) for spelling in SPELLINGS)
-        return next(filter(None, matches), [])
+        found = next(filter(None, matches), [])
+        if isinstance(cell, str) or cell is None or not is_missing(cell):
+            return found
+        # pandas makes NaN of "NA" and "None", and also of a label that became a formula.
+        if not (lost := [j for j, own in enumerate(self._labels) if says_missing(own)]):
+            return found
+        return lost + [j for j, own in enumerate(self._labels) if _is_formula(own)]
 
     def spelt(self, cell: Any, spelling: Callable[[Any], Hashable]) -> list[int]:
         if spelling not in self._indices:
@@ -129,6 +172,11 @@ class Vocabulary:
                 index[spelling(_hashable(label))].append(position)
             self._indices[spelling] = index
         return self._indices[spelling].get(spelling(_hashable(plain(cell))), [])
+
+
+def _is_formula(label: Any) -> bool:
+    is_text = isinstance(label, str) and len(label) > 1 and not readings(label)
+    return is_text and label[0] in "=+-@"
 
 
 def _hashable(cell: Any) -> Hashable:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from botorch.exceptions import InputDataError, InputDataWarning
 
-from .._utils.inputs import TensorLike, as_points
-from .cells import fold, is_missing, is_number, is_plain_number, plain, readings, tidy
+from .._utils.inputs import Array, TensorLike, as_points
+from .cells import as_number, fold, is_plain_number, plain, tidy
 from .description import Column, Description
+from .layout import check_has_header, check_row_lengths, check_rows_are_runs, under_titles
 from .reading import Reading, read_sheet
-from .sheet import HEADER_DEPTH, Sheet, as_sheet, is_unnamed
+from .sheet import Sheet, as_sheet, is_unnamed
 from .values import Cells, read_numbers
 
 # A column with more different values than this, some of them fractions, holds measurements.
@@ -36,13 +37,18 @@ def survey(sheet: Sheet, name: str, *, keep_numbers: bool = False) -> Survey:
 
     So are booleans and the dtype `category`, unless `keep_numbers`.
     """
-    sheet, columns, naming = _below_titles(sheet.without_empty_rows(), name), [], []
+    sheet, columns, naming = under_titles(sheet.without_empty_rows()), [], []
+    check_has_header(sheet, name)
+    check_row_lengths(sheet, name)
+    numeric = [j for j, c in enumerate(sheet.columns) if len(c) > 1 and as_number(c[1]) is not None]
+    labelled = [j for j, c in enumerate(sheet.columns) if len(c) and _ends_with_a_label(c)]
+    check_rows_are_runs(sheet, numeric, labelled, name)
     for position, (title, values) in enumerate(zip(sheet.header or (), sheet.columns, strict=True)):
-        cells, declared = Cells(values, title, name, sheet.rows), title in sheet.declared
+        cells, declared = Cells(values, title, name, sheet), title in sheet.declared
         cells.check_complete()
         has_text = values.dtype.kind == "O" and any(isinstance(c, str | bytes) for c in values)
         is_boolean = values.dtype.kind == "b"
-        if has_text and (declared or not _holds_numbers(cells, sheet.is_text)):
+        if has_text and (declared or not _holds_numbers(cells)):
             slips = {} if declared else _case_slips(cells)
             columns.append(column := _categories(cells, slips))
             if not declared and _only_names_rows(cells, len(column.labels or ())):
@@ -73,46 +79,31 @@ def _warn(message: str) -> None:
     warnings.warn(message, InputDataWarning, stacklevel=7)
 
 
-def _as_number(cell: Any) -> float | None:
-    if isinstance(cell, str):
-        return min(readings(cell).values(), default=None)
-    return float(cell) if is_number(cell) else None
-
-
-def _below_titles(sheet: Sheet, name: str) -> Sheet:
-    """Take the header from further down, if its own has gaps and a row of names tops numbers."""
-    if sheet.has_index or not any(map(is_unnamed, sheet.header or ())):
-        return sheet
-    for row in range(min(len(sheet.rows) - 2, HEADER_DEPTH)):
-        names = [cells[row] for cells in sheet.columns if not is_missing(cells[row])]
-        if not all(isinstance(own, str) and not readings(own) for own in names):
-            break
-        lower = sheet.under(row)
-        numeric = (all(_as_number(cell) is not None for cell in c) for c in lower.columns)
-        if len(set(names)) == len(lower.columns) and any(numeric):
-            _warn(
-                f"The header of {name} is {sheet.header}, but its row at position "
-                f"{sheet.rows[row]} has the names {lower.header}, which are used. Read the file "
-                "with `skiprows`."
-            )
-            return lower
-    return sheet
+def _ends_with_a_label(cells: Array) -> bool:
+    """A word that other rows have too is a label, even if it is "total"."""
+    return isinstance(last := cells[-1], str) and any(str(cell) == last for cell in cells[:-1])
 
 
 def _are_measurements(numbers: list[float]) -> bool:
     return len(set(numbers)) > _MOST_NUMBERED_LABELS and any(value % 1 for value in numbers)
 
 
-def _holds_numbers(cells: Cells, is_text: bool) -> bool:
+def _holds_numbers(cells: Cells) -> bool:
     """Tell numbers that are written as text from labels such as "1", "2" and "4a"."""
+    if cells.sheet.is_text and cells.numbers is not None:
+        return True
     firsts, repeats = cells.distinct
-    values = [_as_number(cells.values[row]) for row in firsts]
+    values = [as_number(cells.values[row]) for row in firsts]
     numbers = [value for value in values if value is not None]
     strays = np.array([value is None for value in values])[repeats]
     if not strays.any():
         # pandas reads plain numbers as such, so if they are text, somebody has made them so.
         texts = (cell for cell in cells.values[firsts] if isinstance(cell, str))
-        return is_text or _are_measurements(numbers) or not all(map(is_plain_number, texts))
+        return (
+            cells.sheet.is_text
+            or _are_measurements(numbers)
+            or not all(map(is_plain_number, texts))
+        )
     if (strays.mean() < 0.5 and _are_measurements(numbers)) or _has_unit(cells.values[firsts]):
         read_numbers(cells)  # It refuses the first cell that is no number.
     if strays.mean() <= _RARE:
@@ -130,7 +121,7 @@ def _has_unit(cells: Any) -> bool:
     found = [part for part in parts if part is not None]
     if len(found) < len(parts) or len({(part[1], part[3]) for part in found}) > 1:
         return False
-    return _are_measurements([_as_number(part[2]) or 0.0 for part in found])
+    return _are_measurements([as_number(part[2]) or 0.0 for part in found])
 
 
 def _categories(cells: Cells, slips: dict[str, str]) -> Column:
@@ -145,7 +136,7 @@ def _categories(cells: Cells, slips: dict[str, str]) -> Column:
 
 
 def _only_names_rows(cells: Cells, count: int) -> bool:
-    if (rows := len(cells.rows)) < _LEAST_NAMED_ROWS or count < _NAMING * rows:
+    if (rows := len(cells.values)) < _LEAST_NAMED_ROWS or count < _NAMING * rows:
         return False
     _warn(
         f"Column {cells.title!r} of {cells.table} has {count:,} different texts in {rows:,} rows, "
@@ -187,7 +178,7 @@ def _case_slips(cells: Cells) -> dict[str, str]:
 
 
 def _check_serial_numbers(cells: Cells) -> None:
-    values = cells.values
+    values = cells.values if cells.numbers is None else cells.numbers
     is_serial = is_unnamed(cells.title) or fold(str(cells.title)) in _SERIAL_NAMES
     if not is_serial or values.dtype.kind not in "iuf" or (values % 1).any():
         return

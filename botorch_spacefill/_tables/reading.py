@@ -1,22 +1,22 @@
 """The one reader of callers' points, be they an array or a table."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchTensorDimensionError, InputDataError, InputDataWarning
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from torch import Tensor
 
-from .._utils.inputs import MAX_DIMENSION, TensorLike, as_points
-from .._utils.rounding import precision, snap
-from .cells import is_number, plain, some
-from .description import Description
+from .._utils.inputs import MAX_DIMENSION, Array, TensorLike, as_points
+from . import layout
+from .cells import as_number, is_number, plain, some
+from .description import Column, Description
 from .header import find_columns, locate
 from .matching import restore_levels
-from .sheet import HEADER_DEPTH, Sheet, as_sheet, bare_sheet, missing
+from .ranges import check_ranges, warn_off_levels
+from .sheet import Sheet, as_sheet, bare_sheet, missing, opened, place_of
 from .values import Cells, read_labels, read_numbers
 
 Box = Callable[[], Tensor]  # Gives `2 x d` bounds, which can settle what "1,234" means.
@@ -26,17 +26,27 @@ class Reading(NamedTuple):
     """Points, and what their table told of them.
 
     Attributes:
-        rows: Where each stands in the caller's table, if empty rows make that differ.
+        sheet: The rows of the caller's table that they came from, with all its columns.
         description: The one given, with the table's names if it had none.
     """
 
     points: Tensor
-    rows: Tensor | None
+    sheet: Sheet | None
     description: Description
+
+    @property
+    def rows(self) -> Tensor | None:
+        """Where each stands in the caller's table, if empty rows or titles make that differ."""
+        if self.sheet is None or np.array_equal(self.sheet.rows, np.arange(len(self.points))):
+            return None
+        return torch.tensor(self.sheet.rows)
 
     def in_table(self, indices: Tensor) -> Tensor:
         """Return the positions of some points among the caller's rows."""
-        return indices if self.rows is None else self.rows.to(indices.device)[indices]
+        return indices if (rows := self.rows) is None else rows.to(indices.device)[indices]
+
+    def place(self, indices: Sequence[int]) -> str:
+        return place_of(indices, self.sheet)
 
 
 def read_points(
@@ -55,21 +65,30 @@ def read(
     widest: int = MAX_DIMENSION,
     box: Box | None = None,
     by_default_names: bool = False,
+    outcomes: Sequence[str] = (),
 ) -> Reading:
     """Return `n x d` points in the order and the codes of a description, with n >= `least`.
 
     With `batched` they are arguments of a formula: they may have batch dimensions, and are taken as
     they are. Otherwise they are runs, whose levels may have been rounded or miscoded on the way.
+    `outcomes` names columns of a table that are no inputs.
     """
-    dim, rows = None if description is None else len(description), None
+    dim = None if description is None else len(description)
+    X = opened(
+        X, name, [*(description.names if description and description.is_named else ()), *outcomes]
+    )
     if (sheet := as_sheet(X, name) or _labelled_rows(X, name, description)) is not None:
-        X, rows, description = read_sheet(sheet, name, description, box, by_default_names)
+        X, sheet, description = read_sheet(
+            sheet, name, description, box, by_default_names, outcomes=outcomes
+        )
         X = X if batched else restore_levels(X, description)
     X = as_points(X, name, dim=dim, batched=batched, least=least, widest=widest)
     description = description or Description.unnamed(X.shape[-1])
     if not batched:
         warn_off_levels(X, name, description, description.categorical)
-    return Reading(X, rows, description)
+    if not batched and box is not None and sheet is not None:
+        check_ranges(X, name, description, box(), sheet)
+    return Reading(X, sheet, description)
 
 
 def _labelled_rows(X: Any, name: str, description: Description | None) -> Sheet | None:
@@ -90,29 +109,41 @@ def read_sheet(
     box: Box | None = None,
     by_default_names: bool = False,
     admit_new: bool = False,
+    outcomes: Sequence[str] = (),
 ) -> Reading:
     """Return the numbers of a table. With `admit_new`, unknown labels get further codes."""
-    if description is None:
-        description = Description.unnamed(len(sheet.columns)).with_names(sheet.header)
     # Where every column has a label such as None, an empty row is a point.
-    if not all(column.find(np.nan) for column in description.columns):
+    empty = np.nan if sheet.grid is None else ""
+    if description is None or not all(column.find(empty) for column in description.columns):
         sheet = sheet.without_empty_rows()
-    sheet = _from_its_header(sheet, description, name)
-    places = find_columns(sheet.header, description, name, by_default_names=by_default_names)
-    if places is None:
-        places = _by_position(sheet, description, name)
-        if not description.is_named:
-            description = description.with_names(sheet.header)
+    if description is None:
+        sheet = layout.under_titles(sheet)
+        layout.check_has_header(sheet, name)
+        description = Description.unnamed(len(sheet.columns)).with_names(sheet.header)
+    sheet = layout.under_names(sheet, description.names, name)
+    layout.check_row_lengths(sheet, name)
+    places, description = _find_inputs(sheet, description, name, by_default_names, outcomes)
     _check_copies(sheet, places, name)
 
     def limits(position: int) -> tuple[float, float]:
         lower, upper = (-np.inf, np.inf) if box is None else box()[:, position].tolist()
         return lower, upper
 
+    def fits(columns: list[Array]) -> bool:
+        return all(
+            _fits(columns[place], description[j], limits(j)) for j, place in enumerate(places)
+        )
+
+    if box is not None:
+        is_all_levels = len(description.listed) == len(sheet.columns)
+        layout.check_not_shifted(sheet, fits, not is_all_levels, name)
+    labelled = [place for place, c in zip(places, description.columns, strict=True) if c.labels]
+    layout.check_rows_are_runs(sheet, [j for j in places if j not in labelled], labelled, name)
+
     columns = []
     for position, (column, place) in enumerate(zip(description.columns, places, strict=True)):
         title = description.names[position] if sheet.header is None else sheet.header[place]
-        cells = Cells(sheet.columns[place], title, name, sheet.rows)
+        cells = Cells(sheet.columns[place], title, name, sheet)
         if column.labels is None:
             columns.append(read_numbers(cells, partial(limits, position)))
         else:
@@ -121,35 +152,41 @@ def read_sheet(
     points = np.empty((len(sheet.rows), len(columns)), np.float32 if single else np.float64)
     for position, values in enumerate(columns):
         points[:, position] = values
-    is_whole = np.array_equal(sheet.rows, np.arange(len(sheet.rows)))
-    return Reading(
-        torch.from_numpy(points), None if is_whole else torch.tensor(sheet.rows), description
-    )
+    return Reading(torch.from_numpy(points), sheet, description)
 
 
-def _from_its_header(sheet: Sheet, description: Description, name: str) -> Sheet:
-    """Skip the titles that stand above the names, if the table's own header lacks those."""
-    wanted = description.names
-
-    def is_header(header: Any) -> bool:
-        return len(locate(header, wanted, name)) == len(wanted)
-
-    has_text = any(cells.dtype.kind == "O" for cells in sheet.columns)
-    if sheet.header in (None, wanted) or not has_text or is_header(sheet.header):
-        return sheet
-    for row in range(min(len(sheet.rows), HEADER_DEPTH)):
-        if is_header([cells[row] for cells in sheet.columns]):
-            return sheet.under(row)
-    return sheet
-
-
-def _by_position(sheet: Sheet, description: Description, name: str) -> list[int]:
-    if len(sheet.columns) != len(description):
+def _find_inputs(
+    sheet: Sheet,
+    description: Description,
+    name: str,
+    by_default_names: bool,
+    outcomes: Sequence[str],
+) -> tuple[list[int], Description]:
+    """Return where each input stands, and the description with the table's names if it had none."""
+    taken = locate(sheet.header or (), list(dict.fromkeys(outcomes)), name).values()
+    free = [place for place in range(len(sheet.columns)) if place not in taken]
+    header = None if sheet.header is None else [sheet.header[place] for place in free]
+    if description.is_named and (both := [own for own in outcomes if own in description.names]):
+        raise InputDataError(f"{both[0]!r} is an input, so it cannot be an outcome too.")
+    places = find_columns(header, description, name, by_default_names=by_default_names)
+    if places is not None:
+        return [free[place] for place in places], description
+    if len(free) != len(description):
         raise BotorchTensorDimensionError(
-            f"{name} has {len(sheet.columns)} columns, but the measure or space has dimension "
+            f"{name} has {len(free)} columns, but the measure or space has dimension "
             f"{len(description)}. Select its columns {some(description.names)}."
         )
-    return list(range(len(description)))
+    if description.is_named:
+        return free, description
+    layout.check_has_header(sheet, name)
+    return free, description.with_names(header)
+
+
+def _fits(cells: Array, column: Column, limits: tuple[float, float]) -> bool:
+    if column.labels is not None:
+        return all(column.find(cell) for cell in cells)
+    numbers = map(as_number, cells)
+    return all(number is not None and limits[0] <= number <= limits[1] for number in numbers)
 
 
 def _check_copies(sheet: Sheet, places: list[int], name: str) -> None:
@@ -165,45 +202,3 @@ def _check_copies(sheet: Sheet, places: list[int], name: str) -> None:
                     f"{name} has the columns {sheet.header[place]!r} and {sheet.header[copy]!r}, "
                     "as pandas calls a name that is repeated, and they differ. Drop one of them."
                 )
-
-
-def warn_off_levels(X: Tensor, name: str, description: Description, positions: list[int]) -> None:
-    """Point out a value in each of these columns that is none of its levels, beyond rounding."""
-    for position in positions if len(X) else ():
-        if (column := description[position]).levels is None:
-            continue
-        values, levels = X[:, position].detach(), torch.tensor(column.levels, device=X.device)
-        if (off := ~torch.isin(snap(values.double(), levels, precision(X)), levels)).any():
-            what = "categories' codes" if column.kind == "categories" else "levels"
-            warnings.warn(
-                f"Column {description.title(position)} of {name} has the value "
-                f"{values[off][0].item():g}, which is none of its {what} "
-                f"({some(column.levels, show='{:g}'.format)}). Check that the column is written as "
-                "the space has it.",
-                InputDataWarning,
-                stacklevel=5,
-            )
-
-
-def read_outcomes(Y: TensorLike, reading: Reading, name: str = "Y") -> TensorLike:
-    """Return a column or table of outcomes as an array, less the rows that the points lack.
-
-    A missing outcome is NaN. What is neither a table nor beside one is returned as it is.
-    """
-    if getattr(Y, "ndim", 2) == 1 and hasattr(Y, "iloc"):
-        Y = {name if Y.name is None else Y.name: Y}
-    if (sheet := as_sheet(Y, name)) is not None:
-        pairs = zip(sheet.columns, sheet.header or (), strict=True)
-        columns = [
-            read_numbers(Cells(c, title, name, sheet.rows), finite=False) for c, title in pairs
-        ]
-        Y = np.stack(columns, 1).astype(float)
-    count = len(reading.points)
-    if not hasattr(Y, "__len__") or getattr(Y, "ndim", 1) == 0 or len(Y) <= count:
-        return Y
-    values = np.array(Y.tolist() if hasattr(Y, "tolist") else Y, dtype=object)
-    kept = reading.in_table(torch.arange(count)).numpy()
-    if count and kept[-1] >= len(values):
-        return Y
-    # Any other length is the caller's to refuse.
-    return values[kept].tolist() if missing(np.delete(values, kept, 0).ravel()).all() else Y

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._tables.cells import some
 from .._tables.reading import read_points
-from .._tables.sheet import header_of
+from .._tables.sheet import Sheet, header_of, opened
 from .._utils.inputs import TensorLike, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
@@ -112,6 +112,7 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
         >>> report.scores["covering radius"], report.reference_name
         (0.125, "Sobol'")
     """
+    space = opened(space, "space")
     scorer = Scorer(DiscreteMeasure(space) if _is_pool(space, X) else space, seed)
     given, X = precision(X), scorer.check(X)
     inside = scorer.region.given._contains(X.detach().to(scorer.region.bounds), given)
@@ -130,6 +131,8 @@ def design_report(X: TensorLike, space: MeasureLike, *, seed: int | None = 0) ->
 
 def _is_pool(space: MeasureLike, X: TensorLike) -> bool:
     """Return whether it has rows like those of X, and too many to be bounds."""
+    if isinstance(space, Sheet):
+        return len(space.rows) > 2
     shape = getattr(space, "shape", ())
     if not isinstance(shape, tuple) or len(shape) != 2 or shape[0] <= 2:
         return False

@@ -59,7 +59,8 @@ def gather_candidates(
     """Check or draw the candidates for n points; there may be `most`, with the baseline."""
     d, description, baseline, rows = measure.dim, measure._description, None, None
     if candidates is not None:
-        points, rows, description = read(candidates, "candidates", description)
+        points, _, description = reading = read(candidates, "candidates", description)
+        rows = reading.rows
     if X_baseline is not None:
         baseline = read_points(X_baseline, "X_baseline", description).detach()
     given = 0 if baseline is None else len(baseline)

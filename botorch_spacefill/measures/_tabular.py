@@ -1,5 +1,6 @@
 """What a measure knows of its columns, and how it reads and writes tables by that."""
 
+import os
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,9 @@ from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._tables.description import Description
-from .._tables.reading import read_points, warn_off_levels
-from .._tables.writing import write_table
+from .._tables.ranges import warn_off_levels
+from .._tables.reading import read_points
+from .._tables.writing import save_table, write_table
 from .._utils.inputs import TensorLike
 from .._utils.rounding import precision
 from ._copies import twin_of
@@ -33,8 +35,17 @@ class Tabular(Facts):
             )
         vars(self)["names"] = value  # A user's subclass may have an attribute of this name.
 
-    def to_table(self, X: TensorLike) -> Any:
+    def to_table(self, X: TensorLike, path: str | os.PathLike[str] | None = None) -> Any:
         """Return ``n x d`` points as a pandas DataFrame, with labels, and integers as integers.
+
+        Args:
+            X: The points.
+            path: Where to write the table as a run sheet too: a ``.csv`` or ``.xlsx`` file, which
+                `from_table` reads back exactly. In a CSV file, a label that a spreadsheet would
+                take for a formula, a number or a date gets an apostrophe before it.
+
+        Raises:
+            FileExistsError: If the file holds other columns, such as results.
 
         Example:
             >>> from botorch_spacefill import DesignSpace
@@ -47,7 +58,10 @@ class Tabular(Facts):
         if points.ndim > 2:
             raise InputDataError(f"X has shape {tuple(points.shape)}. Write one batch at a time.")
         exact = self._recognise(points.to(self.device, torch.float64), precision(points))
-        return write_table(exact, self._description, points.dtype)
+        table = write_table(exact, self._description, points.dtype)
+        if path is not None:
+            save_table(table, self._description, path)
+        return table
 
     def from_table(self, table: Any) -> Tensor:
         """Return the ``n x d`` points of a table, in the measure's order, codes, dtype and device.
@@ -58,14 +72,15 @@ class Tabular(Facts):
         that was rounded to three decimals or more is put back. The points need not be feasible.
 
         Args:
-            table: A table of pandas, polars or pyarrow, a dict of columns, one labelled row or a
-                list of dicts.
+            table: The path of a CSV file or an Excel workbook; a table of pandas, polars or
+                pyarrow; a dict of columns; or one or more labelled rows, such as dicts.
 
         Raises:
             InputDataError: If a column is missing, or a cell is empty, unknown or ambiguous.
 
         Warns:
-            InputDataWarning: If a number is none of its column's levels. It is kept as it is.
+            InputDataWarning: If a number is none of its column's levels, or is far outside its
+                range. It is kept as it is.
 
         Example:
             >>> from botorch_spacefill import DesignSpace

@@ -1,6 +1,7 @@
 """Read the outcomes that a surrogate is fitted to, and put them in order."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,8 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError, Inpu
 from torch import Tensor
 
 from .._tables.cells import some
-from .._tables.reading import Reading, read_outcomes
+from .._tables.outcomes import read_outcomes
+from .._tables.reading import Reading
 from .._utils.inputs import as_outcomes, check_size
 from .._utils.rows import RowIndex
 
@@ -60,21 +62,6 @@ def check_sizes(n: int, m: int) -> None:
     check_size(what, m * n * n, MAX_ENTRIES_OF_OUTPUTS, remedy)
 
 
-def check_same_rows(X: Any, Y: Any, name: str) -> None:
-    """Refuse pandas objects that hold the same rows in different orders."""
-    if not (hasattr(X, "iloc") and hasattr(Y, "iloc") and len(X) == len(Y)):
-        return
-    if not X.index.equals(Y.index) and {*X.index} == {*Y.index}:
-        raise InputDataError(
-            f"X and {name} have the same index, but in different orders. Rows are paired by "
-            f"position, so pass {name}.loc[X.index], or arrays if that pairing is meant."
-        )
-
-
-def _listed(rows: Tensor, reading: Reading) -> str:
-    return some(reading.in_table(rows).tolist())
-
-
 def read_values(Y: Any, reading: Reading) -> Tensor:
     """Return `n x m` outcomes, with NaN for those that are missing."""
     values, n = as_outcomes(read_outcomes(Y, reading), "Y"), len(reading.points)
@@ -86,15 +73,17 @@ def read_values(Y: Any, reading: Reading) -> Tensor:
         )
     if len(rows := values.isinf().any(1).nonzero()[:, 0]):
         raise InputDataError(
-            f"Y is infinite in row(s) {_listed(rows, reading)}. Give a finite "
-            "value, or NaN to leave it out."
+            f"Y is infinite in {reading.place(rows.tolist())}. If the run failed, give NaN or an "
+            "empty cell."
         )
     return values.to(reading.points.device)
 
 
-def read_variances(Yvar: Any, reading: Reading, Y: Tensor) -> Tensor:
+def read_variances(
+    Yvar: Any, reading: Reading, Y: Tensor, outputs: Sequence[str] | None = None
+) -> Tensor:
     """Return the noise variance of each of `n x m` values; zero where the value is not finite."""
-    variances = as_outcomes(read_outcomes(Yvar, reading, "Yvar"), "Yvar").to(Y.device)
+    variances = as_outcomes(read_outcomes(Yvar, reading, "Yvar", outputs), "Yvar").to(Y.device)
     variances = variances[:, None] if variances.ndim == 1 and Y.shape[1] == 1 else variances
     if variances.ndim and variances.shape not in (Y.shape, (1, Y.shape[1])):
         raise BotorchTensorDimensionError(
@@ -104,9 +93,17 @@ def read_variances(Yvar: Any, reading: Reading, Y: Tensor) -> Tensor:
     variances = variances.where(Y.isfinite(), 0.0)
     if len(rows := (~variances.isfinite() | (variances < 0)).any(1).nonzero()[:, 0]):
         raise InputDataError(
-            f"Yvar is negative, missing or infinite in row(s) {_listed(rows, reading)}. Give the "
+            f"Yvar is negative, missing or infinite in {reading.place(rows.tolist())}. Give the "
             "variance of each value: the square of its standard error."
         )
+    return variances
+
+
+def own_variances(Y: Any, values: Tensor) -> Tensor | None:
+    """Return the variances that `read_trials` has put on Y, if every value has one."""
+    variances = Y.__dict__.get("output_variances") if isinstance(Y, Tensor) else None
+    if variances is None or (variances.isnan().to(values.device) & ~values.isnan()).any():
+        return None
     return variances
 
 
@@ -116,10 +113,11 @@ def without_missing(data: Data, reading: Reading, names: list[str]) -> Data:
     if len(empty := missing.all(0).nonzero()[:, 0]):
         raise InputDataError(f"Y has no value for {names[empty[0]]}, so there is nothing to fit.")
     if len(rows := missing.any(1).nonzero()[:, 0]):
-        rest = " Their other outcomes are used." * bool((missing.any(1) != missing.all(1)).any())
+        is_partial = (missing.any(1) != missing.all(1)).any()
+        rest = " Their other outcomes are used." if is_partial else ""
         message = (
             f"{len(rows)} row(s) of Y have a missing outcome, which is left out: "
-            f"{_listed(rows, reading)}.{rest}"
+            f"{reading.place(rows.tolist())}.{rest}"
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
     return data.rows(~missing.all(1))

@@ -1,22 +1,22 @@
 """Fit a surrogate to a table of results."""
 
-import warnings
 from typing import Any
 
 import torch
-from botorch.exceptions import InputDataError, InputDataWarning
+from botorch.exceptions import InputDataError
 from torch import Tensor
 
+from .._tables.outcomes import check_same_rows, named_columns, outcome_names
+from .._tables.ranges import check_logarithms, check_ranges
 from .._tables.reading import read
 from .._utils.inputs import TensorLike, check_option, check_size
-from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._coordinates import Coordinates
 from ._data import (
     MAX_INPUTS,
     Data,
-    check_same_rows,
     check_sizes,
+    own_variances,
     prepared,
     read_values,
     read_variances,
@@ -56,11 +56,14 @@ def fit_surrogate(
     proportional share their parameters.
 
     Args:
-        X: `n x d` points, or a table that has the measure's columns. Rows may repeat.
-        Y: `n` or `n x m` outcomes, or a table of them. A missing one is left out, with a warning.
+        X: `n x d` points; or a table that has the measure's columns, or the path of one. Rows may
+            repeat.
+        Y: `n` or `n x m` outcomes, a table of them, or the names of their columns in X's table. A
+            missing one is left out, with a warning.
         measure: The inputs: a `DesignSpace`, a mapping, bounds, a distribution or a measure. It
             says which are categories, log scales or optional.
         Yvar: The variance of the noise in each outcome, or one number for all, if it is known.
+            It takes the same forms as Y. Named columns are matched to Y's by name.
         noisy: Whether to fit the variance of the noise, where there is no `Yvar`. Pass False for
             a deterministic simulator.
         start: An earlier model of the same outputs. The search then takes a few steps from its
@@ -89,22 +92,25 @@ def fit_surrogate(
         measure = as_measure(measure)
         measure._check_probability("fit_surrogate")
         check_size("The number of inputs", measure.dim, MAX_INPUTS)
-        reading = read(X, "X", measure._description, least=1, box=measure._box)
+        outcomes = named_columns(Y, Yvar)
+        reading = read(X, "X", measure._description, least=1, box=measure._box, outcomes=outcomes)
+        check_logarithms(reading.points, "X", reading.description, reading.sheet)
+        if reading.sheet is None:  # A table's have been checked.
+            check_ranges(reading.points, "X", reading.description, measure._box(), None)
         measure = measure._on(reading.points.device) if isinstance(X, Tensor) else measure
         reading = reading._replace(points=reading.points.to(measure.device))
-        check_same_rows(X, Y, "Y")
-        check_same_rows(X, Yvar, "Yvar")
+        check_same_rows(Y=Y, Yvar=Yvar)
         values = read_values(Y, reading)
         check_sizes(*values.shape)
-        variances = None if Yvar is None else read_variances(Yvar, reading, values)
-        names = _output_names(Y, values.shape[1])
+        given, Yvar = outcome_names(Y), own_variances(Y, values) if Yvar is None and noisy else Yvar
+        variances = None if Yvar is None else read_variances(Yvar, reading, values, given)
+        names = given or [f"output {j}" for j in range(values.shape[1])]
         data = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
         failed = data.X[data.Y.isnan().all(1)]
         data = without_missing(data.in_logarithms() if log_outcome else data, reading, names)
         coordinates = (
             Coordinates.of(measure).admitting(measure, data.X).described(reading.description)
         )
-        _warn_if_far(data.X, measure)
         data = prepared(data, names)
         n, searched, starts = len(data.X), len(data.X), None
         if start is not None:
@@ -118,14 +124,6 @@ def fit_surrogate(
         return Surrogate(fitted, reading.points.dtype)
 
 
-def _output_names(Y: Any, m: int) -> list[str]:
-    header = getattr(Y, "column_names", getattr(Y, "columns", Y if isinstance(Y, dict) else None))
-    names: list[Any] = [getattr(Y, "name", None)] if header is None else list(header)
-    if len(names) == m and all(isinstance(name, str) and name for name in names):
-        return names
-    return [f"output {j}" for j in range(m)]
-
-
 def _check_start(start: Any, data: Data) -> None:
     if not isinstance(start, Surrogate):
         raise TypeError(f"start must be a model from fit_surrogate, not {type(start).__name__}.")
@@ -135,17 +133,3 @@ def _check_start(start: Any, data: Data) -> None:
             "start has {} input(s) and {} output(s), but the data have {} and {}. Leave it out to "
             "fit afresh.".format(*found, *wanted)
         )
-
-
-def _warn_if_far(X: Tensor, measure: Measure) -> None:
-    """Old runs may lie outside today's bounds, but seldom by more than their whole width."""
-    lower, upper = measure._box()
-    width, description = (upper - lower).where(upper > lower, torch.inf), measure._description
-    if len(far := ((lower - width > X) | (upper + width < X)).any(0).nonzero()[:, 0]):
-        j = int(far[0])
-        message = (
-            f"Column {description.title(j)} of X runs from {X[:, j].min():g} to {X[:, j].max():g}, "
-            f"far outside the measure's {lower[j]:g} to {upper[j]:g}. Check that both are in "
-            "raw units."
-        )
-        warnings.warn(message, InputDataWarning, stacklevel=3)

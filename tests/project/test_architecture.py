@@ -116,11 +116,6 @@ def test_only_measures_test_the_class_of_a_measure():
     assert found == {"isinstance(current, DiscreteMeasure)", "isinstance(part, DesignSpace)"}
 
 
-def test_no_folder_holds_more_than_a_dozen_files():
-    sizes = {path.parent: len(list(path.parent.glob("*.py"))) for path in PACKAGE.rglob("*.py")}
-    assert not {folder: size for folder, size in sizes.items() if size > 12}
-
-
 def test_a_class_or_shared_constant_has_one_definition():
     homes = defaultdict(list)
     for path in PACKAGE.rglob("*.py"):

@@ -102,25 +102,22 @@ def test_float32_levels_print_as_they_were_typed():
     assert_close(space.from_table(through_a_file(space.to_table(X))), X, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        HEADER + ROWS,
-        "yield,loading µg,T,solvent\n1,0.25,40,MeOH\n,7.5,80,Éther\n3,1.234,60,THF\n",
-        HEADER + ",,\n" + ROWS.replace("\nT", "\n,,\nT") + ",,\n",
-        (HEADER + ROWS).replace("\n", ",,\n"),
-        " SOLVENT ,t,Loading\u00a0\u03bcg\n" + ROWS,
-        HEADER + ROWS.replace("MeOH", " meoh ").replace("Éther", "ÉTHER"),
-        unicodedata.normalize("NFD", HEADER + ROWS),
-        HEADER + 'MeOH,"40,0","0,25"\nÉther,80,"7,5"\nTHF,60,"1,234"\n',
-        (HEADER + ROWS).replace(",", ";"),
-        (HEADER + ROWS).replace(",", "\t"),
-        "T;loading µg;solvent\n40;0,25;MeOH\n80;7,5;Éther\n60;1,234;THF\n",
-        HEADER + ROWS.replace("40", "\uff14\uff10"),
-        "Plate 7,,\n,,\n" + HEADER + ROWS,
-        "\ufeff" + HEADER + ROWS,
-    ],
-)
+SPREADSHEET_FORMS = [
+    HEADER + ROWS,
+    "yield,loading µg,T,solvent\n1,0.25,40,MeOH\n,7.5,80,Éther\n3,1.234,60,THF\n",
+    HEADER + ",,\n" + ROWS.replace("\nT", "\n,,\nT") + ",,\n",
+    (HEADER + ROWS).replace("\n", ",,\n"),
+    " SOLVENT ,t,Loading\u00a0\u03bcg\n" + ROWS,
+    HEADER + ROWS.replace("MeOH", " meoh ").replace("Éther", "ÉTHER"),
+    unicodedata.normalize("NFD", HEADER + ROWS),
+    HEADER + 'MeOH,"40,0","0,25"\nÉther,80,"7,5"\nTHF,60,"1,234"\n',
+    HEADER + ROWS.replace("40", "\uff14\uff10"),
+    "Plate 7,,\n,,\n" + HEADER + ROWS,
+    "\ufeff" + HEADER + ROWS,
+]
+
+
+@pytest.mark.parametrize("text", SPREADSHEET_FORMS)
 def test_what_a_spreadsheet_does_to_a_sheet(text):
     assert_close(SCREEN.from_table(parsed(text)), POINTS, rtol=1e-15, atol=0)
 
@@ -170,7 +167,8 @@ def test_one_row():
         ("solvent,temp,loading µg\n" + ROWS, r"lacks columns \['T'\].*'temp'"),
         ("solvent,t ,t,loading µg\nTHF,40,60,1", r"ambiguous columns \['t ', 't'\]"),
         ("solvent,T,T,loading µg\nTHF,40,60,1", r"'T' and 'T.1'"),
-        ("solvent;T;loading µg\nTHF;40;1,05\nTHF;60;1,5", r"sep=';'.*decimal=','"),
+        ("solvent;T;loading µg\nTHF;40;1,05\nTHF;60;1,5", r"by ';'.*Pass the path"),
+        ((HEADER + ROWS).replace(",", "\t"), r"one column.*Pass the path"),
     ],
 )
 def test_an_error_names_the_column_the_cell_and_the_remedy(text, message):
@@ -189,7 +187,8 @@ def test_an_error_names_the_column_the_cell_and_the_remedy(text, message):
         (["false", "true"], [True], [1]),
         ([True, False], ["FALSE", "true"], [1, 0]),
         ([False, True], [1, 0], [1, 0]),
-        ([True, False], [1, 0], "ambiguous"),
+        ([True, False], [1, 0], [0, 1]),
+        ([True, False], [1.0, 0.0], "ambiguous"),  # These may be a tensor's codes.
         (["None", "Pd"], [np.nan, "pd"], [0, 1]),
         (["None", "NA"], [np.nan], "ambiguous"),
     ],
@@ -238,7 +237,7 @@ def test_rounded_levels_are_put_back_and_other_values_are_pointed_out():
 
 def test_typed_codes_are_pointed_out():
     with pytest.warns(InputDataWarning, match="'solvent'.*codes 0, 1"):
-        assert SCREEN.from_table(parsed(HEADER + "1,40,1"))[0, 0] == 1
+        assert SCREEN.from_table(parsed(HEADER + "1,40,1\n0,40,1"))[0, 0] == 1
 
 
 def test_a_measure_without_names_takes_its_own_sheet_in_any_order():
@@ -249,3 +248,18 @@ def test_a_measure_without_names_takes_its_own_sheet_in_any_order():
     assert sf.potential(swapped.assign(y=1), kernel, box) == sf.potential(X, kernel, box)
     with pytest.warns(InputDataWarning, match="read by position"):
         sf.potential(swapped, kernel, box)
+
+
+@pytest.mark.parametrize("two", [[40, 60], np.array([40, 60]), pd.Series([40, 60, 40]).unique()])
+@pytest.mark.parametrize(
+    "make", [sf.DesignSpace, sf.UniformMeasure, lambda m: sf.draw_design(m, 2)]
+)
+def test_a_list_of_two_numbers_is_ambiguous(two, make):
+    with pytest.raises(InputDataError, match=r"'T'.*tuple \(40, 60\).*set \{40, 60\}"):
+        make({"T": two, "x": (0, 1)})
+
+
+def test_a_tuple_is_a_range_and_a_set_is_levels():
+    X = sf.draw_design({"T": {40, 60}, "x": (40, 60)}, 6, seed=0, effort=0.05)
+    assert set(X[:, 0].tolist()) == {40, 60}
+    assert len(X[:, 1].unique()) == 6

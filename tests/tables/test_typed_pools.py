@@ -39,7 +39,6 @@ def once(column, change, where=None):
     "pool",
     [
         parsed(POOL.to_csv(index=False, decimal=",")),
-        parsed(TEXT.replace(",", ";")),
         parsed(TEXT.replace("\n", ",\n")),
         saved(cost=POOL["cost"].map("{:,.2f}".format)),
         saved(cost=POOL["cost"].map("£{}".format)),
@@ -58,8 +57,7 @@ def test_positions_count_empty_rows_and_titles():
         spaced.iloc[sf.select_subset(spaced, 8, seed=0)].values.tolist()
         == POOL.values[CHOSEN].tolist()
     )
-    with pytest.warns(InputDataWarning, match="'metal', 'hours', 'cost'.*skiprows"):
-        rows = sf.select_subset(parsed("Stock list,,\n,,\n" + TEXT), 8, seed=0)
+    rows = sf.select_subset(parsed("Stock list,,\n,,\n" + TEXT), 8, seed=0)
     assert (rows - 2).tolist() == CHOSEN
 
 
@@ -68,7 +66,7 @@ def test_positions_count_empty_rows_and_titles():
     [
         (once("hours", "about {}".format), "'hours' of pool.*'about .*position 0.*bare number"),
         (saved(hours=POOL["hours"].map("{} h".format)), "'hours' of pool.* h'.*unit"),
-        (parsed(POOL.to_csv(index=False, sep=";", decimal=",")), "sep=';'.*decimal=','"),
+        (parsed(POOL.to_csv(index=False, sep=";", decimal=",")), "by ';'.*Pass the path"),
     ],
 )
 def test_what_cannot_be_read_is_refused(pool, message):

@@ -12,7 +12,7 @@ from ..._tables.bounds import MAX_CATEGORIES
 from ..._tables.description import Description
 from ..._tables.inference import survey
 from ..._tables.reading import read, read_points, read_sheet
-from ..._tables.sheet import as_sheet, bare_sheet
+from ..._tables.sheet import Sheet, as_sheet, bare_sheet, opened
 from ..._utils.inputs import MAX_ENTRIES, as_points, as_tensor, check_size
 
 MAX_POOL_COLUMNS = 16_384
@@ -66,7 +66,8 @@ def read_table(pool: Any, baseline: Any, as_given: bool) -> Table:
         rows = SparseRows(pool, "pool")
         positions, description = None, Description.unnamed(rows.shape[1])
     elif (sheet := as_sheet(pool, "pool")) is None:
-        rows, positions, description = read(pool, "pool", widest=MAX_POOL_COLUMNS)
+        rows, _, description = read(pool, "pool", widest=MAX_POOL_COLUMNS)
+        positions = None
     else:
         check_size("The dimension of pool", len(sheet.columns), MAX_POOL_COLUMNS)
         sheet, description, naming = survey(sheet, "pool", keep_numbers=as_given)
@@ -76,8 +77,8 @@ def read_table(pool: Any, baseline: Any, as_given: bool) -> Table:
                 "numbers, since a kernel sees the rows as given. Convert it, or leave out `kernel`."
             )
         _check_categories(description)
-        rows, positions, _ = read_sheet(sheet, "pool", description)
-        rows = as_points(rows, "pool", widest=MAX_POOL_COLUMNS)
+        reading = read_sheet(sheet, "pool", description)
+        rows, positions = as_points(reading.points, "pool", widest=MAX_POOL_COLUMNS), reading.rows
     rows = rows.detach() if isinstance(rows, Tensor) else rows
     naming = naming if len(naming) < len(description) else []
     coded = [column for column in description.categorical if column not in naming]
@@ -103,9 +104,9 @@ def _read_baseline(baseline: Any, description: Description) -> Tensor | SparseRo
                 f"{name} has {rows.shape[1]} columns, but pool has {dim}."
             )
         return rows
-    baseline = [] if baseline is None else baseline
+    baseline = [] if baseline is None else opened(baseline, name)
     # The pool's codes are our own, so even an array holds labels, which may be new ones.
-    if description.categorical and len(baseline):
+    if description.categorical and (isinstance(baseline, Sheet) or len(baseline)):
         sheet = as_sheet(baseline, name) or bare_sheet(np.array(baseline, object, ndmin=2), name)
         if sheet is not None:
             return read_sheet(sheet, name, description, admit_new=True).points

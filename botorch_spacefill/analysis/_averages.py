@@ -1,6 +1,8 @@
 """The posterior of one model's average over some of its inputs."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -8,10 +10,13 @@ from botorch.models.ensemble import EnsembleModel
 from torch import Tensor
 
 from .._utils.inputs import as_tensor, check_size
+from ..embedding._embedding import DEFAULT_SAMPLES
 from ..embedding._formulas.atoms import NoIntegrator
 from ..embedding._integrators.grids import replace_by_nodes
 from ..embedding._partial import PartialEmbedding
-from ..measures import Measure
+from ..measures import DiscreteMeasure, Measure
+from ..measures._base import REPLICATES
+from ..measures._replicates import Replicated, replicate_nodes, replicated_average
 from ..models import Surrogate
 from ..models._predicting.posterior import cost
 from ..quadrature._model.check import checked_latent
@@ -19,6 +24,7 @@ from ..quadrature._model.copying import snapshot
 from ..quadrature._model.image import ModelImage, join, mean_rules, split, warn_of_nodes
 from ..quadrature._model.latent import PointSets
 from ..quadrature._model.process import Process, refusal
+from ..quadrature._model.variants import is_constant
 from ..quadrature._nodes import OwnPosterior, normal_moments
 from ..quadrature._surrogate import Averaging
 
@@ -53,7 +59,12 @@ def interleave(X: Tensor, dims: list[int], values: Tensor) -> Tensor:
 
 
 class ExactAverage:
-    """The average of a process, from the integrals of its kernel. It may raise `Unreadable`."""
+    """The average of a process, from the integrals of its kernel. It may raise `Unreadable`.
+
+    Attributes:
+        approximate: Whether nodes stand for the measure.
+        is_sampled: Whether any of those are a sample, and not a Gauss rule.
+    """
 
     block, is_listed = _JOINT_POINTS, False
 
@@ -65,25 +76,50 @@ class ExactAverage:
         image = ModelImage(process, measure, num_samples, dims)
         self.shape, self.columns = image.shape, image.columns
         self.latent = checked_latent(process, image.form, None)
+        self._embed(image, num_samples, with_energy=True)
+        # Any values will do in the averaged inputs, but these are sure to pass the transform.
+        self.filler = measure.discretize(1).points[0]
+
+    def _embed(self, image: ModelImage, num_samples: int | None, with_energy: bool) -> None:
+        process = self.process
         measures: list[Any] = image.measures or [None] * len(image.forms)
         elements = zip(image.forms, measures, split(self.shape, process.X), strict=True)
         try:
             self.parts = [
-                PartialEmbedding(form, pushed, self.columns, X, num_samples)
+                PartialEmbedding(form, pushed, self.columns, X, num_samples, with_energy)
                 for form, pushed, X in elements
             ]
         except NoIntegrator:
             reason = f"its {image.form.name} does not split between these inputs and the others"
             raise refusal(process.model, reason) from None
-        self.nodes, self.weights = process.X.new_zeros(1, 0), process.X.new_ones(1)
+        self.nodes, self.weights, exact = process.X.new_zeros(1, 0), process.X.new_ones(1), True
         if self.columns:
             size = num_samples or _DEFAULT_NODES
             rules = mean_rules(process.mean, image.measures, self.shape, self.columns, size)
-            self.nodes, self.weights, _ = rules
-        # Any values will do in the averaged inputs, but these are sure to pass the transform.
-        self.filler = measure.discretize(1).points[0]
+            self.nodes, self.weights, exact = rules
+        self.is_sampled = not exact or any(part.is_sampled for part in self.parts)
+        self.approximate = image.approximate or self.is_sampled
+
+    def under(self, nodes: DiscreteMeasure) -> Self:
+        """Return the average over other nodes, which only has `means`."""
+        other = copy(self)
+        other._embed(ModelImage(self.process, nodes, None, self.dims), None, with_energy=False)
+        return other
 
     def __call__(self, X: Tensor) -> list[Outputs | Draws]:
+        Z, sets, white = self._project(X)
+        slices = zip(self.parts, split(self.shape, Z), strict=True)
+        prior = join(self.shape, [part.among(points) for part, points in slices], 2)
+        explained = sets.by_set(white) @ sets.by_set(self.latent.shrink(white)).mT
+        covariance = self.scale[..., None, None] ** 2 * (prior - explained)
+        covariances = [covariance] if self.process.num_outputs == 1 else covariance.unbind(-3)
+        return list(map(Outputs, self._means(Z, sets, white), covariances))
+
+    def means(self, X: Tensor) -> list[Tensor]:
+        return self._means(*self._project(X))
+
+    def _project(self, X: Tensor) -> tuple[Tensor, PointSets, Tensor]:
+        """Return the kernel's points, their layout, and whitened covariances with the data."""
         process, q = self.process, X.shape[-2]
         raw = interleave(X, self.dims, self.filler)
         Z = process.transform(raw.unsqueeze(-3) if self.is_ensemble else raw)
@@ -92,20 +128,14 @@ class ExactAverage:
         entries = sets.shape.numel() * q * max(q, process.X.shape[-2])
         remedy = "Evaluate fewer points at a time."
         check_size("The size of the covariances", entries, MAX_AVERAGE_ENTRIES, remedy)
-        Z = Z.expand(*sets.shape, -1, -1)
+        slices = zip(self.parts, split(self.shape, sets.points), strict=True)
+        cross = join(self.shape, [part.with_data(points) for part, points in slices], 2)
+        return Z.expand(*sets.shape, -1, -1), sets, self.latent.whiten(cross)
 
-        slices = zip(self.parts, split(self.shape, sets.points), split(self.shape, Z), strict=True)
-        cross, prior = zip(*((p.with_data(a), p.among(b)) for p, a, b in slices), strict=True)
-        white = self.latent.whiten(join(self.shape, cross, 2))
+    def _means(self, Z: Tensor, sets: PointSets, white: Tensor) -> list[Tensor]:
         mean = self._prior_mean(Z) + sets.by_set(self.latent.location.mT @ white)[..., 0]
-        explained = sets.by_set(white) @ sets.by_set(self.latent.shrink(white)).mT
-        covariance = join(self.shape, prior, 2) - explained
-
-        shift, scale = self.shift[..., None], self.scale[..., None]
-        mean, covariance = shift + scale * mean, scale[..., None] ** 2 * covariance
-        if process.num_outputs == 1:
-            return [Outputs(mean.unsqueeze(-2), covariance)]
-        return list(map(Outputs, mean.split(1, -2), covariance.unbind(-3)))
+        mean = self.shift[..., None] + self.scale[..., None] * mean
+        return [mean.unsqueeze(-2)] if self.process.num_outputs == 1 else list(mean.split(1, -2))
 
     def _prior_mean(self, Z: Tensor) -> Tensor:
         points = interleave(Z.unsqueeze(-2), self.columns, self.nodes.unsqueeze(-3))
@@ -126,14 +156,25 @@ class SurrogateAverage:
         self.filler = model._fitted.data.X[0, dims]
         self.weights = self.filler.new_ones(1)
         self(model._fitted.data.X[:1, self.averaging.kept])  # Any warning comes now.
+        self.approximate, self.is_sampled = self.averaging.approximate, self.averaging.is_sampled
+
+    def under(self, nodes: DiscreteMeasure) -> Self:
+        other = copy(self)
+        other.averaging = Averaging(self.averaging.model, nodes, None, self.dims)
+        return other
+
+    def means(self, X: Tensor) -> list[Tensor]:
+        return list(self.averaging.means(self._encode(X)).split(1, -2))
+
+    def _encode(self, X: Tensor) -> Tensor:
+        return self.averaging.coordinates.encode(interleave(X.double(), self.dims, self.filler))
 
     def __call__(self, X: Tensor) -> list[Outputs | Draws]:
         averaging = self.averaging
         entries = X.shape[:-1].numel() * max(X.shape[-2], cost(averaging.model._averages))
         remedy = "Evaluate fewer points at a time."
         check_size("The size of the covariances", entries, MAX_AVERAGE_ENTRIES, remedy)
-        Z = averaging.coordinates.encode(interleave(X.double(), self.dims, self.filler))
-        pairs = averaging.moments(averaging.at(Z), joint=True)
+        pairs = averaging.moments(averaging.at(self._encode(X)), joint=True)
         return [Outputs(mean.unsqueeze(-2), covariance) for mean, covariance in pairs]
 
 
@@ -148,8 +189,18 @@ class NodeAverage:
         self.is_ensemble, self.reason = self.own.is_ensemble, reason
         nodes = replace_by_nodes(measure, size, None)
         self.nodes, self.weights = nodes.points.detach(), nodes.weights.detach()
-        if measure._simplify()._enumerate(size) is None:
+        self.approximate = measure._simplify()._enumerate(size) is None
+        self.is_sampled = bool(nodes._samples_within())
+        if self.approximate:
             warn_of_nodes(f"{reason} Its posterior is averaged on {len(self.nodes)} nodes.")
+
+    def under(self, nodes: DiscreteMeasure) -> Self:
+        other = copy(self)
+        other.nodes, other.weights = nodes.points.detach(), nodes.weights.detach()
+        return other
+
+    def means(self, X: Tensor) -> list[Tensor]:
+        return [group[0] for group in self(X)]
 
     @property
     def is_listed(self) -> bool:
@@ -193,3 +244,64 @@ class NodeAverage:
         *batch, m, _ = mean.shape
         covariance = covariance.reshape(*batch, m * q, k, m * q, k) @ self.weights
         return Outputs(mean.unflatten(-1, (q, k)) @ self.weights, covariance.mT @ self.weights)
+
+
+AnyAverage: TypeAlias = ExactAverage | SurrogateAverage | NodeAverage
+
+
+def replicates_of(
+    average: AnyAverage, measure: Measure, num_samples: int | None, example: Tensor | None
+) -> list[AnyAverage]:
+    """Return the same average over independent sets of nodes; none if it is exact.
+
+    They are as large as the error at a `1 x kept` example calls for, unless the model's posterior
+    or prior mean must be evaluated at each of their nodes in every later call.
+    """
+    if not (average.approximate or measure._samples_within()):
+        return []
+    size = num_samples or DEFAULT_SAMPLES
+    if isinstance(average, NodeAverage):
+        size = num_samples or _DEFAULT_NODES
+        if not (average.is_sampled or measure._samples_within()):  # A coarser grid checks a grid.
+            return [average.under(replace_by_nodes(measure, size // 2, None))]
+    elif isinstance(average, ExactAverage) and not is_constant(average.process.mean):
+        size = -(-size // REPLICATES)
+    elif example is not None:
+        made: list[AnyAverage] = []
+
+        def at_example(nodes: DiscreteMeasure) -> Tensor:
+            made.append(average.under(nodes))
+            return torch.cat(made[-1].means(example), -2)
+
+        variance = torch.stack([group[1][..., 0] for group in average(example)], -2)
+        replicated_average(at_example, measure, size, variance)
+        return made[-REPLICATES:]
+    return [average.under(nodes) for nodes in replicate_nodes(measure, size)]
+
+
+def with_sampling_error(
+    average: AnyAverage, replicates: Sequence[AnyAverage], X: Tensor
+) -> list[Outputs | Draws]:
+    """Return the average at X, with its replicates' mean and the covariance of their error."""
+    groups = average(X)
+    if not replicates:
+        return groups
+    every = zip(*(each.means(X) for each in replicates), strict=True)
+    return [
+        _widened(group, Replicated.of(torch.stack(means), None if average.is_sampled else group[0]))
+        if average.is_sampled or isinstance(group, Outputs)
+        else group
+        for group, means in zip(groups, every, strict=True)
+    ]
+
+
+def _widened(group: Outputs | Draws, found: Replicated) -> Outputs | Draws:
+    if isinstance(group, Outputs):
+        D = found.deviations.flatten(-2).movedim(0, -1)
+        return Outputs(found.value, group.covariance + D @ D.mT)
+    if len(group.weights) > 1:  # The spread of an ensemble is not to be changed.
+        return Draws(found.value, group.weights)
+    # A single function becomes a list of functions whose spread is the error.
+    D = found.deviations.squeeze(-3).movedim(0, -3) * len(found.deviations) ** 0.5
+    values = found.value + torch.cat([D, -D], -3)
+    return Draws(values, group.weights.expand(values.shape[-3]) / values.shape[-3])

@@ -40,6 +40,7 @@ class ConditionalMeans:
         else:
             order = torch.randperm(len(listed.points), generator=torch.Generator().manual_seed(0))
             self.X, self.weights = (part[order.to(part.device)] for part in listed[:2])
+        self.is_sampled |= bool(belief.measure._samples_within())
         self.values = belief.pooled(belief.mean(self.X)).flatten(0, -2)[output]
         mean, draws = belief.draws(self.X[: min(_DRAWN_POINTS, belief.budget()), None])
         self.changes = (draws - mean)[..., 0].flatten(1, -2)[:, output]

@@ -1,6 +1,5 @@
 """An answer with its interval."""
 
-import math
 from collections.abc import Sequence
 from itertools import islice, product
 from typing import Any, NamedTuple
@@ -9,10 +8,13 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from .._utils.dtypes import result_dtype
 from .._utils.inputs import as_number
+from ..measures._base import REPLICATES as REPLICATES
+from ..measures._replicates import Replicated
+from ..quadrature._digits import digits_for, last_place
 
 ESTIMATE_FORMAT = 1
-REPLICATES = 8  # Independent samples, whose spread shows the sampling error.
 
 _USUAL = 0.975  # The upper end of the interval to which the draws are matched.
 _SHOWN_ROWS = 64
@@ -25,18 +27,21 @@ class Reach(NamedTuple):
     above: Tensor
 
     @classmethod
-    def of(cls, changes: Tensor, replicates: Tensor | None = None) -> "Reach":
+    def of(
+        cls, changes: Tensor, replicates: Tensor | None = None, value: Tensor | None = None
+    ) -> "Reach":
         """Combine the model's doubt with the sampling error.
 
         `changes` are a statistic of s draws, less that of the posterior mean. Draws are rougher
         than the truth, and the mean is smoother. So each side covers the draws' central 95%, and
         also their own spread around the mean's statistic. `replicates` hold that statistic on
-        independent samples. Both run along the first dimension.
+        independent samples. Both run along the first dimension. A `value` that is not the
+        replicates' own mean adds its gap from that.
         """
         ordered, cut = changes.sort(0).values, round((1 - _USUAL) * (len(changes) - 1))
         spread, error = changes.std(0), changes.new_zeros(())
-        if replicates is not None and (count := len(replicates)) > 1:
-            error = replicates.std(0) / count**0.5 * stdtrit(count - 1, _USUAL) / ndtri(_USUAL)
+        if replicates is not None and len(replicates) > 1:
+            error = Replicated.of(replicates, value).variance.sqrt()
         ends = -ordered[cut], ordered[-1 - cut]
         return cls(*((end / ndtri(_USUAL)).maximum(spread).hypot(error) for end in ends))
 
@@ -48,7 +53,12 @@ class Reach(NamedTuple):
     def around(self, value: Tensor, level: float, freedom: float) -> tuple[Tensor, Tensor]:
         level = as_number(level, "level", below=1, must="lie between 0 and 1")
         factor = float(stdtrit(freedom, (1 + level) / 2))
-        return value - factor * self.below, value + factor * self.above
+        below, above = (side.maximum(last_place(value)) for side in self)
+        return value - factor * below, value + factor * above
+
+    def dtype_for(self, value: Tensor, dtype: torch.dtype) -> torch.dtype:
+        """Return `dtype`, or float64 if it would round the value by more than its error."""
+        return result_dtype(dtype, value, self.below.minimum(self.above))
 
 
 class Estimate:
@@ -59,8 +69,9 @@ class Estimate:
 
         interval = (value - t a, value + t b)
 
-    It is cut to the values that are possible. It prints as a table, and has no gradients. Its
-    constructor is private.
+    It is cut to the values that are possible. It has the model's dtype, or float64 if that would
+    round it by more than its error. It prints as a table, and has no gradients. Its constructor is
+    private.
 
     Example:
         >>> from botorch_spacefill import draw_design, fit_surrogate, propagate
@@ -88,7 +99,8 @@ class Estimate:
         self._sides = torch.zeros_like(value) if sides is None else sides
         self._centre, self._reach, self._freedom, self._limits = value, reach, freedom, limits
         self._labels = [tuple(each) for each in labels]  # Of the last dimensions.
-        self._dtype, self._approximate, self._notes = dtype, approximate, tuple(notes)
+        self._dtype = reach.dtype_for(value, dtype)
+        self._approximate, self._notes = approximate, tuple(notes)
 
     @property
     def value(self) -> Tensor:
@@ -123,11 +135,8 @@ class Estimate:
     def _cells(self, place: tuple[int, ...]) -> list[str]:
         """Return one value and its interval as text, to the digits that the interval supports."""
         value, lower, upper = (float(each[place]) for each in (self.value, *self.interval()))
-        size, width = max(abs(lower), abs(upper)), upper - lower
-        digits = 6 if not 0 < width < torch.inf else math.ceil(math.log10(size / width)) + 2
-        digits = max(digits, math.ceil(math.log10(size or 1))) if size < 1e9 else digits
         is_share = len(self._labels) > 1
-        style = ".3f" if is_share else f".{min(max(digits, 3), 9)}g"
+        style = ".3f" if is_share else f".{digits_for(max(abs(lower), abs(upper)), upper - lower)}g"
         sign = {1: "< ", -1: "> ", 0: ""}[int(self._sides[place])]
         return [f"{sign}{value:{style}}", f"[{lower:{style}}, {upper:{style}}]"]
 

@@ -1,7 +1,7 @@
 """The model of an average over some inputs."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -28,7 +28,7 @@ from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.reader import common_batch, members
 from ..quadrature._pairing import as_model, on_device_of
 from ._averages import Outputs
-from ._member import _Member  # Pickles of version 4 look for it here.
+from ._member import _Member, dtype_for  # Pickles of version 4 look for _Member here.
 from ._moving import copy_to
 
 
@@ -55,6 +55,10 @@ def marginalize(
     transform is averaged through its own `posterior`, on 64 nodes and with a ``NumericsWarning``.
     Its posterior must be normal or deterministic. For joint draws, q times the nodes may be 8,192.
     Means and variances at many points cost no joint covariance, which is formed only for draws.
+
+    Wherever a sample stands for the measure, the mean is that over 8 independent samples, and the
+    covariance includes their error. The posterior has the dtype of X, or float64 if that would
+    round it by more than its uncertainty.
 
     `output_indices` are tasks for a multi-task model, as in its own `posterior`, and otherwise
     positions among the outputs.
@@ -215,8 +219,10 @@ class MarginalModel(Model):
             for mean, covariance in part(X, tasks):
                 if self._lacks_members(part):
                     mean, covariance = mean.unsqueeze(-3), covariance.unsqueeze(-3)
-                groups.append(Outputs(mean.to(X.dtype), covariance.to(X.dtype)))
-        return _distribution(groups, chosen)
+                groups.append(Outputs(mean, covariance))
+        dtypes = (part.least_dtype for part in self._parts)
+        dtype = dtype_for(groups, reduce(torch.promote_types, dtypes, X.dtype))
+        return _distribution([Outputs(m.to(dtype), c.to(dtype)) for m, c in groups], chosen)
 
     def _with_draws(self, X: Tensor, chosen: list[int] | None) -> Posterior:
         """Return a posterior for each model, or for each chosen output, as `ModelList` does."""

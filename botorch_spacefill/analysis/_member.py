@@ -11,6 +11,7 @@ from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from torch import Tensor
 
 from .._tables.description import Description
+from .._utils.dtypes import result_dtype
 from .._utils.inputs import MAX_DIMENSION, as_count, check_size
 from ..measures import Measure, ProductMeasure
 from ..measures._copies import twin_of
@@ -22,10 +23,19 @@ from ..quadrature._model.reader import can_fall_back, read_parts
 from ..quadrature._model.transforms import leaves
 from ..quadrature._model.variants import variational_width, with_column
 from ..quadrature._pairing import check_categories, measure_for
-from ._averages import ExactAverage, NodeAverage, Outputs, SurrogateAverage, interleave
+from ._averages import (
+    AnyAverage,
+    ExactAverage,
+    NodeAverage,
+    Outputs,
+    SurrogateAverage,
+    interleave,
+    replicates_of,
+    with_sampling_error,
+)
 
 # An average, with the number of the model's inputs and its batch shape.
-_Found: TypeAlias = tuple[ExactAverage | NodeAverage | SurrogateAverage, int | None, torch.Size]
+_Found: TypeAlias = tuple[AnyAverage, int | None, torch.Size]
 
 
 class _Member:
@@ -33,6 +43,8 @@ class _Member:
 
     ignores_more = False  # Whether the model takes points with more columns, and drops those.
     source: Any = None  # A copy of the model, if its average is exact.
+    replicates: Sequence[AnyAverage] = ()  # The same average over other nodes, if it has nodes.
+    least_dtype = torch.float32  # It is float64 if float32 would round the average too much.
 
     def __init__(
         self, model: Any, measure: Measure, dims: Sequence[int], num_samples: int | None
@@ -57,14 +69,18 @@ class _Member:
                 _checked_dims(model, dims, measure, width),
             )
             average = NodeAverage(model, measure, columns, num_samples, reason)
-            if (example := _training_point(model)) is not None:  # Refuse now what cannot work.
-                average(example[:, [c for c in range(example.shape[1]) if c not in columns]])
             return [(average, width, average.own.batch_shape)]
 
         ((self.average, width, self.batch_shape),) = read_parts(
             model, width if is_variational else None, of_surrogate, of_process, of_posterior
         )
         columns = self.average.dims
+        if (example := _training_point(model)) is not None:
+            example = example[:, [c for c in range(example.shape[1]) if c not in columns]]
+            # This also refuses now what cannot work. Deciding once keeps later calls in one dtype.
+            groups = [group for group in self.average(example) if isinstance(group, Outputs)]
+            self.least_dtype = dtype_for(groups, torch.float32)
+        self.replicates = replicates_of(self.average, measure, num_samples, example)
         if not isinstance(self.average, NodeAverage):
             self.source = copy(model) if isinstance(model, Surrogate) else snapshot(model, False)
             self.measure = snapshot(measure)
@@ -101,7 +117,7 @@ class _Member:
         if self.task is not None and self.lacks_task(X):
             tasks = tasks or self.tasks
             every = torch.cat([with_column(X, self.task, task) for task in tasks], -2)
-            ((mean, covariance),) = self.average(every)
+            ((mean, covariance),) = with_sampling_error(self.average, self.replicates, every)
             return [Outputs(mean.reshape(*mean.shape[:-2], len(tasks), -1), covariance)]
         if self.ignores_more:
             X = X[..., : self.dim]
@@ -109,7 +125,15 @@ class _Member:
             raise BotorchTensorDimensionError(
                 f"X has {X.shape[-1]} columns, but {self.dim} inputs remain after the average."
             )
-        return self.average(X)
+        return with_sampling_error(self.average, self.replicates, X)
+
+
+def dtype_for(groups: Sequence[Outputs], dtype: torch.dtype) -> torch.dtype:
+    """Return `dtype`, or float64 if it would round any of these means by more than its error."""
+    for mean, covariance in groups:
+        deviation = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+        dtype = result_dtype(dtype, mean.flatten(-2), deviation)
+    return dtype
 
 
 def _training_point(model: Any) -> Tensor | None:

@@ -1,5 +1,6 @@
 """A sample of a model's outputs over a measure, with posterior draws on part of it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,12 +8,13 @@ from torch import Tensor
 
 from .._utils.random import substream
 from ..measures import Measure
+from ..measures._base import REPLICATES
+from ..measures._replicates import COSTLY_POINTS
 from ..measures._support import SAMPLE_SEED, list_support
 from ._beliefs.base import POSTERIOR_DRAWS, Belief
-from ._estimate import REPLICATES
 
 # Of a replicate. In all there are 2^18 points, of which 26 have a probability of 1e-4 between them.
-_POINTS, _COSTLY_POINTS = 2**15, 2**10
+_POINTS = 2**15
 _MOST_LISTED = 2**16
 _MOST_ENTRIES = 2**25  # Of the draws of all the outputs together.
 _CELLS, _LEAST_CELLS = 4096, 256
@@ -29,12 +31,17 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, measure: Measure, n: int = _POINTS) -> "Inputs":
-        simple = measure._simplify()
-        if (whole := list_support(simple, _MOST_LISTED)) is not None:
+        simple, samples = measure._simplify(), measure._samples_within()
+        if not samples and (whole := list_support(simple, _MOST_LISTED)) is not None:
             return cls(whole.points[None], whole.weights / whole.weights.sum())
-        n = min(n, _COSTLY_POINTS) if simple._is_costly() else n
-        seeds = (substream(SAMPLE_SEED, index) for index in range(REPLICATES))
-        points = torch.stack([simple._sample(n, seed) for seed in seeds])
+        n = min(n, COSTLY_POINTS) if simple._is_costly() else n
+        if samples:  # More points than it has draws would only repeat those, and resolve no more.
+            draws = max(round(1 / float(s.weights[s.weights > 0].min())) for s in samples)
+            n = min(n, 1 << (math.ceil(draws / REPLICATES) - 1).bit_length())
+        parts = [
+            measure._replicate(k)._simplify() if samples else simple for k in range(REPLICATES)
+        ]
+        points = torch.stack([p._sample(n, substream(SAMPLE_SEED, k)) for k, p in enumerate(parts)])
         return cls(points, points.new_full((n,), 1 / n))
 
 

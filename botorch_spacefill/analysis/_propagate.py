@@ -124,7 +124,8 @@ class OutputDistribution:
     def quantile(self, p: TensorLike) -> Estimate:
         """Return the least y with ``P(f(X) <= y) >= p``. The shape of p comes in front.
 
-        Where the inputs are sampled, p must lie between 1e-5 and 1 - 1e-5.
+        Where the inputs are sampled, p must lie between 1e-5 and 1 - 1e-5, or further in if the
+        sample is small.
         """
         p = self._read(p, "p")
         least = self._least_tail
@@ -167,7 +168,7 @@ class OutputDistribution:
         """The least power of ten that two of the sampled points share."""
         first = self._outputs[0]
         count = first.outcomes.values.numel()
-        return 10.0 ** math.ceil(math.log10(2 / count)) if first.is_sampled else 0.0
+        return min(10.0 ** math.ceil(math.log10(2 / count)), 0.5) if first.is_sampled else 0.0
 
     def _of_output(self, output: int) -> "OutputDistribution":
         """Return that of one output, for a model without a batch."""
@@ -210,7 +211,8 @@ class OutputDistribution:
 
     def __repr__(self) -> str:
         answers = {"mean": self.mean(), "standard deviation": self.std()}
-        answers |= {f"{p:.0%} quantile": self.quantile(p) for p in _SHOWN_QUANTILES}
+        shown = (p for p in _SHOWN_QUANTILES if min(p, 1 - p) >= self._least_tail)
+        answers |= {f"{p:.0%} quantile": self.quantile(p) for p in shown}
         shape, tables = self._index.shape, []
         for place in islice(product(*map(range, shape)), _SHOWN_OUTPUTS):
             name = self._outline.names[place[-1]] + f", batch {list(place[:-1])}" * (len(place) > 1)
@@ -244,6 +246,8 @@ def propagate(model: Module, measure: MeasureLike) -> OutputDistribution:
     The mean is exact where :func:`integrate` is, and the standard deviation where
     :func:`sobol_indices` is. The rest is estimated from 262,144 quasi-random points, unless the
     measure has at most 65,536 points; or from 8,192 under a constraint that takes one at a time.
+    A measure that is itself a sample, as the posterior of :func:`log_evidence` is, adds its own
+    sampling error, and resolves no rarer events than its points do.
 
     A GP with fitted hyperparameters is overconfident. So for an exact GP of one task and without a
     batch shape, half of the draws come from :func:`fit_surrogate` on the same data. The members of
@@ -314,6 +318,8 @@ def _deviation(values: Tensor, weights: Tensor) -> Tensor:
 
 def _has_closed_forms(belief: Belief) -> bool:
     """Under other measures, the rules that stand in for them cost more than our sample."""
+    if belief.measure._samples_within():
+        return False
     simple = belief.measure._simplify()
     return simple._lines() is not None or simple._as_gaussian() is not None
 
@@ -337,7 +343,8 @@ def _mean(belief: Belief, outcomes: Outcomes) -> _Moment:
 
 def _std(belief: Belief, outcomes: Outcomes) -> _Moment:
     (sampled, doubt), d = _sampled(outcomes, _deviation, _WIDENING), belief.measure.dim
-    if not sampled.approximate or belief.is_ensemble or belief.measure._lines() is None:
+    is_independent = belief.measure._lines() is not None and _has_closed_forms(belief)
+    if not sampled.approximate or belief.is_ensemble or not is_independent:
         return sampled
     with quietly():
         columns = [[j] for j in range(d)]

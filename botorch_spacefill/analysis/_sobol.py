@@ -11,6 +11,8 @@ from botorch.exceptions.warnings import NumericsWarning
 from torch import Tensor
 from torch.nn import Module
 
+from .._utils.dtypes import result_dtype
+from ..measures._base import REPLICATES
 from ..measures._convert import MeasureLike
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.reader import join_outputs
@@ -18,7 +20,7 @@ from ..quadrature._pairing import as_model, measure_for
 from ._beliefs import read_beliefs
 from ._beliefs.base import Belief
 from ._beliefs.several import Outline, q_squared_notes
-from ._estimate import REPLICATES, columns_of
+from ._estimate import columns_of
 from ._shares.doubt import Doubt, Found
 from ._shares.groups import Groups, GroupsLike
 from ._shares.sampling import Swaps, sample_rows, sampled_variances
@@ -212,7 +214,8 @@ def sobol_indices(
     ensembles, outline = [belief.is_ensemble for belief in beliefs], Outline.of(beliefs)
     fields = zip(zip(*(p.variances for p in parts), strict=True), Variances.trailing(), strict=True)
     variances = Variances(*(join_outputs(each, ensembles, k) for each, k in fields))
-    shares, dtype = variances.shares(), outline.dtype
+    shares = variances.shares()
+    dtype = _dtype_for(variances.whole, outline)
     outline.warn_if_poor("these indices", variances.whole)
     result = SobolIndices(
         shares.first.to(dtype),
@@ -228,15 +231,24 @@ def sobol_indices(
     return result
 
 
+def _dtype_for(whole: Tensor, outline: Outline) -> torch.dtype:
+    """The intervals come later, so the leave-one-out error stands for the relative error."""
+    share = 1.0 if outline.q_squared is None else float((1 - outline.q_squared).min().clamp(0, 1))
+    return result_dtype(outline.dtype, whole.sqrt(), (share * whole).sqrt())
+
+
 def _divide(belief: Belief, groups: Groups, division: Division, num_samples: int | None) -> Found:
     """Return the exact variances if they keep enough digits, and otherwise an estimate."""
     exact, approximate, reason = None, False, "No exact rule serves these dependent inputs."
     if groups.are_listed(belief.measure):
         (exact, approximate), reason = belief.exact(groups.blocks, division), belief.reason
-    if exact is not None and is_usable(exact, "Sobol' indices"):
-        approximate |= rounding_of(exact) > FINE_ROUNDING
-        return Found(belief, above_rounding(exact, belief), approximate, None)
     g = len(groups.columns)
+    if exact is not None and is_usable(exact, "Sobol' indices"):
+        variances = above_rounding(exact, belief)
+        if not (approximate or belief.measure._samples_within()):
+            return Found(belief, variances, rounding_of(exact) > FINE_ROUNDING, None)
+        _, replicates = _sampled(belief, groups, sample_rows(g, num_samples))
+        return Found(belief, variances, True, replicates, is_checked=True)
     rows = sample_rows(g, num_samples)
     reason = reason if exact is None else "The exact Sobol' indices cancel in float64."
     warnings.warn(
@@ -245,7 +257,11 @@ def _divide(belief: Belief, groups: Groups, division: Division, num_samples: int
         NumericsWarning,
         stacklevel=2,
     )
-    values = Swaps(belief.measure, groups, rows).values(belief.mean)
-    # Each stretch of a Sobol' sequence is a coarser rule, so their spread overstates the error.
-    replicates = [sampled_variances(each) for each in values.chunk(REPLICATES, -3)]
-    return Found(belief, above_rounding(sampled_variances(values), belief), True, replicates)
+    variances, replicates = _sampled(belief, groups, rows)
+    return Found(belief, above_rounding(variances, belief), True, replicates)
+
+
+def _sampled(belief: Belief, groups: Groups, rows: int) -> tuple[Variances, list[Variances]]:
+    """Each stretch of a Sobol' sequence is a coarser rule, so their spread overstates the error."""
+    values = Swaps(belief.measure, groups, rows, REPLICATES).values(belief.mean)
+    return sampled_variances(values), list(map(sampled_variances, values.chunk(REPLICATES, -3)))

@@ -4,8 +4,10 @@ See appendix B of the paper, Bayesian quadrature: several integrals.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import TypeAlias
 
 import torch
@@ -14,7 +16,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import as_tensor, check_size
-from ..measures import Measure
+from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike, as_measure
 from ._embedding import DEFAULT_SAMPLES, Embedding
 from ._expand import expand
@@ -25,7 +27,7 @@ from ._integrators.grids import replace_by_nodes, split_rule, splittable
 Functions: TypeAlias = str | Callable[[Tensor], Tensor]
 
 MAX_FUNCTIONS = 256
-_ROWS = 256
+_ROWS, _NODES = 256, 4096
 _NAMES = ["constant", "linear"]
 
 
@@ -80,6 +82,9 @@ class MomentEmbedding:
     The constant is as in `Embedding`. Linear functions are exact for tensor-product kernels under
     independent uniform, normal or discrete columns. Otherwise, and whenever the functions or the
     trend are a callable, one set of nodes replaces the measure in every integral.
+
+    Attributes:
+        approximate: Whether nodes stand for the measure.
     """
 
     def __init__(
@@ -95,7 +100,7 @@ class MomentEmbedding:
             known = value in _NAMES if isinstance(value, str) else callable(value)
             if not known and (name, value is None) != ("trend", True):
                 raise ValueError(f"{name} must be one of {_NAMES} or a callable, but is {value!r}.")
-        measure = as_measure(measure)._simplify()
+        given = measure = as_measure(measure)._simplify()
         self.form = kernel if isinstance(kernel, Form) else expand(kernel, measure.dim)
         self.form.check(measure)
         self._plain, self._split = None, None
@@ -109,9 +114,18 @@ class MomentEmbedding:
             what = f"No exact rule integrates {self.form.name} against these functions"
             measure = replace_by_nodes(measure, DEFAULT_SAMPLES, what if warn else None)
         self.measure = measure
+        self.approximate = measure is not given and given._enumerate(DEFAULT_SAMPLES) is None
         self.basis = Basis(functions, measure, "functions")
         self.trend = Basis(trend, measure, "trend")
         self.transform = self.basis.transform
+
+    def on(self, nodes: DiscreteMeasure) -> "MomentEmbedding":
+        """Return the embedding of other nodes, in the same coordinates."""
+        other = copy(self)
+        for name in ("_weighted", "second_moments", "trend_moments", "_energy"):
+            vars(other).pop(name, None)
+        other.measure, other._plain, other._split = nodes, None, None
+        return other
 
     def _mean_products(self, left: Basis) -> Tensor:
         if self._plain is None and self._split is None:
@@ -140,8 +154,13 @@ class MomentEmbedding:
         return torch.cat([self._potential(block) for block in X.double().split(_ROWS, -2)], -2)
 
     def _potential(self, X: Tensor) -> Tensor:
+        if self._split is None and self.basis.size == 1:  # This keeps no large graph.
+            return self.form.apply(X, self.measure.points, self._weighted[:, 0])[..., None]
         if self._split is None:
-            return self.form.gram(X, self.measure.points) @ self._weighted
+            pairs = zip(
+                self.measure.points.split(_NODES), self._weighted.split(_NODES), strict=True
+            )
+            return reduce(add, (self.form.gram(X, nodes) @ weights for nodes, weights in pairs))
         total = X.new_zeros(())
         for term, kernels in self._split[0]:
             product = X.new_ones(())

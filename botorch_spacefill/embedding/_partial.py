@@ -47,6 +47,10 @@ class PartialEmbedding:
     Args:
         measure: A probability measure on the sorted `columns`; None if there are none.
         X: The `batch x n x d` points at which f is wanted.
+        with_energy: Whether `among` is wanted, whose cost is quadratic in a measure's nodes.
+
+    Attributes:
+        is_sampled: Whether a sample stands for the measure.
     """
 
     def __init__(
@@ -56,12 +60,14 @@ class PartialEmbedding:
         columns: list[int],
         X: Tensor,
         num_samples: int | None,
+        with_energy: bool = True,
     ) -> None:
         self.kept = [column for column in range(form.dim) if column not in columns]
         self.X, self.depth = X[..., self.kept], max(len(form.batch_shape), X.ndim - 2)
         self.splits = [self._split(term, form, columns) for term in form.terms]
         ones = X.new_ones(1)
         self.potentials, self.energies = [ones] * len(form.terms), [ones] * len(form.terms)
+        self.is_sampled = False
         if measure is not None:
             parts = [Embedding(split.inner, measure, warn=False) for split in self.splits]
             if any(part.method == "sampled" for part in parts):  # Then all must use one sample.
@@ -70,7 +76,8 @@ class PartialEmbedding:
                 nodes = replace_by_nodes(measure, size, warning, allow_grid=False)
                 parts = [Embedding(split.inner, nodes) for split in self.splits]
             self.potentials = [part.potential(take(X, columns)) for part in parts]
-            self.energies = [part.energy()[..., None] for part in parts]
+            self.energies = [part.energy()[..., None] for part in parts if with_energy]
+            self.is_sampled = any(part.measure._samples_within() for part in parts)
 
     def _split(self, term: Term, form: Form, columns: list[int]) -> _Split:
         def straddles(atom: Atom) -> bool:

@@ -20,7 +20,9 @@ from .._utils.rounding import precision
 from ._chart import Chart, quantile_chart
 from ._copies import mark_device, twin_of
 from ._tabular import Tabular
-from ._weights import as_weights, choose, weighted_moments
+from ._weights import as_weights, choose, in_double, weighted_moments
+
+REPLICATES = 8  # Independent samples, whose spread shows the sampling error.
 
 
 class Measure(Tabular):
@@ -54,7 +56,8 @@ class Measure(Tabular):
     def discretize(self, n: int, seed: int = 0) -> DiscreteMeasure:
         """Return the measure on about n quasi-random float64 points, for sampled integrals.
 
-        A discrete measure is returned whole, and so is any other with at most n points.
+        A discrete measure is returned whole, and so is any other with at most n points. Otherwise
+        the result knows that it is a sample, and integrals and analyses allow for its error.
         """
         if (checked := self._checked()) is not self:
             return checked.discretize(n, seed)
@@ -63,6 +66,7 @@ class Measure(Tabular):
             self._check_probability("A sampled integral")
             points = self._sample(n, resolve_seed(seed))
             listed = DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))
+            listed._sampled_rows = ((0, n),)
         return listed._described(self._description.as_listed())
 
     # The second half of the protocol; see `Facts` and `Tabular`. It is all that the rest of the
@@ -125,6 +129,21 @@ class Measure(Tabular):
     def _enumerate(self, limit: int) -> DiscreteMeasure | None:
         """Return the same measure point by point, if that takes at most `limit` new points."""
         return None
+
+    def _samples_within(self) -> list[DiscreteMeasure]:
+        """Return the lists of points in it that are only a sample of some other measure."""
+        lists = (part for part in self._measures_within() if isinstance(part, DiscreteMeasure))
+        return [part for part in lists if part._sampled_rows]
+
+    def _replicate(self, index: int) -> Measure:
+        """Return it with only one of the `REPLICATES` independent parts of each such sample."""
+
+        def change(value: Any) -> Any:
+            if isinstance(value, Measure):
+                return value._replicate(index)
+            return twin_of(value, change) if isinstance(value, torch.nn.Module) else value
+
+        return twin_of(self, change) if self._samples_within() else self
 
     # 3. Moments.
 
@@ -230,6 +249,8 @@ class DiscreteMeasure(Measure):
 
     points: Tensor
     weights: Tensor
+    # The ranges of rows that are each a sample. Consecutive runs of a range are independent.
+    _sampled_rows: tuple[tuple[int, int], ...] = ()
 
     def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
         super().__init__()
@@ -248,7 +269,7 @@ class DiscreteMeasure(Measure):
         return Description.unnamed(self.dim, listed=True)
 
     def _mass(self) -> Tensor:
-        return self.weights.double().sum()
+        return in_double(self.weights).sum()
 
     def _unfollowed(self) -> list[Tensor]:
         return [self.weights]
@@ -281,7 +302,29 @@ class DiscreteMeasure(Measure):
         return 0
 
     def _enumerate(self, limit: int) -> DiscreteMeasure:
-        return DiscreteMeasure(self.points.double(), self.weights.double())
+        return self._moved_to(self.points.double(), in_double(self.weights))
+
+    def _moved_to(self, points: Tensor, weights: Tensor | None = None) -> DiscreteMeasure:
+        """Return the measure with other points in its rows, which stay a sample if they are one."""
+        moved = DiscreteMeasure(points, self.weights if weights is None else weights)
+        moved._sampled_rows = self._sampled_rows
+        return moved
+
+    def _replicate(self, index: int) -> Measure:
+        """Cut each sample into runs of equal mass, so that the replicates average to the whole."""
+        if not self._sampled_rows:
+            return self
+        weights = in_double(self.weights)
+        factors = torch.ones_like(weights)
+        for start, stop in self._sampled_rows:
+            sizes = weights[start:stop].detach().abs()
+            sizes = REPLICATES * sizes / sizes.sum().clamp_min(1e-300)
+            ends = sizes.cumsum(0) - index
+            inside = ends.clamp(0, 1) - (ends - sizes).clamp(0, 1)
+            factors[start:stop] = REPLICATES * inside / sizes.clamp_min(1e-300)
+        kept = factors > 0
+        run = DiscreteMeasure(self.points[kept], (weights * factors)[kept])
+        return run._described(self._description)
 
     def _as_discrete(self) -> DiscreteMeasure:
         return self
@@ -294,10 +337,10 @@ class DiscreteMeasure(Measure):
         return atoms[torch.cdist(X, atoms, p=1).argmin(1)].expand(2, -1, -1)
 
     def _select(self, columns: list[int]) -> Measure:
-        return DiscreteMeasure(self.points[:, columns], self.weights)
+        return self._moved_to(self.points[:, columns])
 
     def _affine(self, scale: Tensor, shift: Tensor) -> Measure:
-        return DiscreteMeasure(self.points.double() * scale + shift, self.weights)
+        return self._moved_to(self.points.double() * scale + shift)
 
 
 class _Image(Measure):

@@ -19,7 +19,7 @@ from ._base import DiscreteMeasure, Measure, sample_count
 from ._convert import as_measure
 from ._facts import MASS_TOLERANCE
 from ._uniform import UniformMeasure
-from ._weights import as_weights, choose, weighted_moments
+from ._weights import as_weights, choose, in_double, weighted_moments
 
 
 class ProductMeasure(Measure):
@@ -268,11 +268,19 @@ class MixtureMeasure(Measure):
         return listed._described(self._description.as_listed())
 
     def _join(self, parts: list[DiscreteMeasure]) -> DiscreteMeasure:
-        weights = [weight * part.weights for weight, part in zip(self.weights, parts, strict=True)]
-        return DiscreteMeasure(torch.cat([part.points for part in parts]), torch.cat(weights))
+        pairs = zip(in_double(self.weights), parts, strict=True)
+        weights = torch.cat([weight * in_double(part.weights) for weight, part in pairs])
+        joined = DiscreteMeasure(torch.cat([part.points for part in parts]), weights)
+        starts = accumulate((len(part.points) for part in parts[:-1]), initial=0)
+        joined._sampled_rows = tuple(
+            (start + first, start + last)
+            for start, part in zip(starts, parts, strict=True)
+            for first, last in part._sampled_rows
+        )
+        return joined
 
     def _as_mixture(self) -> list[tuple[Tensor, Measure]]:
-        return list(zip(self.weights.double(), self.components, strict=True))
+        return list(zip(in_double(self.weights), self.components, strict=True))
 
     def _boxes_around(self, X: Tensor) -> Tensor | None:
         found = [c._simplify()._boxes_around(X) for weight, c in self._as_mixture() if weight > 0]
@@ -292,7 +300,7 @@ class MixtureMeasure(Measure):
         return MixtureMeasure(parts, self.weights)
 
     def _masses(self) -> Tensor:
-        return self.weights.double() * torch.stack([part._mass() for part in self.components])
+        return in_double(self.weights) * torch.stack([part._mass() for part in self.components])
 
     def _quantile(self, u: Tensor) -> Tensor:
         points = u.reshape(len(u), self.dim).clone()
@@ -341,7 +349,7 @@ def aligned(measure: Measure, description: Description, name: str) -> Any:
     ):
         cells = dict(enumerate(write_columns(listed.points, own)))
         points = read_points(cells, name, description).to(listed.points)
-        return DiscreteMeasure(points, listed.weights)._described(description.as_listed())
+        return listed._moved_to(points)._described(description.as_listed())
     for position, pair in enumerate(pairs):
         check_labels_agree(pair, description.title(position))
     return measure

@@ -54,10 +54,12 @@ def frugal_support(measure: Measure, size: int = FRUGAL_SIZE, seed: int = SAMPLE
     return Support(points, points.new_full((size,), 1 / size), None)
 
 
-def integration_nodes(measure: Measure, size: int) -> tuple[DiscreteMeasure, bool]:
+def integration_nodes(
+    measure: Measure, size: int, seed: int = SAMPLE_SEED
+) -> tuple[DiscreteMeasure, bool]:
     """Return weighted points to sum over, and whether they are the whole measure.
 
     Unlike a `Support`, they keep points of weight zero, since those weights have gradients.
     """
     whole = measure._simplify()._enumerate(size)
-    return (measure.discretize(size, SAMPLE_SEED), False) if whole is None else (whole, True)
+    return (measure.discretize(size, seed), False) if whole is None else (whole, True)

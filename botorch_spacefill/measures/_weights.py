@@ -17,6 +17,19 @@ def as_weights(weights: TensorLike, count: int, each: str) -> Tensor:
     return weights.clone()
 
 
+def in_double(weights: Tensor) -> Tensor:
+    """Return float64 weights, which sum to one if only the rounding of their dtype says otherwise.
+
+    A mass of 1 + 1e-8 would add 10 to the average of values near 1e9.
+    """
+    if weights.dtype == torch.float64:
+        return weights
+    total = weights.detach().double().sum()
+    return weights.double() / total.where(
+        (total - 1).abs() <= 4 * torch.finfo(weights.dtype).eps, 1.0
+    )
+
+
 def choose(weights: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """Turn uniform numbers into weighted choices, and fresh uniform numbers from the remainder."""
     shares = weights.detach().double() / weights.detach().double().sum()

@@ -1,19 +1,24 @@
 """The posterior of the integral of a fitted model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.nn import Module
 
+from .._utils.dtypes import result_dtype
 from .._utils.gradients import Differentiable, refuse_gradient
-from .._utils.inputs import as_count, check_option, check_size
+from .._utils.inputs import as_count, check_option, check_size, to_array
 from ..embedding._embedding import DEFAULT_SAMPLES, MAX_SAMPLES
-from ..measures import Measure
+from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike
+from ..measures._replicates import replicated_average
 from ..models import Surrogate
+from ._digits import digits_for, last_place
 from ._model.check import check_posterior, checked_latent, is_plain
 from ._model.image import warn_of_nodes
 from ._model.latent import check_observations
@@ -27,9 +32,11 @@ from ._pairing import as_model, measure_for
 from ._surrogate import Averaging
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Integral(Differentiable):
     """The normal posterior of an integral, in the units of the outcomes.
+
+    It has the model's dtype, or float64 if that would round it by more than its uncertainty.
 
     Attributes:
         mean: `batch x m`. For an ensemble, the last batch dimension runs over its members.
@@ -37,8 +44,8 @@ class Integral(Differentiable):
         mixture_mean: The mean over the members of an ensemble; otherwise `mean`.
         mixture_variance: The variance of their mixture, which includes their disagreement;
             otherwise `variance`.
-        approximate: Whether nodes stood for the measure anywhere. The variance leaves that error
-            out. It is None in a stored result that does not say.
+        approximate: Whether nodes stood for the measure anywhere. The variance then includes
+            their error. It is None in a stored result that does not say.
     """
 
     mean: Tensor
@@ -46,6 +53,22 @@ class Integral(Differentiable):
     mixture_mean: Tensor
     mixture_variance: Tensor
     approximate: bool | None = None
+
+    def __repr__(self) -> str:
+        mean, deviation = self.mean.detach().double(), self.variance.detach().double().sqrt()
+        digits = max(
+            map(digits_for, mean.flatten().tolist(), deviation.flatten().tolist()), default=0
+        )
+
+        def shown(values: Tensor, digits: int) -> str:
+            style = f"{{:.{digits}g}}".format
+            return np.array2string(to_array(values), separator=", ", formatter={"float": style})
+
+        fields = [f"mean={shown(self.mean, digits)}", f"variance={shown(self.variance, 3)}"]
+        if self.mixture_mean.shape != self.mean.shape:
+            fields.append(f"mixture_mean={shown(self.mixture_mean, digits)}")
+            fields.append(f"mixture_variance={shown(self.mixture_variance, 3)}")
+        return f"Integral({', '.join(fields)}, approximate={self.approximate})"
 
 
 def integrate(
@@ -72,6 +95,11 @@ def integrate(
     Any other BoTorch model or outcome transform is averaged through the model's own `posterior` on
     `num_samples` nodes (at most 16,384), with a warning and without gradients.
 
+    Wherever nodes stand for the measure, as on a constrained space, the variance includes their
+    error. The mean is then averaged over 8 independent samples of `num_samples` points, or of 8
+    times as many if that error matters, and their spread gives the error. A measure that is itself
+    a sample, as the posterior of :func:`log_evidence` is, adds its own sampling error.
+
     Args:
         model: A BoTorch model or a GPyTorch `ExactGP`, or a list of them. It may be batched,
             fantasized, an ensemble or fully Bayesian. A `QuadratureResult` stands for its model.
@@ -83,7 +111,8 @@ def integrate(
         unknown_mean: Give the constant in the mean a flat prior in place of its fitted value, as in
             `section 2.2 of the paper, Bayesian quadrature <https://arxiv.org/abs/1808.10722>`__.
             A `Surrogate` always does.
-        num_samples: How many points replace the measure where there is no exact rule.
+        num_samples: How many points replace the measure where there is no exact rule; 4,096 by
+            default. The variance costs their square.
 
     Returns:
         The `mean` and `variance`, each `batch x m`, with `mixture_mean` and `mixture_variance`
@@ -110,12 +139,14 @@ def integrate(
     ensembles = [part.is_ensemble for part in parts]
     mean = volume * join_outputs([part.mean for part in parts], ensembles, 0)
     variance = volume**2 * join_outputs([part.variance for part in parts], ensembles, 0)
-    mean, variance = torch.broadcast_tensors(mean, variance)
+    mean, variance = torch.broadcast_tensors(mean, variance + last_place(mean).square())
     mixture = (mean, variance)
     if any(ensembles):
         mixture = (mean.mean(-2), variance.mean(-2) + mean.var(-2, correction=0))
-    moments = (value.to(parts[0].dtype).contiguous() for value in (mean, variance, *mixture))
-    return Integral(*moments, approximate=any(part.approximate for part in parts))  # type: ignore[misc]
+    dtype = result_dtype(parts[0].dtype, mean, variance.sqrt())
+    moments = (value.to(dtype).contiguous() for value in (mean, variance, *mixture))
+    approximate = any(part.approximate for part in parts) or bool(measure._samples_within())
+    return Integral(*moments, approximate=approximate)  # type: ignore[misc]
 
 
 class _Part(NamedTuple):
@@ -126,6 +157,23 @@ class _Part(NamedTuple):
     dtype: torch.dtype
     is_ensemble: bool
     approximate: bool
+
+
+class _Rule(NamedTuple):
+    """Those moments without the error of any nodes, and the mean under other nodes."""
+
+    part: _Part
+    is_sampled: bool
+    mean_under: Callable[[DiscreteMeasure], Tensor]
+
+    def with_error(self, measure: Measure, num_samples: int | None) -> _Part:
+        """A Gauss rule keeps its mean, which the larger samples only check."""
+        part, size = self.part, num_samples or DEFAULT_SAMPLES
+        if not (part.approximate or measure._samples_within()):
+            return part
+        kept = None if self.is_sampled else part.mean
+        found = replicated_average(self.mean_under, measure, size, part.variance, kept)
+        return part._replace(mean=found.value, variance=part.variance + found.variance)
 
 
 def _integrals(
@@ -146,24 +194,29 @@ def _integrals(
         every = node_values(model, measure)
         return [_from_posterior(model, each, measure, num_samples, reason) for each in every]
 
-    return read_parts(
-        member,
-        measure.dim,
-        lambda surrogate: [_from_surrogate(surrogate, measure, num_samples)],
-        lambda process: process_integral(process, measure, unknown_mean, num_samples),
-        of_posterior,
-    )
+    def of_surrogate(model: Surrogate) -> list[_Part]:
+        return [_surrogate_rule(model, measure, num_samples).with_error(measure, num_samples)]
+
+    def of_process(process: Process) -> _Part:
+        rule = process_rule(process, measure, unknown_mean, num_samples)
+        return rule.with_error(measure, num_samples)
+
+    return read_parts(member, measure.dim, of_surrogate, of_process, of_posterior)
 
 
-def process_integral(
+def process_rule(
     process: Process, measure: Measure, unknown_mean: bool, num_samples: int | None
-) -> _Part:
+) -> _Rule:
     shift, scale = process.outcome_scaling()
     if isinstance(process, VariationalProcess):
         if unknown_mean:
             raise refusal(process.model, "unknown_mean=True needs the data of an exact GP")
         embedding = ModelEmbedding(process, measure, num_samples)
         latent = checked_latent(process, embedding.form, measure)
+
+        def rise_under(other: ModelEmbedding) -> Tensor:
+            return latent.update(other.potential(process.X)[..., None])[0][..., 0]
+
         rise, drop = (
             part[..., 0] for part in latent.update(embedding.potential(process.X)[..., None])
         )
@@ -171,17 +224,37 @@ def process_integral(
     else:
         posterior, _ = condition(process, measure, unknown_mean, num_samples)
         embedding, variance = posterior.embedding, posterior.variance
-        rise = (posterior.weights * (process.Y - process.mean(process.X))).sum(-1)
-    mean = shift * measure._mass() + scale * (embedding.prior_mean() + rise)
-    mean, variance = map(process.by_output, torch.broadcast_tensors(mean, scale**2 * variance))
-    return _Part(mean, variance, process.dtype, process.is_ensemble, embedding.approximate)
+        residual = process.Y - process.mean(process.X)
+
+        def rise_under(other: ModelEmbedding) -> Tensor:
+            return (posterior.weights_for(other) * residual).sum(-1)
+
+        rise = (posterior.weights * residual).sum(-1)
+
+    def raw_mean(own: ModelEmbedding, rise: Tensor) -> Tensor:
+        mean = shift * measure._mass() + scale * (own.prior_mean() + rise)
+        return process.by_output(torch.broadcast_tensors(mean, variance)[0])
+
+    def mean_under(nodes: DiscreteMeasure) -> Tensor:
+        other = ModelEmbedding(process, nodes)
+        return raw_mean(other, rise_under(other))
+
+    mean = raw_mean(embedding, rise)
+    raw_variance = process.by_output(scale**2 * variance).expand_as(mean)
+    part = _Part(mean, raw_variance, process.dtype, process.is_ensemble, embedding.approximate)
+    return _Rule(part, embedding.is_sampled, mean_under)
 
 
-def _from_surrogate(model: Surrogate, measure: Measure, num_samples: int | None) -> _Part:
+def _surrogate_rule(model: Surrogate, measure: Measure, num_samples: int | None) -> _Rule:
     averaging = Averaging(model, measure, num_samples)
     pairs = averaging.moments(averaging.whole(), joint=False)
     mean, variance = (torch.cat(each, -1) for each in zip(*pairs, strict=True))
-    return _Part(mean, variance, model._anchor.dtype, False, averaging.approximate)
+
+    def mean_under(nodes: DiscreteMeasure) -> Tensor:
+        return Averaging(model, nodes, None).means(averaging.coordinates.bounds[:1])[..., 0]
+
+    part = _Part(mean, variance, model._anchor.dtype, False, averaging.approximate)
+    return _Rule(part, averaging.is_sampled, mean_under)
 
 
 def _from_posterior(

@@ -21,6 +21,7 @@ from .._utils.inputs import check_size
 from .._utils.random import seeded
 from ..embedding._integrators.grids import replace_by_nodes
 from ..measures import DiscreteMeasure, Measure
+from ..measures._replicates import replicated_average
 from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
 from ..models._predicting.posterior import SurrogatePosterior
 from ._model.copying import snapshot
@@ -154,6 +155,9 @@ class NodeValues:
             means = torch.cat([self._means(block) for block in X.split(self.block)], -1)
         return self.finite(means)
 
+    def average(self, nodes: DiscreteMeasure) -> Tensor:
+        return self.means(nodes.points) @ nodes.weights
+
     def _means(self, X: Tensor) -> Tensor:
         posterior = self.posterior(X)
         if self.is_normal and self.is_transformed:
@@ -263,17 +267,22 @@ def own_integral(
 ) -> tuple[Tensor, Tensor, str | None]:
     """Return the `batch x m` mean and variance, and what stood for the exact ones, if anything."""
     nodes = replace_by_nodes(measure, size, None)
-    count = len(nodes.points)
+    count, is_whole = len(nodes.points), measure._simplify()._enumerate(size) is not None
     check_size("The number of nodes", count, MAX_OWN_NODES, "Use a measure with fewer points.")
-    mean, how = values.means(nodes.points) @ nodes.weights, f"on {count} nodes"
+    how: str | None = f"on {count} nodes"
     if values.is_normal or values.is_listed:
-        whole = measure._simplify()._enumerate(size) is not None and not values.is_transformed
-        return mean, values.variance(nodes), None if whole else how
-    few = replace_by_nodes(measure, min(size, _DRAWN_NODES), None)
-    check_size("The number of nodes", len(few.points), 8 * _DRAWN_NODES, "Use fewer points.")
-    how += f", by {_DRAWS} draws" * (not values.has_mean)
-    how += f", with a variance from {_DRAWS} draws on {len(few.points)}"
-    return mean, values.variance(few), how
+        variance = values.variance(nodes)
+        how = None if is_whole and not values.is_transformed else how
+    else:
+        few = replace_by_nodes(measure, min(size, _DRAWN_NODES), None)
+        check_size("The number of nodes", len(few.points), 8 * _DRAWN_NODES, "Use fewer points.")
+        variance, draws = values.variance(few), "" if values.has_mean else f", by {_DRAWS} draws"
+        how = f"{how}{draws}, with a variance from {_DRAWS} draws on {len(few.points)}"
+    mean = None if nodes._samples_within() else values.average(nodes)
+    if mean is not None and is_whole and not measure._samples_within():
+        return mean, variance, how
+    found = replicated_average(values.average, measure, size, variance, mean)
+    return found.value, variance + found.variance, how
 
 
 def untransformed(posterior: Any) -> tuple[Any, Callable[[Tensor], Tensor]]:

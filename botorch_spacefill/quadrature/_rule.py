@@ -1,5 +1,6 @@
 """Optimal quadrature weights on given nodes, and the best estimator of a constant mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,13 +9,17 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._tables.reading import read_points
+from .._utils.dtypes import result_dtype
 from .._utils.gradients import Differentiable
 from .._utils.inputs import TensorLike, check_option
 from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
+from ..embedding._embedding import DEFAULT_SAMPLES
 from ..embedding._expand import expand
 from ..embedding._formulas.form import Form
 from ..embedding._moments import Functions, MomentEmbedding
+from ..measures import Measure
 from ..measures._convert import MeasureLike, as_measure
+from ..measures._replicates import Replicated, replicate_nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,9 @@ def quadrature_rule(
     rounding, jitter is added with a ``NumericsWarning``; the variance is still that of the weights
     returned, to about 1e-15 of the kernel's scale. Both results are differentiable.
 
+    Where the measure is sampled, the weights come from 8 independent samples of 4,096 points, and
+    the variance includes their error.
+
     Args:
         X: ``batch x n x d`` nodes. n is at most 10,000, and ``batch * n * n`` at most 2^27.
         kernel: Any bounded GPyTorch kernel. One that is only conditionally positive definite, such
@@ -74,8 +82,9 @@ def quadrature_rule(
             replace the measure, with a ``NumericsWarning``.
 
     Returns:
-        The weights and the variance, in the dtype of ``X``. Given ``functions``, the weights have a
-        column for each, and the variance is a matrix.
+        The weights and the variance, in the dtype of ``X``, or in float64 if rounding the weights
+        would add more than the variance. Given ``functions``, the weights have a column for each,
+        and the variance is a matrix.
 
     Example:
         >>> from botorch_spacefill import DistanceKernel, quadrature_rule
@@ -96,10 +105,14 @@ def quadrature_rule(
     solve = system.nonnegative_weights if nonnegative else system.weights
     weights = solve(potential, moments.trend_moments)
     variance = _variance(system, weights, potential, energy, moments.transform)
+    if moments.approximate or measure._samples_within():
+        weights, excess = _refined(X, system, solve, moments, measure, weights)
+        variance = variance + moments.transform @ excess @ moments.transform.T
     weights = shares @ weights @ moments.transform.T
+    dtype = _dtype_for(system, weights, variance, X.dtype)
     if functions is None:
-        weights, variance = weights[..., 0], variance[..., 0, 0]
-    return _result(weights, variance, X.dtype)
+        return _result(weights[..., 0], variance[..., 0, 0], dtype)
+    return _result(weights, variance, dtype)
 
 
 def blue_rule(X: TensorLike, kernel: Kernel, *, noise: TensorLike = 0.0) -> QuadratureRule:
@@ -127,7 +140,8 @@ def blue_rule(X: TensorLike, kernel: Kernel, *, noise: TensorLike = 0.0) -> Quad
     system, shares = _system(X, form, ones, noise)
     weights = system.weights(0 * ones, one)
     variance = _variance(system, weights, 0 * ones, 0 * one, one)
-    return _result((shares @ weights)[..., 0], variance[..., 0, 0], X.dtype)
+    dtype = _dtype_for(system, weights, variance, X.dtype)
+    return _result((shares @ weights)[..., 0], variance[..., 0, 0], dtype)
 
 
 def _prepare(X: Tensor, kernel: Kernel, noise: TensorLike, routine: str) -> tuple[Form, Tensor]:
@@ -143,6 +157,31 @@ def _system(X: Tensor, form: Form, trend: Tensor, noise: Tensor) -> tuple[Krigin
     return Kriging(form.gram(X, X), trend, noise, first), same.double() / same.sum(-1, keepdim=True)
 
 
+def _refined(
+    X: Tensor,
+    system: Kriging,
+    solve: Callable[[Tensor, Tensor], Tensor],
+    moments: MomentEmbedding,
+    measure: Measure,
+    weights: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return the weights for independent, larger samples, and the variance that their error adds.
+
+    Weights that differ from the best ones by e add ``e' (K + noise) e``. A Gauss grid keeps its
+    weights, which the samples only check.
+    """
+    embeddings = [moments.on(nodes) for nodes in replicate_nodes(measure, DEFAULT_SAMPLES)]
+    potentials = torch.stack([each.potential(X) for each in embeddings])
+    trends = torch.stack([each.trend_moments for each in embeddings])
+    if moments.measure._samples_within():
+        weights, kept = solve(potentials.mean(0), trends.mean(0)), None
+    else:
+        kept = system.weights(moments.potential(X), moments.trend_moments)
+    each = torch.stack(list(map(system.weights, potentials, trends)))
+    errors = Replicated.of(each, kept).deviations
+    return weights, (errors.mT @ system.covariance(errors)).sum(0)
+
+
 def _variance(
     system: Kriging, weights: Tensor, potential: Tensor, energy: Tensor, transform: Tensor
 ) -> Tensor:
@@ -150,6 +189,14 @@ def _variance(
         size = (weights.abs() * (system.gram.abs() @ weights.abs() + potential.abs())).sum(-2)
         size = size + energy.diagonal(dim1=-2, dim2=-1).abs()
     return semidefinite(system.error(weights, potential, energy), size, transform)
+
+
+def _dtype_for(
+    system: Kriging, weights: Tensor, variance: Tensor, dtype: torch.dtype
+) -> torch.dtype:
+    """The sum that is rounded has terms of the size ``|w_i| sqrt(K_ii)``."""
+    sizes = system.gram.diagonal(dim1=-2, dim2=-1).abs()[..., None] * weights.square()
+    return result_dtype(dtype, sizes.sum(-2).sqrt(), variance.diagonal(dim1=-2, dim2=-1).sqrt())
 
 
 def _result(weights: Tensor, variance: Tensor, dtype: torch.dtype) -> QuadratureRule:

@@ -58,6 +58,7 @@ class Averaging:
         image: The measure in the surrogate's coordinates.
         rule: The same, with a fixed rule in place of each density.
         approximate: Whether nodes stand for the measure.
+        is_sampled: Whether any of those are a sample, and not a Gauss rule.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Averaging:
         self.kept = [j for j in range(self.coordinates.dim) if j not in self.columns]
         self._factors: dict[Member, _Factored] = {}
         self._warns_of_sample = num_samples is None
+        self.is_sampled = bool(self.image._samples_within())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (
@@ -105,7 +107,7 @@ class Averaging:
             measure = self.image if self._is_adaptive and member.family.is_rough else self.rule
             embedding = Embedding(averaged, measure, self.num_samples, warn=self._warns_of_sample)
             if embedding.method == "sampled":
-                self.approximate, self._warns_of_sample = True, False
+                self.approximate, self.is_sampled, self._warns_of_sample = True, True, False
             potentials = embedding.potential(take(member.Z, self.columns))
             self._factors[member] = _Factored(kept, embedding, potentials)
         return self._factors[member]
@@ -121,6 +123,11 @@ class Averaging:
     def moments(self, averages: "Averages", joint: bool) -> Sequence[tuple[Tensor, Tensor]]:
         """Return each output's means and covariances, or variances, in raw units."""
         return [average.raw_moments(averages, joint) for average in self.model._averages]
+
+    def means(self, Z: Tensor) -> Tensor:
+        """Return the `... x m x q` means alone, at a cost that is linear in the measure's nodes."""
+        pairs = self.moments(_WithoutEnergy(self, Z[..., self.kept]), joint=False)
+        return torch.stack([mean for mean, _ in pairs], -2)
 
 
 class Averages(Functionals):
@@ -145,3 +152,10 @@ class Averages(Functionals):
     def diagonal(self, member: Member) -> Tensor:
         kept, averaged, _ = self._averaging.factors(member)
         return kept.diagonal(self._Z) * averaged.energy()
+
+
+class _WithoutEnergy(Averages):
+    """Averages of which only the means are right, since no mean depends on the prior variance."""
+
+    def diagonal(self, member: Member) -> Tensor:
+        return self._Z.new_zeros(self._Z.shape[:-1])

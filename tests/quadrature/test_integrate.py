@@ -185,7 +185,9 @@ def test_many_nodes_with_uneven_noise(fast):
 def test_variance_is_never_negative(nodes, noise, lengthscale, dtype, unknown_mean):
     model = bare([[x] for x in nodes], noise, lengthscale, dtype)
     integral = integrate(model, UNIT, unknown_mean=unknown_mean)
-    assert integral.mean.dtype == integral.variance.dtype == dtype
+    is_rounded = integral.variance.sqrt() < torch.finfo(dtype).eps * integral.mean.abs()
+    assert integral.mean.dtype == integral.variance.dtype
+    assert integral.mean.dtype == (torch.float64 if is_rounded else dtype)
     assert integral.mean.isfinite() and 0 <= integral.variance <= 2
 
 

@@ -20,7 +20,7 @@ from ...embedding._formulas.form import Term
 from ...embedding._formulas.stationary import Categorical
 from ...measures import Measure
 from ...models import fit_surrogate
-from ...quadrature._integrate import process_integral
+from ...quadrature._integrate import process_rule
 from ...quadrature._model.check import checked_latent
 from ...quadrature._model.image import ModelImage, check_dimension, join, split
 from ...quadrature._model.process import Process
@@ -85,7 +85,7 @@ class ProcessBelief(Belief):
         return moments
 
     def integral(self) -> tuple[Tensor, Tensor] | None:
-        part = process_integral(self.process, self.measure, False, None)
+        part = process_rule(self.process, self.measure, False, None).part
         return None if part.approximate else (part.mean, part.variance)
 
     def exact(self, blocks: list[list[int]], division: Division) -> tuple[Variances | None, bool]:

@@ -32,6 +32,7 @@ class Found(NamedTuple):
     variances: Variances
     approximate: bool
     replicates: list[Variances] | None
+    is_checked: bool = False  # Whether the variances are a rule's, which the sample only checks.
 
 
 def _reported(variances: Variances) -> list[Tensor]:
@@ -88,9 +89,10 @@ def _reaches(part: Found, groups: Groups) -> list[Reach]:
     if part.replicates is not None:
         fields = zip(*map(_reported, part.replicates), strict=True)
         replicates = [torch.stack([*map(belief.pooled, each)]) for each in fields]
+    values: Any = map(belief.pooled, _reported(part.variances))
     *shares, whole = (
-        Reach.of(SHARE_WIDENING * (b - a), c)
-        for a, b, c in zip(own, drawn, replicates, strict=True)
+        Reach.of(SHARE_WIDENING * (b - a), c, value if part.is_checked else None)
+        for a, b, c, value in zip(own, drawn, replicates, values, strict=True)
     )
     ignorance = belief.ignorance()
     return [*(r.at_least(ignorance, k) for r, k in zip(shares, _TRAILING, strict=False)), whole]

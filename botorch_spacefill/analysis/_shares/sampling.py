@@ -39,14 +39,21 @@ def two_samples(part: Measure, uniform: Tensor) -> Tensor:
 
 
 class Swaps:
-    """Two independent samples A and B, and what they become when a group changes sides."""
+    """Two independent samples A and B, and what they become when a group changes sides.
 
-    def __init__(self, measure: Measure, groups: Groups, rows: int) -> None:
+    Args:
+        runs: How many runs of rows are to be replicates. Each has its own Markov chains, if a block
+            needs any, and its own part of a measure that is a sample.
+    """
+
+    def __init__(self, measure: Measure, groups: Groups, rows: int, runs: int = 1) -> None:
         uniform = sobol(rows, 2 * measure.dim, SAMPLE_SEED, measure.device).unflatten(1, (-1, 2))
         self.columns, self.both = groups.columns, torch.empty_like(uniform.mT)
         for block in groups.blocks:
             part = measure._marginal(block)._simplify()
-            self.both[..., block] = two_samples(part, uniform[:, block])
+            parts = [part._replicate(k) for k in range(runs)] if runs > 1 else [part]
+            pairs = map(two_samples, parts, uniform[:, block].chunk(runs))
+            self.both[..., block] = torch.cat(list(pairs))
 
     def _swapped(self, group: list[int]) -> Tensor:
         mixed = self.both.clone()

@@ -89,8 +89,7 @@ def check_dimension(process: Process, measure: Measure) -> None:
 
 
 def warn_of_nodes(message: str) -> None:
-    message += " The integral is approximate, and its variance leaves that error out."
-    warnings.warn(message, NumericsWarning, stacklevel=3)
+    warnings.warn(f"{message} The integral is approximate.", NumericsWarning, stacklevel=3)
 
 
 def split(shape: torch.Size, Z: Tensor) -> Sequence[Tensor]:

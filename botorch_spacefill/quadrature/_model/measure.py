@@ -13,6 +13,7 @@ class ModelEmbedding:
 
     Attributes:
         approximate: Whether nodes have stood for the measure in any result so far.
+        is_sampled: Whether any of those were a sample, and not a Gauss rule.
     """
 
     def __init__(self, process: Process, measure: Measure, num_samples: int | None = None) -> None:
@@ -24,6 +25,7 @@ class ModelEmbedding:
         self._parts = [Embedding(form, pushed, num_samples) for form, pushed in pairs]
         sampled = any(part.method == "sampled" for part in self._parts)
         self.approximate = image.approximate or sampled
+        self.is_sampled = any(part.measure._samples_within() for part in self._parts)
 
     def potential(self, Z: Tensor) -> Tensor:
         slices = zip(self._parts, split(self._shape, Z), strict=True)
@@ -38,4 +40,5 @@ class ModelEmbedding:
         columns = list(range(self.form.dim))
         points, weights, exact = mean_rules(mean, measures, self._shape, columns, self._num_samples)
         self.approximate |= not exact
+        self.is_sampled |= not exact
         return (mean(points.to(self.process.X)) * weights.to(self.process.X)).sum(-1)

@@ -42,6 +42,11 @@ class IntegralPosterior:
         self._start_covariance = system.covariance(self._start)
         self._offset = self._start.mT @ (potential - system.covariance(weights))
 
+    def weights_for(self, embedding: Any) -> Tensor:
+        """Return the `batch x n` weights of the integral under another embedding's measure."""
+        mass = embedding.measure._mass() * self.X.new_ones(int(self.unknown_mean), 1)
+        return self._system.weights(embedding.potential(self.X).unsqueeze(-1), mass)[..., 0]
+
     def extend(self, Z: Tensor, noise: Tensor) -> "IntegralPosterior":
         """Also condition on `batch x q x d` points, observed with `batch x (q or 1)` noise."""
         X, noise = append(self.X, self.noise, Z, noise)

@@ -169,8 +169,20 @@ def _push_points(measure: Measure, transform: ColumnMap, num_samples: int, warn:
     points, whole = integration_nodes(measure, num_samples)
     Z = _finite(transform(points.points))
     if not whole:
-        warn(f"The measure goes through the input transform as {len(Z)} samples.")
-    return DiscreteMeasure(Z, points.weights)
+        cause = "The model's input transform leaves this measure no exact rule"
+        if not _has_exact_rules(measure):
+            cause = "No exact rule integrates over constrained or dependent inputs like these"
+        warn(f"{cause}, so it is replaced by {len(Z)} samples.")
+    return points._moved_to(Z)
+
+
+def _has_exact_rules(measure: Measure) -> bool:
+    """Return whether it is built of lists, boxes, normal distributions and scalar densities."""
+    simple = measure._simplify()
+    parts = [part for _, part in simple._as_mixture()] or [part for part, _ in simple._as_product()]
+    if parts:
+        return all(map(_has_exact_rules, parts))
+    return simple._is_parametric() or simple._as_discrete() is not None
 
 
 def _finite(Z: Tensor) -> Tensor:

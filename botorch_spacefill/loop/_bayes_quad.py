@@ -2,9 +2,9 @@
 
 import os
 from concurrent.futures import Executor
-from typing import Literal
 
 from ..measures._convert import MeasureLike
+from ._calling.evaluate import OnFailure
 from ._calling.function import Function
 from ._loop import QuadratureLoop
 from ._result import QuadratureResult
@@ -24,7 +24,7 @@ def bayes_quad(
     vectorized: bool = True,
     numpy: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    on_failure: Literal["raise", "skip"] = "raise",
+    on_failure: OnFailure = "auto",
     log_outcome: bool = False,
 ) -> QuadratureResult:
     """Estimate the *average* of an expensive function under a measure, with its uncertainty.
@@ -33,12 +33,13 @@ def bayes_quad(
     they most reduce the variance of the integral. It is ``QuadratureLoop(...).run(f, n, ...)``; see
     :class:`QuadratureLoop` for the method. The limits are n = 2,000, d = 100 and m = 256.
 
-    Whatever is raised during the run, be it by `f`, by an interrupt or because `f` returned NaN,
-    carries the loop as ``error.loop``, with every finished evaluation in it.
-    ``error.loop.run(f, n)``, with the same options, resumes.
+    Whatever is raised during the run, even an interrupt, carries the loop as ``error.loop``, with
+    every finished evaluation in it. ``error.loop.run(f, n)``, with the same options, resumes.
+    Without a `checkpoint`, they are also saved to a temporary file, ``error.checkpoint``.
 
     Args:
         f: Maps a `k x d` tensor, with k at most q, to k values, or to `k x m` for m outputs.
+            A dict or a table gives the outputs names.
         measure: A probability measure, `DesignSpace`, distribution or `2 x d` bounds.
         n: The most evaluations to make.
         q: How many points to evaluate at a time.
@@ -52,9 +53,13 @@ def bayes_quad(
         vectorized: If False, `f` maps one point of shape `d` to a number, or to m of them.
         numpy: Whether `f` takes NumPy arrays instead of tensors.
         checkpoint: A file that is saved after each call of `f`. If it exists, the run resumes
-            from it, with the seed that it holds. A call with nothing to evaluate only reads it.
-        on_failure: Whether a value that is NaN or infinite ends the run, or is skipped. Either way
-            its point counts toward n, and later points keep away from it.
+            from it; a call with nothing to evaluate only reads it. If `f` or what it reads has
+            changed, one stored point is evaluated again. Another value there is refused, and so is
+            another `seed`.
+        on_failure: What a value that is NaN or infinite does. With "auto" the run goes on, unless
+            more than two fail and they are heading for over a quarter of n. With "raise" the first
+            ends it, and with "skip" none does. A failed point counts toward n, later points keep
+            away from it, and the interval allows for extreme values around it.
         log_outcome: Whether to model the logarithm of `f`, for positive values that span decades.
             The result is still the average of `f`, and its interval includes the error of sampling
             the model at 262,144 points. A value that is not positive ends the run. It is kept, so

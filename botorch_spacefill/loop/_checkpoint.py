@@ -8,6 +8,7 @@ import threading
 import zipfile
 from contextlib import suppress
 from pathlib import Path
+from tempfile import mkstemp
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -35,15 +36,19 @@ _LEFT_RUNNING_LOCK = threading.Lock()
 
 
 class Checkpoint:
-    """The file is a `state_dict`, with a fingerprint of the measure and the name of its writer."""
+    """The file is a `state_dict`, with a fingerprint of the measure and the name of its writer.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        if not isinstance(path, str | os.PathLike):
+    Without a path it saves nothing, until `rescue` gives it one.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        if not isinstance(path, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be a file's path, not {type(path).__name__}.")
-        self._name, self._path = os.fspath(path), Path(path).resolve()
+        self.name = None if path is None else os.fspath(path)
+        self._path = Path(path or "").resolve()
         self._writer = secrets.randbits(62)
         self._own: tuple[bytes | None, ...] = ()  # What it may hold, unless another run writes.
-        self._evaluated: set[bytes] = set()  # What it held when it was read.
+        self._held: State | None = None  # The state that was last read or saved.
         self._fingerprint: dict[str, Any] | None = None
 
     def leave_running(self, jobs: list[Job]) -> None:
@@ -59,7 +64,14 @@ class Checkpoint:
             job.wait()
 
     def lacks_values(self, state: State) -> bool:
-        return not _evaluated(state) <= self._evaluated
+        return not _evaluated(state) <= (set() if self._held is None else _evaluated(self._held))
+
+    def rescue(self, state: State, domain: Domain) -> None:
+        """Save to a new file in the temporary folder, now and from now on."""
+        handle, name = mkstemp(".pt", "botorch_spacefill-")
+        os.close(handle)
+        self.name, self._path, self._own = name, Path(name).resolve(), (b"",)
+        self.save(state, domain)
 
     def _read(self) -> bytes | None:
         try:
@@ -70,12 +82,17 @@ class Checkpoint:
 
     def _refusal(self, fault: str) -> InputDataError:
         return InputDataError(
-            f"The checkpoint {self._name} {fault} It has been left as it is; move it away, or "
+            f"The checkpoint {self.name} {fault} It has been left as it is; move it away, or "
             "pass another path."
         )
 
-    def resume(self, state: State, domain: Domain) -> State:
-        """Return whichever of the file's state and this one holds all the other's evaluations."""
+    def resume(self, state: State, domain: Domain, is_seeded: bool) -> State:
+        """Return whichever of the file's state and this one holds all the other's evaluations.
+
+        The file's seed replaces this state's, unless the caller chose that: it `is_seeded`.
+        """
+        if self.name is None:
+            return state
         if self._path.exists() and not self._path.is_file():
             raise self._refusal("is not a file.")
         if (contents := self._read()) is None:
@@ -92,12 +109,14 @@ class Checkpoint:
             writer = "log_evidence" if saved.goal == "evidence" else "bayes_quad"
             raise self._refusal(f"belongs to a run of {writer}.")
         ours, theirs = _evaluated(state), _evaluated(saved)
-        self._evaluated = theirs
+        self._held = saved
         if theirs <= ours:
-            return state
-        if ours <= theirs:
-            return saved._replace(noisy=state.noisy, goal=state.goal)
-        raise self._refusal("and this loop each hold evaluations that the other lacks.")
+            return state._replace(function=state.function or saved.function) if theirs else state
+        if not ours <= theirs:
+            raise self._refusal("and this loop each hold evaluations that the other lacks.")
+        if is_seeded and saved.seed != state.seed and saved.function is not None:
+            raise self._refusal(f"belongs to a run with seed={saved.seed}, not {state.seed}.")
+        return saved._replace(noisy=state.noisy, goal=state.goal)
 
     def _decode(self, contents: bytes) -> Any:
         try:
@@ -111,6 +130,8 @@ class Checkpoint:
 
     def save(self, state: State, domain: Domain) -> None:
         """Replace the file; or, if another run has written to it, save beside it and raise."""
+        if self.name is None:
+            return
         self._fingerprint = self._fingerprint or _fingerprint(domain.sample)
         extras = {"measure": self._fingerprint, "writer": self._writer}
         torch.save({**dump(state, domain.measure), **extras}, buffer := io.BytesIO())
@@ -118,11 +139,14 @@ class Checkpoint:
         if (found := self._read()) is None or found in self._own:
             self._own = found, buffer.getvalue()
             self._write(self._path, buffer.getvalue())
+            self._held = state
             return
         beside = self._path.with_stem(f"{self._path.stem}.{self._writer:x}")
         self._write(beside, buffer.getvalue())
+        taken, self.name, self._path = self.name, str(beside), beside
+        self._own, self._held = (buffer.getvalue(),), state
         raise InputDataError(
-            f"The checkpoint {self._name} has been taken over by another run, and has been left as "
+            f"The checkpoint {taken} has been taken over by another run, and has been left as "
             f"it is. This run's values are in {beside}; pass that as `checkpoint` to go on."
         )
 
@@ -138,7 +162,7 @@ class Checkpoint:
                 os.fsync(file.fileno())
             draft.replace(path)
         except OSError as error:
-            raise type(error)(error.errno, error.strerror, self._name) from None
+            raise type(error)(error.errno, error.strerror, self.name) from None
         finally:
             with suppress(OSError):
                 draft.unlink()

@@ -2,12 +2,13 @@
 
 import os
 from concurrent.futures import Executor
-from typing import Any, Literal
+from typing import Any
 
 from botorch.exceptions import InputDataError
 
 from .._utils.inputs import check_size
 from ..measures._convert import MeasureLike
+from ._calling.evaluate import OnFailure
 from ._calling.function import Function
 from ._evidence.result import Evidence
 from ._loop import QuadratureLoop
@@ -29,7 +30,7 @@ def log_evidence(
     vectorized: bool = True,
     numpy: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    on_failure: Literal["raise", "skip"] = "raise",
+    on_failure: OnFailure = "auto",
 ) -> Evidence:
     """Estimate the evidence of a model with an expensive likelihood, and its posterior::
 
@@ -45,7 +46,7 @@ def log_evidence(
     limits are n = 2,000 and d = 20.
 
     Whatever is raised during the run carries the loop as ``error.loop``, and
-    ``error.loop.run(log_likelihood, n)`` resumes.
+    ``error.loop.run(log_likelihood, n)`` resumes. So does the file ``error.checkpoint``.
 
     Args:
         log_likelihood: Maps a `k x d` tensor, with k at most q, to k values. They may have any
@@ -63,7 +64,7 @@ def log_evidence(
         vectorized: If False, the function maps one point of shape `d` to a number.
         numpy: Whether the function takes NumPy arrays instead of tensors.
         checkpoint: A file that is saved after each call, and resumed from, as in `bayes_quad`.
-        on_failure: Whether a value that is NaN or plus infinity ends the run, or is skipped.
+        on_failure: What a value that is NaN or plus infinity does, as in `bayes_quad`.
 
     Returns:
         An :class:`Evidence`, with `value`, `interval(level=0.95)`, `posterior`, `X` and `Y`.

@@ -1,35 +1,40 @@
 """The ask and tell state of sequential Bayesian quadrature."""
 
+import logging
 import os
 import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
-from typing import Any, Literal
+from typing import Any, get_args
 
 import torch
-from botorch.exceptions import BotorchTensorDimensionError, InputDataWarning
+from botorch.exceptions import BotorchTensorDimensionError, InputDataError, InputDataWarning
 from botorch.exceptions.warnings import UserInputWarning
 from torch import Tensor
 
 from .._tables.description import Description
-from .._tables.reading import read, read_outcomes
+from .._tables.outcomes import named_columns, outcome_names, read_outcomes
+from .._tables.reading import read
+from .._utils.dtypes import result_dtype
 from .._utils.inputs import TensorLike, as_count, check_option, check_size
 from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
 from ..models._data import MAX_INPUTS, check_positive, read_variances, warn_of_equal_values
-from ._calling.evaluate import Evaluator, Job
+from ._calling.evaluate import Evaluator, Job, OnFailure
+from ._calling.fingerprint import fingerprint, is_known, with_digests, without_changed_files
 from ._calling.function import Caller, Function, as_values
 from ._checkpoint import Checkpoint
 from ._domain import Domain
 from ._estimating.fit import LoopFit
 from ._evidence.schedule import EvidenceSchedule
 from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
-from ._result import QuadratureResult, holds, summarise
+from ._repeating import find_change
+from ._result import QuadratureResult, summarise
 from ._state import Phase, State, dump, from_first_pickle, load, new_state
 from ._told import match
 
@@ -65,6 +70,8 @@ class QuadratureLoop:
         0.3333
     """
 
+    _is_seeded = False  # Whether the caller chose the seed. Older pickles do not say.
+
     def __init__(
         self,
         measure: MeasureLike,
@@ -82,6 +89,7 @@ class QuadratureLoop:
             num_initial = as_count(num_initial, "num_initial", least=0, most=MAX_EVALUATIONS)
         check_option("log_outcome", log_outcome, (True, False))
         state = new_state(measure, noisy, num_initial, resolve_seed(seed))
+        self._is_seeded = seed is not None
         self._open(state._replace(goal="log" if log_outcome else None))
 
     def _open(self, state: State) -> None:
@@ -149,8 +157,9 @@ class QuadratureLoop:
         It is recorded as told, except that levels, and values that rounding took out of bounds,
         are put back. If several pending points fit, the nearest is taken, with a warning.
 
-        X and Y may be tables, which are read as by `Measure.from_table`. If the measure has no
-        names, those of the first table hold for the later ones.
+        X and Y may be tables or files, which are read as by `Measure.from_table`, and Y and `Yvar`
+        may name columns of X: ``tell("results.csv", "y")``. If the measure has no names, those of
+        the first table hold for the later ones. The first outputs that have names fix their order.
 
         `Yvar` gives the variance of the noise in each value, or one number for all. Once any is
         given, the noise is no longer fitted. Values without one then count as exact, or in a
@@ -160,15 +169,17 @@ class QuadratureLoop:
         """
         with self._locked():
             known = self._description
-            reading, given = read(X, "X", known, box=self._measure._box), precision(X)
-            X, Y = reading.points.detach(), read_outcomes(Y, reading)
+            reading = read(X, "X", known, box=self._measure._box, outcomes=named_columns(Y, Yvar))
+            given, outputs = precision(X), self._state.outputs or outcome_names(Y)
+            X, Y = reading.points.detach(), read_outcomes(Y, reading, outputs=self._state.outputs)
             check_size("The number of points", len(self._state.X) + len(X), MAX_EVALUATIONS)
             Y = as_values(Y, len(X))
             if self._state.goal == "log":  # The caller still has the values, so take none.
                 check_positive(X, Y.reshape(len(X), -1).nan_to_num(1, 1, 1))
             if Yvar is not None:
-                Yvar = read_variances(Yvar, reading, Y[:, None] if Y.ndim == 1 else Y).view_as(Y)
-            failed, ambiguous = self._record(X, Y, given, Yvar)
+                columns = Y[:, None] if Y.ndim == 1 else Y
+                Yvar = read_variances(Yvar, reading, columns, outputs).view_as(Y)
+            failed, ambiguous = self._record(X, Y, given, outputs, Yvar)
             if not known.is_named and reading.description.is_named:
                 learnt = known.with_names(reading.description.names, learnt=True)
                 self._state = self._state._replace(names=learnt.learnt_names)
@@ -187,7 +198,12 @@ class QuadratureLoop:
             warnings.warn(message, InputDataWarning, stacklevel=2)
 
     def _record(
-        self, X: Tensor, Y: Tensor, given: float, Yvar: Tensor | None = None
+        self,
+        X: Tensor,
+        Y: Tensor,
+        given: float,
+        outputs: list[str] | None,
+        Yvar: Tensor | None = None,
     ) -> tuple[Tensor, list[int]]:
         """Return the points that failed, and the rows that match several pending points."""
         state, domain = self._state, self._schedule.domain
@@ -221,6 +237,7 @@ class QuadratureLoop:
             Yvar=variances,
             failed=torch.cat([state.failed, X[~good]]),
             pending=state.pending[waiting],
+            outputs=state.outputs or (outputs if good.any() else None),
         )
         return X[~good], ambiguous
 
@@ -241,17 +258,17 @@ class QuadratureLoop:
             if isinstance(self._schedule, EvidenceSchedule):  # Only `log_evidence` makes one.
                 return self._schedule.evidence(state, self._description)  # type: ignore[return-value]
             fit = self._schedule.fit(state)
-            history = summarise(state, fit.estimates, dtype)
-            _warn_of_doubts(fit)
+            history = summarise(state, fit, dtype)
+            _warn_of_doubts(fit, state.outputs)
             return QuadratureResult(
                 history.mean[-1].clone(),
                 history.variance[-1].clone(),
                 self._copy(state.X),
-                self._copy(state.Y) if holds(dtype, state.Y.abs().amax(0)) else state.Y.clone(),
+                state.Y.to(result_dtype(dtype, state.Y, torch.zeros_like(state.Y)), copy=True),
                 fit.model(),
                 history,
                 self._copy(state.failed),
-                fit.surrogate(self._description, dtype),
+                fit.surrogate(self._description, state.outputs, state.failed),
             )
 
     def run(
@@ -265,7 +282,7 @@ class QuadratureLoop:
         vectorized: bool = True,
         numpy: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
-        on_failure: Literal["raise", "skip"] = "raise",
+        on_failure: OnFailure = "auto",
     ) -> QuadratureResult:
         """Evaluate f, pending points first, until there are n evaluations in all.
 
@@ -275,10 +292,10 @@ class QuadratureLoop:
         q = min(as_count(q, "q", least=1), n)
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"tolerance must be positive, but is {tolerance}.")
-        check_option("on_failure", on_failure, ("raise", "skip"))
-        file = None if checkpoint is None else Checkpoint(checkpoint)
-        record, skip = partial(self._record_and_save, file), on_failure == "skip"
-        evaluator = Evaluator(Caller(f, vectorized, numpy), executor, self._jobs, record, skip)
+        check_option("on_failure", on_failure, get_args(OnFailure))
+        file, caller = Checkpoint(checkpoint), Caller(f, vectorized, numpy)
+        record = partial(self._record_and_save, file, caller)
+        evaluator = Evaluator(caller, executor, self._jobs, record, on_failure, n)
         if executor is not None and q == 1 < n:
             message = (
                 "With q=1 the executor gets one point at a time. Set q to its number of workers."
@@ -287,30 +304,48 @@ class QuadratureLoop:
         try:
             with self._turn, progress(None, "Evaluating", n) as bar:
                 evaluator.collect()
-                if file is not None:
-                    self._resume(file)
+                self._resume(file, caller, executor)
                 batch = self._next_batch(n, q, tolerance)
                 # A path that cannot be written fails before any evaluation. Reading never writes.
-                if file is not None and (len(batch) or file.lacks_values(self._state)):
+                if len(batch) or file.lacks_values(self._state):
                     self._save(file)
-                while len(batch):
-                    bar.update(self._state.finished - bar.n)
-                    start = len(self._state.X)
-                    evaluator.evaluate(self._copy(batch))
-                    if executor is not None:
-                        self._sort(start, batch, file)
-                    batch = self._next_batch(n, q, tolerance)
+                with self._following(file, caller) if len(batch) else nullcontext():
+                    while len(batch):
+                        bar.update(self._state.finished - bar.n)
+                        start = len(self._state.X)
+                        evaluator.evaluate(self._copy(batch))
+                        if executor is not None:
+                            self._sort(start, batch, file)
+                        batch = self._next_batch(n, q, tolerance)
                 return self.result()
         except BaseException as error:
-            if file is not None:
-                file.leave_running(self._jobs)
-            vars(error)["loop"] = self
-            with suppress(AttributeError):  # Some exceptions are frozen.
-                error.add_note(
-                    f"The {len(self._state.Y)} finished evaluation(s) are in this exception's "
-                    "`loop` attribute. Its `run` method resumes."
-                )
+            self._hand_over(error, file)
             raise
+
+    def _hand_over(self, error: BaseException, file: Checkpoint) -> None:
+        """Put the finished evaluations on an exception, and in a file if they are in none."""
+        vars(error).update(loop=self, checkpoint=file.name)  # Some exceptions are frozen.
+        if not len(self._state.Y) and all(job.future.done() for job in self._jobs):
+            return
+        note = (
+            f"The {len(self._state.Y)} finished evaluation(s) are in this exception's `loop` "
+            "attribute. Its `run` method resumes."
+        )
+        try:
+            with self._locked():
+                if file.name is None or file.lacks_values(self._state):
+                    file.rescue(self._state, self._schedule.domain)
+                    vars(error)["checkpoint"] = file.name
+                    note += (
+                        f" They are also saved in the temporary file {file.name}. To resume "
+                        "later, move it to a lasting folder and pass it as `checkpoint`."
+                    )
+                    if isinstance(error, SystemExit):  # Python prints none of its notes.
+                        logging.getLogger(__name__).warning(note)
+        except Exception as failure:
+            note += f" They could not be saved to a file: {failure}"
+        file.leave_running(self._jobs)
+        vars(error).setdefault("__notes__", []).append(note)
 
     def _next_batch(self, n: int, q: int, tolerance: float | None) -> Tensor:
         """Return the pending points to evaluate now; none, if the run is over."""
@@ -330,24 +365,74 @@ class QuadratureLoop:
             self._state = state if done else mark(state)
             return state.pending[:size]
 
-    def _resume(self, file: Checkpoint) -> None:
+    def _resume(self, file: Checkpoint, caller: Caller, executor: Executor | None) -> None:
+        """Take up the file's evaluations, and make sure that all so far are of this function."""
         file.wait_for_jobs()
         with self._locked():
-            if (state := file.resume(self._state, self._schedule.domain)) is not self._state:
+            before = self._state
+            if (state := file.resume(before, self._schedule.domain, self._is_seeded)) is not before:
                 self._adopt(state)
-
-    def _save(self, file: Checkpoint | None) -> None:
-        if file is not None:
+        found = fingerprint(caller)
+        if state.function is not None and is_known(found, state.function):
+            return
+        try:
+            if state.function is not None:
+                self._check_function(state, file, caller, executor)
+        except BaseException:
             with self._locked():
-                file.save(self._state, self._schedule.domain)
-
-    def _record_and_save(self, file: Checkpoint | None, X: Tensor, Y: Tensor) -> Tensor:
+                if self._state is state:
+                    self._adopt(before)
+            raise
         with self._locked():
-            failed, _ = self._record(X, Y, DOUBLE)
-            self._save(file)
-        return failed
+            state = self._state
+            if state.function is not None and not len(state.Y):  # f never worked, and is now new.
+                pending = torch.cat([state.failed, state.pending])
+                state = state._replace(pending=pending, failed=state.failed[:0])
+            self._state = state._replace(function=found)
 
-    def _sort(self, start: int, batch: Tensor, file: Checkpoint | None) -> None:
+    def _check_function(
+        self, state: State, file: Checkpoint, caller: Caller, executor: Executor | None
+    ) -> None:
+        def noise(values: Tensor) -> Tensor:
+            with self._locked():
+                return self._schedule.noise(state, values)
+
+        if change := find_change(state, caller, executor, self._measure.dtype, noise):
+            owner = "This loop" if file.lacks_values(state) else f"The checkpoint {file.name}"
+            raise InputDataError(
+                f"{owner} holds the values of another function, and has been left as it is: "
+                f"{change} Restore f, or begin a new run with a checkpoint of its own."
+            )
+
+    @contextmanager
+    def _following(self, file: Checkpoint, caller: Caller) -> Iterator[None]:
+        """Note what f has become by the end of the block, since its own calls may change it."""
+        try:
+            yield
+        finally:
+            found = fingerprint(caller)
+            with self._locked(), suppress(OSError):  # The values themselves have been saved.
+                known = self._state.function or found
+                if (function := with_digests(without_changed_files(known), found)) != known:
+                    self._state = self._state._replace(function=function)
+                    self._save(file)
+
+    def _save(self, file: Checkpoint) -> None:
+        with self._locked():
+            file.save(self._state, self._schedule.domain)
+
+    def _record_and_save(
+        self, file: Checkpoint, caller: Caller, X: Tensor, output: Any
+    ) -> tuple[Tensor, Tensor]:
+        with self._locked():
+            Y, names = caller.values(output, X, self._state.outputs)
+            failed, _ = self._record(X, Y, DOUBLE, names)
+            if (function := self._state.function) is not None:
+                self._state = self._state._replace(function=without_changed_files(function))
+            self._save(file)
+        return Y, failed
+
+    def _sort(self, start: int, batch: Tensor, file: Checkpoint) -> None:
         """Put the latest values in the batch's order, so that timing cannot change a result."""
         with self._locked():
             state = self._state
@@ -394,15 +479,17 @@ def _warn_of_failures(state: State) -> None:
     if len(state.failed):
         message = (
             f"{len(state.failed)} of {state.finished} evaluations failed; see `X_failed`. The "
-            "model fills in that region from the other values, and the interval assumes that f is "
-            "as smooth there. To average over the rest alone, leave the region out of the measure."
+            "model fills in their region from the other values, and the interval is wider for it. "
+            "To average over the rest alone, leave the region out of the measure."
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
 
 
-def _warn_of_doubts(fit: LoopFit) -> None:
+def _warn_of_doubts(fit: LoopFit, outputs: list[str] | None) -> None:
     for output, estimate in enumerate(fit.estimates):
-        name = f"output {output}" * (len(fit.estimates) > 1)
+        name = (
+            (outputs[output] if outputs else f"output {output}") if len(fit.estimates) > 1 else ""
+        )
         if estimate.is_exact:
             continue
         if not estimate.is_informative:

@@ -1,6 +1,5 @@
 """What a run of Bayesian quadrature returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ from botorch.models import ModelListGP, SingleTaskGP
 from scipy.special import stdtrit
 from torch import Tensor
 
+from .._utils.dtypes import result_dtype
 from ..models import Surrogate
-from ._estimating.estimate import IntegralEstimate
+from ._estimating.fit import LoopFit
 from ._state import State
 
 
@@ -56,11 +56,12 @@ class QuadratureResult:
         model: The likeliest GP alone, in float64; for several outputs, a `ModelListGP`. It is
             overconfident, so prefer `surrogate`.
         history: `n`, `mean` and `variance` after each batch, with an `interval` method.
-        X_failed: The `k x d` points whose values were NaN or infinite. The estimate takes the
-            model's values there. It is empty in a stored result that does not say.
+        X_failed: The `k x d` points whose values were NaN or infinite. The mean takes the model's
+            values there, and the variance allows for others. It is empty in a stored result that
+            does not say.
         surrogate: The model behind the estimate, as from :func:`fit_surrogate`, but adjusted so
-            that its integral has this mean and variance, unless it is of logarithms. An
-            older stored result has None.
+            that its integral has this mean and variance, unless it is of logarithms. It makes no
+            allowance for failed points. An older stored result has None.
     """
 
     mean: Tensor
@@ -73,7 +74,7 @@ class QuadratureResult:
     surrogate: Surrogate | None = None
 
     def __repr__(self) -> str:
-        failed = f", failed={len(self.X_failed)}" * bool(len(self.X_failed))
+        failed = f", failed={len(self.X_failed)}" if len(self.X_failed) else ""
         return f"QuadratureResult(mean={self.mean!r}, variance={self.variance!r}{failed})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -88,17 +89,20 @@ class QuadratureResult:
         return lower[-1], upper[-1]
 
 
-def summarise(state: State, estimates: Sequence[IntegralEstimate], dtype: torch.dtype) -> History:
+def summarise(state: State, fit: LoopFit, dtype: torch.dtype) -> History:
     """Return the history, in `dtype` where that can hold it. Its last row uses all the values."""
     n = torch.cat([state.marks, state.marks.new_tensor([len(state.Y)])]).unique()
     mean, deviation = (
         torch.stack(rows, -1)[n - 1].reshape(len(n), *state.Y.shape[1:])
-        for rows in zip(*(each.history for each in estimates), strict=True)
+        for rows in zip(*(each.history for each in fit.estimates), strict=True)
     )
+    deviation = deviation.hypot(fit.failure_errors(state.failed).view_as(deviation[0]))
     check_range(deviation[-1])
     if len(old := state.history[state.history[:, 0] < n[0]]):
         n, mean = torch.cat([old[:, 0].long(), n]), torch.cat([old[:, 1], mean])
         deviation = torch.cat([old[:, 2].sqrt(), deviation])
+    if not torch.equal(state.Y.to(dtype).double(), state.Y):  # f is finer than its argument.
+        dtype = result_dtype(dtype, mean[-1], deviation[-1])
     if not holds(dtype, deviation) or not holds(dtype, mean.abs() + deviation):
         dtype = torch.float64
     # The mean and the ends of its interval are rounded.

@@ -1,5 +1,6 @@
 """All that a loop knows besides its measure, and the stored form of that."""
 
+from copy import deepcopy
 from enum import Enum, auto
 from typing import Any, Literal, NamedTuple
 
@@ -9,13 +10,14 @@ from torch import Tensor
 from .._utils.rounding import same
 from ..measures import Measure
 from ..models._data import Data
+from ._calling.fingerprint import Fingerprint
 
-VERSION = 2
 _VERSION_1 = {
     *("support", "noisy", "num_initial", "seed", "fit"),
     *("X", "Y", "pending", "failed", "design", "history"),
 }
-_OPTIONAL = "names", "Yvar", "goal"  # The keys that are stored only if they have a value.
+_ADDED_IN_3 = "outputs", "function"
+_OPTIONAL = "names", "Yvar", "goal", *_ADDED_IN_3  # These are stored only if they have a value.
 
 
 class Phase(Enum):
@@ -53,6 +55,8 @@ class State(NamedTuple):
     # None for a plain average; "log" if its model is of the logarithms; "evidence" if the values
     # are log-likelihoods, which may be minus infinity.
     goal: Literal["log", "evidence"] | None = None
+    outputs: list[str] | None = None  # The names of the first values that had any.
+    function: Fingerprint | None = None  # It is None until the loop has been run on one.
 
     @property
     def phase(self) -> Phase:
@@ -88,18 +92,23 @@ def new_state(measure: Measure, noisy: bool, num_initial: int | None, seed: int)
 def dump(state: State, measure: Measure) -> dict[str, Any]:
     fields = {name: _copy(value, measure) for name, value in state._asdict().items()}
     fields = {name: v for name, v in fields.items() if v is not None or name not in _OPTIONAL}
-    return {"version": VERSION, "support": measure._box().detach().clone(), **fields}
+    return {"version": _version(fields), "support": measure._box().detach().clone(), **fields}
+
+
+def _version(fields: dict[str, Any]) -> int:
+    """Version 3 only adds keys. A release that would ignore them refuses it."""
+    return 3 if fields.keys() & _ADDED_IN_3 else 2
 
 
 def load(stored: Any, measure: Measure) -> State:
     """Read a stored state of any version so far."""
     if isinstance(stored, dict) and stored.get("version") == 1 and stored.keys() >= _VERSION_1:
         stored = _migrate(stored)
-    known = isinstance(stored, dict) and stored.get("version") == VERSION
+    known = isinstance(stored, dict) and stored.get("version") == _version(stored)
     stored = {**dict.fromkeys(_OPTIONAL), **stored} if known else stored
     if not known or not stored.keys() >= {"support", *State._fields}:
         raise ValueError(
-            f"This is not a state of a QuadratureLoop of version 1 or {VERSION}. If a newer "
+            "This is not a state of a QuadratureLoop of version 1, 2 or 3. If a newer "
             "botorch_spacefill saved it, upgrade."
         )
     support, saved = measure._box(), stored["support"]
@@ -125,7 +134,7 @@ def from_first_pickle(attributes: dict[str, Any]) -> State:
     stored = {name: attributes.pop(f"_{name}") for name in _VERSION_1 - {"support"}}
     del attributes["_domain"], attributes["_running"]
     stored = _migrate(stored)
-    return State(*(stored[name] for name in State._fields))
+    return State(*map(stored.get, State._fields))  # type: ignore[arg-type]
 
 
 def _migrate(stored: dict[str, Any]) -> dict[str, Any]:
@@ -134,8 +143,11 @@ def _migrate(stored: dict[str, Any]) -> dict[str, Any]:
     waiting = 0 if stored["design"] is None else len(stored["design"])
     added = {"reserve": stored["X"][:0], "marks": stored["Y"][:0].long()}
     initial = sum(sizes) + waiting if waiting or not len(stored["history"]) else 0
-    return {**State._field_defaults, **stored, **added, "initial": initial, "version": VERSION}
+    defaults = {name: v for name, v in State._field_defaults.items() if name not in _OPTIONAL}
+    return {**defaults, **stored, **added, "initial": initial, "version": 2}
 
 
 def _copy(value: Any, measure: Measure) -> Any:
-    return value.detach().to(measure.device, copy=True) if isinstance(value, Tensor) else value
+    if isinstance(value, Tensor):
+        return value.detach().to(measure.device, copy=True)
+    return deepcopy(value)

@@ -100,9 +100,7 @@ def test_a_mode_with_few_points_is_doubted_and_gets_more():
 
     around = sf.GaussianMeasure([0.0, 0.0], [0.03**2] * 2).sample(40, seed=0)
     X = torch.cat([0.25 + around, 0.82 + 0.3 * around[:3]])
-    loop = sf.QuadratureLoop(SQUARE, num_initial=2, seed=0)
-    loop._adopt(loop._state._replace(goal="evidence"))
-    loop.tell(X, log_likelihood(X))
+    loop = told(log_likelihood, X)
     with pytest.warns(InputDataWarning, match="one of its modes has too few points"):
         assert not loop.result().is_settled
     result = loop.run(log_likelihood, 100)
@@ -290,11 +288,55 @@ def test_nan_is_a_failure():
         return peak(X).where(X[:, 0] < 0.8, torch.nan)
 
     with pytest.raises(InputDataError, match="on_failure"):
-        sf.log_evidence(broken, SQUARE, 40, seed=0)
+        sf.log_evidence(broken, SQUARE, 40, seed=0, on_failure="raise")
     with pytest.warns(InputDataWarning, match="failed"):
         result = sf.log_evidence(broken, SQUARE, 40, q=4, seed=0, on_failure="skip")
     assert len(result.X) + len(result.X_failed) == 40
     check(result, 0.0, 0.02)
+
+
+def told(log_likelihood, X):
+    loop = sf.QuadratureLoop([[0] * X.shape[1], [1] * X.shape[1]], num_initial=2, seed=0)
+    loop._adopt(loop._state._replace(goal="evidence"))
+    loop.tell(X, log_likelihood(X))
+    return loop
+
+
+@quiet
+@pytest.mark.filterwarnings("ignore:.*(failed|X_failed)")
+def test_failures_within_the_posterior_are_in_the_interval():
+    """NaN may mean that a point is impossible, and then a sixth of the mass is not there."""
+    X = sf.GaussianMeasure([0.4, 0.4], [0.04**2] * 2).sample(40, seed=0)
+    lower, upper = told(lambda X: peak(X).where(X[:, 0] < 0.43, torch.nan), X).result().interval()
+    assert -1 < lower < stats.norm.logcdf(1) < 0 < upper < 1
+
+
+@pytest.mark.sweep(0, 1)
+@pytest.mark.parametrize("case", ["second mode", "corner", "slopes"])
+def test_an_unsettled_run_has_its_doubt_in_its_interval(case):
+    def corner(X):
+        return peak(X, 0.55, 0.05).where((X < 0.5).all(1), -torch.inf)
+
+    pair, cube = random_pair(2, 21), [[0] * 3, [1] * 3]
+    function, prior, n, seed, truth = {
+        "second mode": (pair.log_likelihood, pair.prior, 30, 21, math.log(4 * math.pi / 100)),
+        "corner": (lambda X: corner(torch.tensor(X)), cube, 60, 1, 3 * stats.norm.logcdf(-1)),
+        "slopes": (lambda X: stats.t(4, 0.4, 0.02).logpdf(X).sum(1), [[0] * 4, [1] * 4], 20, 0, 0),
+    }[case]
+    with pytest.warns(InputDataWarning, match="not settled.*too high or too low"):
+        result = sf.log_evidence(function, prior, n, q=5, seed=seed, numpy=True)
+    lower, upper = result.interval()
+    assert lower < truth < upper < math.inf
+
+
+@pytest.mark.sweep()
+@quiet
+@pytest.mark.parametrize("d", [14, 20])
+def test_more_points_than_choose_the_parameters(d):
+    result = sf.log_evidence(
+        lambda X: -200 * (X - 0.3).square().sum(1), [[0] * d, [1] * d], 400, q=100, seed=0
+    )
+    check(result, d / 2 * math.log(math.pi / 200), 0.05)
 
 
 @pytest.mark.parametrize(

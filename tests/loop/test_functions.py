@@ -1,9 +1,11 @@
 """Functions as people write them: for one point, for NumPy, and with several outputs."""
 
 import math
+from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.exceptions import BotorchError, BotorchTensorDimensionError, InputDataWarning
@@ -92,6 +94,32 @@ def test_a_tolerance_waits_for_every_output():
     both = bayes_quad(f, [[0], [1]], 40, **options)
     assert len(bayes_quad(lambda x: f(x)[0], [[0], [1]], 40, **options).X) < len(both.X)
     assert both.mean.tolist() == pytest.approx([0.5, 0.29], abs=5e-4)
+
+
+@pytest.mark.filterwarnings("ignore:1 of 5 evaluations failed")
+@pytest.mark.sweep(0, 2, 3)
+@pytest.mark.parametrize(
+    ("table", "vectorized"),
+    [
+        (dict, True),
+        (dict, False),
+        (pd.DataFrame, True),
+        (pd.Series, False),
+        (lambda row: namedtuple("Row", row)(**row), False),
+    ],
+)
+def test_named_outputs_may_come_in_any_order(table, vectorized):
+    calls = []
+
+    def f(X):
+        calls.append(X)
+        x = X[..., 0] * (math.nan if len(calls) == 3 else 1)
+        pairs = [("cost", x), ("mass", 10 + x)]
+        return table(dict(pairs if len(calls) % 2 else pairs[::-1]))
+
+    result = bayes_quad(f, [[0], [1]], 5, vectorized=vectorized, numpy=table is not dict, seed=0)
+    assert torch.equal(result.Y, torch.cat([result.X, 10 + result.X], 1)) and len(result.X) == 4
+    assert "mass" in repr(result.surrogate)
 
 
 def test_a_constant_output_is_named():

@@ -6,6 +6,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.exceptions import (
@@ -16,7 +17,7 @@ from botorch.exceptions import (
 )
 from torch.testing import assert_close
 
-from botorch_spacefill import DiscreteMeasure, QuadratureLoop, bayes_quad
+from botorch_spacefill import DiscreteMeasure, QuadratureLoop, bayes_quad, propagate
 
 UNIT = [[0.0], [1.0]]
 EXACT = math.sin(3) / 3
@@ -76,7 +77,7 @@ def test_stored_formats_open_whole(version):
     assert torch.equal(result.X[:7], torch.cat([state["X"], state["pending"]]))
     assert set(state["history"][:, 0].tolist()) <= set(result.history.n.tolist())
     with pytest.raises(ValueError, match="version"):
-        loop.load_state_dict({**state, "version": 3})
+        loop.load_state_dict({**state, "version": 4})
     with pytest.raises(ValueError, match="measure"):
         QuadratureLoop([[0], [2]]).load_state_dict(state)
 
@@ -104,7 +105,7 @@ def test_nan_costs_only_its_own_point():
         return torch.where(torch.arange(len(X)) == 1, math.nan, wave(X))
 
     with pytest.raises(InputDataError, match="NaN") as caught:
-        bayes_quad(holed, UNIT, 10, q=5, seed=0)
+        bayes_quad(holed, UNIT, 10, q=5, seed=0, on_failure="raise")
     loop = caught.value.loop
     assert (len(loop.X), len(loop.X_failed), len(loop.X_pending)) == (4, 1, 0)
     result = loop.run(wave, 10, q=5)
@@ -122,6 +123,41 @@ def test_a_failed_fit_or_a_wrong_shape_loses_nothing():
     with pytest.raises(BotorchTensorDimensionError, match="one value") as caught:
         bayes_quad(lambda X: X.repeat(2, 1), UNIT, 8, seed=0)
     assert torch.equal(caught.value.output[:1], caught.value.loop.X_pending)
+
+
+def test_outcomes_are_matched_by_name_even_after_a_restart():
+    loop, resumed = QuadratureLoop({"x": (0, 1)}, seed=0), QuadratureLoop({"x": (0, 1)})
+    runs = pd.DataFrame({"x": np.linspace(0, 1, 8)})
+    runs = runs.assign(y=runs.x, z=10 + runs.x**2, y_var=1e-8, z_var=1e-6)
+    loop.tell(runs[:4], runs[:4][["y", "z"]], runs[:4][["z_var", "y_var"]])
+    resumed.load_state_dict(loop.state_dict())
+    resumed.tell(runs[4:], ["z", "y"], ["z_var", "y_var"])
+    assert resumed.Y.tolist() == runs[["y", "z"]].to_numpy().tolist()
+    assert resumed.state_dict()["Yvar"].tolist() == [[1e-8, 1e-6]] * 8
+    result = resumed.result()
+    assert result.mean.tolist() == pytest.approx([1 / 2, 31 / 3], abs=2e-3)
+    assert propagate(result.surrogate, {"x": (0, 1)}).mean().names == ("y", "z")
+    with pytest.raises(InputDataError, match="matched by name"):
+        resumed.tell({"x": [0.5]}, {"y": [0.5], "w": [1.0]})
+    with pytest.raises(InputDataError, match="index"):
+        resumed.tell(runs, runs[["y", "z"]][::-1])
+    assert len(resumed.X) == 8
+
+
+@pytest.mark.parametrize("measure", [{"x": (0, 1)}, UNIT])
+def test_a_file_of_results_is_told(measure, tmp_path):
+    (path := tmp_path / "results.csv").write_text("y,x\n2,0.25\n,0.5\n4,0.75\n")
+    loop = QuadratureLoop(measure, seed=0)
+    with pytest.warns(InputDataWarning, match="X_failed"):
+        loop.tell(path, "y")
+    assert (loop.X.tolist(), loop.Y.tolist()) == ([[0.25], [0.75]], [2, 4])
+    assert loop.X_failed.tolist() == [[0.5]]
+
+
+def test_values_finer_than_the_measures_dtype_are_not_rounded():
+    result = bayes_quad(lambda X: 1e9 + 10 * X[:, 0].double(), torch.tensor(UNIT), 6, seed=0)
+    assert torch.equal(result.Y, 1e9 + 10 * result.X[:, 0].double())
+    assert result.mean.item() - 1e9 == pytest.approx(5, abs=1e-2)
 
 
 def test_many_and_repeated_points():

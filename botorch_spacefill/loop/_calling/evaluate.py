@@ -7,14 +7,20 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from botorch.exceptions import InputDataError
+from scipy.special import bdtrc
 from torch import Tensor
 
 from .function import Caller, call, call_by_value
 
 _POLL_SECONDS = 0.1  # An endless wait cannot be interrupted on Windows.
+# Failures are many if there are more than a few, and they pass this share of the budget, or are
+# this unlikely at that rate. Five out of the first five are.
+_FEW, _SHARE, _UNLIKELY = 2, 0.25, 1e-3
+
+OnFailure = Literal["auto", "raise", "skip"]
 
 
 class Job:
@@ -48,10 +54,9 @@ class Job:
 
 
 class Evaluator:
-    """Passes f's values to `record`, which returns the points at which they are not finite.
+    """Passes what f returns to `record`, which gives back its values and the points that failed.
 
-    `jobs` belongs to the loop, and holds whatever an interrupt leaves running. Unless it is to
-    `skip` those points, it ends the run at the first.
+    `jobs` belongs to the loop, and holds whatever an interrupt leaves running.
     """
 
     def __init__(
@@ -59,13 +64,16 @@ class Evaluator:
         caller: Caller,
         executor: Executor | None,
         jobs: list[Job],
-        record: Callable[[Tensor, Tensor], Tensor],
-        skip: bool,
+        record: Callable[[Tensor, Any], tuple[Tensor, Tensor]],
+        on_failure: OnFailure,
+        budget: int,
     ) -> None:
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError("executor must be a concurrent.futures.Executor.")
         self._caller, self._executor, self._jobs, self._store = caller, executor, jobs, record
-        self._skip = skip
+        self._on_failure, self._budget = on_failure, budget
+        self._lock = threading.Lock()  # Jobs record their values from several threads.
+        self._finished = self._failed = 0
         self._outputs: int | None = None  # Known once f has returned.
         self._trusted = False  # Whether f is known to put the points along the first axis.
 
@@ -109,19 +117,28 @@ class Evaluator:
 
     def _record(self, X: Tensor, output: Any) -> None:
         try:
-            Y = self._caller.values(output, len(X))
-            self._outputs = Y.shape[1:].numel()
-            self._trusted |= len(X) == 1 or len(X) != self._outputs
-            if len(failed := self._store(X, Y)) and not self._skip:
-                raise InputDataError(
-                    f"f returned NaN or an infinite value at {failed[-1].tolist()}. Mend f, "
-                    'shrink the measure\'s support, or pass on_failure="skip". Resuming leaves the '
-                    "points in `X_failed` out."
-                )
+            with self._lock:
+                Y, failed = self._store(X, output)
+                self._outputs = Y.shape[1:].numel()
+                self._trusted |= len(X) == 1 or len(X) != self._outputs
+                self._finished, self._failed = self._finished + len(X), self._failed + len(failed)
+                if len(failed):
+                    self._check_failures(failed[-1])
         except Exception as error:
             vars(error)["output"] = output
             error.add_note("What f returned is in this exception's `output` attribute.")
             raise
+
+    def _check_failures(self, last: Tensor) -> None:
+        failed, finished = self._failed, self._finished
+        is_frequent = bdtrc(failed - 1, finished, _SHARE) < _UNLIKELY
+        are_many = failed > _FEW and (failed > _SHARE * self._budget or is_frequent)
+        if self._on_failure == "raise" or (self._on_failure == "auto" and are_many):
+            raise InputDataError(
+                f"f returned NaN or an infinite value at {failed} of {finished} point(s), last at "
+                f"{last.tolist()}. Mend f, shrink the measure's support, or pass "
+                'on_failure="skip". Resuming leaves the points in `X_failed` out.'
+            )
 
     def _in_parallel(self, executor: Executor, X: Tensor) -> None:
         # Only these know whether a job has begun. Dask "cancels" one that is running, and its

@@ -1,7 +1,7 @@
 """Call the user's function in the way that it was written for, and read what it returns."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,9 @@ import torch
 from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
+from ..._tables.description import Description
+from ..._tables.outcomes import outcome_names, read_outcomes
+from ..._tables.reading import Reading
 from ..._utils.inputs import TensorLike, as_outcomes, check_option, check_size, without_tensors
 from ...models._data import MAX_OUTPUTS
 
@@ -45,8 +48,20 @@ class Caller:
         X = (X if self.vectorized else X[0]).clone()
         return X.cpu().numpy() if self.numpy else X
 
-    def values(self, output: Any, n: int) -> Tensor:
-        """Read what f returned for n points."""
+    def values(
+        self, output: Any, X: Tensor, outputs: list[str] | None
+    ) -> tuple[Tensor, list[str] | None]:
+        """Read what f returned for X. If it has names, return them too, and order it by those."""
+        names = None
+        if isinstance(output, Mapping) or hasattr(output, "iloc") or hasattr(output, "_fields"):
+            is_row = not self.vectorized and getattr(output, "ndim", 1) == 1
+            table = [_plain(output)] if is_row else _plain(output)
+            if names := outcome_names(table):
+                reading = Reading(X, None, Description.unnamed(X.shape[1]))
+                output = read_outcomes(table, reading, "f's result", outputs)
+        return self._as_rows(output, len(X)), names
+
+    def _as_rows(self, output: Any, n: int) -> Tensor:
         if self.vectorized:
             return as_values(output, n, f" {ONE_POINT}")
         values = as_outcomes(output, _VALUES)
@@ -75,7 +90,15 @@ def call_by_value(f: Function, array: np.ndarray, device: torch.device | None, t
     A process pool passes tensors through shared memory, which a worker that has exited no longer
     serves, and it refuses those that need gradients.
     """
-    return without_tensors(f(array if device is None else torch.from_numpy(array).to(device)))
+    return _plain(f(array if device is None else torch.from_numpy(array).to(device)))
+
+
+def _plain(output: Any) -> Any:
+    """Replace tensors by lists, and keep any names."""
+    output = output._asdict() if hasattr(output, "_asdict") else output
+    if isinstance(output, Mapping):
+        return {name: without_tensors(value) for name, value in output.items()}
+    return without_tensors(output)
 
 
 def as_values(Y: TensorLike, n: int, hint: str = "") -> Tensor:

@@ -9,8 +9,9 @@ from botorch.models.transforms import ChainedOutcomeTransform, Log
 from torch import Tensor
 
 from ..._tables.description import Description
+from ..._utils.rows import new_rows
 from ...models import Surrogate
-from ...models._average import Average
+from ...models._average import Average, Values
 from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.weighing import fit_outputs
@@ -36,9 +37,8 @@ class LoopFit:
     def estimates(self) -> list[IntegralEstimate]:
         weights = self._integrals.exact_weights(self.data.X)
         if self._is_log:
-            model = self._surrogate(
-                self._integrals.domain.coordinates, self.averages, torch.float64
-            )
+            fitted = self._fitted(self._integrals.domain.coordinates, self.averages)
+            model = Surrogate(fitted, torch.float64)
             outputs = (model.subset_output([j]) for j in range(model.num_outputs))
             return [LogEstimate(each, self._integrals, weights) for each in outputs]
         return [IntegralEstimate(average, self._integrals, weights) for average in self.averages]
@@ -47,6 +47,25 @@ class LoopFit:
     def shares(self) -> Tensor:
         return self._integrals.shares(self.averages[0].sample.Z)
 
+    def failure_errors(self, failed: Tensor) -> Tensor:
+        """Return the standard error that failed points add to each output's average::
+
+            P(the nearest point is one that failed) * (largest value - least value) / 2
+
+        A function often fails where it is extreme, so its values elsewhere may not foretell it
+        there. The 95% interval then holds if the model is off there by the whole range of the
+        values, in which its own predictions at those points count too.
+        """
+        X, Y = self.data.X, self.data.Y
+        if not len(failed := new_rows(failed, X)):
+            return torch.zeros_like(Y[0])
+        Z = self._integrals.domain.encode(torch.cat([X, failed]))
+        share, points = self._integrals.shares(Z)[len(X) :].sum(), Values(Z[len(X) :])
+        predicted = [average.raw_moments(points, joint=False)[0] for average in self.averages]
+        values = torch.cat([Y, torch.stack(predicted, 1)])
+        least, largest = (values.exp() if self._is_log else values).aminmax(dim=0)
+        return share * (largest - least) / 2
+
     def model(self) -> SingleTaskGP | ModelListGP:
         models = [likeliest_model(average, self.data.X) for average in self.averages]
         for model in models if self._is_log else ():
@@ -54,12 +73,14 @@ class LoopFit:
             model.outcome_transform = ChainedOutcomeTransform(**steps).eval()
         return models[0] if len(models) == 1 else ModelListGP(*models).eval()
 
-    def surrogate(self, description: Description, dtype: torch.dtype) -> Surrogate:
-        coordinates = self._integrals.domain.coordinates.described(description)
-        return self._surrogate(coordinates, [each.calibrated() for each in self.estimates], dtype)
-
-    def _surrogate(
-        self, coordinates: Coordinates, averages: list[Average], dtype: torch.dtype
+    def surrogate(
+        self, description: Description, outputs: list[str] | None, failed: Tensor
     ) -> Surrogate:
+        domain, averages = self._integrals.domain, [each.calibrated() for each in self.estimates]
+        fitted = self._fitted(domain.coordinates.described(description), averages)
+        fitted = fitted._replace(names=list(outputs or fitted.names), failed=failed.clone())
+        return Surrogate(fitted, domain.measure.dtype)
+
+    def _fitted(self, coordinates: Coordinates, averages: list[Average]) -> Fitted:
         names, n = [f"output {j}" for j in range(len(averages))], len(self.data.X)
-        return Surrogate(Fitted(coordinates, self.data, averages, names, n, self._is_log), dtype)
+        return Fitted(coordinates, self.data, averages, names, n, self._is_log)

@@ -39,12 +39,13 @@ def summed_exactly(X: Tensor, Y: Tensor, weights: Tensor) -> Integrated:
 
 
 def integrate_model(
-    model: LikelihoodModel, earlier: LikelihoodModel | None, seed: int
+    model: LikelihoodModel, earlier: LikelihoodModel | None, failed: Tensor, seed: int
 ) -> Integrated:
     """The standard error adds up the model's doubt, the other opinions, and the sampling error.
 
     A model cannot know how wrong its own form is. So the error also has the change from an
-    `earlier` model, which has seen only some of the values.
+    `earlier` model, which has seen only some of the values. It also has what the run has left
+    open, of which neither model can speak.
     """
     prior = model.prior
     sample = sample_for(prior, model.log_density, model.clouds(), seed, _SAMPLE)
@@ -71,7 +72,10 @@ def integrate_model(
     below, above = (side.hypot(more) for side in Reach.of(_WIDENING * changes, replicates))
     # The mass that caution left out may well be there.
     withheld = (shares.log() + model.withheld(X)).logsumexp(0).clamp_max(_UNKNOWN)
-    reach = Reach(below, above.hypot(_WITHHELD * withheld))
+    unknown = _left_open(model, failed, X, shares)
+    reach = Reach(
+        below.hypot(unknown.below), above.hypot(_WITHHELD * withheld).hypot(unknown.above)
+    )
     doubts = {
         "the best value was still rising": len(model.strides) > 0,
         "a peak that the values point to has not been visited": len(model.peaks) > 0,
@@ -84,6 +88,21 @@ def integrate_model(
     # The mean is smoother than the truth, and draws are rougher, so take the middle.
     value = model.top + sums[0] + changes.median() / 2
     return Integrated(value, reach, sample.X[rows], weights, [k for k, v in doubts.items() if v])
+
+
+def _left_open(model: LikelihoodModel, failed: Tensor, X: Tensor, shares: Tensor) -> Reach:
+    """Return the standard errors for what the run has not seen, from nodes of the posterior.
+
+    They add in squares, and each is the change in log Z that one of these would make:
+
+    - The best value rises by its headroom. The model may also have counted on a rise that fails.
+    - Each of k modes that have too few points, or none, is as heavy as the whole: ``log(1 + k)``.
+    - The share p of the posterior that is nearest to failed points is not there: ``log(1 - p)``.
+    """
+    modes = X.new_tensor(math.log1p(len(model.thin) + len(model.peaks)))
+    lost = shares[model.is_nearest(failed, X)].sum().clamp_max(1)
+    above = modes.hypot((-lost).log1p().clamp_min(-_UNKNOWN)).hypot(X.new_tensor(model.headroom))
+    return Reach(above.clamp_max(_UNKNOWN), above)
 
 
 def _log_sums(sample: WeightedPoints, values: Tensor | float) -> Tensor:

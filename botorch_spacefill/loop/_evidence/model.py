@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..._utils.inputs import to_array
+from ..._utils.numerics.distances import nearest
 from ..._utils.random import sobol
-from ...models._fitting.weighing import MAX_FITTED
+from ...models._fitting.weighing import MAX_FITTED, MAX_FITTED_ENTRIES
 from .modes.scouting import Scouts
 from .modes.thin import points_around, thin_modes
 from .opinion import Opinion
@@ -42,6 +43,8 @@ class LikelihoodModel:
             holds the best point, the opinions leave it out until it has been visited.
         thin: Where there are several modes, the standard points of each that has too few.
         strides: Points that continue the climb, if the best value is still rising.
+        headroom: How far the best value may yet rise, if there are strides or peaks. It is the
+            larger of its recent gain, and the height of the bells within the prior.
     """
 
     def __init__(self, prior: UnfoldedPrior, X: Tensor, Y: Tensor, noisy: bool) -> None:
@@ -50,13 +53,14 @@ class LikelihoodModel:
         self.best, y = X[order], (Y[order] - self.top).clamp_min(-1e100)
         U, k = prior.standard(self.best), prior.dim
         first, *richer = fit_trends(to_array(U), to_array(y))
-        self.peaks, trend, kept = self._split_off_unseen([first, *richer][-1], U, y)
+        self.peaks, height, trend, kept = self._split_off_unseen([first, *richer][-1], U, y)
         trends = [first, trend] if richer else [first]
         self._values, self._trend = (X, Y), trend
-        self.bells, self.strides = trend.bells, self._strides(X, Y)
+        self.bells, (self.strides, gain) = trend.bells, self._strides(X, Y)
 
-        # Of very many points, the best half is kept, and an even share of the rest.
-        rows, half = kept.nonzero()[:, 0], MAX_FITTED // 2
+        # Of very many points, the best half is kept, and an even share of the rest. They must
+        # be so few that the fit thins them no further, since each has a noise of its own.
+        rows, half = kept.nonzero()[:, 0], min(MAX_FITTED, math.isqrt(MAX_FITTED_ENTRIES // k)) // 2
         rows = torch.cat([rows[:half], rows[half :: -(-max(len(rows) - half, 1) // half)]])
         # Early on, even the best points are far below the peak.
         U, y, scale = U[rows], y[rows], max(bulk(k), -float(y[rows][: 2 * k + 2][-1]) / 2)
@@ -71,10 +75,11 @@ class LikelihoodModel:
         self.boundary = None
         if not is_possible.all():
             V = self.opinions[0].whiten(prior.standard(X))
-            nearest = V.norm(dim=1).argsort()[:MAX_FITTED]
-            self.boundary = Boundary(V[nearest], is_possible[nearest])
+            near = V.norm(dim=1).argsort()[:MAX_FITTED]
+            self.boundary = Boundary(V[near], is_possible[near])
             V = self.opinions[0].whiten(prior.standard(self.peaks))
             self.peaks = self.peaks[self.boundary.log_probability(V) > math.log(_UNLIKELY)]
+        self.headroom = max(gain, height) if len(self.strides) or len(self.peaks) else 0.0
 
     def clouds(self) -> list[Tensor]:
         """Return sets of raw points around which the posterior may lie."""
@@ -127,8 +132,10 @@ class LikelihoodModel:
         U = (bell.centre @ vectors * shares + scores / values**0.5) @ vectors.T
         return self.prior.raw(self.best.new_tensor(U.clip(-50, 50)))
 
-    def _split_off_unseen(self, trend: Trend, U: Tensor, y: Tensor) -> tuple[Tensor, Trend, Tensor]:
-        """Return the `peaks`, the trend without their bells, and which points that leaves."""
+    def _split_off_unseen(
+        self, trend: Trend, U: Tensor, y: Tensor
+    ) -> tuple[Tensor, float, Trend, Tensor]:
+        """Return the `peaks`, the trend's height, the rest of it, and which points that leaves."""
         prior, depth, owners = self.prior, bulk(self.prior.dim), trend.owners(to_array(U))
         near = prior.feasible(torch.cat(list(map(self._around, trend.bells))))
         X = torch.cat([near, prior.sample])
@@ -140,16 +147,23 @@ class LikelihoodModel:
             if place == owners[0] or not is_unseen:
                 seen.append(place)
         kept = torch.as_tensor(np.isin(owners, seen), device=y.device) | (y > -depth)
-        return X[peaks], trend._replace(bells=[trend.bells[place] for place in seen]), kept
+        rest = trend._replace(bells=[trend.bells[place] for place in seen])
+        return X[peaks], float(trend(candidates).max()), rest, kept
 
-    def _strides(self, X: Tensor, Y: Tensor) -> Tensor:
+    def _strides(self, X: Tensor, Y: Tensor) -> tuple[Tensor, float]:
+        """Return the `strides`, and what the climb has lately gained."""
         earlier = Y[: math.ceil((1 - _RECENT) * len(Y))]
-        if not self.top - _CLIMB > earlier.max() > -math.inf:
-            return X[:0]
+        if not _CLIMB < (gain := self.top - float(earlier.max())) < math.inf:
+            return X[:0], 0.0
         old, new = self.prior.standard(torch.stack([X[earlier.argmax()], self.best[0]]))
-        return self.prior.feasible(
-            self.prior.raw(new + X.new_tensor(_STRIDES)[:, None] * (new - old))
-        )
+        U = new + X.new_tensor(_STRIDES)[:, None] * (new - old)
+        return self.prior.feasible(self.prior.raw(U)), gain
+
+    def is_nearest(self, failed: Tensor, X: Tensor) -> Tensor:
+        """Return which of X lie nearer to a failed point than to any that has a value."""
+        known, whiten = self._values[0], self.opinions[0].whiten
+        V, evaluated = (whiten(self.prior.standard(P)) for P in (X, torch.cat([known, failed])))
+        return nearest(V, evaluated)[1] >= len(known)
 
     def withheld(self, X: Tensor) -> Tensor:
         """Return by how much caution lowers `log_density`."""

@@ -44,6 +44,11 @@ class EvidenceSchedule(Schedule):
         X, Y = state.X[:n], state.Y[:n]
         return LikelihoodModel(self._prior, X, Y, state.noisy) if Y.isfinite().any() else None
 
+    def noise(self, state: State, values: Tensor) -> Tensor:
+        """It is that near the peak, and so may be too low elsewhere."""
+        model = self._model(state)
+        return values.new_tensor(0.0 if model is None else model.opinions[0].noise ** 0.5)
+
     def estimate(self, state: State) -> Integrated:
         if (model := self._model(state)) is None:
             raise ValueError(
@@ -53,13 +58,13 @@ class EvidenceSchedule(Schedule):
         if not state.noisy and (weights := self._integrals.exact_weights(state.X)) is not None:
             return summed_exactly(state.X, state.Y, weights)
         earlier = self._model(state, int(_EARLIER * len(state.Y)))
-        return integrate_model(model, earlier, substream(state.seed, 0))
+        return integrate_model(model, earlier, state.failed, substream(state.seed, 0))
 
     def evidence(self, state: State, description: Description) -> Evidence:
         value, reach, points, weights, doubts = self.estimate(state)
         note, dtype = f"The run has not settled: {'; '.join(doubts)}.", self.domain.measure.dtype
         if doubts:
-            message = f"{note} The evidence may be far off, and usually too low. Use more points."
+            message = f"{note} The evidence may be far too high or too low. Use more points."
             warnings.warn(message, InputDataWarning, stacklevel=4)
         estimate = Estimate(
             value,
@@ -68,7 +73,7 @@ class EvidenceSchedule(Schedule):
             dtype=torch.float64,  # In float32, a value near -10,000 would keep only two decimals.
             labels=[["log evidence"]],
             approximate=bool(max(reach) > 1e-9),
-            notes=[note] * bool(doubts),
+            notes=[note] if doubts else [],
         )
         posterior = DiscreteMeasure(points.to(dtype), weights)._described(description.as_listed())
         data = state.X.to(dtype, copy=True), state.Y.clone(), state.failed.to(dtype, copy=True)

@@ -54,6 +54,12 @@ class Schedule:
             self._fits[count] = LoopFit(self._integrals, data, state.goal == "log")
         return self._fits[count]
 
+    def noise(self, state: State, values: Tensor) -> Tensor:
+        """Return the standard deviation of the noise in one point's values."""
+        averages = self.fit(state).averages
+        deviations = values.new_tensor([each.sample.unit * each.noise**0.5 for each in averages])
+        return deviations * values if state.goal == "log" else deviations
+
     def _guides(self, state: State, n: int | None = None) -> list[Guide]:
         averages = []
         if len(state.Y[:n]):
@@ -158,7 +164,7 @@ class Schedule:
 
     def _within(self, state: State, tolerance: float) -> bool:
         fit = self.fit(state)
-        history = summarise(state, fit.estimates, self.domain.measure.dtype)
+        history = summarise(state, fit, self.domain.measure.dtype)
         narrow = bool((history._half_width(0.95)[-1] <= tolerance).all())
         return narrow and all(
             e.is_informative and not e.is_peaked(fit.shares) for e in fit.estimates

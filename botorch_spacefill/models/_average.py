@@ -9,10 +9,10 @@ observations condition it by the usual Gaussian rules. Everything here is in a s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from .._utils.inputs import Array
 from .._utils.numerics.cholesky import cholesky
 from ._fitting.members import Member, Part, Sample
 from ._fitting.solution import RESOLUTION
+
+_BLOCK_ENTRIES = 2**22  # Of a kernel's factors, of which there is one for each column.
 
 
 class Functionals:
@@ -72,7 +74,14 @@ class Values(Functionals):
     def among(self, member: Member) -> Tensor:
         if self.Z.shape[-2] == 1:
             return self.diagonal(member)[..., None]
-        return member.form.gram(self.Z, self.Z)
+        blocks = self.Z.split(max(_BLOCK_ENTRIES // max(self.Z.numel(), 1), 1), -2)
+        if len(blocks) == 1:
+            return member.form.gram(self.Z, self.Z)
+        gram = self.Z.new_empty(*self.Z.shape[:-1], self.Z.shape[-2])
+        for place, block in enumerate(blocks):
+            rows = gram.narrow(-2, place * blocks[0].shape[-2], block.shape[-2])
+            rows.copy_(member.form.gram(block, self.Z))
+        return gram
 
     def diagonal(self, member: Member) -> Tensor:
         self.whitened(member)
@@ -162,10 +171,12 @@ class Average:
             found[member.family.name] = weight + part.weight, member
         return sorted(found.values(), key=lambda pair: -pair[0])
 
-    def total(self, values: Sequence[Tensor | float]) -> Tensor:
+    def total(self, values: Iterable[Tensor | float]) -> Tensor:
         """Add up what the members' kernels give."""
-        terms: Any = (share * value for share, value in zip(self.shares, values, strict=True))
-        return sum(terms, start=self.weights.new_zeros(()))
+        total = self.weights.new_zeros(())
+        for share, value in zip(self.shares, values, strict=True):
+            total = total.add(value, alpha=share)
+        return total
 
     @cached_property
     def white(self) -> float:
@@ -182,30 +193,46 @@ class Average:
             return self._noise
         return float(self.total([p.member.noise.added for p in self.parts])) * self.sample.is_noisy
 
+    @cached_property
+    def least_deviation(self) -> float:
+        """A lower bound on the standard deviation of f at any point, given the fitted data.
+
+        Even if all else were known, values with noise variances v would leave the constant a
+        variance of ``1 / sum(1 / v)``.
+        """
+        known, n = self.sample.variances, len(self.sample.y)
+        of_constant = self.noise / n if known is None else 1 / float(known.reciprocal().sum())
+        return math.sqrt(self.white + of_constant)
+
     def project(self, functionals: Functionals) -> Projection:
-        means, lost, constants = [], [], []
+        means, whites, constants = [], [], []
         for part, share in zip(self.parts, self.shares, strict=True):
             white, solution = functionals.whitened(part.member), part.solution
             means.append(solution.constant * functionals.mass + white @ solution.residual)
-            lost.append(math.sqrt(share) * white)
+            whites.append(white)
             unexplained = solution.system.unexplained(white, functionals.mass)
             constants.append(math.sqrt(share) * unexplained)
         each = torch.stack(means, -1)
         mean = each @ self.mix
         distances = (each - mean[..., None]) * self.weights.sqrt()
         gained = torch.cat([torch.stack(constants, -1), distances], -1)
-        return Projection(functionals, mean, torch.cat(lost, -1), gained)
+        roots = self.weights.new_tensor(self.shares).sqrt().repeat_interleave(len(self.sample.y))
+        return Projection(functionals, mean, torch.cat(whites, -1).mul_(roots), gained)
 
     def cross(self, left: Projection, right: Projection, Z: Tensor) -> Tensor:
         """Return the covariances with the values `right`, at Z, before any update."""
-        prior = self.total([left.functionals.with_points(part.member, Z) for part in self.parts])
-        return prior - left.lost @ right.lost.mT + left.gained @ right.gained.mT
+        prior = self.total(left.functionals.with_points(part.member, Z) for part in self.parts)
+        # Unlike a matrix product, this does not copy the long rows for each batch that they meet.
+        lost = torch.einsum("...qn,...kn->...qk", left.lost, right.lost)
+        return prior - lost + left.gained @ right.gained.mT
 
     def among(self, own: Projection) -> Tensor:
         """Return the covariance matrix before any update."""
-        prior = self.total([own.functionals.among(part.member) for part in self.parts])
+        prior = self.total(own.functionals.among(part.member) for part in self.parts)
         floor = self._floor(own, prior.diagonal(dim1=-2, dim2=-1))
-        return prior - own.lost @ own.lost.mT + own.gained @ own.gained.mT + floor.diag_embed()
+        covariance = (prior - own.lost @ own.lost.mT).add_(own.gained @ own.gained.mT)
+        covariance.diagonal(dim1=-2, dim2=-1).add_(floor)
+        return covariance
 
     def variances(self, own: Projection, explained: Tensor | float = 0.0) -> Tensor:
         """Return its diagonal, less what an update explains."""
@@ -244,6 +271,29 @@ class Average:
             y, noise, own = (y - self.sample.shift) / unit, noise / unit**2, self.project(Values(Z))
             factor = cholesky(self.among(own) + noise.diag_embed(), warn=False)
             result.update = Update(Z, y, noise, own, factor)
+        return result
+
+    def standardised(self) -> "Average":
+        """Return this GP for raw values that have been brought to mean 0 and variance 1."""
+        result, y, deviation = copy(self), self.sample.y, self.sample.deviation
+        result.sample = copy(self.sample)
+        result.sample.shift, result.sample.unit = -float(y.mean()) / deviation, 1 / deviation
+        return result
+
+    def sliced(self, dim: int, start: int, size: int) -> "Average":
+        """Return this GP for a slice of one batch dimension of `... x q x d` points."""
+        if self.update is None:
+            return self
+
+        def cut(whole: Tensor, own: int) -> Tensor:
+            if whole.ndim < -own or whole.shape[own] == 1:
+                return whole
+            return whole.narrow(own, start, min(size, whole.shape[own] - start))
+
+        result, (Z, y, noise, (values, mean, lost, gained), factor) = copy(self), self.update
+        y, noise, mean = (cut(vector, dim + 1) for vector in (y, noise, mean))
+        Z, lost, gained, factor = (cut(matrix, dim) for matrix in (Z, lost, gained, factor))
+        result.update = Update(Z, y, noise, Projection(values, mean, lost, gained), factor)
         return result
 
     def covariances_with(self, Z: Tensor, values: Projection) -> Combination:

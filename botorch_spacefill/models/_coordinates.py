@@ -1,7 +1,7 @@
 """The coordinates in which a surrogate sees its inputs, and their distributions there."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,9 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, Normalize
 from torch import Tensor
 
+from .._tables.cells import some
 from .._tables.description import Description
+from .._utils.rounding import precision, snap
 from ..measures import Measure
 from ..measures._support import FRUGAL_SIZE, SAMPLE_SEED
 
@@ -27,6 +29,7 @@ _LEVELS = [_FAR, _NEAR, 0.25, 0.5, 0.75, 1 - _NEAR, 1 - _FAR, *(1 + _PLACES) / 2
 _LONG_TAIL, _HEAVY_TAIL = 1.75, 2.4
 _LOG_GAP = 1 / 3  # On a log scale, absence lies this share of the range below the least dose.
 _STRAIGHT = 1e-9  # Log quantiles that are this close to a line in the normal scores are normal.
+STORED_TENSORS = "logs", "floors", "bounds", "quantiles", "tails"
 
 
 class FlooredLog10(Log10):
@@ -54,6 +57,8 @@ class Coordinates:
         bounds: The `2 x d` values that go to 0 and 1, after any logarithm.
         quantiles: The `d x 32` nodes of Gauss's rule in each column's quantiles, so mapped.
         tails: The length of each column's longer infinite tail, or zero.
+        seen: The raw points of a finished fit. Once they are given, `encode` takes no category that
+            is neither among them nor in the description.
     """
 
     description: Description
@@ -62,6 +67,7 @@ class Coordinates:
     bounds: Tensor
     quantiles: Tensor
     tails: Tensor
+    seen: Tensor | None = None
 
     @classmethod
     @torch.no_grad()
@@ -162,12 +168,39 @@ class Coordinates:
         return (X - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
 
     def encode(self, X: Tensor) -> Tensor:
-        """The same, but refusing such points."""
-        if not (Z := self(X)).isfinite().all():
+        """The same, but refusing such points, and unknown categories."""
+        if not (Z := self(self._with_known_codes(X))).isfinite().all():
             if columns := self.without_logarithm(X):
                 raise not_positive(self.description, columns[0])
             raise InputDataError("X overflows in the model's coordinates. Rescale the inputs.")
         return Z
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _codes(self) -> dict[int, Tensor]:
+        """Each categorical column's codes, in order, and rounded as they are in the data."""
+        codes = {}
+        for j in self.categories:
+            if self.seen is not None and (levels := self.description[j].levels) is not None:
+                own = self.seen[:, j].unique()
+                codes[j] = torch.cat([own, snap(own.new_tensor(levels), own)]).unique()
+        return codes
+
+    def _with_known_codes(self, X: Tensor) -> Tensor:
+        """Undo the rounding of categories' codes. To a kernel, any other number is a new label."""
+        given = precision(X)
+        for j, codes in self._codes.items():
+            if torch.isin(values := X[..., j].detach().double(), codes).all():
+                continue
+            if len(unknown := values[~torch.isin(snapped := snap(values, codes, given), codes)]):
+                raise InputDataError(
+                    f"Column {self.description.title(j)} of X has the value {unknown[0]:g}, which "
+                    f"is none of its categories' codes ({some(codes.tolist(), show='{:g}'.format)})"
+                    ". Give labels or those codes. To optimise over categories, use "
+                    "optimize_acqf_space or optimize_acqf_mixed: bounds know nothing of them."
+                )
+            X = X.double().select_scatter(snapped, -1, j)
+        return X
 
     def decode(self, Z: Tensor) -> Tensor:
         """Undo `encode`, though absence comes back as a small dose."""
@@ -185,7 +218,7 @@ class Coordinates:
         return ChainedInputTransform(**steps).to(self.bounds.device).eval()
 
     def tensors(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return {name: getattr(self, name) for name in STORED_TENSORS}
 
 
 def not_positive(description: Description, column: int) -> InputDataError:

@@ -15,6 +15,7 @@ logarithms, so that a release which knows nothing of those refuses it.
 A pickle holds that and the data. Its own version is 3, or 1 if it lacks the failed points.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from torch import Tensor
 from .._tables.description import Description
 from .._utils.inputs import Array, to_array
 from ._average import Average
-from ._coordinates import Coordinates
+from ._coordinates import STORED_TENSORS, Coordinates
 from ._data import Data
 from ._fitting.members import Member, Part, Sample
 
@@ -74,9 +75,10 @@ def load(
     failed: Tensor | None = None,
 ) -> Fitted:
     """Return the stored GPs, given these data."""
-    check_format(version := int(state.get("version", 0)), SURROGATE_FORMAT, LOG_FORMAT)
-    own = {key[12:]: state[key].detach() for key in state if key.startswith("coordinates.")}
-    found = len(own["logs"]), state["categories"].tolist(), sum(k.endswith(".parts") for k in state)
+    check_format(version := int(state["version"]), SURROGATE_FORMAT, LOG_FORMAT)
+    own = {name: state[f"coordinates.{name}"].detach() for name in STORED_TENSORS}
+    outputs = [key for key in state if re.fullmatch(r"outputs\.\d+\.parts", key)]
+    found = len(own["logs"]), state["categories"].tolist(), len(outputs)
     if found != (wanted := (len(description), description.categorical, len(names))):
         layout = "{} input(s), categories in the columns {}, and {} output(s)"
         raise ValueError(

@@ -1,27 +1,34 @@
 """The average of GPs, as a BoTorch model."""
 
+import re
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any, NamedTuple, NoReturn, Self
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
-from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms import Log
 from botorch.models.transforms.utils import norm_to_lognorm_mean, norm_to_lognorm_variance
 from botorch.posteriors import TransformedPosterior
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
 from .._tables.description import Description
-from .._tables.reading import read, read_outcomes, read_points
+from .._tables.outcomes import check_same_rows, named_columns, outcome_names, read_outcomes
+from .._tables.reading import read, read_points
+from .._utils.dtypes import result_dtype
 from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, check_size
 from .._utils.rows import join_rows
+from ._callers import caller, check_resolves, check_takes_log_normal, is_a
 from ._data import MAX_POINTS, Data, check_positive, check_sizes, prepared
 from ._fitting.weighing import fit_outputs
 from ._predicting.paths import SurrogatePaths
@@ -29,6 +36,8 @@ from ._predicting.posterior import SurrogatePosterior
 from ._predicting.shared import shared_rows
 from ._stored import FIRST_PICKLE_FORMAT, PICKLE_FORMAT, Fitted, check_format, dump, load
 from ._summary import summary
+
+_EXTRAPOLATION = 1e4  # A dtype must leave room for deviations this many times the data's own.
 
 
 class Added(NamedTuple):
@@ -39,7 +48,7 @@ class Added(NamedTuple):
     noise: Tensor  # batch x k x m
 
 
-class Surrogate(GP, GPyTorchModel, FantasizeMixin):
+class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     """What :func:`fit_surrogate` returns: a GP for each output, in raw units throughout.
 
     Of GPs with weights w, means m_k and covariances C_k, it is the one with::
@@ -47,10 +56,11 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         m = sum_k w_k m_k        C = sum_k w_k (C_k + (m_k - m)(m_k - m)')
 
     So it needs no ensemble dimension, and serves wherever a `SingleTaskGP` does. It computes in
-    float64 and answers in the dtype of the points. Its `state_dict` holds the fit but no data, and
-    a pickle holds both. It has no single kernel, and no parameters for an optimiser to move. Its
-    constructor is private. With `log_outcome`, all this holds for the logarithm, and the posterior
-    is its exponential.
+    float64 and answers in the dtype of the points, or in float64 if that dtype could round a
+    prediction by more than its standard deviation, or could not hold its variance. Its `state_dict`
+    holds the fit but no data, and a pickle holds both. It has no single kernel, and no parameters
+    for an optimiser to move. Its constructor is private. With `log_outcome`, all this holds for the
+    logarithm, and the posterior is its exponential.
 
     Example:
         >>> from botorch_spacefill import fit_surrogate
@@ -70,13 +80,31 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         self.eval()
 
     def _adopt(self, fitted: Fitted, dtype: torch.dtype, added: Added | None) -> None:
+        if fitted.coordinates.categories and fitted.coordinates.seen is not fitted.data.X:
+            fitted = fitted._replace(coordinates=replace(fitted.coordinates, seen=fitted.data.X))
         averages = list(fitted.averages)
         if added is not None:
             Z = fitted.coordinates.encode(added.X)
             columns = zip(averages, added.Y.unbind(-1), added.noise.unbind(-1), strict=True)
             averages = [average.given(Z, y, noise) for average, y, noise in columns]
         self._fitted, self._added, self._averages = fitted, added, averages
-        self.register_buffer("_anchor", fitted.data.X.new_empty(0, dtype=dtype), persistent=False)
+        anchor = fitted.data.X.new_empty(0, dtype=self._widened(dtype))
+        self.register_buffer("_anchor", anchor, persistent=False)
+
+    def _widened(self, dtype: torch.dtype) -> torch.dtype:
+        """Return this dtype if it suits every prediction, and otherwise float64.
+
+        The choice does not depend on the points, since BoTorch's samplers keep their base samples.
+        """
+        for average in self._fitted.averages if dtype != torch.float64 else ():
+            shift, unit, y = average.sample.shift, average.sample.unit, average.sample.y
+            values = shift + unit * torch.stack(y.aminmax())[:, None]
+            deviations = unit * y.new_tensor([average.least_deviation, _EXTRAPOLATION])
+            dtype = result_dtype(dtype, values, deviations)
+            if self._fitted.is_log:
+                relative = y.new_tensor([unit * average.least_deviation, _EXTRAPOLATION])
+                dtype = result_dtype(dtype, values.exp(), values.exp() * relative)
+        return dtype
 
     @property
     def num_outputs(self) -> int:
@@ -101,11 +129,15 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
     def __repr__(self) -> str:
         return summary(self._fitted, 0 if self._added is None else self._added.X.shape[-2])
 
-    def forward(self, *inputs: Any, **options: Any) -> NoReturn:
-        raise UnsupportedError(
-            "A Surrogate is an average of GPs, and has no single prior. Call its `posterior` to "
-            "predict, and `fit_gpytorch_mll` or `fit_surrogate` to fit it again."
-        )
+    def forward(self, X: TensorLike, **_: Any) -> MultivariateNormal:
+        """Return the distribution of `posterior(X)`, as a GP in evaluation mode does."""
+        if self.training or self._fitted.is_log:
+            raise UnsupportedError(
+                "A Surrogate is an average of GPs, and has no single prior for training mode, nor "
+                "a normal distribution with log_outcome. Call its `posterior` to predict, and "
+                "`fit_gpytorch_mll` or `fit_surrogate` to fit it again."
+            )
+        return self.posterior(X).distribution
 
     def posterior(  # type: ignore[override]
         self,
@@ -121,6 +153,11 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         """
         X = read_points(X, "X", self._description, batched=True, least=1)
         broadcast_batches((X.shape[:-2], self.batch_shape), "X, {}, and of the model, {},")
+        if isinstance(observation_noise, Tensor) and output_indices:
+            # Beside tensor noise, a `ModelList` numbers a member's outputs as they are in the list.
+            first, m = output_indices[0], self.num_outputs
+            if first > 0 and list(output_indices) == list(range(first, first + m)):
+                output_indices = None
         chosen = self._outputs(output_indices)
         noise = self._usual_noise()[chosen]
         if isinstance(observation_noise, Tensor):
@@ -129,14 +166,52 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
             noise = self._checked_noise(given, X.shape[-2], len(chosen))
         elif not observation_noise:
             noise = torch.zeros_like(noise)
-        Z = self._fitted.coordinates.encode(X.to(noise.device))
-        averages, shared = [self._averages[j] for j in chosen], shared_rows(X).to(Z.device)
-        posterior: Any = SurrogatePosterior(averages, Z, noise, X.dtype, shared)
+        function = caller()
+        for j in chosen if function is not None and posterior_transform is None else ():
+            check_resolves(function, X.dtype, *self._scale(j))
+        posterior: Any = self._normal_posterior(X, chosen, noise, function)
         if self._fitted.is_log:
             posterior = TransformedPosterior(
                 posterior, torch.exp, norm_to_lognorm_mean, norm_to_lognorm_variance
             )
-        return posterior if posterior_transform is None else posterior_transform(posterior, X)
+        if posterior_transform is not None:
+            posterior = posterior_transform(posterior=posterior, X=X)
+        if isinstance(posterior, TransformedPosterior):
+            check_takes_log_normal(function)
+        return posterior
+
+    def _normal_posterior(
+        self, X: Tensor, chosen: list[int], noise: Tensor, function: Any
+    ) -> SurrogatePosterior:
+        """Return it as this acquisition function of BoTorch's needs it, if one is calling."""
+        fitted, added, points, dtype = self._fitted, self._added, X.detach().clone(), X.dtype
+        # A model list can join its members' posteriors only if they have one dtype.
+        group = caller("botorch.models.model") if dtype != torch.float64 else None
+        for member in (self, *getattr(group, "models", ())):
+            dtype = member._widened(dtype) if isinstance(member, Surrogate) else dtype
+
+        def remake() -> Any:
+            normal = Surrogate(fitted._replace(is_log=False), dtype, added).subset_output(chosen)
+            return methodcaller("posterior", points.to(dtype), None, noise.detach()), (normal,)
+
+        Z = fitted.coordinates.encode(X.to(noise.device))
+        averages, floor_unit = [self._averages[j] for j in chosen], None
+        if function is not None and not fitted.is_log:
+            variances = Z.new_tensor([self._scale(j)[1] ** 2 for j in chosen])
+            floor_unit = variances.clamp_max(1)
+            if is_a(function, "qMultiObjectivePredictiveEntropySearch"):
+                # Its jitters need standardised outcomes, and it neither takes nor returns any.
+                averages, noise = [each.standardised() for each in averages], noise / variances
+        shared = shared_rows(X).to(Z.device)
+        return SurrogatePosterior(averages, Z, noise, dtype, shared, remake, floor_unit)
+
+    def _scale(self, output: int) -> tuple[float, float]:
+        """Return the size of an output's raw values, and their standard deviation."""
+        sample = self._fitted.averages[output].sample
+        if not self._fitted.is_log:
+            return abs(sample.shift) + sample.unit, sample.unit * sample.deviation
+        values = (sample.shift + sample.unit * sample.y).exp()
+        return float(values.max()), float(values.std(correction=0) or values.max())
 
     @property
     def outcome_transform(self) -> Log:
@@ -182,12 +257,25 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         """Return this GP given `batch x k x m` more values at `batch x k x d` points.
 
         The weights and the parameters stay as they are, until `fit_gpytorch_mll`. `noise` holds
-        the values' variances, in raw units; by default they are the usual ones.
+        the values' variances, in raw units; by default they are the usual ones. Each may be a
+        table, whose columns are matched to the outputs by name, or the names of columns of X's.
         """
-        reading, like = read(X, "X", self._description, batched=True), self._fitted.data.X
-        X, m = reading.points.to(like), self.num_outputs
-        Y = as_tensor(Y if isinstance(Y, Tensor) else read_outcomes(Y, reading), "Y").to(like)
-        Y = Y[:, None] if Y.ndim == 1 and m == 1 else Y
+        reading = read(X, "X", self._description, batched=True, outcomes=named_columns(Y, noise))
+        like, m, names = self._fitted.data.X, self.num_outputs, self._fitted.names
+        check_same_rows(Y=Y, noise=noise)
+        # A model whose outputs have no names takes Y by position, and the noise as Y has it.
+        is_named = not all(re.fullmatch(r"output \d+", name) for name in names)
+        outputs = names if is_named else outcome_names(Y)
+
+        def as_columns(values: TensorLike, name: str) -> Tensor:
+            values = as_tensor(read_outcomes(values, reading, name, outputs), name).to(like)
+            return values[:, None] if values.ndim == 1 and m == 1 else values
+
+        X, Y = reading.points.to(like), as_columns(Y, "Y")
+        noise = self._usual_noise() if noise is None else as_columns(noise, "noise")
+        if is_a(function := caller(), "qJointEntropySearch") and function.condition_noiseless:
+            # Its stand-in for no noise is a constant that is meant for standardised outcomes.
+            noise = noise * noise.new_tensor([self._scale(j)[1] ** 2 for j in range(m)])
         if Y.shape[-2:] != (k := X.shape[-2], m):
             raise BotorchTensorDimensionError(
                 f"Y must be `batch x {k} x {m}`, to suit X and the model, but is {tuple(Y.shape)}."
@@ -195,7 +283,7 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
         if self._fitted.is_log:
             check_positive(X, Y)
             Y = Y.log()
-        added = X, Y, self._checked_noise(self._usual_noise() if noise is None else noise, k, m)
+        added = X, Y, self._checked_noise(noise, k, m)
         shapes = [*(part.shape[:-2] for part in added), self.batch_shape]
         broadcast_batches(shapes, "X, {}, Y, {}, the noise, {}, and the model, {},")
         earlier = self._added or [part.new_empty(0, part.shape[-1]) for part in added]
@@ -291,15 +379,26 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
     ) -> None:
         destination.update({prefix + key: value for key, value in dump(self._fitted).items()})
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *_: Any) -> None:
-        own = {
+    def _load_from_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        given = {
             key.removeprefix(prefix): state_dict[key]
             for key in state_dict
             if key.startswith(prefix)
         }
+        own = dump(old := self._fitted)
+        missing_keys.extend(prefix + key for key in own if key not in given)
+        unexpected_keys.extend(prefix + key for key in given if key not in own)
         with torch.inference_mode(False):
-            old = self._fitted
-            fitted = load(own, self._description, old.data, old.names, old.failed)
+            fitted = load({**own, **given}, self._description, old.data, old.names, old.failed)
         if fitted.is_log != self._fitted.is_log:
             raise ValueError(
                 f"The state is of a model with log_outcome={fitted.is_log}. Fit it so."
@@ -309,8 +408,16 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, *_: Any, **__: Any
     ) -> Any:
-        """Take another surrogate's weights and parameters, and keep this one's data."""
-        return torch.nn.Module.load_state_dict(self, state_dict, strict)
+        """Take another surrogate's weights and parameters, and keep this one's data.
+
+        As in torch, `strict` refuses missing and unknown keys. The model is then left as it was.
+        """
+        before = self._fitted, self._anchor.dtype, self._added
+        try:
+            return torch.nn.Module.load_state_dict(self, state_dict, strict)
+        except RuntimeError:
+            self._adopt(*before)
+            raise
 
     def _attributes(self) -> dict[str, Any]:
         """Return whether it is in training mode, and whatever a user has attached."""
@@ -359,11 +466,12 @@ class Surrogate(GP, GPyTorchModel, FantasizeMixin):
             failed = None if fitted.failed is None else fitted.failed.to(device)
             moved = load(dump(fitted), self._description, Data(*parts), fitted.names, failed)
             self._adopt(moved, anchor.dtype, added)
-        self._anchor = anchor
+        self._anchor = anchor.to(self._widened(anchor.dtype))
         return self
 
 
 @DrawMatheronPaths.register(Surrogate)
 def _draw_paths(model: Surrogate, *, sample_shape: torch.Size, **_: Any) -> SurrogatePaths:
     shape = torch.Size([*sample_shape, *model.batch_shape])
-    return SurrogatePaths(model._fitted.coordinates, model._averages, shape, model._fitted.is_log)
+    fitted, dtype = model._fitted, model._widened(torch.float32)
+    return SurrogatePaths(fitted.coordinates, model._averages, shape, fitted.is_log, dtype)

@@ -14,7 +14,7 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList, ModelListGP, SingleTaskGP
-from botorch.optim import optimize_acqf
+from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import (
     draw_matheron_paths,
@@ -260,3 +260,141 @@ def test_rows_that_a_batch_shares_change_neither_the_posterior_nor_its_gradient(
     old.requires_grad_()
     slopes = (summary(old, new).sum(), sum(summary(old, each).sum() for each in new))
     assert_close(*(torch.autograd.grad(each, old)[0] for each in slopes))
+
+
+def test_gibbon_discounts_a_point_by_its_correlation_with_a_pending_one():
+    function = acq.qLowerBoundMaxValueEntropy(fitted(), square(32))
+    alone = function(TEST[:, None])
+    function.set_X_pending(NEW[:1])
+    covariance = joint(fitted(), torch.cat([NEW[:1], TEST]), observation_noise=True)[1]
+    squares = covariance[0, 1:] ** 2 / covariance[0, 0] / covariance.diagonal()[1:]
+    assert_close(function(TEST[:, None]), alone + (-squares).log1p() / 2)
+    with pytest.raises(UnsupportedError, match="training mode"):
+        fitted().train()(TEST)
+
+
+def test_a_list_takes_tensor_noise_and_keeps_a_members_outputs_apart():
+    added = torch.rand(4, 3, generator=torch.Generator().manual_seed(0)).double()
+    for models in ([fitted()] * 3, [fitted(), fitted(2)]):
+        found = ModelListGP(*models).posterior(TEST, observation_noise=added)
+        expected = torch.cat([model.posterior(TEST).variance for model in models], -1) + added
+        assert_close(found.variance, expected)
+        assert found.rsample().shape == (1, 4, 3)
+
+
+def test_a_proximal_function_of_two_outputs_is_centred_on_the_last_point():
+    transform = ScalarizedPosteriorTransform(WEIGHTS)
+    inner = acq.PosteriorStandardDeviation(fitted(2), transform)
+    found = acq.ProximalAcquisitionFunction(inner, torch.ones(2).double())(TEST[:, None])
+    assert_close(found, inner(TEST[:, None]) * (-(TEST - SEEN[-1]).square().sum(1) / 2).exp())
+
+
+def test_a_posterior_transform_gets_its_arguments_by_name():
+    assert fitted().posterior(TEST, posterior_transform=lambda *, X, posterior: X) is TEST
+
+
+def test_posteriors_and_paths_can_be_pickled():
+    model = fitted(2).fantasize(NEW, sampler(2))
+    posterior = model.posterior(TEST, output_indices=[1, 0], observation_noise=True)
+    paths = draw_matheron_paths(model, torch.Size([1]))
+    stored = pickle.dumps(posterior)
+    assert b"botorch_spacefill.models._" not in stored
+    for twin in (pickle.loads(stored), copy.deepcopy(posterior)):
+        assert_close((twin.mean, twin.variance), (posterior.mean, posterior.variance))
+        assert_close(twin.mvn.covariance_matrix, posterior.mvn.covariance_matrix)
+    assert_close(pickle.loads(pickle.dumps(paths))(TEST), paths(TEST))
+
+
+def test_strict_loading_is_as_in_torch():
+    model, other = fitted(), sf.fit_surrogate(SEEN, SEEN.sum(1), SQUARE)
+    before, state = joint(model, TEST), other.state_dict()
+    junk = {"junk": TEST, "coordinates.junk": TEST, "junk.parts": TEST}
+    with pytest.raises(RuntimeError, match=r"Unexpected key.*junk"):
+        model.load_state_dict({**state, **junk})
+    with pytest.raises(RuntimeError, match=r"Missing key.*searched"):
+        model.load_state_dict({key: state[key] for key in state if key != "searched"})
+    assert model.load_state_dict({}, strict=False) == (list(state), [])
+    assert_close(joint(model, TEST), before)
+    assert model.load_state_dict({**state, **junk}, strict=False) == ([], list(junk))
+    assert_close(model.state_dict(), state)
+    with pytest.raises(RuntimeError, match=r"Unexpected key.*0\.junk"):
+        torch.nn.Sequential(model).load_state_dict({f"0.{key}": TEST for key in junk})
+
+
+@pytest.mark.parametrize("kind", ["plain", "shared", "conditioned", "fantasies"])
+def test_blocks_change_neither_the_posterior_nor_its_gradient(kind, monkeypatch):
+    def answers():
+        points, new = square(12, seed=3).view(2, 3, 2, 2).requires_grad_(), square(3, seed=4)
+        model, whole, new = fitted(2), points, new.requires_grad_()
+        if kind == "shared":
+            whole = torch.cat([points, NEW.expand(2, 3, -1, -1)], -2)
+        elif kind == "conditioned":
+            model = model.condition_on_observations(new, waves(new))
+        elif kind == "fantasies":
+            model = model.fantasize(new[:, None], sampler(2))
+        posterior = model.posterior(whole)
+        found = posterior.mean, posterior.variance, posterior.mvn.covariance_matrix
+        total = sum(each.sin().sum() for each in found)
+        return found, torch.autograd.grad(total, (points, new), materialize_grads=True)
+
+    expected = answers()
+    monkeypatch.setattr("botorch_spacefill.models._predicting.posterior._BLOCK_ENTRIES", 1500)
+    monkeypatch.setattr("botorch_spacefill.models._average._BLOCK_ENTRIES", 8)
+    assert_close(answers(), expected)
+
+
+def test_a_large_batch_keeps_no_graph_of_its_covariances_with_the_data():
+    points, saved = square(20_000).view(-1, 1, 2).requires_grad_(), []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda tensor: saved.append(tensor.numel()) or tensor, lambda tensor: tensor
+    ):
+        fitted().posterior(points).rsample()
+    assert sum(saved) < 12 * len(points)
+    with pytest.raises(ValueError, match="with their gradients"):
+        fitted().posterior(points[:3000, 0]).rsample()
+
+
+def test_new_observations_are_matched_by_name():
+    pandas = pytest.importorskip("pandas")
+
+    def table(values, *names):
+        return pandas.DataFrame(values.numpy(), columns=names)
+
+    model = sf.fit_surrogate(table(SEEN, "a", "b"), table(waves(SEEN), "y", "z"), SQUARE)
+    variances = noise(3, 2).square() * torch.tensor([1, 1e-6])
+    expected = joint(model.condition_on_observations(NEW, waves(NEW), variances), TEST)
+    runs = table(torch.cat([NEW, waves(NEW), variances], 1), "a", "b", "y", "z", "y_var", "z_var")
+    for Y, given in (
+        (runs[["z", "y"]], runs[["y_var", "z_var"]]),
+        (["z", "y"], ["z_var", "y_var"]),
+    ):
+        assert_close(joint(model.condition_on_observations(runs, Y, given), TEST), expected)
+    with pytest.raises(InputDataError, match="matched by name"):
+        model.condition_on_observations(NEW, table(waves(NEW), "y", "w"))
+    with pytest.raises(InputDataError, match="index"):
+        model.condition_on_observations(runs, runs[["y", "z"]][::-1])
+
+
+def test_a_code_that_is_no_categorys_is_refused():
+    seen = LAB.sample(12, seed=0)
+    model = sf.fit_surrogate(seen[seen[:, 0] < 2], yields(seen[seen[:, 0] < 2]), LAB)
+    paths, function = draw_matheron_paths(model, torch.Size([1])), acq.PosteriorMean(model)
+    assert model.posterior([[2, 60, 1]]).mean.isfinite()  # A label that has not been run yet.
+    for code in (7, -1, 0.5):
+        point = seen.new_tensor([[code, 60, 1]])
+        for call in (model.posterior, paths, lambda X: model.condition_on_observations(X, [1.0])):
+            with pytest.raises(InputDataError, match=f"'solvent' of X has the value {code}"):
+                call(point)
+    with pytest.raises(InputDataError, match="optimize_acqf_space"):
+        optimize_acqf(function, LAB.bounds, 1, 2, 8)
+    labels = [{0: code} for code in range(3)]
+    best, _ = optimize_acqf_mixed(function, LAB.bounds, 1, 1, labels, 4, options={"maxiter": 2})
+    assert best[0, 0] == 1
+
+
+def test_a_code_that_float32_has_rounded_is_still_its_category():
+    space = sf.DesignSpace([[0.1, 0], [0.7, 1]], cat_dims={0: [0.1, 0.3, 0.7]})
+    seen = space.sample(9, seed=0)
+    for points, asked in ((seen, seen.float()), (seen.float(), seen)):
+        model = sf.fit_surrogate(points, Y := (9 * seen[:, 0]).sin() + seen[:, 1], space)
+        assert_close(model.posterior(asked).mean[:, 0].double(), Y, rtol=0, atol=0.02)

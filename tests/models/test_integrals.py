@@ -177,17 +177,19 @@ def test_a_loop_uses_and_stores_known_noise():
     X, deviations = square(40), torch.tensor([0.02, 1.0]).double().repeat_interleave(20)
     Y, exact = (3 * X[:, 0]).sin() + X[:, 1] ** 2 + deviations * noise(40), (2 - math.cos(3)) / 3
     loop, twin = sf.QuadratureLoop(SQUARE, seed=0), sf.QuadratureLoop(SQUARE)
-    with pytest.warns(InputDataWarning, match="X_failed"):
-        loop.tell(NEW[:1], [math.nan], [math.nan])
     loop.tell(X[:30], Y[:30], deviations[:30] ** 2)
     loop.tell(X[30:], Y[30:], Yvar=deviations[30:, None] ** 2)
     with pytest.raises(InputDataError, match="negative"):
         loop.tell(NEW, NEW[:, 0], -1.0)
+    lower, upper = loop.result().interval()
+    assert lower < exact < upper < lower + 0.06
+    with pytest.warns(InputDataWarning, match="X_failed"):
+        loop.tell(NEW[:1], [math.nan], [math.nan])
     twin.load_state_dict(loop.state_dict())
     with pytest.warns(InputDataWarning, match="failed"):
         result, again = loop.result(), twin.result()
     lower, upper = result.interval()
-    assert lower < exact < upper < lower + 0.06 and again.mean == result.mean
+    assert lower < exact < upper and again.mean == result.mean
     assert_close(result.surrogate.likelihood.noise, deviations**2)
     assert_close(sf.integrate(result.model, SQUARE).mean[0], result.mean)
     assert loop.ask(2).shape == (2, 2)

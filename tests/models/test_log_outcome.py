@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+from botorch import acquisition as acq
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.warnings import NumericsWarning
@@ -44,6 +45,7 @@ def check_is_exponential(model, logs):
 def test_the_posterior_is_log_normal_in_the_outcomes_own_units():
     model, logs = pair()
     check_is_exponential(pickle.loads(pickle.dumps(model)), logs)
+    assert_close(pickle.loads(pickle.dumps(model.posterior(NEW))).mean, model.posterior(NEW).mean)
     check_is_exponential(model.subset_output([1]), logs.subset_output([1]))
     assert_close(model.train_targets.T, wavy(X))
     assert "log of output 0" in repr(model) and torch.equal(model.q_squared, logs.q_squared)
@@ -74,6 +76,23 @@ def test_it_serves_botorch():
     assert_close(both.posterior(NEW).mean, steep(NEW).repeat(1, 2), rtol=1e-3, atol=0)
     fantasy = model.fantasize(NEW[:2], SobolQMCNormalSampler(torch.Size([3]), seed=0))
     assert_close(fantasy.posterior(NEW).mean[0], steep(NEW), rtol=0.01, atol=0)
+
+
+def test_functions_that_take_the_posterior_to_be_normal_are_refused():
+    model, logs = (each.subset_output([0]) for each in pair())
+    both, points, normal = ModelListGP(logs, model), NEW[:, None], logs.posterior(NEW)
+    for call in (
+        lambda: acq.LogExpectedImprovement(model, 1.0)(points),
+        lambda: acq.ProbabilityOfImprovement(model, 1.0)(points),
+        lambda: acq.analytic.LogConstrainedExpectedImprovement(both, 1.0, 0, {1: (0, 5)})(points),
+        lambda: acq.qLowerBoundMaxValueEntropy(model, X),
+        lambda: sf.optimize_acqf_space(acq.LogExpectedImprovement(model, 1.0), SQUARE, 1),
+    ):
+        with pytest.raises(UnsupportedError, match="log-normal"):
+            call()
+    exact = torch.distributions.LogNormal(normal.mean[:, 0], normal.variance[:, 0].sqrt())
+    assert_close(acq.PosteriorMean(model)(points), exact.mean)
+    assert_close(acq.UpperConfidenceBound(model, 4.0)(points), exact.mean + 2 * exact.stddev)
 
 
 def test_the_analyses_answer_in_raw_units_or_refuse():

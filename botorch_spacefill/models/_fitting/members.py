@@ -53,6 +53,11 @@ class Sample:
         self.variances = None if known is None or not self.is_noisy else known / self.unit**2
 
     @cached_property
+    def deviation(self) -> float:
+        """The standard deviation of y, or 1 if its values are all equal."""
+        return float(self.y.std(correction=0)) or 1.0
+
+    @cached_property
     def noise_prior(self) -> Prior | None:
         if self.variances is None:
             return UNKNOWN_NOISE if self.is_noisy else None
@@ -71,6 +76,10 @@ class Member:
         self.family, self.parameters = family, parameters
         self.Z, self._variances = sample.Z, sample.variances
         self.form = family.form(parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached closures, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_against"}
 
     @cached_property
     @torch.inference_mode(False)  # A first use may be in that mode, and a later one need gradients.

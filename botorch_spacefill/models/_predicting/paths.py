@@ -87,13 +87,24 @@ def _rough(Z: Tensor) -> Form:
 
 
 class SurrogatePaths(SamplePath):
-    """Maps `batch x q x d` raw points to `shape x [m x] q` values, as BoTorch's own paths do."""
+    """Maps `batch x q x d` raw points to `shape x [m x] q` values, as BoTorch's own paths do.
+
+    Args:
+        least_dtype: The narrowest dtype that suits the values.
+    """
+
+    least_dtype = torch.float32
 
     def __init__(
-        self, coordinates: Coordinates, averages: Sequence[Average], shape: torch.Size, is_log: bool
+        self,
+        coordinates: Coordinates,
+        averages: Sequence[Average],
+        shape: torch.Size,
+        is_log: bool,
+        least_dtype: torch.dtype,
     ) -> None:
         super().__init__()
-        self.is_log = is_log
+        self.is_log, self.least_dtype = is_log, least_dtype
         with torch.inference_mode(False), torch.no_grad():
             self.coordinates, self.outputs = coordinates, [Paths(each, shape) for each in averages]
 
@@ -106,7 +117,8 @@ class SurrogatePaths(SamplePath):
             scaled = torch.cat([paths(block) for block in own.split(size, -2)], -1)
             values.append(paths.average.sample.shift + paths.average.sample.unit * scaled)
         joined = torch.stack(values, -2) if m > 1 else values[0]
-        return (joined.exp() if self.is_log else joined).to(x.dtype)
+        dtype = torch.promote_types(x.dtype, self.least_dtype)
+        return (joined.exp() if self.is_log else joined).to(dtype)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """A surrogate is no ensemble, so this has no effect."""

@@ -51,6 +51,16 @@ def backfilled(search_space: SearchSpace, point: Point) -> Point:
     return search_space._cast_parameterization(whole, check_all_parameters_present=False)
 
 
+def dependents_of(search_space: SearchSpace) -> dict[str, Any]:
+    """Return ``{parent: {value: [names]}}``, without the derived parameters."""
+    free = {n: p for n, p in search_space.parameters.items() if not isinstance(p, DerivedParameter)}
+    return {
+        parent: {value: [n for n in names if n in free] for value, names in p.dependents.items()}
+        for parent, p in free.items()
+        if p.is_hierarchical
+    }
+
+
 def _is_geometric(values: list[Any]) -> bool:
     steps = np.diff(np.log(sorted(values)))
     return bool(np.allclose(steps, steps[0]))

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import numpy as np
+
+from ._hierarchy import Rule, span_around
 from ._host_space import Point
 from ._parameters import Parameter
 
@@ -45,6 +48,17 @@ class Conditions:
             if name in point and (not causes or any(levels.get(p) == v for p, v in causes)):
                 levels[name] = self.parameters[name].encode(point[name])
         return {name: value for name, value in point.items() if name in levels}
+
+    def rules(self) -> dict[str, Rule]:
+        """Return the same conditions for columns."""
+        return {
+            name: [
+                [(parent, [span_around(np.array(self.parameters[parent].levels), level, level)])]
+                for parent, level in self.causes[name]
+            ]
+            for name in self.order
+            if self.causes[name]
+        }
 
 
 def _items(mapping: Any) -> Any:

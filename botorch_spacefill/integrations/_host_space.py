@@ -17,7 +17,7 @@ from ..generators import DesignEngine, draw_design
 from ..generators._target import TooFewPointsError
 from ..measures import Measure
 from ..spaces import DesignSpace
-from ._parameters import MAX_GRID_LEVELS, Parameter, Range
+from ._parameters import MAX_GRID_LEVELS, Parameter, Range, column_of
 
 Point: TypeAlias = dict[str, Any]
 
@@ -64,10 +64,13 @@ class HostSpace:
         return result
 
     def key(self, point: Point) -> tuple[float | None, ...]:
-        """Return the columns of a point, with None for a value that is absent or has no place."""
+        """Return the columns of a point, with None for a value that is missing or has no place.
+
+        An optional column that is missing is absent, which is zero.
+        """
         return tuple(
-            parameter.encode(point[name]) if name in point else None
-            for name, parameter in self.parameters.items()
+            each.encode(point[name]) if name in point else 0.0 if column_of(each).optional else None
+            for name, each in self.parameters.items()
         )
 
     def design(self, n: int, taken: Sequence[Point], seed: int) -> list[Point]:
@@ -122,19 +125,14 @@ class HostSpace:
         if self._measure is not None:
             return self._measure
         parameters = self.parameters.values()
-        columns = [each.column if isinstance(each, Range) else each for each in parameters]
-        levels: Any = {j: c.levels for j, c in enumerate(columns) if c.levels is not None}
         return DesignSpace(
             np.array(list(map(bounds_of, parameters)), dtype=float).T,
-            discrete_dims={j: own for j, own in levels.items() if columns[j].kind == "levels"},
-            cat_dims={j: own for j, own in levels.items() if columns[j].kind == "categories"},
-            log_dims=[j for j, column in enumerate(columns) if column.log],
-            inequality_constraints=[self._linear(c) for c in self.constraints if not c.equality],
-            equality_constraints=[self._linear(c) for c in self.constraints if c.equality],
+            **column_arguments(list(map(column_of, parameters))),
+            **linear_arguments(list(map(self._tightened, self.constraints)), list(self.parameters)),
         )
 
-    def _linear(self, constraint: Constraint) -> tuple[Tensor, Tensor, float]:
-        """Return BoTorch's ``>=`` form, with room for the rounding that is still to come."""
+    def _tightened(self, constraint: Constraint) -> Constraint:
+        """Leave room for the rounding that is still to come."""
         margin = 0.0
         for name, weight in constraint.weights.items():
             parameter = self.parameters[name]
@@ -146,10 +144,25 @@ class HostSpace:
                         "float."
                     )
                 margin += abs(weight) * parameter.rounding
-        names = list(self.parameters)
-        indices = torch.tensor([names.index(name) for name in constraint.weights])
-        weights = torch.tensor(list(map(float, constraint.weights.values())), dtype=torch.float64)
-        return indices, -weights, margin - float(constraint.bound)
+        return constraint._replace(bound=constraint.bound - margin)
+
+
+def column_arguments(columns: Sequence[Column]) -> dict[str, Any]:
+    """Return the arguments that give a `DesignSpace` these levels and scales."""
+    return {
+        "discrete_dims": {j: c.levels for j, c in enumerate(columns) if c.kind == "levels"},
+        "cat_dims": {j: c.levels for j, c in enumerate(columns) if c.kind == "categories"},
+        "log_dims": [j for j, column in enumerate(columns) if column.log],
+    }
+
+
+def linear_arguments(constraints: Sequence[Constraint], names: list[str]) -> dict[str, Any]:
+    """Return the arguments that give it these constraints, in BoTorch's ``>=`` form."""
+    arguments: dict[str, Any] = {"inequality_constraints": [], "equality_constraints": []}
+    for weights, bound, is_equality in constraints:
+        row = list(map(names.index, weights)), [-float(w) for w in weights.values()], -float(bound)
+        arguments["equality_constraints" if is_equality else "inequality_constraints"].append(row)
+    return arguments
 
 
 def bounds_of(parameter: Parameter) -> list[float]:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy.special import expit, logit
 
-from .._tables.cells import is_finite
+from .._tables.cells import is_finite, plain
 from .._tables.description import Column
 from .._utils.rounding import precision, snap
 
@@ -20,6 +20,8 @@ MAX_GRID_LEVELS = 10_000
 
 def choice(values: Sequence[Any], ordered: bool = False, log: bool = False) -> Column:
     """Describe a list of any values. Ordered numbers stand for themselves; others get codes."""
+    # Optuna lets a choice be listed twice. A choice may be NaN or a list, so its text is its key.
+    values = list({repr(plain(value)): value for value in values}.values())
     column = Column.of_labels(None, values)
     if not (ordered or len(values) == 1):
         return column
@@ -103,6 +105,10 @@ class Range:
 
 
 Parameter: TypeAlias = Column | Range
+
+
+def column_of(parameter: Parameter) -> Column:
+    return parameter.column if isinstance(parameter, Range) else parameter
 
 
 def _snap(value: Any, levels: Sequence[float]) -> float:

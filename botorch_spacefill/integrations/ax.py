@@ -4,7 +4,9 @@ Importing this module adds ``SpaceFillingNode`` and our acquisition functions to
 registries, so import it before you load a saved client.
 """
 
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -37,7 +39,7 @@ with needs_extra("ax", "ax", "ax-platform"):
     from ax.generation_strategy.transition_criterion import MinTrials
     from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-    from ._ax_space import backfilled, read_search_space
+    from ._ax_space import backfilled, dependents_of, read_search_space
 
 __all__ = ["SpaceFillingNode", "configure_design", "read_trials"]
 
@@ -90,7 +92,9 @@ def configure_design(
     )
     node._update_plan(client._experiment, {}, [])
     nodes, name = [node, stock.current_node], f"{node.name}+{stock.name}"
-    if initialize_with_center:
+    # Ax moves on by only one node for each trial. From a centre that it skips, it would ask the
+    # design for a point even if that is complete, each time that a resumed script comes here.
+    if initialize_with_center and not client._experiment.trials:
         center = CenterGenerationNode(node.name, use_existing_trials_for_initialization=True)
         nodes, name = [center, *nodes], f"Center+{name}"
     client.set_generation_strategy(GenerationStrategy(name=name, nodes=nodes))
@@ -101,19 +105,24 @@ def read_trials(
 ) -> tuple[DesignSpace, Tensor, Tensor]:
     """Return a client's space and its completed trials, for `fit_surrogate` and the analyses.
 
-    Trials that failed, were stopped, have not finished, or lack a parameter or a metric are left
-    out, and a warning counts them. A metric with a progression gives its last value. The space has
-    the client's constraints and log scales; a logit scale becomes a plain range.
+    Trials and arms that failed, were abandoned or stopped, have not finished or have none of the
+    metrics are left out, and a warning counts them. Any other missing metric is NaN. A metric with
+    a progression gives its last value. The space has the client's constraints, and the log scales
+    that Ax's own models use; a logit scale becomes a plain range. A hierarchical search space gives
+    a :class:`~botorch_spacefill.integrations.ConditionalSpace`, with inactive parameters absent.
 
     Args:
         client: The client, which is left as it was.
-        parameters: The names of those to read; by default, all but the derived ones.
+        parameters: The names of those to read; by default, all but the derived ones. Trials that
+            lack a named one are left out, unless the others show it to be inactive.
         metrics: The names of the outputs. By default they are the objective's metrics, and then
-            those of the outcome constraints.
+            those of the outcome constraints, all in the order in which they were written.
 
     Returns:
-        The named `DesignSpace`; the `n x d` points, in raw units and with the space's codes for
-        categories; and the `n x m` means of the metrics, with their own signs.
+        The named `DesignSpace`; the `n x d` points X, in raw units and with the space's codes for
+        categories; and the `n x m` means Y of the metrics, with their own signs. `fit_surrogate`
+        also reads the metrics' names in ``Y.output_names``, and their squared SEMs in
+        ``Y.output_variances`` if none is missing. ``X.failed_points`` holds the failed trials.
 
     Example:
         >>> from ax import ChoiceParameterConfig, Client
@@ -123,29 +132,42 @@ def read_trials(
         >>> client.configure_optimization("-loss")
         >>> _ = client.complete_trial(client.attach_trial({"gas": "Ar"}), {"loss": 57.0})
         >>> space, X, Y = read_trials(client)
-        >>> space.to_table(X)["gas"].tolist(), Y.tolist()
-        (['Ar'], [[57.0]])
+        >>> space.to_table(X)["gas"].tolist(), Y.tolist(), Y.output_names
+        (['Ar'], [[57.0]], ['loss'])
     """
     _check_client(client)
     experiment = client._experiment
-    table, known = experiment.lookup_data().df, list(experiment.metrics)
-    keys = zip(table["trial_index"], table["arm_name"], table["metric_name"], strict=True)
-    means = dict(zip(keys, table["mean"], strict=True))
     if metrics is None and (goal := experiment.optimization_config) is not None:
-        goals: Any = goal.objective, *goal.all_constraints
-        metrics = list(dict.fromkeys(name for each in goals for name in each.metric_names))
-    names = chosen(metrics, known, "metrics")
-    records = (
-        Record(
-            None if trial.status.is_completed else trial.status.name,
-            backfilled(experiment.search_space, arm.parameters),
-            [means.get((index, arm.name, name)) for name in names] or [None],
-        )
-        for index, trial in experiment.trials.items()
-        for arm in trial.arms
-    )
-    host = read_search_space(experiment.search_space, {})
-    return tabulate(host.parameters, host.constraints, records, parameters)
+        goals = goal.objective, *goal.all_constraints
+        metrics = list(dict.fromkeys(name for each in goals for name in _as_written(each)))
+    outputs, space = chosen(metrics, list(experiment.metrics), "metrics"), experiment.search_space
+    logs = [name for name, each in space.parameters.items() if getattr(each, "log_scale", False)]
+    host, records = read_search_space(space, {}), list(_records(experiment))
+    return tabulate(host, records, outputs, parameters, dependents_of(space), logs)
+
+
+def _as_written(goal: Any) -> list[str]:
+    """Return the metrics of an objective or a constraint in order. Ax sorts the terms of a sum."""
+    # The longest go first, so that "loss" is not found within "train loss".
+    names = "|".join(map(re.escape, sorted(goal.metric_names, key=len, reverse=True)))
+    return [*re.findall(rf"(?<!\w)(?:{names})(?!\w)", goal.expression), *goal.metric_names]
+
+
+def _records(experiment: Experiment) -> Iterator[Record]:
+    means: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
+    variances: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
+    for row in experiment.lookup_data().df.itertuples():
+        means[row.trial_index, row.arm_name][row.metric_name] = row.mean
+        variances[row.trial_index, row.arm_name][row.metric_name] = row.sem**2
+    for index, trial in experiment.trials.items():
+        for arm in trial.arms:
+            status = TrialStatus.ABANDONED if arm in trial.abandoned_arms else trial.status
+            yield Record(
+                None if status.is_completed else status.name.lower().replace("_", " "),
+                backfilled(experiment.search_space, arm.parameters),
+                means[index, arm.name],
+                variances[index, arm.name],
+            )
 
 
 def _check_client(client: Any) -> None:

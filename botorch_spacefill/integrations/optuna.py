@@ -15,7 +15,7 @@ from ..spaces import DesignSpace
 from ._conditions import Conditions
 from ._host_space import HostSpace, Point
 from ._parameters import Parameter, Range, choice
-from ._trials import Record, tabulate
+from ._trials import Record, chosen, tabulate
 from ._turns import turn
 
 with needs_extra("optuna", "optuna", "optuna"):
@@ -26,7 +26,7 @@ with needs_extra("optuna", "optuna", "optuna"):
         FloatDistribution,
         IntDistribution,
     )
-    from optuna.trial import TrialState
+    from optuna.trial import FrozenTrial, TrialState
 
 __all__ = ["enqueue_design", "read_trials"]
 
@@ -40,12 +40,14 @@ def enqueue_design(
     *,
     seed: int | None = None,
     dependent_parameters: Mapping[str, Mapping[Any, Sequence[str]]] | None = None,
-    top_up: bool = False,
+    top_up: bool = True,
 ) -> list[dict[str, Any]]:
-    """Queue a design as the next n trials of a study, which then returns to its own sampler.
+    """Queue a design that brings a study to n trials. It then returns to its own sampler.
 
-    The design fills the gaps left by the trials that the study already has, whether finished,
-    failed, running or waiting, and repeats none of them.
+    The trials that the study already has count toward n, whether finished, failed, running or
+    waiting. The design fills the gaps that they leave, and repeats none of them. So a script that
+    resumes a stored study queues its design only once. Workers that share a storage may all make
+    this call, even at once: one queues the design, and the others wait for it and add nothing.
 
     Args:
         study: The study, with any sampler, storage and number of objectives.
@@ -58,9 +60,7 @@ def enqueue_design(
         dependent_parameters: For conditional parameters, ``{parent: {value: [names]}}``: those
             names are suggested only if the parent is, and has that value. Trials leave out their
             inactive parameters, and differ in their active ones.
-        top_up: If False, each call adds n trials. If True, n counts the trials that the study has,
-            and only the rest are added. Workers that share a storage may then all make this call,
-            even at once: one queues the design, and the others wait for it and add nothing.
+        top_up: If False, the call adds n trials, however many the study has.
 
     Returns:
         The parameters of the trials that this call queued, in order.
@@ -94,20 +94,32 @@ def enqueue_design(
 
 
 def read_trials(
-    study: Study, *, parameters: Sequence[str] | None = None
+    study: Study, *, parameters: Sequence[str] | None = None, metrics: Sequence[str] | None = None
 ) -> tuple[DesignSpace, Tensor, Tensor]:
     """Return a study's space and its complete trials, for `fit_surrogate` and the analyses.
 
-    Trials that failed, were pruned, have not finished, or lack a parameter or a finite value are
-    left out, and a warning counts them. A range that changed between trials is the widest of them.
+    Trials that failed, were pruned, have not finished or have no finite outcome are left out, and a
+    warning counts them. Any other missing or infinite outcome is NaN. A range that changed between
+    trials is the widest of them.
+
+    Conditional parameters give a :class:`~botorch_spacefill.integrations.ConditionalSpace`, with
+    inactive ones absent. Optuna keeps no record of the conditions, so they are the simplest that
+    fit the trials, with any threshold halfway between two of them. Print the space to see them.
 
     Args:
         study: The study, which is left as it was.
-        parameters: The names of those to read; by default, all that any complete trial has.
+        parameters: The names of those to read; by default, all that any complete trial has. Trials
+            that lack a named one are left out, unless the others show it to be inactive.
+        metrics: The names of the outputs. By default they are the objectives, then the values of a
+            sampler's ``constraints_func``, and then the named constraints in alphabetical order.
+            The objectives have the study's ``metric_names``, or else are "value" or "value 0",
+            "value 1", ...; unnamed constraints are "constraint 0", "constraint 1", ...
 
     Returns:
-        The named `DesignSpace`; the `n x d` points, in raw units and with the space's codes for
-        categories; and the `n x m` values of the objectives, with their own signs.
+        The named `DesignSpace`; the `n x d` points X, in raw units and with the space's codes for
+        categories; and the `n x m` outcomes Y, with their own signs, so that a constraint is met at
+        or below 0. `fit_surrogate` also reads their names in ``Y.output_names``.
+        ``X.failed_points`` holds the failed trials.
 
     Example:
         >>> import optuna
@@ -123,11 +135,29 @@ def read_trials(
     for trial in (each for each in trials if each.state == TrialState.COMPLETE):
         for name, distribution in trial.distributions.items():
             columns[name] = _widest(columns.get(name), _describe(name, distribution))
-    records = (
-        Record(_STATES.get(trial.state.name, trial.state.name), trial.params, trial.values or ())
-        for trial in trials
-    )
-    return tabulate(columns, [], records, parameters)
+    count = len(study.directions)
+    default = ["value"] if count == 1 else [f"value {j}" for j in range(count)]
+    objectives, constraints = study.metric_names or default, list(map(_constraints, trials))
+    keys = sorted(set().union(*constraints), key=lambda k: (0, int(k)) if k.isdecimal() else (1, k))
+    titles = {k: f"constraint {k}" if k.isdecimal() or k in objectives else k for k in keys}
+    records = [
+        Record(
+            _STATES.get(trial.state.name, trial.state.name.lower()),
+            trial.params,
+            dict(zip(objectives, trial.values or (), strict=False))
+            | {titles[key]: value for key, value in own.items()},
+        )
+        for trial, own in zip(trials, constraints, strict=True)
+    ]
+    outputs = chosen(metrics, [*objectives, *titles.values()], "metrics")
+    return tabulate(HostSpace(columns), records, outputs, parameters)
+
+
+def _constraints(trial: FrozenTrial) -> dict[str, float]:
+    if hasattr(trial, "constraints"):
+        return trial.constraints
+    # Optuna 4 has only the list that a sampler's `constraints_func` returned.
+    return {str(j): value for j, value in enumerate(trial.system_attrs.get("constraints") or ())}
 
 
 def _widest(old: Parameter | None, new: Parameter) -> Parameter:

@@ -72,6 +72,17 @@ def test_the_design_comes_first_and_then_botorch(tmp_path):
     assert loaded._generation_strategy.current_node_name == "MBM"
 
 
+def test_a_script_that_is_run_again_hands_out_its_design_once(tmp_path):
+    client = new_client(SQUARE)
+    for seed in range(3):
+        configure_design(client, 3, seed=seed, initialize_with_center=True)
+        for index, point in client.get_next_trials(2 if seed == 0 else 1).items():
+            client.complete_trial(index, {"loss": point["x"]})
+        client.save_to_json_file(tmp_path / "client.json")
+        client = Client.load_from_json_file(tmp_path / "client.json")
+    assert nodes(client) == ["CenterOfSearchSpace", "SpaceFilling", "SpaceFilling", "MBM"]
+
+
 def test_types_scales_and_constraints_are_honoured():
     points = ask(new_client(MIXED, 12, ["x + y <= 1", "x >= 2 * y"]), 12)
     column = {name: [point[name] for point in points] for name in points[0]}

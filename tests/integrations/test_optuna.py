@@ -16,6 +16,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from botorch_spacefill import DesignSpace, draw_design
 from botorch_spacefill.integrations.optuna import enqueue_design
 
+WAITING = optuna.trial.TrialState.WAITING
 SQUARE = {"x": FloatDistribution(0, 1), "y": FloatDistribution(0, 1)}
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # Optuna's word for a bad value.
@@ -70,9 +71,9 @@ def test_new_points_keep_clear_of_finished_failed_and_waiting_trials():
     study.tell(study.ask(space), 0.0)
     study.tell(study.ask(space), state=optuna.trial.TrialState.FAIL)
     study.enqueue_trial({"other": "parameter"})
-    assert sorted(point["k"] for point in enqueue_design(study, space, 3, seed=0)) == [4, 5, 6]
+    assert sorted(point["k"] for point in enqueue_design(study, space, 7, seed=0)) == [4, 5, 6]
     with pytest.raises(ValueError, match="distinct"):
-        enqueue_design(study, space, 1)
+        enqueue_design(study, space, 8)
     assert len(study.trials) == 7
 
 
@@ -82,7 +83,8 @@ def test_the_design_fills_the_gaps_between_earlier_trials():
         study.enqueue_trial({"x": x, "y": y})
     study.enqueue_trial({"x": 0.2})
     study.enqueue_trial({"x": "text", "y": float("nan")})
-    points = enqueue_design(study, SQUARE, 10, seed=0)
+    points = enqueue_design(study, SQUARE, 10, seed=0, top_up=False)
+    assert len(points) == 10
     assert all(max(point.values()) > 0.4 for point in points)
 
 
@@ -155,9 +157,9 @@ def choose_learner(trial):
 
 def test_conditional_parameters_give_distinct_trials():
     study, queued = optuna.create_study(), []
-    for n in (18, 6):
+    for n in (18, 24):
         queued += enqueue_design(study, LEARNERS, n, seed=0, dependent_parameters=CONDITIONS)
-        study.optimize(choose_learner, n_trials=n)
+        study.optimize(choose_learner, n_trials=len(study.get_trials(states=[WAITING])))
     assert [trial.params for trial in study.trials] == queued
     assert len({frozenset(point.items()) for point in queued}) == 24
     learners = Counter(point["learner"] for point in queued)
@@ -189,6 +191,16 @@ def test_top_up_counts_the_trials_of_the_study():
     assert enqueue_design(study, SQUARE, 8, top_up=True) == [] and len(study.trials) == 8
 
 
+def test_a_script_that_is_run_again_queues_its_design_once(tmp_path):
+    storage = f"sqlite:///{tmp_path}/study.db"
+    for _ in range(3):
+        study = optuna.create_study(storage=storage, study_name="s", load_if_exists=True)
+        enqueue_design(study, SQUARE, 4, seed=0)
+        run(study, SQUARE, 3)
+    is_queued = ["fixed_params" in trial.system_attrs for trial in study.trials]
+    assert is_queued == [True] * 4 + [False] * 5
+
+
 def assert_one_design(study):
     points = [tuple(trial.system_attrs["fixed_params"].values()) for trial in study.trials]
     assert len(points) == 8
@@ -202,7 +214,7 @@ def test_threads_that_start_together_queue_one_design():
 
     def worker(_):
         barrier.wait()
-        return len(enqueue_design(study, SQUARE, 8, top_up=True))
+        return len(enqueue_design(study, SQUARE, 8))
 
     with ThreadPoolExecutor(3) as pool:
         assert sorted(pool.map(worker, range(3))) == [0, 0, 8]

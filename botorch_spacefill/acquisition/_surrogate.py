@@ -1,23 +1,29 @@
 """What new observations take from the variances of a surrogate."""
 
-from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._utils.inputs import check_size
+from .._utils.rows import join_rows
 from ..embedding._formulas.form import Form
 from ..embedding._integrators.grids import replace_by_nodes, splittable
 from ..embedding._integrators.products import ProductIntegrals, are_crowded
 from ..measures import Measure
 from ..models import Surrogate
 from ..models._average import Average, Combination, Projection, Values
+from ..models._fitting.members import Member
 from ..quadrature._model.latent import append, observed_factor
 from ..quadrature._surrogate import Averaging
+from ._factors import KernelFactors
+from ._overlaps import Overlaps
 from ._prediction import LEAST_VARIANCE, MACHINE_EPSILON, MAX_NODE_ENTRIES, MOST_ROUNDING
+
+_MOST_KEPT = 2**27  # Kernel values for the exact IMSPE, which take 1 GB.
 
 
 class SurrogateOutput:
@@ -126,12 +132,12 @@ class SurrogatePrediction(_Remaining):
         image, terms = averaging.image, [part.member.form.terms[0] for part in average.parts]
         form = Form(terms, image.dim, torch.Size())
         what = "The surrogate's IMSPE has no exact rule here"
-        is_listed_or_large = image._as_discrete() or are_crowded(form, average.sample.Z)
-        if not is_listed_or_large and (split := splittable(form, image)):
-            potentials = [
-                averaging.factors(part.member).averaged.potential for part in average.parts
-            ]
-            rule = _ByProducts(average, ProductIntegrals(*split), potentials)
+        Z = average.sample.Z
+        is_listed_or_large = image._as_discrete() or are_crowded(form, Z)
+        split = None if is_listed_or_large else splittable(form, image)
+        overlaps = split and Overlaps(ProductIntegrals(*split), KernelFactors(terms), Z)
+        if overlaps and overlaps.entries <= _MOST_KEPT:
+            rule = _ByProducts(average, overlaps)
             if rule.rounding() <= MOST_ROUNDING:
                 return rule
             what = "The exact IMSPE cancels in float64 for so certain a model"
@@ -141,13 +147,18 @@ class SurrogatePrediction(_Remaining):
     def _before(self) -> Tensor:
         return self._rule.variance
 
+    def _left(self) -> Tensor:
+        if self.Z.ndim == 2 and len(self.Z) and isinstance(self._rule, _ByProducts):
+            self._rule = self._rule.knowing(self.Z)
+        return super()._left()
+
     def _removed(self, Z: Tensor, noise: Tensor) -> Tensor:
-        values = self.output.average.project(Values(Z))
+        values = self.output.average.project(self._rule.values(Z))
         return self._rule.removed(Z, values, self._factor(values, noise, self._rule.least))
 
 
 class _OnNodes:
-    least = 0.0
+    least, values = 0.0, Values
 
     def __init__(self, average: Average, nodes: Tensor, weights: Tensor) -> None:
         size = len(average.parts) * len(average.sample.Z) * len(nodes)
@@ -178,61 +189,76 @@ class _ByProducts:
         variance = sum_k s_k (integral of K_k(x, x) - trace(A_k^-1 W_kk)) + integral of |gained|^2
     """
 
-    def __init__(
-        self,
-        average: Average,
-        integrals: ProductIntegrals,
-        potentials: Sequence[Callable[[Tensor], Tensor]],
-    ) -> None:
-        self.average = average
-        self.integrals = integrals
-        self.potentials = potentials
-        Z = average.sample.Z
-        self._products = integrals.by_terms(Z, Z)
+    def __init__(self, average: Average, overlaps: Overlaps) -> None:
+        self.average, self.overlaps = average, overlaps
+        Z, t = average.sample.Z, len(average.parts)
+        products = overlaps.known[:-1, :-1].view(t, len(Z), t, len(Z))
         inverses = [torch.cholesky_inverse(part.member.system.factor) for part in average.parts]
-        self._terms = average.total(
-            [each * self._products[k, k] for k, each in enumerate(inverses)]
-        )
-        self._prior = average.total(integrals.diagonals(Z).unbind(-1))
+        self._terms = average.total([each * products[k, :, k] for k, each in enumerate(inverses)])
+        self._prior = average.total(overlaps.integrals.diagonals(Z).unbind(-1))
         self._gained = average.gained()
-        gain = self._inner(self._gained).trace()
+        gain = self._inner(self._gained)[1].trace()
         self.variance = self._prior - self._terms.sum() + gain + average.white
         self.least = LEAST_VARIANCE * float(self._prior)
 
     def rounding(self) -> float:
         """Estimate the rounding error of a share, as `PredictionByProducts` does."""
-        squares = self._gained.coefficients.square()
-        means = torch.einsum("rki,klij,rlj->", squares, self._products.square(), squares).sqrt()
+        squares = self._gained.coefficients.flatten(-2).square()
+        means = (squares @ self.overlaps.known[:-1, :-1].square() * squares).sum().sqrt()
         error = 4 * (self._terms.norm() + means) + 16 * self._prior**2 / max(
             self.average.noise, self.least
         )
         return float(MACHINE_EPSILON * error / self.variance.clamp_min(1e-300))
 
-    def _inner(self, functions: Combination) -> Tensor:
-        """Return the `... x r x r` integrals of products, for centres that begin with the data."""
-        (constant, centres, a), data = functions, self.average.sample.Z
-        old, new, Z = a[..., : len(data)], a[..., len(data) :], centres[..., len(data) :, :]
-        potentials = torch.stack([potential(data) for potential in self.potentials])
-        means, half = (old * potentials).sum((-2, -1)), 0.5 * _pair(old, self._products, old)
-        if Z.shape[-2]:
-            potentials = torch.stack([potential(Z) for potential in self.potentials], -2)
-            means = means + (new * potentials.unsqueeze(-3)).sum((-2, -1))
-            blocks = [self.integrals.by_terms(data, block) for block in Z.flatten(0, -2).split(128)]
-            cross = (
-                torch.cat(blocks, -1).unflatten(-1, Z.shape[:-1]).movedim((0, 1, 2), (-4, -3, -2))
-            )
-            half = (
-                half + _pair(old, cross, new) + 0.5 * _pair(new, self.integrals.by_terms(Z, Z), new)
-            )
-        half = half + (means + constant / 2)[..., None] * constant.unsqueeze(-2)
-        return half + half.mT
+    def knowing(self, Z: Tensor) -> "_ByProducts":
+        """Return the same for sets that all begin with Z, whose integrals are then found once."""
+        centres, result = torch.cat([self.average.sample.Z, Z.detach()]), copy(self)
+        overlaps = Overlaps(self.overlaps.integrals, self.overlaps.factors, centres)
+        if overlaps.entries <= _MOST_KEPT:
+            result.overlaps = overlaps
+        return result
+
+    def values(self, Z: Tensor) -> Values:
+        return _Evaluated(Z, self.average, self.overlaps)
+
+    def _inner(self, functions: Combination) -> tuple[Tensor, Tensor]:
+        """Return r functions' coefficients of the known ones, and those parts' integrals."""
+        known = functions.coefficients[..., : len(self.overlaps.centres)]
+        rows = torch.cat([known.flatten(-2), functions.constant[..., None]], -1)
+        return rows, rows @ self.overlaps.known @ rows.mT
 
     def removed(self, Z: Tensor, values: Projection, factor: Tensor) -> Tensor:
-        products = self._inner(self.average.covariances_with(Z, values))
+        """The covariance with a new point z is a sum of known functions and of ``S(z, x)``."""
+        rows, products = self._inner(self.average.covariances_with(Z, values))
+        new = cast(_Evaluated, values.functionals).new
+        first = Z.shape[-2] - new.among.shape[-1]
+        half = pad(rows @ new.cross, (first, 0))
+        products = products + half + half.mT + pad(new.among, (first, 0, first, 0))
         return torch.cholesky_solve(products, factor).diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
-def _pair(left: Tensor, products: Tensor, right: Tensor) -> Tensor:
-    """Return ``sum_kl left_k' W_kl right_l``, for `... x t x t x n x k` integrals W."""
-    matrix = products.transpose(-3, -2).flatten(-2).flatten(-3, -2)
-    return left.flatten(-2) @ matrix @ right.flatten(-2).mT
+class _Evaluated(Values):
+    """Values at the known centres that are no data, and then at new points.
+
+    One pass gives the kernels there and their integrals, which halves the time of a search.
+    """
+
+    def __init__(self, Z: Tensor, average: Average, overlaps: Overlaps) -> None:
+        super().__init__(Z)
+        n = len(average.sample.Z)
+        known = overlaps.grams[:, n:]
+        self.new = new = overlaps.at(Z[..., known.shape[1] :, :], Z.new_tensor(average.shares))
+        with_data, with_known = join_rows(known, new.with_centres, -2).tensor_split([n], -1)
+        with_new = torch.cat([new.with_centres[..., n:].mT, new.with_set], -2)
+        among, members = torch.cat([with_known, with_new], -1), [p.member for p in average.parts]
+        self._with_data = dict(zip(members, with_data.unbind(-3), strict=True))
+        self._among = dict(zip(members, among.unbind(-3), strict=True))
+
+    def with_points(self, member: Member, Z: Tensor) -> Tensor:
+        return self._with_data[member] if Z is member.Z else super().with_points(member, Z)
+
+    def among(self, member: Member) -> Tensor:
+        return self._among[member]
+
+    def diagonal(self, member: Member) -> Tensor:
+        return self._among[member].diagonal(dim1=-2, dim2=-1)

@@ -45,9 +45,13 @@ def test_equals_the_drop_after_conditioning(kind):
     sets, pending, rule = points(2, 3, seed=4), points(2, seed=5), grid(*rules)
     if kind in RADIAL:
         with pytest.warns(NumericsWarning, match="4096 grid nodes"):
-            acquisition = qPredictionVarianceReduction(model, measure, X_pending=pending)
+            acquisition = qPredictionVarianceReduction(
+                model, measure, X_pending=pending, output_weights=1.0
+            )
     else:
-        acquisition = qPredictionVarianceReduction(model, measure, X_pending=pending)
+        acquisition = qPredictionVarianceReduction(
+            model, measure, X_pending=pending, output_weights=1.0
+        )
     with torch.no_grad():  # BoTorch cannot copy an orthogonal kernel whose cache has a graph.
         after = [mean_variance(observed(model, torch.cat([X, pending])), *rule) for X in sets]
     expected = 1 - torch.stack(after) / mean_variance(model, *rule)

@@ -68,7 +68,7 @@ def test_equals_the_drop_after_conditioning(kind):
     model, sets, pending = MODELS[kind](), points(2, 3, seed=4), points(2, seed=5)
     unknown_mean = len(kind) % 2 == 0
     acquisition = qIntegralVarianceReduction(
-        model, BOUNDS, X_pending=pending, unknown_mean=unknown_mean
+        model, BOUNDS, X_pending=pending, output_weights=1.0, unknown_mean=unknown_mean
     )
     expected = torch.stack(
         [

@@ -1,15 +1,40 @@
 """One-shot functions, such as the knowledge gradient, which also take a point for each fantasy."""
 
+from typing import Any
+
 import numpy as np
 import torch
+from botorch.acquisition import OneShotAcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from .._utils.inputs import Array
-from ._score import Score
+from ._score import Score, unwrapped
 from ._search import QUICK, Finder, spread_out
 
 _ENDINGS, _APART = 8, 0.05  # So many good points at each of two distances, in unit coordinates.
 _FOLLOWING = 1 / 2, 1 / 4, 1 / 8, 1 / 16  # With a smaller share, the candidate explores more.
+
+
+def check_one_shot(function: Any) -> None:
+    """Refuse a one-shot function unless it takes one extra point for each fantasy.
+
+    Only then do the extra points' values add up, so that each can be chosen by itself.
+    """
+    if not isinstance(inner := unwrapped(function)[0], OneShotAcquisitionFunction):
+        return
+    if inner is not function:
+        raise UnsupportedError(
+            f"{type(function).__name__} hides the extra points that {type(inner).__name__} takes. "
+            "Pass that function itself; `fixed_features` can hold a column."
+        )
+    count = inner.get_augmented_q_batch_size(1) - 1
+    if count != np.prod(getattr(inner, "num_fantasies", count)):
+        raise UnsupportedError(
+            f"{type(inner).__name__} takes several points for each fantasy, which this search "
+            "cannot choose well. On a box, use botorch.optim.optimize_acqf. Otherwise use "
+            "qKnowledgeGradient, or qLogNoisyExpectedHypervolumeImprovement for several objectives."
+        )
 
 
 def best_looking_ahead(score: Score, finder: Finder, taken: Array) -> tuple[Array | None, Score]:

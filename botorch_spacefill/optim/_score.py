@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition import FixedFeatureAcquisitionFunction, ProximalAcquisitionFunction
+from botorch.acquisition.penalized import PenalizedAcquisitionFunction
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
 from botorch.models.model import Model
@@ -14,6 +16,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._utils.inputs import Array, to_array
+from ._runs import without_fixed
 
 _BLOCK = 256  # Points in one call. A Monte Carlo function takes memory for all its draws at each.
 
@@ -24,18 +27,24 @@ class Score:
     Args:
         like: An empty tensor with the dtype and the device that the function takes.
         complete: Maps `b x 1 x d` points to the function's argument, if they are not all of it.
+
+    Attributes:
+        joined: The batch's earlier points, if they join the argument instead of being pending.
     """
 
     def __init__(
         self, function: Any, like: Tensor, complete: Callable[[Tensor], Tensor] | None = None
     ) -> None:
         self.function, self.like, self._complete = function, like, complete
-        self.pending, self._has_gradients = pending_points(function), False
+        self.joined: Tensor | None = None
+        self._has_gradients = False
 
     def tensor(self, X: Array) -> Tensor:
         return torch.tensor(X).to(self.like)
 
     def _values(self, X: Tensor) -> Tensor:
+        if self.joined is not None:
+            X = torch.cat([self.joined.expand(len(X), -1, -1), X], 1)
         values = self.function(X if self._complete is None else self._complete(X))
         if not isinstance(values, Tensor) or values.numel() != len(X):
             raise BotorchTensorDimensionError(
@@ -71,24 +80,29 @@ class Score:
 
     def given(self, x: Array) -> "Score":
         """Return the score with one more point pending."""
-        function, point = _twin(self.function), self.tensor(x[None])
-        pending = point if self.pending is None else torch.cat([self.pending.to(point), point])
-        try:
-            function.set_X_pending(pending)
-        except (AttributeError, UnsupportedError, NotImplementedError) as error:
-            raise UnsupportedError(
-                f"A batch is chosen through X_pending, which {type(function).__name__} does not "
-                "take. Use q=1, or a Monte Carlo function such as qLogNoisyExpectedImprovement."
-            ) from error
-        if isinstance(function, PathwiseThompsonSampling):  # It varies a batch by its paths.
-            function.redraw(1)
+        point = self.tensor(x[None])
+        if self.joined is not None:
+            return self.joining(torch.cat([self.joined, point]))
+        function = own_copy(self.function, redraw=True)  # Thompson sampling varies by its paths.
+        # A wrapper may bypass the inner function's setter, which is what takes the points in.
+        inner, fixers = unwrapped(function)
+        for fixer in fixers:
+            point = fixer._construct_X_full(point)
+        pending = _held_by(inner)
+        inner.set_X_pending(point if pending is None else torch.cat([pending.to(point), point]))
         score = Score(function, self.like)
-        score.pending = pending
+        score._has_gradients = self._has_gradients
+        return score
+
+    def joining(self, points: Tensor) -> "Score":
+        """Return the score of one more point as the value of the whole batch with these."""
+        score = Score(self.function, self.like)
+        score.joined = points
         return score
 
     def of_batches(self, X: Array) -> Array | None:
         """Return the values of `b x q x d` batches; None if it takes one point at a time."""
-        if isinstance(self.function, PathwiseThompsonSampling):
+        if isinstance(unwrapped(self.function)[0], PathwiseThompsonSampling):
             return None
         try:
             return self(X)
@@ -101,13 +115,47 @@ def models_of(function: Any) -> list[Any]:
     return [part for part in parts if isinstance(part, Model)]
 
 
-def pending_points(function: Any) -> Tensor | None:
-    inner = getattr(function, "raw_acqf", function)
-    # qLogNoisyExpectedImprovement keeps them at the end of its baseline.
-    is_incremental = getattr(inner, "incremental", False) and hasattr(inner, "_X_baseline")
-    if is_incremental and len(added := inner.X_baseline[len(inner._X_baseline) :]):
-        return added
-    return getattr(function, "X_pending", None)
+def unwrapped(function: Any) -> tuple[Any, list[FixedFeatureAcquisitionFunction]]:
+    """Return the function within BoTorch's wrappers, and the wrappers that fix columns."""
+    if isinstance(function, PenalizedAcquisitionFunction):
+        return unwrapped(function.raw_acqf)
+    if isinstance(function, ProximalAcquisitionFunction):
+        return unwrapped(function.acq_func)
+    if isinstance(function, FixedFeatureAcquisitionFunction):
+        inner, fixers = unwrapped(function.acq_func)
+        return inner, [function, *fixers]
+    return function, []
+
+
+def pending_points(function: Any, dim: int) -> Array:
+    """Return the pending points that the function could be asked about again."""
+    inner, fixers = unwrapped(function)
+    if (pending := _held_by(inner)) is None:
+        return np.empty((0, dim))
+    X = to_array(pending.flatten(0, -2))
+    for fixer in reversed(fixers):
+        X = without_fixed(fixer, X)
+    return X if X.shape[1] == dim else np.empty((0, dim))
+
+
+def _held_by(function: Any) -> Tensor | None:
+    # qLogNoisyExpectedImprovement keeps pending points at the end of its baseline, unless a
+    # wrapper has assigned them.
+    is_incremental = getattr(function, "incremental", False) and hasattr(function, "_X_baseline")
+    pending = getattr(function, "X_pending", None)
+    if is_incremental and len(added := function.X_baseline[len(function._X_baseline) :]):
+        return added if pending is None else torch.cat([added, pending])
+    return pending
+
+
+def own_copy(function: Any, redraw: bool = False) -> Any:
+    """Return a copy that takes one point at a time, and may change as it is evaluated."""
+    function = _twin(function)
+    inner = unwrapped(function)[0]
+    if isinstance(inner, PathwiseThompsonSampling) and (redraw or inner.batch_size != 1):
+        inner.batch_size = 1
+        inner.redraw(1)
+    return function
 
 
 def _twin(part: Any) -> Any:

@@ -14,7 +14,9 @@ from .._utils.rounding import same
 from .._utils.rows import RowIndex, new_rows
 from ..generators._target import Target
 from ..measures._support import FRUGAL_SIZE
+from ..spaces._view.moves import Moves
 from ._ascent import Ascent, Gauge
+from ._runs import Taken
 from ._score import Score
 
 # A finite space is scored whole if it has so few points, or so few for each point of the batch.
@@ -25,6 +27,7 @@ _APART = 0.15  # Starts that are nearer in unit coordinates would, as a rule, cl
 _CONSIDERED = 32  # For each start, so many of the best points may be passed over as too near.
 _SAME_PLACE = 0.01  # Two searches that end so near have found the same optimum.
 _REPEAT = 1e-4  # A point that is this near to another in every unit coordinate repeats it.
+_ROUND_TRIP = 1e-12  # Of a range: the error of transforming a point and undoing that.
 _WORTHWHILE = 1e-3  # A gain on the gauge's scale for which the search goes on.
 _SHORTLIST, _FEW = 96, 16
 
@@ -53,6 +56,12 @@ class Finder(Protocol):
 
     def some_points(self) -> Array:
         """Return a few, without a search."""
+
+    def recognise(self, taken: Taken) -> Taken:
+        """Replace rounded copies of its points by those points, where it compares them exactly."""
+
+    def listed(self) -> "Listed":
+        """Return the points from which to take replicates."""
 
     def best(self, score: Score, taken: Array, budget: Budget = THOROUGH) -> Array | None:
         """Return the point of the highest score; None if none is left."""
@@ -94,9 +103,50 @@ class Listed:
     def some_points(self) -> Array:
         return self.points[:_FEW]
 
-    def ranked(self, score: Score, taken: Array) -> tuple[Array, Array]:
+    def recognise(self, taken: Taken) -> Taken:
+        if not (len(self.points) and len(rows := torch.from_numpy(np.vstack(taken)))):
+            return taken
+        points = torch.from_numpy(self.points)
+        lower, upper = points.aminmax(dim=0)
+        widths = upper.maximum(rows.amax(0)) - lower.minimum(rows.amin(0))
+        farthest = OF_RANGE * torch.where(lower < upper, widths, widths.maximum(upper.abs()))
+        slack = _ROUND_TRIP * (upper - lower)
+        found = match_rows(rows, points, slack=slack, farthest=farthest).rows
+        # It may be the list that was rounded, and not the runs.
+        left, copies = rows[found < 0].unique(dim=0, return_inverse=True)
+        sources = match_rows(points, left, farthest=farthest).rows
+        places = found.new_full((len(left),), -1)
+        places[sources[sources >= 0]] = (sources >= 0).nonzero()[:, 0]
+        found[found < 0] = places[copies]
+        rows = torch.where(found[:, None] < 0, rows, points[found])
+        return Taken(*map(to_array, rows.split(list(map(len, taken)))))
+
+    def listed(self) -> "Listed":
+        return self
+
+    def not_due(self, taken: Taken, batch: Array) -> Array:
+        """Return the points that must wait for their replicate, since others have a better claim.
+
+        Points that have only failed come last. The others take turns, the least often run first.
+        """
+        index = RowIndex(torch.from_numpy(self.points))
+
+        def counts(X: Array) -> Array:
+            places = index.find(torch.from_numpy(X)).numpy()
+            return np.bincount(places[places >= 0], minlength=len(self.points))
+
+        observed, failed, pending, avoided = map(counts, taken)
+        due = avoided == 0
+        for claim in (failed * (observed == 0), pending + counts(batch), observed):
+            due &= claim == claim[due].min(initial=claim.max(initial=0))
+        return self.points[~due]
+
+    def left(self, taken: Array) -> Array:
         places = RowIndex(torch.from_numpy(taken)).find(torch.from_numpy(self.points))
-        X = self.points[places.numpy() < 0]
+        return self.points[places.numpy() < 0]
+
+    def ranked(self, score: Score, taken: Array) -> tuple[Array, Array]:
+        X = self.left(taken)
         return _best_first(X, _checked(score(X)))
 
     def best(self, score: Score, taken: Array, budget: Budget = THOROUGH) -> Array | None:
@@ -128,6 +178,12 @@ class LocalSearch:
 
     def some_points(self) -> Array:
         return self._sample[:_FEW]
+
+    def recognise(self, taken: Taken) -> Taken:
+        return taken  # `repeats` allows for rounding.
+
+    def listed(self) -> Listed:
+        return Listed(to_array(new_rows(torch.from_numpy(self._sample))))
 
     def holding(self, values: dict[int, float]) -> Finder:
         target = Target(self._view.holding(values), None)
@@ -264,6 +320,21 @@ class LocalSearch:
                 known.add(key)
                 rows.append(row)
         return np.vstack([X, Y[rows]]), np.r_[values, scores[rows]]
+
+
+def at_held_values(taken: Taken, values: dict[int, float], moves: Moves) -> Taken:
+    """Put the values of held columns in place of their near copies.
+
+    A held column has no range of its own, so `moves` are those of the space before it was held.
+    """
+    rows = torch.from_numpy(np.vstack(taken))
+    point = np.array([values.get(column, 1.0) for column in range(rows.shape[1])])
+    for column, reach in enumerate(moves.slopes(point).tolist()):
+        if column in values and reach:
+            own, known = rows[:, [column]], rows.new_tensor([[point[column]]])
+            found = match_rows(own, known, slack=_REPEAT * reach, farthest=OF_RANGE * reach)
+            rows[found.rows >= 0, column] = point[column]
+    return Taken(*map(to_array, rows.split(list(map(len, taken)))))
 
 
 def spread_out(Z: Array, count: int, distance: float, fill: bool = False) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -71,9 +72,12 @@ def improvement(model, kind=acquisition.qLogExpectedImprovement, **options):
 
 
 def test_a_finite_space_gives_the_batch_of_a_search_of_all_its_points():
-    function = improvement(fitted(GRID)[0])
-    X, value = optimize_acqf_space(function, GRID, 4)
+    model, runs = fitted(GRID)
+    function = improvement(model)
+    X, value = optimize_acqf_space(function, GRID, 4, allow_repeats=True)
     assert torch.equal(X, optimize_acqf_discrete(function, 4, ROWS)[0])
+    X, value = optimize_acqf_space(function, GRID, 4)
+    assert torch.equal(X, optimize_acqf_discrete(function, 4, ROWS, X_avoid=runs)[0])
     assert_close(value, function(X[None])[0])
 
 
@@ -182,7 +186,8 @@ def test_a_narrow_peak_beside_the_best_run_is_found_in_many_dimensions():
     model = SingleTaskGP(X, torch.arange(20.0).double()[:, None])
     model.covar_module.lengthscale = 0.1
     function = acquisition.PosteriorMean(model)
-    assert optimize_acqf_space(function, box(30), 1, seed=0)[1] >= function(X[-1:]) - 1e-6
+    _, value = optimize_acqf_space(function, box(30), 1, allow_repeats=True, seed=0)
+    assert value >= function(X[-1:]) - 1e-6
 
 
 def noisy_improvements(model, X, pending):
@@ -203,7 +208,7 @@ def test_pending_points_count_and_the_function_is_left_as_it_was(kind):
     pending = ROWS[[5, 20]]
     function = noisy_improvements(*fitted(GRID), pending)[kind]
     held, before = function.X_pending, function(ROWS[:, None])
-    X, _ = optimize_acqf_space(function, GRID, 3)
+    X, _ = optimize_acqf_space(function, GRID, 3, allow_repeats=True)
     assert function.X_pending is held and torch.equal(function(ROWS[:, None]), before)
     assert len(torch.cat([X, pending]).unique(dim=0)) == 5
     before[[5, 20]] = -torch.inf
@@ -243,14 +248,16 @@ def test_points_to_avoid_are_known_after_a_spreadsheet_has_rounded_them():
     assert corner.tolist() == [1 / 3, 2] and other[1] == 2 and 5e-4 < 1 / 3 - other[0] < 0.02
 
 
-def test_an_exhausted_space_says_so():
-    function = improvement(fitted(GRID)[0])
+def test_points_to_avoid_are_not_even_replicated():
+    function = Formula(near(0, 0, 0))
     X, _ = optimize_acqf_space(function, GRID, 3, X_avoid=GRID.to_table(ROWS[3:]))
-    assert torch.equal(X.unique(dim=0), ROWS[:3])
-    with pytest.raises(ValueError, match=r"exhausted: q is 4.* only 3 "):
-        optimize_acqf_space(function, GRID, 4, X_avoid=ROWS[3:])
-    with pytest.raises(ValueError, match=r"exhausted.* only 12 .*shared"):
-        optimize_acqf_space(function, GRID, 13, shared=["T"])
+    assert torch.equal(X, ROWS[:3])
+    with pytest.warns(OptimizationWarning, match=r"exhausted: q is 4.* only 3 "):
+        X, _ = optimize_acqf_space(function, GRID, 4, X_avoid=ROWS[3:])
+    assert torch.equal(X, ROWS[[0, 1, 2, 0]])
+    for shared in (None, ["T"]):
+        with pytest.raises(ValueError, match="exhausted: X_avoid"):
+            optimize_acqf_space(function, GRID, 2, shared=shared, X_avoid=ROWS)
 
 
 def test_shared_values_are_chosen_for_the_whole_batch():
@@ -311,15 +318,14 @@ def test_fixed_features_take_names_and_labels_and_keep_the_constraints():
 def test_a_table_of_candidates_is_read_in_the_codes_of_the_model():
     function = improvement(fitted(GRID)[0])
     table = GRID.to_table(ROWS.flip(0))[["k", "solvent", "T"]].assign(price=1.0)
-    X, _ = optimize_acqf_space(function, table, 2, fixed_features={"solvent": "DMF"})
+    best = partial(optimize_acqf_space, function, q=2, allow_repeats=True)
+    X, _ = best(table, fixed_features={"solvent": "DMF"})
     assert torch.equal(X, optimize_acqf_discrete(function, 2, ROWS[ROWS[:, 0] == 2])[0])
     with pytest.raises(InputDataError, match="another order"):
         optimize_acqf_space(function, sf.DiscreteMeasure(GRID.to_table(ROWS.flip(0))), 1)
     with pytest.warns(InputDataWarning, match="order of their first rows"):
         best_of(lambda X: X.sum(-1), pd.DataFrame({"s": list("abc"), "x": [1, 2, 3]}))
-    assert torch.equal(optimize_acqf_space(function, table[:2], 2)[0].unique(dim=0), ROWS[-2:])
-    with pytest.warns(InputDataWarning, match="read as bounds"):
-        assert best_of(near(0.5), pd.DataFrame({"x": [0, 1]})) == pytest.approx(0.5)
+    assert torch.equal(best(table[:2])[0].unique(dim=0), ROWS[-2:])
     assert best_of(near(1, 1), [[0, 0], [1, 0.5], [3, 3]]).tolist() == [1, 0.5]
 
 
@@ -339,9 +345,11 @@ def test_the_knowledge_gradient_is_near_that_of_its_own_optimiser():
 def test_thompson_sampling_takes_a_new_path_for_each_point():
     X = sf.draw_design(box(2), 4, seed=0)
     function = PathwiseThompsonSampling(SingleTaskGP(X, X.mul(5).sin().sum(1, True)))
+    torch.manual_seed(0)
+    probes = function(sf.draw_spacefill_samples(box(2), 512, 1, seed=0))  # It draws the first path.
     found, values = optimize_acqf_space(function, box(2), 3, seed=0)
     assert values.shape == (3,) and torch.pdist(found).max() > 0.05
-    assert values[0] >= function(sf.draw_spacefill_samples(box(2), 512, 1, seed=0)).max()
+    assert values[0] >= probes.max()
 
 
 def test_a_function_of_one_point_at_a_time_gives_the_value_of_each():

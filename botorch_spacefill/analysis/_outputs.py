@@ -15,7 +15,7 @@ from ._beliefs.base import POSTERIOR_DRAWS, Belief
 
 # Of a replicate. In all there are 2^18 points, of which 26 have a probability of 1e-4 between them.
 _POINTS = 2**15
-_MOST_LISTED = 2**16
+MOST_LISTED_INPUTS = 2**16
 _MOST_ENTRIES = 2**25  # Of the draws of all the outputs together.
 _CELLS, _LEAST_CELLS = 4096, 256
 _REACH = 4.5  # The normal score of the most extreme point.
@@ -32,7 +32,7 @@ class Inputs(NamedTuple):
     @classmethod
     def of(cls, measure: Measure, n: int = _POINTS) -> "Inputs":
         simple, samples = measure._simplify(), measure._samples_within()
-        if not samples and (whole := list_support(simple, _MOST_LISTED)) is not None:
+        if not samples and (whole := list_support(simple, MOST_LISTED_INPUTS)) is not None:
             return cls(whole.points[None], whole.weights / whole.weights.sum())
         n = min(n, COSTLY_POINTS) if simple._is_costly() else n
         if samples:  # More points than it has draws would only repeat those, and resolve no more.

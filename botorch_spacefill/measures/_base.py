@@ -65,8 +65,7 @@ class Measure(Tabular):
         if (listed := self._simplify()._enumerate(n)) is None:
             self._check_probability("A sampled integral")
             points = self._sample(n, resolve_seed(seed))
-            listed = DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))
-            listed._sampled_rows = ((0, n),)
+            listed = DiscreteMeasure(points, self._guard(points.new_full((n,), 1 / n)))._as_sample()
         return listed._described(self._description.as_listed())
 
     # The second half of the protocol; see `Facts` and `Tabular`. It is all that the rest of the
@@ -303,6 +302,12 @@ class DiscreteMeasure(Measure):
 
     def _enumerate(self, limit: int) -> DiscreteMeasure:
         return self._moved_to(self.points.double(), in_double(self.weights))
+
+    def _as_sample(self) -> DiscreteMeasure:
+        """Return it as a sample of another measure. Its runs of rows must be independent."""
+        sample = twin_of(self)
+        sample._sampled_rows = ((0, len(self.points)),)
+        return sample
 
     def _moved_to(self, points: Tensor, weights: Tensor | None = None) -> DiscreteMeasure:
         """Return the measure with other points in its rows, which stay a sample if they are one."""

@@ -1,9 +1,26 @@
 """What a search for the evidence returns."""
 
+from typing import Any
+
 from torch import Tensor
 
+from ..._tables.description import Description
 from ...analysis import Estimate
-from ...measures import DiscreteMeasure
+from ...analysis._outputs import MOST_LISTED_INPUTS
+from ...measures import DiscreteMeasure, Measure
+from ...measures._support import list_support
+
+
+def posterior_of(
+    points: Tensor, weights: Tensor, prior: Measure, description: Description
+) -> DiscreteMeasure:
+    """Return the posterior on these points, which must be in the order in which they were drawn."""
+    posterior = DiscreteMeasure(points.to(prior.dtype), weights)._described(description.as_listed())
+    is_listed = list_support(prior._simplify(), MOST_LISTED_INPUTS) is not None
+    if is_listed and not prior._samples_within():
+        posterior._sampled_rows = ()  # Set on the object, so that its pickle says so too.
+        return posterior
+    return posterior._as_sample()
 
 
 class Evidence(Estimate):
@@ -13,6 +30,8 @@ class Evidence(Estimate):
 
     Attributes:
         posterior: Up to 8,192 weighted points of the model's posterior, with the prior's names.
+            Unless the prior is a list of points, they are a sample, whose error the analyses and
+            :func:`integrate` include.
         X: The `n x d` points evaluated.
         Y: Their n log-likelihoods, in float64.
         X_failed: The points whose values were NaN or plus infinity.
@@ -36,9 +55,16 @@ class Evidence(Estimate):
         vars(self).update(vars(estimate))
         self.posterior, (self.X, self.Y, self.X_failed), self.is_settled = posterior, data, settled
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_sampled_rows" not in vars(self.posterior):
+            # An older result does not say. Only under a listed prior is its best point a row.
+            is_listed = (self.posterior.points == self.X[self.Y.argmax()]).all(1).any()
+            self.posterior = self.posterior if is_listed else self.posterior._as_sample()
+
     def __repr__(self) -> str:
         value, interval = self._cells(())
-        failed = f", of which {len(self.X_failed)} failed" * bool(len(self.X_failed))
+        failed = f", of which {len(self.X_failed)} failed" if len(self.X_failed) else ""
         count = len(self.X) + len(self.X_failed)
         lines = [f"log evidence {value}, 95% interval {interval}, from {count} evaluations{failed}"]
         return "\n".join([*lines, *self._notes])

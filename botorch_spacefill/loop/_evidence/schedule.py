@@ -13,14 +13,13 @@ from ..._utils.random import substream
 from ..._utils.rows import new_rows
 from ...analysis import Estimate
 from ...generators import draw_design
-from ...measures import DiscreteMeasure
 from .._planning.schedule import Schedule
 from .._state import Phase, State
 from .estimate import Integrated, integrate_model, summed_exactly
 from .model import LikelihoodModel
 from .picking import pick_points
 from .prior import UnfoldedPrior
-from .result import Evidence
+from .result import Evidence, posterior_of
 
 # The shares of the later points that go to other modes, and that keep to a design of the prior.
 _SCOUTING, _EXPLORING = 0.4, 0.06
@@ -75,7 +74,7 @@ class EvidenceSchedule(Schedule):
             approximate=bool(max(reach) > 1e-9),
             notes=[note] if doubts else [],
         )
-        posterior = DiscreteMeasure(points.to(dtype), weights)._described(description.as_listed())
+        posterior = posterior_of(points, weights, self.domain.measure, description)
         data = state.X.to(dtype, copy=True), state.Y.clone(), state.failed.to(dtype, copy=True)
         return Evidence(estimate, posterior, data, not doubts)
 

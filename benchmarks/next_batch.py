@@ -17,7 +17,13 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_m
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_spacefill import DesignSpace, fit_surrogate, optimize_acqf_space
+from botorch_spacefill import (
+    DesignSpace,
+    draw_design,
+    fit_surrogate,
+    optimize_acqf_space,
+    qPredictionVarianceReduction,
+)
 
 from .common import optional, table
 from .held_out import FAMILIES
@@ -147,7 +153,8 @@ def acquisition(problem, seed, is_surrogate, is_noisy):
 
 
 def ours(problem, function, q, **options):
-    return optimize_acqf_space(function, problem.space, q, **options)[0]
+    """The rivals may repeat a run, so ours may too."""
+    return optimize_acqf_space(function, problem.space, q, allow_repeats=True, **options)[0]
 
 
 def sampled(problem, function, q):
@@ -297,7 +304,8 @@ median time. A failure is an error or an infeasible point.
 
 "Sample" is `optimize_acqf_discrete` on {SAMPLE:,} points of the space. `optimize_acqf` and
 `optimize_acqf_mixed` get {RESTARTS} restarts and {RAW_SAMPLES} raw samples.
-`optimize_acqf_mixed_alternating` and BoFire's optimiser run at their defaults.""")
+`optimize_acqf_mixed_alternating` and BoFire's optimiser run at their defaults. They may all repeat
+a run, so ours has `allow_repeats=True`.""")
     table(["Space", "Level", *METHODS], rows())
 
 
@@ -321,6 +329,25 @@ def large_cases():
     table(["Space", "q", "Model", "Seconds", "Sample, seconds", "Ours / the sample's"], rows())
 
 
+def learning_everywhere():
+    box = torch.tensor([[-np.pi] * 3, [np.pi] * 3], dtype=torch.float64)
+
+    def rows():
+        for seed in range(3):
+            X = draw_design(box, 20, seed=seed)
+            a, b, c = X.T
+            model = fit_surrogate(X, a.sin() * (1 + c**4 / 10) + 7 * b.sin() ** 2, box)
+            seconds = []
+            for q in (1, 10):
+                start = time.process_time()
+                optimize_acqf_space(qPredictionVarianceReduction(model, box), box, q, seed=0)
+                seconds.append(time.process_time() - start)
+            yield [seed, *seconds]
+
+    print("`qPredictionVarianceReduction` on surrogates of 20 runs of Ishigami's function:")
+    table(["Design's seed", "Seconds, q = 1", "Seconds, q = 10"], rows())
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=1000, help="Tuning used those below 100.")
@@ -330,3 +357,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     comparison(options.first_seed, options.seeds)
     large_cases()
+    learning_everywhere()

@@ -43,7 +43,7 @@ class Overlaps:
     The centres c are known, z is a new point, and ``S = sum_k share_k K_k``.
 
     Attributes:
-        entries: How many values of factors it keeps.
+        entries: The size of the largest tensor that it keeps.
     """
 
     def __init__(
@@ -57,7 +57,8 @@ class Overlaps:
             rules.append(rule or _weighted_panels(line, self._edges[j], _ORDER))
         nodes, self._weights = _padded(rules)
         self._nodes, self._centres = factors.at(nodes), factors.at(centres.T)
-        self.entries = len(integrals.terms) * len(centres) * nodes.numel()
+        count = len(integrals.terms) * len(centres)
+        self.entries = count * max(nodes.numel(), count)
 
     def _known_at(self, nodes: Places) -> Tensor:
         """Return the `d x f x m` factors of the f = t n + 1 known functions."""

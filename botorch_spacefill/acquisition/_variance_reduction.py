@@ -187,7 +187,8 @@ class qPredictionVarianceReduction(_VarianceReduction):
     The integrals are exact where those of `imspe` are: for sums of products of 1-D kernels, under
     independent uniform, normal or discrete inputs. Otherwise they are sums over nodes, with a
     ``NumericsWarning``. So they are, too, if the model is so certain that the exact formula would
-    keep fewer than three digits.
+    keep fewer than three digits. With a surrogate of Matern kernels, the exact formula takes
+    ``12 q^2`` values for each of its GPs and columns, and refuses more than 2^28 in all.
 
     Args:
         model: A `Surrogate`, an exact GP that `integrate` has a closed form for, or a list.

@@ -15,6 +15,7 @@ from ._runs import Taken
 from ._score import Score, unwrapped
 from ._search import (
     QUICK,
+    SAME_PLACE,
     THOROUGH,
     Budget,
     Finder,
@@ -148,7 +149,8 @@ def shared_batch(score: Score, finder: Finder, q: int, taken: Taken, shared: lis
         except InfeasibilityError:  # It is on the edge of the space, and leaves no room.
             continue
         if isinstance(finder, LocalSearch):
-            own = at_held_values(taken, values, finder.moves)
+            # Otherwise a setting just beside a run's would win, by all but repeating that run.
+            own = at_held_values(taken, values, finder.moves, SAME_PLACE)
         rough = greedy_batch(score, held.shortlist(single, np.vstack(own), q), q, own)
         if len(rough.points):
             contenders.append((rank(rough), held, own, rough))
@@ -193,8 +195,9 @@ def _shifted(
         return batch
 
     def is_allowed(Y: Array) -> bool:
-        barred = (np.vstack([taken, Y[:row]]) for row in range(len(Y)))
-        return bool(moves.holds(Y).all()) and not any(map(search.repeats, Y, barred))
+        earlier = (Y[:row] for row in range(len(Y)))
+        is_new = all(search.are_apart(Y, taken)) and not any(map(search.repeats, Y, earlier))
+        return is_new and bool(moves.holds(Y).all())
 
     for _ in range(_MOST_SHIFTS):
         shifted = (moves.from_unit(moves.to_unit(X) + size * axis, X) for axis in (*axes, *-axes))

@@ -162,14 +162,23 @@ def optimize_acqf_space(
 def _read_space(space: MeasureLike, function: Any) -> Measure:
     """Read a table as a surrogate's own data were read, and check that any other space agrees."""
     inner, fixers = unwrapped(function)
-    model = getattr(inner, "model", None)
+    model: Any = getattr(inner, "model", None)
     parts = members(model) if isinstance(model, Model) else []
     holders = *parts, inner, getattr(inner, "measure", None)
     known = next(filter(None, (getattr(each, "_description", None) for each in holders)), None)
     for fixer in reversed(fixers):
         known = known and known.select(free_columns(fixer))
     is_table = not isinstance(space, Mapping | Module) and as_sheet(space, "space") is not None
-    if is_table or _has_rows(space):
+    if (
+        not is_table
+        and _count_rows(space) == 2
+        and (as_tensor(space, "space").diff(dim=0) < 0).any()
+    ):
+        raise InputDataError(
+            "space is an array of two rows, so it is read as bounds, but a lower bound exceeds its "
+            "upper one. If the rows are two candidates, pass DiscreteMeasure(rows)."
+        )
+    if is_table or _count_rows(space) not in (None, 2):
         can_read = known is not None and (known.is_named or not is_table)
         return _candidates(space, known if can_read else None, bool(parts))
     measure = as_measure(space)
@@ -188,12 +197,12 @@ def _read_space(space: MeasureLike, function: Any) -> Measure:
     return measure
 
 
-def _has_rows(space: Any) -> bool:
-    """Whether it is an array of points, and not the two rows of bounds."""
+def _count_rows(space: Any) -> int | None:
+    """Return the number of rows of an array; None for any other kind of space."""
     is_nested = isinstance(space, list | tuple) and all(
         isinstance(row, list | tuple | Tensor | np.ndarray) for row in space
     )
-    return (is_nested or getattr(space, "ndim", 0) == 2) and len(space) != 2
+    return len(space) if is_nested or getattr(space, "ndim", 0) == 2 else None
 
 
 def _candidates(table: TensorLike, known: Description | None, has_model: bool) -> Measure:
@@ -233,8 +242,8 @@ def _taken(function: Any, target: Target, X_avoid: TensorLike | None) -> Taken:
         return to_array(target.round(target.measure._recognise(rows, DOUBLE)))
 
     observed, failed = (runs_of(function, target.dim, failed) for failed in (False, True))
-    seen = map(in_space, (observed, failed, pending_points(function, target.dim)))
-    return Taken(*seen, avoided=to_array(target.read(X_avoid, "X_avoid")))
+    pending, avoided = pending_points(function, target.dim), target.read(X_avoid, "X_avoid")
+    return Taken(in_space(observed), in_space(failed), in_space(pending), to_array(avoided))
 
 
 def _finder(

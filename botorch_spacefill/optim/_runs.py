@@ -1,7 +1,7 @@
 """The points that have been run, as an acquisition function's models show them."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -57,14 +57,14 @@ def runs_of(part: Any, dim: int, failed: bool = False) -> Array:
 
 
 def free_columns(function: FixedFeatureAcquisitionFunction) -> list[int]:
-    count = function.d - function.values.shape[-1]
+    count = function.d - cast(Tensor, function.values).shape[-1]
     return [j for j, source in enumerate(function._selector) if source < count]
 
 
 def without_fixed(function: FixedFeatureAcquisitionFunction, X: Array) -> Array:
     """Return the free columns of the points that have a wrapper's fixed values."""
     columns = sorted({*range(function.d)} - {*free_columns(function)})
-    values = to_array(function.values).reshape(-1, len(columns))
+    values = to_array(cast(Tensor, function.values)).reshape(-1, len(columns))
     return _run_at_each(X, columns, values)
 
 

@@ -1,6 +1,7 @@
 """Find the best point that is not yet taken: in a list, or by a local search of a space."""
 
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,7 +26,7 @@ _SAMPLE, _NEAR_DATA = 1024, 256
 _LEAST_STEP, _MOST_STEP = 0.01, 0.2  # From the data, in unit coordinates.
 _APART = 0.15  # Starts that are nearer in unit coordinates would, as a rule, climb the same hill.
 _CONSIDERED = 32  # For each start, so many of the best points may be passed over as too near.
-_SAME_PLACE = 0.01  # Two searches that end so near have found the same optimum.
+SAME_PLACE = 0.01  # Two searches that end so near have found the same optimum.
 _REPEAT = 1e-4  # A point that is this near to another in every unit coordinate repeats it.
 _ROUND_TRIP = 1e-12  # Of a range: the error of transforming a point and undoing that.
 _WORTHWHILE = 1e-3  # A gain on the gauge's scale for which the search goes on.
@@ -209,7 +210,7 @@ class LocalSearch:
         return np.unique(X[moves.holds(X)], axis=0)
 
     def best(self, score: Score, taken: Array, budget: Budget = THOROUGH) -> Array | None:
-        x = next((x for x in self._search(score, budget)[0] if not self.repeats(x, taken)), None)
+        x = next(self._new(self._search(score, budget)[0], taken), None)
         # Once it is pending, scoring it again would make the model's covariance singular.
         self._optima = self._optima[(self._optima != x).any(1)]
         return x
@@ -220,7 +221,27 @@ class LocalSearch:
     def shortlist(self, score: Score, taken: Array, least: int) -> Listed:
         X = self._search(score, QUICK)[0]
         X = X[spread_out(self._encode(X), max(_SHORTLIST, 2 * least), _APART, fill=True)]
-        return Listed(X[[not self.repeats(x, taken) for x in X]])
+        kept = X[:0]
+        for x in self._new(X, taken):
+            if not self.repeats(x, kept):  # A list would tell apart points that differ at all.
+                kept = np.vstack([kept, x])
+        return Listed(kept)
+
+    def _new(self, X: Array, taken: Array) -> Iterator[Array]:
+        """Yield the rows that repeat no taken point. X has the best first.
+
+        If the best is a repeat, the next rows are on its slope, and would be the same run in all
+        but their last digits. So they must keep farther from the taken points, if any row does.
+        """
+        if len(X) and self.repeats(X[0], taken):
+            is_apart = self.are_apart(X, taken)
+            X = X[is_apart] if any(is_apart) else X
+        return (x for x in X if not self.repeats(x, taken))
+
+    def are_apart(self, X: Array, taken: Array) -> list[bool]:
+        """Whether each row is in another place than all the taken points, and no mere copy."""
+        pairs = zip(X, SAME_PLACE * self.moves.slopes(X), strict=True)
+        return [(abs(taken - x) > reach).any(1).all() for x, reach in pairs]
 
     def repeats(self, x: Array, taken: Array) -> bool:
         """Whether a taken point is x, as a spreadsheet may have rounded it, or nearly so."""
@@ -262,7 +283,7 @@ class LocalSearch:
         for _ in range(budget.rounds):
             optima, heights = _best_first(optima, heights)
             Z, count = self._encode(np.vstack([expanded, optima])), len(expanded)
-            leaders = spread_out(Z, count + budget.leaders, _SAME_PLACE)[count:] - count
+            leaders = spread_out(Z, count + budget.leaders, SAME_PLACE)[count:] - count
             expanded = np.vstack([expanded, optima[leaders]])
             X, values, tried = self._hop(score, gauge, optima[leaders], heights[leaders], budget)
             seen += tried
@@ -278,7 +299,7 @@ class LocalSearch:
         if budget is THOROUGH:
             polish = Ascent(score, gauge, self.moves, _LAST_STEPS, _LAST_TOLERANCE)
             optima[:1], heights[:1] = polish(optima[:1], heights[:1], self._rng)
-        distinct = spread_out(self._encode(optima), len(optima), _SAME_PLACE)
+        distinct = spread_out(self._encode(optima), len(optima), SAME_PLACE)
         self._optima = np.vstack([optima[distinct], self._optima])[:_SAMPLE]
         return _best_first(*map(np.concatenate, zip((optima, heights), *seen, strict=True)))
 
@@ -322,8 +343,10 @@ class LocalSearch:
         return np.vstack([X, Y[rows]]), np.r_[values, scores[rows]]
 
 
-def at_held_values(taken: Taken, values: dict[int, float], moves: Moves) -> Taken:
-    """Put the values of held columns in place of their near copies.
+def at_held_values(
+    taken: Taken, values: dict[int, float], moves: Moves, near: float = _REPEAT
+) -> Taken:
+    """Put the values of held columns in place of those that are rounded copies, or so `near`.
 
     A held column has no range of its own, so `moves` are those of the space before it was held.
     """
@@ -332,7 +355,7 @@ def at_held_values(taken: Taken, values: dict[int, float], moves: Moves) -> Take
     for column, reach in enumerate(moves.slopes(point).tolist()):
         if column in values and reach:
             own, known = rows[:, [column]], rows.new_tensor([[point[column]]])
-            found = match_rows(own, known, slack=_REPEAT * reach, farthest=OF_RANGE * reach)
+            found = match_rows(own, known, slack=near * reach, farthest=OF_RANGE * reach)
             rows[found.rows >= 0, column] = point[column]
     return Taken(*map(to_array, rows.split(list(map(len, taken)))))
 

@@ -108,8 +108,9 @@ def test_a_corner_is_not_proposed_again_after_rounding(options):
     X = torch.cat([bounds, bounds.mean(0, True)]).round(decimals=3)
     function = Seeking(gp(X, X[:, :1]))
     assert torch.equal(optimize_acqf_space(function, bounds, 1, allow_repeats=True)[0], bounds[1:])
-    found = optimize_acqf_space(function, bounds, 2, seed=0, **options)[0].round(decimals=3)
-    assert len(rows(torch.cat([X, found]))) == 5
+    found = optimize_acqf_space(function, bounds, 2, seed=0, **options)[0]
+    assert torch.cdist(X / bounds[1], found / bounds[1]).min() > 0.01
+    assert torch.pdist(found / bounds[1]) > 1e-4
 
 
 @pytest.mark.parametrize("options", [{"fixed_features": {"a": 1 / 3}}, {"shared": ["a"]}])
@@ -192,6 +193,14 @@ def test_a_table_of_any_length_is_candidates(count, tmp_path):
     function = Formula(lambda X: -(X - 0.6).square().sum(-1))
     for library in (table, table.to_dict("records"), path, str(path)):
         assert optimize_acqf_space(function, library, 1)[0].tolist() == [[min(count - 1, 1)] * 2]
+
+
+def test_two_rows_of_a_tensor_that_are_no_bounds_get_the_remedy():
+    with pytest.raises(InputDataError, match=r"two candidates, pass DiscreteMeasure"):
+        optimize_acqf_space(Seeking(None), ALL[[3, 1]], 1)
+    assert torch.equal(
+        optimize_acqf_space(Seeking(None), sf.DiscreteMeasure(ALL[[3, 1]]), 1)[0][0], ALL[1]
+    )
 
 
 def test_labels_are_not_guessed_for_a_model_that_knows_only_codes():

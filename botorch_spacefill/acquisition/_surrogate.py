@@ -1,7 +1,8 @@
 """What new observations take from the variances of a surrogate."""
 
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property, reduce
+from operator import mul
 from typing import Any, Self, cast
 
 import torch
@@ -148,7 +149,7 @@ class SurrogatePrediction(_Remaining):
         return self._rule.variance
 
     def _left(self) -> Tensor:
-        if self.Z.ndim == 2 and len(self.Z) and isinstance(self._rule, _ByProducts):
+        if self.Z.ndim == 2 and len(self.Z):
             self._rule = self._rule.knowing(self.Z)
         return super()._left()
 
@@ -164,21 +165,41 @@ class _OnNodes:
         size = len(average.parts) * len(average.sample.Z) * len(nodes)
         remedy = "Lower num_samples, or use a measure with fewer points."
         check_size("The observations times the nodes and the GPs", size, MAX_NODE_ENTRIES, remedy)
-        self.average, self.weights, self.nodes = average, weights, average.project(Values(nodes))
+        self.average, self.weights, self.nodes = average, weights, average.project(_Nodes(nodes))
         self.variance = weights @ average.variances(self.nodes)
+        self._known = nodes.new_empty(0, len(nodes))
+
+    def knowing(self, Z: Tensor) -> "_OnNodes":
+        """Return the same for sets that all begin with Z, whose covariances are then found once."""
+        result = copy(self)
+        result._known = self._with_nodes(Z, self.average.project(Values(Z)))
+        return result
+
+    def _with_nodes(self, Z: Tensor, values: Projection, first: int = 0) -> Tensor:
+        """Return the `... x k x m` covariances with the nodes of each set's points from `first`."""
+        lost, gained, rows = (
+            each[..., first:, :].flatten(0, -2) for each in (values.lost, values.gained, Z)
+        )
+        cross = self.average.cross(self.nodes, values._replace(lost=lost, gained=gained), rows)
+        return cross.T.unflatten(0, (*Z.shape[:-2], Z.shape[-2] - first))
 
     def removed(self, Z: Tensor, values: Projection, factor: Tensor) -> Tensor:
-        flat = Projection(
-            values.functionals,
-            values.mean,
-            values.lost.flatten(0, -2),
-            values.gained.flatten(0, -2),
-        )
-        cross = self.average.cross(self.nodes, flat, Z.flatten(0, -2)).T.unflatten(0, Z.shape[:-1])
-        return (
-            torch.linalg.solve_triangular(factor, cross, upper=False).square().sum(-2)
-            @ self.weights
-        )
+        cross = join_rows(self._known, self._with_nodes(Z, values, len(self._known)), -2)
+        white = torch.linalg.solve_triangular(factor, cross, upper=False)
+        return white.square().sum(-2) @ self.weights
+
+
+class _Nodes(Values):
+    """Values at many fixed points, where each kernel does its own share of the work only once."""
+
+    def __init__(self, Z: Tensor) -> None:
+        super().__init__(Z)
+        self._against = cache(lambda member: [a.against(Z) for a in member.form.terms[0].atoms])
+
+    def with_points(self, member: Member, Z: Tensor) -> Tensor:
+        if Z is member.Z or not len(Z):
+            return super().with_points(member, Z)
+        return reduce(mul, (evaluate(Z)[0] for evaluate in self._against(member))).T
 
 
 class _ByProducts:

@@ -243,6 +243,19 @@ class MarginalModel(Model):
         return posteriors[0] if len(posteriors) == 1 else PosteriorList(*posteriors)
 
 
+class _Normal(MultivariateNormal):
+    """GPyTorch would raise its variances to 1e-10, whatever the outcome's units."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.clamp_min(0).expand_as(self.loc)
+
+
+class _MultitaskNormal(MultitaskMultivariateNormal, _Normal):
+    """The same for several outputs."""
+
+
 def _distribution(groups: list[Outputs], chosen: list[int] | None) -> MultivariateNormal:
     batch = common_batch([group.mean.shape[:-2] for group in groups])
     mean = torch.cat([group.mean.expand(*batch, -1, -1) for group in groups], -2)
@@ -250,16 +263,12 @@ def _distribution(groups: list[Outputs], chosen: list[int] | None) -> Multivaria
     (m, q), start, rows = mean.shape[-2:], 0, []
     chosen = list(range(m)) if chosen is None else [range(m)[index] for index in chosen]
     if len(groups) == m:
-        parts = [MultivariateNormal(mean[..., j, :], to_linear_operator(blocks[j])) for j in chosen]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else MultitaskMultivariateNormal.from_independent_mvns(parts)
-        )
+        parts = [_Normal(mean[..., j, :], to_linear_operator(blocks[j])) for j in chosen]
+        return parts[0] if len(parts) == 1 else _MultitaskNormal.from_independent_mvns(parts)
     for block in blocks:
         rows.append(pad(block, (start, m * q - (start := start + block.shape[-1]))))
     places = [j * q + i for j in chosen for i in range(q)]
     covariance = to_linear_operator(torch.cat(rows, -2)[..., places, :][..., places])
     if len(chosen) == 1:
-        return MultivariateNormal(mean[..., chosen[0], :], covariance)
-    return MultitaskMultivariateNormal(mean[..., chosen, :].mT, covariance, interleaved=False)
+        return _Normal(mean[..., chosen[0], :], covariance)
+    return _MultitaskNormal(mean[..., chosen, :].mT, covariance, interleaved=False)

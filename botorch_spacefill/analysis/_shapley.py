@@ -11,12 +11,13 @@ from .._utils.inputs import check_size
 from .._utils.progress import progress
 from .._utils.threads import quietly
 from ..measures import Measure
+from ..measures._base import REPLICATES
 from ..measures._convert import MeasureLike
 from ..quadrature._pairing import as_model, measure_for
 from ._beliefs import read_beliefs
 from ._beliefs.base import Belief
 from ._beliefs.several import Outline, check_outputs, joined_reach, q_squared_notes, side_by_side
-from ._estimate import REPLICATES, Estimate, Reach
+from ._estimate import Estimate, Reach
 from ._shares.chains import chain_effects, draw_chains, warn_of_short_tables
 from ._shares.doubt import MAX_DOUBTED_GROUPS, SHARE_WIDENING
 from ._shares.groups import Groups, GroupsLike
@@ -44,12 +45,13 @@ def shapley_effects(
     The effects sum to one. With independent inputs, each lies between the first-order and the total
     Sobol' index. An input that f ignores still gets a share if it reveals one that f uses.
 
-    They are exact where :func:`sobol_indices` is. Otherwise they are estimated from about 131,000
-    points, to about 0.01; the result is then `approximate`, and its interval includes that error.
-    Inputs are drawn given the others exactly under normal distributions and copulas, and among
-    forbidden combinations. Under constraints and mixtures they come from the nearest of 4,096
-    points, whose small bias the interval leaves out. A table of rows is taken for a sample of the
-    inputs, unless it holds at least half of all the combinations of its values.
+    They are exact where :func:`sobol_indices` is. Otherwise they are estimated from 131,000 points
+    or more; the result is then `approximate`, and its interval includes that error. Inputs are
+    drawn given the others exactly under normal distributions and copulas, and among forbidden
+    combinations. Under constraints and mixtures they come from the nearest point in each of four
+    samples. The four show how much such donors bias the effects; that bias is removed, and is also
+    added to the interval. A table of rows is taken for a sample of the inputs, unless it holds at
+    least half of all the combinations of its values.
 
     The limits are 100 inputs or groups, and 256 outputs. A leave-one-out Q² below 0.7 gets a
     warning. The members of an ensemble are pooled.
@@ -116,10 +118,10 @@ class _Chains:
         return [draw_chains(self.measure, self.groups, self.rows, index) for index in indices]
 
     def few(self, points: int) -> tuple[Tensor, Tensor]:
-        """Return the first chains of each replicate, with about so many points in all."""
+        """Return one branch of each replicate's first chains, with about so many points in all."""
         rows = power_of_two(min(points // self.length, _MOST_DRAWN_ROWS) // REPLICATES)
         X, steps = (torch.cat([each[k][:rows] for each in self.replicates]) for k in range(2))
-        return X, steps
+        return X[:, :, 0], steps
 
 
 class _Effects(NamedTuple):
@@ -130,33 +132,47 @@ class _Effects(NamedTuple):
 
 def _effects(belief: Belief, groups: Groups, chains: _Chains) -> _Effects:
     X, steps = chains.few(belief.budget())
-    own, drawn = (_shares(chain_effects(values, steps)) for values in belief.draws(X))
+    own, drawn = (_shares(chain_effects(values[..., None], steps)[0]) for values in belief.draws(X))
     changes = SHARE_WIDENING * (drawn - own)
-    if (blocks := groups.of_blocks()) is not None and groups.are_listed(belief.measure):
+    is_listed = groups.are_listed(belief.measure) and not belief.measure._samples_within()
+    if (blocks := groups.of_blocks()) is not None and is_listed:
         with quietly():  # It would warn of nodes, which are then not used.
             exact, approximate = belief.exact(groups.blocks, Division(blocks, "shapley"))
         if exact is not None and not approximate and rounding_of(exact) <= FINE_ROUNDING:
             value = belief.pooled(_shares(above_rounding(exact, belief).shapley))
             return _Effects(value, Reach.of(changes), False)
 
-    parts = _replicated(belief, chains)
+    parts, bias = _without_bias(*_replicated(belief, chains).unbind(1))
     effects, whole = parts.mean(0), parts.mean(0).sum(-1)
     # An estimate may be negative, though no effect is.
-    kept = effects.clamp_min(0) * varies(whole.clamp_min(0), belief)[..., None]
-    return _Effects(_shares(kept), Reach.of(changes, _shares(parts)), True)
+    value = _shares(effects.clamp_min(0) * varies(whole.clamp_min(0), belief)[..., None])
+    return _Effects(value, Reach(*(s.hypot(bias) for s in Reach.of(changes, _shares(parts)))), True)
+
+
+def _without_bias(unbiased: Tensor, steady: Tensor) -> tuple[Tensor, Tensor]:
+    """Combine the replicates' two estimates, and return the gap between their shares too.
+
+    The steady estimate moves toward the noisier one by the part of their gap that is not chance,
+    ``1 - |standard error of the gap|^2 / |gap|^2``. The whole gap counts as an error, since a bias
+    may hide in the rest of it.
+    """
+    gaps = _shares(unbiased) - _shares(steady)
+    chance, size = gaps.var(0).sum(-1, True) / REPLICATES, gaps.mean(0).square().sum(-1, True)
+    share = (1 - chance / size.clamp_min(1e-300)).clamp_min(0)
+    return steady.lerp(unbiased, share), gaps.mean(0)
 
 
 def _replicated(belief: Belief, chains: _Chains) -> Tensor:
-    """Return each replicate's estimate. A rough mean's is corrected on a few of the chains."""
+    """Return each replicate's two estimates. A rough mean's are corrected on a few chains."""
     X, steps = map(torch.stack, zip(*chains.replicates, strict=True))
-    rough = belief.rough_mean(X.flatten(0, 2))
+    rough = belief.rough_mean(X.flatten(0, -2))
     rows = chains.rows if rough is None else chains.rows // _CORRECTED
 
     def on(values: Tensor, rows: int) -> Tensor:
-        values = values.unflatten(-1, (REPLICATES, -1, chains.length))[..., :rows, :]
+        values = values.unflatten(-1, (REPLICATES, -1, *X.shape[2:4]))[..., :rows, :, :]
         return chain_effects(values, steps[:, :rows]).movedim(-2, 0)
 
-    means = [belief.pooled(belief.mean(points[:rows].flatten(0, 1))) for points in X]
+    means = [belief.pooled(belief.mean(points[:rows].flatten(0, -2))) for points in X]
     effects = on(torch.cat(means, -1), rows)
     return effects if rough is None else effects + on(rough, chains.rows) - on(rough, rows)
 

@@ -235,6 +235,18 @@ def test_a_mixture_beside_a_free_input():
     assert indices.first_order[0, 1].item() == pytest.approx(0.176, abs=0.01)
 
 
+def test_a_mixture_of_eight():
+    space = sf.DesignSpace([[0] * 8, [1] * 8], equality_constraints=[(range(8), [1] * 8, 1)])
+
+    def explained(k):
+        # Given k others, the first has the mean (1 - their sum) / (8 - k), and that sum is Beta.
+        return k / (7 * (8 - k))
+
+    first = sum(1 - explained(k) for k in range(8)) / 8
+    truth = BOUNDS.new_tensor([first] + [(1 - first) / 7] * 7)
+    check(sf.shapley_effects(known(lambda first, *_: first), space), truth, 0.015)
+
+
 def test_a_disc_whose_inputs_are_dependent_but_not_correlated():
     disc = sf.DesignSpace(
         [[-1, -1], [1, 1]],

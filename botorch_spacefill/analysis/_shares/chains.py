@@ -12,9 +12,12 @@ from ...measures import DiscreteMeasure, Measure
 from ...measures._support import SAMPLE_SEED
 from .conditional import MatchedBlock, NormalBlock, PairedBlock
 from .groups import Groups, input_names
+from .sampling import power_of_two
 
-_SMALL_BLOCK = 6  # Its subsets are so few that every chain can have an order of its own.
-_ORDERS = 16  # Otherwise each subset costs a search, and so many orders serve a replicate.
+# Each subset of a block's inputs costs a search. If a block has no more subsets than this, every
+# chain has its own order. Otherwise a replicate has as many orders as visit that many subsets.
+_MOST_SUBSETS, _LEAST_ORDERS = 1024, 16
+_BRANCHES = 4  # The independent completions of each point, if any of them come from donors.
 _FULL_GRID = 0.5  # Rows that fill this share of the grid of their values are no mere sample.
 _ROWS_PER_INPUT = 20
 
@@ -22,24 +25,29 @@ _ROWS_PER_INPUT = 20
 def draw_chains(
     measure: Measure, groups: Groups, rows: int, replicate: int
 ) -> tuple[Tensor, Tensor]:
-    """Return `rows x (g + 1) x d` points, and the `rows x g` step at which each group is fixed.
+    """Return `rows x (g + 1) x b x d` points, and the `rows x g` step at which each group is fixed.
 
     A chain runs from a point y to an independent point x. After k steps it has x's values in the
-    first k groups of a random order, and values drawn given those in the rest.
+    first k groups of a random order, and values drawn given those in the rest. It has b
+    branches, which share x and the order.
     """
     d, g, seed = measure.dim, len(groups.columns), substream(SAMPLE_SEED, replicate)
-    uniform = sobol(rows, 2 * d + g, seed, measure.device)
-    pairs, keys = uniform[:, : 2 * d].unflatten(1, (d, 2)), uniform[:, 2 * d :]
-    if max(map(len, groups.blocks)) > _SMALL_BLOCK:
+    parts = [measure._marginal(columns)._simplify() for columns in groups.blocks]
+    are_exact = all(part.dim == 1 or part._as_normal_scores() for part in parts)
+    ends = 2 if are_exact else 1 + _BRANCHES
+    uniform = sobol(rows, ends * d + g, seed, measure.device)
+    pairs, keys = uniform[:, : ends * d].unflatten(1, (d, ends)), uniform[:, ends * d :]
+    if 2 ** (largest := max(map(len, groups.blocks))) > _MOST_SUBSETS:
         # Each order comes with its reverse. Chance assigns them, as Sobol' rows have patterns.
-        keys = torch.cat([keys[: _ORDERS // 2], -keys[: _ORDERS // 2]])
+        half = max(power_of_two(_MOST_SUBSETS // largest), _LEAST_ORDERS) // 2
+        keys = torch.cat([keys[:half], -keys[:half]])
         places = torch.randperm(rows, generator=torch.Generator().manual_seed(seed))
         keys = keys[places.to(keys.device) % len(keys)]
     steps = keys.argsort(1).argsort(1)
     known = steps[:, None, groups.owners(steps.device)] < torch.arange(g + 1).to(steps)[:, None]
-    X = uniform.new_empty(known.shape)
-    for place, columns in enumerate(groups.blocks):
-        block = _block(measure, columns, pairs[:, columns], substream(seed, place), replicate)
+    X = uniform.new_empty(rows, g + 1, ends - 1, d)
+    for place, (part, columns) in enumerate(zip(parts, groups.blocks, strict=True)):
+        block = _block(measure, part, columns, pairs[:, columns], substream(seed, place), replicate)
         X[..., columns] = _follow(block, known[..., columns])
     return X, steps
 
@@ -47,9 +55,10 @@ def draw_chains(
 def _follow(block: PairedBlock, known: Tensor) -> Tensor:
     """Draw once for each chain and set of known columns, so that other steps leave it alone."""
     if known.shape[-1] == 1:
-        return torch.where(known, block.x[:, None], block.y[:, None])
+        return torch.where(known[..., None], block.x[:, None], block.y[:, None])
     subsets, kinds = known.flatten(0, 1).unique(dim=0, return_inverse=True)
-    X, kinds = block.x.new_empty(known.shape), kinds.view(known.shape[:2])
+    kinds = kinds.view(known.shape[:2])
+    X = block.x.new_empty(*kinds.shape, *block.y.shape[1:])
     for kind, subset in enumerate(subsets):
         rows, steps = (kinds == kind).nonzero(as_tuple=True)
         distinct, places = rows.unique_consecutive(return_inverse=True)
@@ -58,11 +67,10 @@ def _follow(block: PairedBlock, known: Tensor) -> Tensor:
 
 
 def _block(
-    measure: Measure, columns: list[int], uniform: Tensor, seed: int, replicate: int
+    measure: Measure, part: Measure, columns: list[int], uniform: Tensor, seed: int, replicate: int
 ) -> PairedBlock:
-    part = measure._marginal(columns)._simplify()
     if len(columns) == 1:
-        return PairedBlock(part, uniform)
+        return PairedBlock(part._replicate(replicate), uniform)
     if (scores := part._as_normal_scores()) is not None:
         return NormalBlock(*scores, uniform)
     description, table = measure._description.select(columns), _sampled_table(measure, columns)
@@ -78,6 +86,7 @@ def _sampled_table(measure: Measure, columns: list[int]) -> DiscreteMeasure | No
     points, weights = table.points[table.weights > 0], table.weights[table.weights > 0]
     grid = math.prod(len(column.unique()) for column in points.unbind(1))
     is_sample = len(points.unique(dim=0)) / grid < _FULL_GRID
+    is_sample |= bool(table._samples_within())
     return DiscreteMeasure(points.double(), weights) if is_sample else None
 
 
@@ -95,11 +104,21 @@ def warn_of_short_tables(measure: Measure, groups: Groups) -> None:
 
 
 def chain_effects(values: Tensor, steps: Tensor) -> Tensor:
-    """Return the `... x g` parts of the variance, from `... x rows x (g + 1)` values on chains.
+    """Return two `... x g` estimates of the parts of the variance, along a new first dimension.
 
-    Half the squared gap from the chain's end estimates the variance that is still open,
-    ``E Var(f | known)``. Each group is credited with the drop at its own step.
+    The `... x rows x (g + 1) x b` values are on chains. Each group is credited with the drop, at
+    its own step, in the variance that is still open, ``v = E Var(f | known)``. With e_i the gap
+    between branch i and the chain's end, v is estimated by::
+
+        unbiased = mean over i != j of e_i e_j        steady = mean over i of e_i^2 / 2
+
+    Both are right if the branches are exact draws, and the second has less noise. A donor's
+    mismatch adds half its square to the second, but cancels in the first, as far as it differs
+    between the branches. With one branch, both are the second.
     """
-    still_open = (values - values[..., -1:]).square() / 2
-    drops = -still_open.diff(dim=-1)
+    gaps, b = values - values[..., -1:, :], values.shape[-1]
+    squares = gaps.square().sum(-1)
+    steady = squares / (2 * b)
+    unbiased = (gaps.sum(-1).square() - squares) / (b * (b - 1)) if b > 1 else steady
+    drops = -torch.stack([unbiased, steady]).diff(dim=-1)
     return drops.gather(-1, steps.expand_as(drops)).mean(-2)

@@ -8,10 +8,10 @@ from torch import Tensor
 from ..._tables.description import Description
 from ..._utils.random import substream
 from ...measures import DiscreteMeasure, Measure
-from .._estimate import REPLICATES
-from .sampling import two_samples
+from ...measures._base import REPLICATES
+from .sampling import samples_of
 
-_DONORS, _COSTLY_DONORS = 4096, 512
+_DONORS, _COSTLY_DONORS = 1024, 256  # In the pool of each branch.
 _BLOCK_ENTRIES = 2**20
 _MOST_INDICATORS = 64  # Rarer categories are not told apart.
 _NEGLIGIBLE = 1e-9  # The variance of a feature that is constant, or follows from the others.
@@ -21,15 +21,19 @@ _IN_ANY_FEATURE, _IN_A_TIE = 1e-4, 1e-7
 
 
 class PairedBlock:
-    """Pairs of independent points x and y of a block. It serves as it is for a single input."""
+    """Points x of a block, each with an independent point y for each of b branches.
+
+    It serves as it is for a single input.
+    """
 
     def __init__(self, measure: Measure, uniform: Tensor) -> None:
-        self.x, self.y = two_samples(measure, uniform).unbind(1)
+        points = samples_of(measure, uniform)
+        self.x, self.y = points[:, :1], points[:, 1:]  # rows x 1 x k, and rows x b x k
 
     def given(self, rows: Tensor, known: Tensor) -> Tensor:
-        """Return points that share the `known` columns with these rows of x, and nothing more."""
+        """Return `rows x b x k` points that share the `known` columns with x, and nothing more."""
         if known.all() or not known.any():
-            return self._raw((self.x if known.all() else self.y)[rows])
+            return self._raw((self.x.expand_as(self.y) if known.all() else self.y)[rows])
         return self._raw(self._completed(rows, known))
 
     def _completed(self, rows: Tensor, known: Tensor) -> Tensor:
@@ -51,11 +55,11 @@ class NormalBlock(PairedBlock):
     def _completed(self, rows: Tensor, known: Tensor) -> Tensor:
         x, y, joint = self.x[rows], self.y[rows], self._correlation[known]
         slopes = torch.linalg.pinv(joint[:, known], rtol=_NEGLIGIBLE, hermitian=True) @ joint
-        shift = ((x - y) / self._deviations)[:, known] @ slopes * self._deviations
+        shift = ((x - y) / self._deviations)[..., known] @ slopes * self._deviations
         return torch.where(known, x, y + shift)
 
     def _raw(self, points: Tensor) -> Tensor:
-        return self._to_raw(points)
+        return self._to_raw(points.flatten(0, 1)).view_as(points)
 
 
 class MatchedBlock(PairedBlock):
@@ -64,7 +68,8 @@ class MatchedBlock(PairedBlock):
     What they say is measured by the canonical correlations r between features of the two sets of
     columns, and a direction weighs ``r^2 / (1 - r^2)`` in the distance. A linear regression closes
     the gap that is left, and so keeps linear equalities. This is exact where a donor matches
-    exactly, as among a few levels, and otherwise an approximation.
+    exactly, as among a few levels, and otherwise an approximation. Each branch has a pool of donors
+    of its own, so that their mismatches are independent.
 
     Args:
         table: The block's own rows, if they are a sample of something. Each replicate then starts
@@ -81,18 +86,23 @@ class MatchedBlock(PairedBlock):
         replicate: int,
     ) -> None:
         super().__init__(measure, uniform)
-        count = _COSTLY_DONORS if measure._is_costly() else _DONORS
-        self.donors = measure._sample(count, substream(seed, 0))
+        size, branches = _COSTLY_DONORS if measure._is_costly() else _DONORS, self.y.shape[1]
+        count, self.identities = branches * size, None
+        # Each pool has its own seed, since the runs of one Sobol' sample depend on each other.
+        pools = (
+            measure if table is None else _share_of(table, k, branches, seed)
+            for k in range(branches)
+        )
+        self.donors = torch.cat([p._sample(size, substream(seed, k)) for k, p in enumerate(pools)])
+        if table is not None:
+            self.x = _share_of(table, replicate, REPLICATES, 0)._quantile(uniform[..., 0])[:, None]
+            ids = torch.cat([self.x[:, 0], self.donors]).unique(dim=0, return_inverse=True)[1]
+            self.identities = ids.split([len(self.x), count])
         generator = torch.Generator().manual_seed(seed)
         self.ties, self.own_ties = (
             torch.rand(len(each), generator=generator, dtype=each.dtype).to(each.device)
             for each in (self.donors, self.x)
         )
-        self.identities = None
-        if table is not None:
-            self.x = _share_of(table, replicate)._quantile(uniform[..., 0])
-            ids = torch.cat([self.x, self.donors]).unique(dim=0, return_inverse=True)[1]
-            self.identities = ids.split([len(self.x), count])
         self.distinct = len(self.donors.unique(dim=0)) if table is not None else count
         self.ends = self.donors.aminmax(dim=0)
         columns = description.columns
@@ -102,7 +112,7 @@ class MatchedBlock(PairedBlock):
         self.is_smooth = self.x.new_tensor(smooth).bool()
         self.is_optional = self.x.new_tensor([c.optional for c in columns]).bool()
         features, self.owners, self.is_linear = _features(
-            torch.cat([self.x, self.donors]), description
+            torch.cat([self.x[:, 0], self.donors]), description
         )
         deviations, means = torch.std_mean(features[len(self.x) :], 0)
         features = (features - means) / deviations.where(deviations > 0, 1.0)
@@ -134,14 +144,16 @@ class MatchedBlock(PairedBlock):
             distances = torch.addmm(lengths, own, donors.T, alpha=-2)
             if self.identities is not None:
                 distances[self.identities[0][part, None] == self.identities[1]] = torch.inf
-            found.append(distances.min(1).indices)
-        return torch.cat(found)
+            found.append(distances.unflatten(1, (self.y.shape[1], -1)).min(-1).indices)
+        return torch.cat(found) + torch.arange(0, len(donors), len(donors) // self.y.shape[1]).to(
+            rows
+        )
 
     def _completed(self, rows: Tensor, known: Tensor) -> Tensor:
         nearest = self._nearest(rows, known[self.owners])
         linear, donors = known[self.owners] & self.is_linear, self.donors[nearest]
         whitening = self._whitening(linear)
-        gaps = (self.own[rows] - self.features[nearest])[:, linear]
+        gaps = (self.own[rows, None] - self.features[nearest])[..., linear]
         moved = (donors + gaps @ whitening @ whitening.T @ self.with_columns[linear]).clamp(
             *self.ends
         )
@@ -149,9 +161,11 @@ class MatchedBlock(PairedBlock):
         return torch.where(known, self.x[rows], moved.where(can_move, donors))
 
 
-def _share_of(table: DiscreteMeasure, replicate: int) -> DiscreteMeasure:
-    order = torch.randperm(len(table.points), generator=torch.Generator().manual_seed(0))
-    rows = order[replicate % len(order) :: REPLICATES].to(table.device)
+def _share_of(table: DiscreteMeasure, index: int, count: int, seed: int) -> DiscreteMeasure:
+    """Return one of `count` random parts of a table. Equal rows are in the same part."""
+    distinct, ids = table.points.unique(dim=0, return_inverse=True)
+    order = torch.randperm(len(distinct), generator=torch.Generator().manual_seed(seed))
+    rows = order.to(ids)[ids] % count == index % len(distinct)
     return DiscreteMeasure(table.points[rows], table.weights[rows])
 
 

@@ -33,9 +33,9 @@ def sample_rows(d: int, num_samples: int | None) -> int:
     return rows
 
 
-def two_samples(part: Measure, uniform: Tensor) -> Tensor:
-    """Map `rows x k x 2` uniform numbers to `rows x 2 x k` points of a block's measure."""
-    return part._quantile(uniform.mT.flatten(0, 1)).unflatten(0, (-1, 2))
+def samples_of(part: Measure, uniform: Tensor) -> Tensor:
+    """Map `rows x k x s` uniform numbers to `rows x s x k` points of a block's measure."""
+    return part._quantile(uniform.mT.flatten(0, 1)).unflatten(0, (len(uniform), -1))
 
 
 class Swaps:
@@ -52,7 +52,7 @@ class Swaps:
         for block in groups.blocks:
             part = measure._marginal(block)._simplify()
             parts = [part._replicate(k) for k in range(runs)] if runs > 1 else [part]
-            pairs = map(two_samples, parts, uniform[:, block].chunk(runs))
+            pairs = map(samples_of, parts, uniform[:, block].chunk(runs))
             self.both[..., block] = torch.cat(list(pairs))
 
     def _swapped(self, group: list[int]) -> Tensor:

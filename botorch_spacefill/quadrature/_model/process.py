@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.kernels.categorical import CategoricalKernel
 from botorch.models.transforms.input import BatchBroadcastedInputTransform
 from botorch.models.transforms.outcome import Standardize
@@ -240,6 +240,11 @@ class Process:
                 columns = slice(None) if self.num_outputs > 1 else 0
                 shift = shift + scale * step.means[..., 0, columns]
                 scale = scale * step.stdvs[..., 0, columns]
+        if not (shift.isfinite().all() and scale.isfinite().all()):
+            raise InputDataError(
+                f"The model's Standardize has overflowed {self.dtype}, so its posterior is NaN. "
+                "Build the model from float64 tensors, or rescale the outcomes."
+            )
         return shift, scale
 
     def by_output(self, values: Tensor) -> Tensor:

@@ -104,8 +104,9 @@ class Overlaps:
         fixed, fresh = weighted.flatten(1, 2).split(
             [self._weights.shape[1], nodes.values.shape[1]], -1
         )
-        cross = torch.baddbmm(fixed @ self._on_nodes.mT, fresh, self._known_at(nodes).mT)
-        cross = (shares @ reduce(mul, cross).view(t, -1)).view(sets, q, -1).mT
+        columns = zip(fixed, self._on_nodes, fresh, self._known_at(nodes), strict=True)
+        cross = reduce(mul, (torch.addmm(a @ A.T, b, B.T) for a, A, b, B in columns))
+        cross = (shares @ cross.view(t, -1)).view(sets, q, -1).mT
         left, right = (
             each.view(d, t, sets, q, -1).transpose(1, 2).flatten(2, 3) for each in (weighted, new)
         )

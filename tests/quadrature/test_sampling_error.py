@@ -62,6 +62,7 @@ def test_a_surrogate_on_a_mixture_of_six():
     check(found.mean, found.variance, 10 / 6 + 5 / 42, 0.005)
 
 
+@pytest.mark.sweep(1, 2, 3, 4)
 @pytest.mark.parametrize("kind", ["surrogate", "RBF", "opaque", "function"])
 @pytest.mark.parametrize("is_discretized", [False, True])
 def test_any_model_on_a_triangle_or_on_a_sample_of_it(kind, is_discretized):
@@ -104,6 +105,7 @@ def test_an_average_over_constrained_conditions(kind):
         assert torch.equal(pickle.loads(pickle.dumps(average)).posterior(x).mean, found.mean)
 
 
+@pytest.mark.sweep(1, 2)
 @pytest.mark.parametrize("trend", ["constant", "linear"])
 @pytest.mark.parametrize("size", [None, 64])
 def test_the_variance_of_a_rule_covers_its_true_error(trend, size):

@@ -1,22 +1,29 @@
 """All the points of a space: its forbidden combinations beside its other constraints."""
 
 import math
+import warnings
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from botorch.exceptions.errors import InfeasibilityError
+from botorch.exceptions.warnings import SamplingWarning
 
+from .._tables.cells import some
 from .._utils.groups import connected
 from .._utils.inputs import Array
-from .._utils.random import sobol
+from .._utils.random import sobol, substream
 from ._columns import Columns, positions
 from ._feasible import FeasibleSet
 from ._forbidden import Entry, Forbidden
 from ._linear import LinearConstraints
+from ._lost_levels import level_lost_to_function
 from ._nonlinear import NonlinearConstraint, NonlinearTest, UserTensors
 from ._optional.patterns import Cardinality
 from ._optional.slices import Slices
 from ._polytope import most_listed
+from ._subspace import Subspace
+from ._switches import MOST_PARTS, Switched, TooManyPartsError, lies_in, split_at_switches
 
 
 class Combinations(NamedTuple):
@@ -31,6 +38,9 @@ class AllowedSet:
 
     Columns that only forbidden combinations tie together are listed, group by group, and drawn from
     that list as one column's levels would be. Any other entry is tested as a nonlinear constraint.
+
+    Blocks of columns that no constraint ties together are independent. Each is sampled by itself,
+    so that what makes one hard to sample cannot bias another.
 
     Attributes:
         functions: The nonlinear constraints alone.
@@ -60,9 +70,8 @@ class AllowedSet:
             if taken[group].any() or not self._list(group, own_entries):
                 tested += own_entries
 
-        nonlinear = NonlinearTest(
-            functions, user, columns.lower, Forbidden(tested) if tested else None
-        )
+        self._whole = Subspace(columns, linear, cardinalities, functions, tested, user)
+        nonlinear = self._whole.nonlinear
         self.functions = NonlinearTest(functions, user, columns.lower)
         self._rest: FeasibleSet | Slices
         if columns.optional.any():
@@ -99,9 +108,83 @@ class AllowedSet:
         )
         return True
 
+    @cached_property
+    def _constrained_blocks(self) -> list[list[int]]:
+        """The blocks that have constraints, apart from the groups that are listed."""
+        return [b for b in self.blocks() if self.tied[b[0]] and tuple(b) not in self._groups]
+
+    @cached_property
+    def _switches(self) -> tuple[dict[int, tuple[list[int], Switched]], list[int]]:
+        """The columns and parts of the blocks with switches, and the switches that are too many."""
+        switched, unserved = {}, []
+        for block in self._constrained_blocks:
+            chosen, space = self._whole.take(block)
+            try:
+                if (parts := split_at_switches(space)) is not None:
+                    switched[block[0]] = chosen, parts
+            except TooManyPartsError as error:
+                unserved += [chosen[j] for j in error.switches]
+        return switched, unserved
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether some levels have less volume than others by a dimension, and yet occur."""
+        return bool(self._switches[0])
+
+    @cached_property
+    def lost_levels(self) -> str | None:
+        """The cause and the remedy, if some feasible level can never be sampled."""
+        description = self.user.description
+        assert description is not None
+        if switches := self._switches[1]:
+            return (
+                f"Some levels of {some(switches, 6, description.title)} would never occur: the "
+                "constraints allow them but leave them no volume, and these switches have more "
+                f'than {MOST_PARTS} feasible settings. For an input that is "zero or within a '
+                'range", drop its switch and list the input in optional_dims. To limit how many '
+                "are on, use cardinality_constraints."
+            )
+        if (lost := level_lost_to_function(self._whole)) is None:
+            return None
+        return (
+            f"Level {description[lost.column].show(lost.level)} of column "
+            f"{description.title(lost.column)} would never occur: {lost.name} allows it only at "
+            f"one value of {some(lost.pinned, 6, description.title)}, which has no volume. If that "
+            "value is zero, list those columns in optional_dims. Or state the rule in "
+            "inequality_constraints, as in x <= 10 b."
+        )
+
+    @cached_property
+    def _samplers(self) -> list[tuple[list[int], FeasibleSet | Slices | Switched]]:
+        """Independent groups of columns, each with a sampler."""
+        rest, switched, blocks = self._rest, self._switches[0], self._constrained_blocks
+        free = self.columns.varying.copy()
+        free[[column for block in blocks for column in block]] = False
+        optional = (free & self.columns.optional).any()
+        # One Sobol' sample of all the columns is more even than one for each block.
+        if not switched and (
+            len(blocks) + optional < 2 or (isinstance(rest, FeasibleSet) and rest.is_exact)
+        ):
+            return [(list(range(self.columns.dim)), rest)]
+        samplers: list[tuple[list[int], FeasibleSet | Slices | Switched]] = [*switched.values()]
+        for block in [*blocks, positions(free)]:
+            if block and block[0] not in switched:
+                chosen, space = self._whole.take(block)
+                samplers.append((chosen, space.feasible()))
+        return samplers
+
     @property
     def freedom(self) -> int:
+        if self.has_switches:
+            return sum(sampler.freedom for _, sampler in self._samplers)
         return self._rest.freedom
+
+    def pinned(self, X: Array) -> Array:
+        """Return which entries of feasible points a switch holds at one value."""
+        pinned = np.zeros(X.shape, dtype=bool)
+        for chosen, parts in self._switches[0].values():
+            pinned[:, chosen] = parts.pinned(X[:, chosen])
+        return pinned
 
     @property
     def is_costly(self) -> bool:
@@ -111,9 +194,6 @@ class AllowedSet:
         """Partition the columns into groups that no constraint ties together."""
         varying = self.columns.varying
         return connected([[j for j in link if varying[j]] for link in self._links], len(varying))
-
-    def level_without_volume(self) -> tuple[int, float] | None:
-        return self._rest.level_without_volume() if isinstance(self._rest, FeasibleSet) else None
 
     def tables(self) -> dict[tuple[int, ...], Combinations] | None:
         """Return the list of each group of tied columns; None unless every one has a list."""
@@ -127,8 +207,15 @@ class AllowedSet:
 
     def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         allowed = self._allows(X)
-        allowed[allowed] = self._rest.satisfied(X[allowed], strict, given)
-        return allowed
+        met = allowed.copy()
+        met[allowed] = self._rest.satisfied(X[allowed], strict, given)
+        # Where a switch turns inequalities into an equality, they hold only to rounding.
+        if self.has_switches and (failed := allowed & ~met).any():
+            tests = [
+                lies_in(part, X[failed][:, own], strict, given) for own, part in self._samplers
+            ]
+            met[failed] = np.all(tests, axis=0)
+        return met
 
     def _allows(self, X: Array) -> Array:
         if self._forbidden is None:
@@ -144,7 +231,13 @@ class AllowedSet:
         return (X, weights / weights.sum()) if len(X) <= limit else None
 
     def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
-        X = self._rest.sample(n, seed, frugal)
+        if (fault := self.lost_levels) is not None:  # Only a stored space gets this far.
+            warnings.warn(fault, SamplingWarning, stacklevel=4)
+        X = self.user.round(np.tile(self.columns.lower, (n, 1)))
+        for index, (chosen, sampler) in enumerate(self._samplers):
+            own = sampler.sample(n, substream(seed, index) if index else seed, frugal)
+            # Two Sobol' samples follow each other whatever their seeds, unless one is shuffled.
+            X[:, chosen] = np.random.default_rng([seed, index]).permutation(own) if index else own
         if self._groups:
             # These are the numbers behind X, if nothing was rejected. Otherwise the two would be
             # out of step, and follow each other unless one is shuffled.

@@ -87,7 +87,7 @@ class Columns:
         """Hold a column at one value. An optional one is then always absent, or always present."""
         stated = as_tensor(value, name)
         if self.optional[column] and stated.numel() == 1 and stated == 0:
-            self._leave_out(column)
+            self.leave_out(column)
             return
         self.optional[column] = False
         values = self._values(value, name, column, dtype)
@@ -142,18 +142,34 @@ class Columns:
         self.lower[column], self.upper[column] = lower, upper
         return lower <= upper
 
-    def _leave_out(self, column: int) -> None:
+    def leave_out(self, column: int) -> None:
         self.lower[column] = self.upper[column] = 0.0
         self.log[column] = self.categorical[column] = self.optional[column] = False
         self.levels.pop(column, None)
         self.weights.pop(column, None)
 
-    def only(self, present: Array) -> "Columns":
-        """Return a copy without optional columns: these are present, and the others are zero."""
+    def copy(self) -> "Columns":
+        """Return a copy that can be narrowed by itself."""
         twin = copy.copy(self)
         vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def take(self, chosen: list[int]) -> "Columns":
+        """Return a copy with only these columns, numbered from zero."""
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, dict):
+                setattr(twin, name, {i: value[j] for i, j in enumerate(chosen) if j in value})
+            elif isinstance(value, np.ndarray):
+                setattr(twin, name, value[..., chosen])
+        twin.dim = len(chosen)
+        return twin
+
+    def only(self, present: Array) -> "Columns":
+        """Return a copy without optional columns: these are present, and the others are zero."""
+        twin = self.copy()
         for column in positions(~present):
-            twin._leave_out(column)
+            twin.leave_out(column)
         twin.optional[:] = False
         return twin
 

@@ -3,12 +3,10 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from itertools import count
 
 import numpy as np
-from botorch.exceptions.errors import InfeasibilityError
 from scipy.spatial.distance import cdist
 
 from .._utils.inputs import Array
@@ -29,7 +27,6 @@ _FRUGAL_TRIAL, _FRUGAL_ACCEPTANCE = 512, 1 / 32
 # times as far from the chains as the chains do from them.
 _SCOUTS, _MISSED = 48, 1.25
 _SEARCHES, _SEARCH_CALLS = 288, 400  # The searches in a batch, and the calls that each may make.
-_MOST_SUSPECTS = 16  # Columns to check for a level without volume. Each takes linear programmes.
 _BARREN = 4  # After more batches in a row without a point, rounding is taken to ruin them all.
 
 
@@ -64,23 +61,6 @@ class FeasibleSet:
     def freedom(self) -> int:
         pivots = 0 if self.polytope is None else len(self.polytope.pivots)
         return int(self.columns.continuous.sum()) - pivots
-
-    def level_without_volume(self) -> tuple[int, float] | None:
-        """Return a column and a level that the linear constraints allow but leave no room, if any.
-
-        The region is convex, so only a column's first and last levels can be such.
-        """
-        columns, used = self.columns, self.linear.matrix != 0
-        suspects = used[used[:, columns.continuous].any(1)].any(0) & columns.discrete
-        for column in positions(suspects)[:_MOST_SUSPECTS]:
-            for level in columns.levels[column][[0, -1]]:
-                held = copy.deepcopy(columns)
-                held.narrow(column, level, level)
-                with suppress(InfeasibilityError):
-                    part = narrowed(held, self.linear, self.nonlinear, self.user)
-                    if part.freedom < self.freedom:
-                        return column, float(level)
-        return None
 
     def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         """Test points against the constraints; see `SpaceView.contains`."""
@@ -147,8 +127,15 @@ class FeasibleSet:
                     )
         return self.user.round(X)
 
-    def _batches(self, polytope: Polytope, seed: int, frugal: bool) -> Iterator[Array]:
-        """Yield feasible points: by rejection while that pays, and from chains otherwise."""
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether a list or rejection serves, so that a sample needs no chains."""
+        if self.polytope is None or self.listing is not None:
+            return True
+        return next(self._by_rejection(self.polytope, substream(0, 0), False), None) is not None
+
+    def _by_rejection(self, polytope: Polytope, seed: int, frugal: bool) -> Iterator[Array]:
+        """Yield feasible points without end, or none at all if rejection does not pay."""
         least = _FRUGAL_ACCEPTANCE if frugal else _LEAST_ACCEPTANCE
         # A log-scaled pivot has a density of its own, which rejection would not see.
         trials = () if self.columns.log[polytope.pivots].any() else self._trials(seed, frugal)
@@ -159,6 +146,10 @@ class FeasibleSet:
             if batch == 0 and len(accepted) < least * len(X):
                 break
             yield accepted
+
+    def _batches(self, polytope: Polytope, seed: int, frugal: bool) -> Iterator[Array]:
+        """Yield feasible points: by rejection if that pays, and from chains otherwise."""
+        yield from self._by_rejection(polytope, seed, frugal)
         rng = np.random.default_rng(seed)
         while frugal and self._chains_clump:
             yield self._search(_SEARCHES, rng)[0]

@@ -1,5 +1,6 @@
 """Linear constraints in BoTorch's format: reading them, and narrowing columns by them."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -107,9 +108,15 @@ class LinearConstraints:
         terms = self.matrix * worst
         term_errors, rhs_errors = self._rounding(slice(None), worst)
         kept = terms.sum(1) < self.rhs - term_errors.sum(1) - rhs_errors
-        self.errors = self.errors[kept]
-        self.matrix, self.rhs, self.equal = self.matrix[kept], self.rhs[kept], self.equal[kept]
-        self.names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
+        vars(self).update(vars(self.take(kept, list(range(columns.dim)))))
+
+    def take(self, rows: Array, chosen: list[int]) -> "LinearConstraints":
+        """Return a copy with a mask of the rows, and with only these columns."""
+        twin = copy.copy(self)
+        twin.matrix, twin.errors = self.matrix[rows][:, chosen], self.errors[rows][:, [*chosen, -1]]
+        twin.rhs, twin.equal = self.rhs[rows], self.equal[rows]
+        twin.names = [name for name, keep in zip(self.names, rows, strict=True) if keep]
+        return twin
 
     def _rounding(self, rows: int | slice, x: Array) -> tuple[Array, Array]:
         """Return what each term ``a_j x_j`` of some rows may be off by, and what b may."""

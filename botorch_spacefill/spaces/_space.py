@@ -1,15 +1,13 @@
 """The uniform measure on a feasible set."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.exceptions.errors import InfeasibilityError
-from botorch.exceptions.warnings import UserInputWarning
+from botorch.exceptions.errors import InfeasibilityError, UnsupportedError
 from torch import Tensor, distributions
 
 from .._tables.bounds import bounds_precision, read_bounds
@@ -41,8 +39,9 @@ class DesignSpace(Measure):
     """A box with levels, categories, log scales and constraints; as a measure, uniform on it.
 
     Describe the columns by a mapping from their names, or by bounds and positions. A value in the
-    mapping is two numbers for a range; three or more, a set or a ``range`` for ordered levels; or a
-    list with text, booleans or None for categories, whose codes are 0, 1, ... in that order. One
+    mapping is a tuple of two numbers for a range; three or more numbers, a set or a ``range`` for
+    ordered levels; or a list with text, booleans or None for categories, whose codes are 0, 1, ...
+    in that order. A list of two numbers could mean a range or two levels, and is refused. One
     number or label is a fixed column. Wherever a position or a code is taken, so is a name or a
     label. Points are tensors of numbers and codes; ``to_table`` and ``from_table`` convert them.
 
@@ -50,8 +49,8 @@ class DesignSpace(Measure):
     logarithm if log-scaled, and levels are equally likely. Log-scaled levels are weighted by
     their spacing in the logarithm, so 8, 16, 32 are still equally likely while the integers up
     to 1000 are close to log-uniform. The space is that distribution given the constraints. A
-    level whose slice of the region has no volume, while others have some, never occurs, and a
-    warning says so.
+    level that the linear constraints allow but leave no volume, as b = 0 under ``x <= 10 b``, keeps
+    the share that it had before them; its column is called a switch.
 
     An optional column is exactly zero (absent) or within its bounds (present). Every allowed
     pattern of present columns that has a feasible point is equally likely, and within a pattern
@@ -66,7 +65,8 @@ class DesignSpace(Measure):
     of the coarsest count as equal. They are constants, and a gradient for them is refused.
 
     Limits: 10,000 columns, of which constraints may couple 256 (a nonlinear one couples all
-    that vary); 2,000 constraints of each kind; 1,000,000 levels a column; 2,000 categories.
+    that vary); 2,000 constraints of each kind; 1,000,000 levels a column; 2,000 categories; 256
+    feasible settings of the switches that constraints tie together.
 
     Args:
         bounds: The mapping, or ``2 x d`` lower and upper bounds. Points take the dtype and device
@@ -93,6 +93,8 @@ class DesignSpace(Measure):
     Raises:
         InfeasibilityError: If the linear constraints leave nothing. What only a search can show
             (nonlinear constraints, levels that do not add up) is raised when points are drawn.
+        UnsupportedError: If some feasible level could never occur, because the switches have too
+            many settings or a nonlinear constraint leaves it no volume.
 
     Example:
         >>> from botorch_spacefill import DesignSpace
@@ -158,7 +160,8 @@ class DesignSpace(Measure):
         entries = read_forbidden(forbidden, self._description, self._columns, optional)
         self._statement = Statement.of(self._linear, self._cardinalities, entries, only)
         self._narrow()
-        self._warn_of_lost_level()
+        if (fault := self._feasible.lost_levels) is not None:
+            raise UnsupportedError(fault)
 
     def contains(self, X: TensorLike) -> Tensor:
         """Return whether each of ``batch x n x d`` points, or each row of a table, is in the space.
@@ -219,20 +222,6 @@ class DesignSpace(Measure):
             check_counts(self._columns, self._cardinalities)
             self._cardinalities = []
             self._linear.narrow(self._columns)
-
-    def _warn_of_lost_level(self) -> None:
-        if (lost := self._feasible.level_without_volume()) is not None:
-            column, level = lost
-            warnings.warn(
-                f"Level {self._description[column].show(level)} of column "
-                f"{self._description.title(column)} will never occur: the constraints allow it, "
-                "but "
-                'leave it no volume. For an input that is "zero or within a range", use '
-                "optional_dims in place of a switch. Otherwise draw a second design with "
-                "fixed_features at that level.",
-                UserInputWarning,
-                stacklevel=3,
-            )
 
     def _describe(self) -> Description:
         return describe(Description.unnamed(self.dim), self._columns, self._columns.levels)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from botorch.exceptions import InputDataError
 from botorch.exceptions.errors import InfeasibilityError
-from botorch.exceptions.warnings import SamplingWarning, UserInputWarning
+from botorch.exceptions.warnings import SamplingWarning
 from botorch.models import SingleTaskGP
 from scipy import stats
 
@@ -241,12 +241,3 @@ def test_a_seed_fixes_the_sample_whatever_came_before_and_through_a_pickle():
 def test_contradictions_are_refused_by_name(options, error, message):
     with pytest.raises(error, match=message):
         DesignSpace(box(4, 0.1, 0.4), **options).sample(1, seed=0)
-
-
-def test_a_switch_whose_off_has_no_volume_points_to_optional_dims():
-    between = [([0, 1], [1, -3], 0), ([0, 1], [-1, 5], 0)]
-    with pytest.warns(UserInputWarning, match="Level 0 of column 1.*optional_dims"):
-        DesignSpace([[0, 0], [5, 1]], discrete_dims={1: [0, 1]}, inequality_constraints=between)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        DesignSpace([[0, 0], [5, 1]], discrete_dims={1: [0, 1]}, inequality_constraints=between[:1])

@@ -28,9 +28,9 @@ def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor, effort: fl
     the second subspace keep projections from clumping, which wastes points when few inputs matter.
     """
     n, moving = len(X), space.coordinates_of(space.continuous)
-    absent = space.absent(X)
+    pinned = space.pinned(X)
     subspaces, normals = _subspaces(space, moving), _normals(pool.reference, moving)
-    project = _projection(normals, ~absent[:, space.continuous])
+    project = _projection(normals, ~pinned[:, space.continuous])
     quantiles = pool.reference[:, moving].sort(0).values
     weights = torch.cat([X.new_ones(n), pool.baseline_weights(baseline, n)])
     weights /= weights.sum()
@@ -53,7 +53,7 @@ def polish(space: SpaceView, pool: Pool, X: Tensor, baseline: Tensor, effort: fl
         # Far outside the bounds, a log scale would overflow.
         decoded = space.round(space.decode(new_unit.clamp(-1, 2)))
         new_X[:, space.continuous] = decoded[:, space.continuous]
-        new_X[absent] = 0.0
+        new_X[pinned] = X[pinned]
         feasible = space.contains(new_X, strict=True)
         velocity[~feasible] = 0.0
         features[:n, moving] += velocity

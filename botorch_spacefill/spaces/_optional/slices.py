@@ -150,6 +150,15 @@ class Slices:
                 X, tried = np.concatenate([X, points[~failed]])[:n], tried + len(present)
                 bar.update(len(X) - bar.n)
         X = X if len(X) == n else self._stretch(X, n, tried, search)
+        if not search.has_mixed:
+            warnings.warn(
+                "The Markov chains that sample this space did not mix: they ended near their "
+                "earlier points. The points are feasible but not uniform, so designs may be uneven "
+                "and integrals biased. State a thin region by linear constraints if you can, or "
+                "list candidates and use select_subset.",
+                SamplingWarning,
+                stacklevel=5,
+            )
         if (free := self.columns.varying & ~self.coupled).any():
             uniform = sobol(n, self.columns.dim, draw_seed(rng)).numpy()
             values = self.user.round(self.columns.quantile(uniform))

@@ -124,6 +124,7 @@ class ProductView(SpaceView):
             setattr(
                 self, kind, [span[j] for part, span in self._each() for j in getattr(part, kind)]
             )
+        self.has_switches = any(part.has_switches for part in self._parts)
         self.is_nonlinear = any(part.is_nonlinear for part in self._parts)
 
     def _each(self) -> list[tuple[SpaceView, range]]:
@@ -174,6 +175,9 @@ class ProductView(SpaceView):
 
     def absent(self, X: Tensor) -> Tensor:
         return self._joined(lambda part, own: part.absent(own), X)
+
+    def pinned(self, X: Tensor) -> Tensor:
+        return self._joined(lambda part, own: part.pinned(own), X)
 
     def encode(self, X: Tensor) -> Tensor:
         return self._joined(lambda part, own: part.encode(own), X)

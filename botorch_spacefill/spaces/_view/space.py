@@ -33,6 +33,7 @@ class SpaceView:
         categorical: Those that have categories, even if only one is left.
         is_box: Whether all that vary are continuous, and no constraint applies.
         is_nonlinear: Whether it has a nonlinear constraint, or forbidden combinations.
+        has_switches: Whether some levels occur although the constraints leave them no volume.
         is_product: Whether it stands for another measure than a `DesignSpace`.
     """
 
@@ -48,13 +49,14 @@ class SpaceView:
         self.tied = positions(space._feasible.tied)
         self.in_formulas = positions(space._feasible.in_formulas)
         self.categorical = positions(self._columns.categorical)
-        self.is_box = space._is_box
+        self.is_box, self.has_switches = space._is_box, space._feasible.has_switches
         self.is_nonlinear = bool(space._nonlinear or space._statement.forbidden)
 
     @property
     def has_room(self) -> bool:
         """Whether the equalities leave some continuous column free to move."""
-        return bool(self.continuous if self.optional else self._space._freedom())
+        has_parts = self.optional or self.has_switches
+        return bool(self.continuous if has_parts else self._space._freedom())
 
     @property
     def is_costly(self) -> bool:
@@ -95,6 +97,10 @@ class SpaceView:
     def absent(self, X: Tensor) -> Tensor:
         """Return which entries of some points are the zeros of optional columns."""
         return (X == 0) & self._space._tensor(self._columns.optional)
+
+    def pinned(self, X: Tensor) -> Tensor:
+        """Return which entries of feasible points are absent, or held at one value by a switch."""
+        return self.absent(X) | self._space._tensor(self._space._feasible.pinned(to_array(X)))
 
     def levels(self, column: int) -> Array:
         """Return a listed column's values in order, as the space's dtype holds them."""

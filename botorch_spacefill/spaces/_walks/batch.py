@@ -25,6 +25,7 @@ class Elimination(NamedTuple):
     pivots: Array  # h x m places
     tableau: Array  # h x m x k
     rhs: Array  # h x m
+    inverse: Array  # h x m x h: how the pivots move if one of the given rows gains 1.
 
     def take(self, slices: Array) -> "Elimination":
         return Elimination(*(part[:, slices] for part in self))
@@ -73,33 +74,42 @@ class SliceBatch(NamedTuple):
         widths = self.space.widths[self.columns]
         return np.take_along_axis(offsets, self.columns, 1) / np.where(widths > 0, widths, 1.0)
 
+    def scatter(self, u: Array, rest: float = 0.0) -> Array:
+        """Return `m x (d + 1)` coordinates in the space's own order, with `rest` for all others."""
+        whole = np.full((len(u), self.space.blank + 1), rest)
+        np.put_along_axis(whole, self.columns, u, 1)
+        return whole
+
     def slack(self, u: Array, rows: Array) -> Array:
         """Return the `rows x m` amounts by which these constraints hold."""
-        whole = np.zeros((len(u), self.space.blank + 1))
-        np.put_along_axis(whole, self.columns, u, 1)
-        return self.space.matrix[rows] @ whole.T - self.limits.T[rows]
+        return self.space.matrix[rows] @ self.scatter(u).T - self.limits.T[rows]
+
+    def equalities(self) -> Array:
+        """Return the `h x m x k` coefficients of the equalities."""
+        return self.space.matrix[self.space.equalities][:, self.columns]
 
     def basis(self, rows: Array, odds: Array) -> Elimination:
-        """Eliminate in `h x m` rows, by Gauss and Jordan. Pivots have the most size times odds."""
-        slices = np.arange(len(self.columns))
-        tableau, rhs = self.space.matrix[rows[..., None], self.columns], self.limits[slices, rows]
-        pivots, cancelled = (
-            np.empty_like(rows),
-            max(_CANCELLED, 8 * self.space.linear.coefficient_error),
-        )
-        for index, row in enumerate(tableau):
-            pivot = (abs(row) * odds).argmax(1)
+        """Eliminate in `h x m x k` rows, by Gauss and Jordan. Pivots have most size times odds.
+
+        The equalities come first. The `rhs` is meaningful only if there is no other row.
+        """
+        (h, m, k), slices = rows.shape, np.arange(len(self.columns))
+        table = np.concatenate([rows, np.repeat(np.eye(h)[:, None], m, 1)], 2)
+        pivots = np.empty((h, m), dtype=int)
+        cancelled = max(_CANCELLED, 8 * self.space.linear.coefficient_error)
+        for index, row in enumerate(table):
+            pivot = (abs(row[:, :k]) * odds).argmax(1)
             lead = row[slices, pivot]
-            pivots[index] = np.where(lead != 0, pivot, self.columns.shape[1] - 1)
+            pivots[index] = np.where(lead != 0, pivot, k - 1)
             row /= np.where(lead != 0, lead, np.inf)[:, None]
-            rhs[index] /= np.where(lead != 0, lead, np.inf)
-            for other in {*range(len(rows))} - {index}:
-                factor = tableau[other, slices, pivot]
-                terms = factor[:, None] * row
-                difference = tableau[other] - terms
-                tableau[other] = np.where(abs(difference) > cancelled * abs(terms), difference, 0.0)
-                rhs[other] -= factor * rhs[index]
-        return Elimination(pivots, tableau, rhs)
+            for other in {*range(h)} - {index}:
+                terms = table[other, slices, pivot, None] * row
+                difference = table[other] - terms
+                table[other] = np.where(abs(difference) > cancelled * abs(terms), difference, 0.0)
+        tableau, inverse = np.split(table, [k], 2)
+        limits = self.limits[:, self.space.equalities]
+        rhs = np.einsum("hme,me->hm", inverse[..., : limits.shape[1]], limits)
+        return Elimination(pivots, tableau, rhs, inverse)
 
     def enter(self) -> Entry:
         """Find a point a margin away from the walls; where there is none, any point."""

@@ -7,6 +7,7 @@ import numpy as np
 from ..._utils.inputs import Array
 from .._nonlinear import SINGLE_CALL, NonlinearTest
 from .batch import Elimination, SliceBatch
+from .mixing import has_memory
 from .unit import UnitSpace
 from .walks import LAST_RESORT, Influence, Walks
 
@@ -15,8 +16,10 @@ from .walks import LAST_RESORT, Influence, Walks
 _TRIAL, _LEAST_ACCEPTANCE, _MOST_PROPOSALS = 4096, 1 / 128, 2048
 _LOG_ODDS = 1e-6  # Of a pivot on a log scale, whose density rejection has to pay for.
 _ROUND, _MOST_ROUNDS = 4, 40  # The sweeps between two looks at the chains, and the most looks.
-_MIXING_ROUNDS = 10  # From a wall of the linear constraints to a point that has forgotten it.
-_NONLINEAR_ROUNDS, _COSTLY_ROUNDS = 3, 1  # The same where each step calls the user's functions.
+_LINEAR_ROUNDS = 3  # Between the first tests of mixing. With functions to call, it is one round.
+_DOUBLINGS, _COSTLY_DOUBLINGS = 4, 2  # Of that interval, before the walk is given up as unmixed.
+_LEAST_CHAINS, _COSTLY_CHAINS = 512, 128  # Fewer show neither a shape nor whether they have mixed.
+_SPREADING_ROUNDS = 10  # From a wall of the linear constraints to a start for a search.
 _PROGRESS = 0.8  # A search ends when a round leaves more than this share of its violation.
 _IDLE_ROUNDS = 5  # The search for levels ends when no chain has reached them for so long.
 _PROGRAMME = 100  # What a slice's linear programme costs, in steps of a chain.
@@ -29,10 +32,12 @@ Finish = Callable[[Array, Array, Array], tuple[Array, Array]]
 class SliceSearch:
     """Its methods return `m x d` points, with a row of NaN where they have found none.
 
-    Once its work passes `most_work`, it seeks the nonlinear constraints no further.
+    Given `most_work`, the search is a rough one, and seeks the nonlinear constraints no further
+    once it has spent that. Its chains keep to their own starts, and their mixing is not tested.
 
     Attributes:
         work: The steps and proposals so far, with more for those that call a costly constraint.
+        has_mixed: False once some walk has ended with its chains still near their earlier points.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class SliceSearch:
         self.space, self.coupled, self.nonlinear = space, coupled, nonlinear
         self.finish, self.rng, self.work = finish, rng, 0
         self.influence, self._most_work = Influence(space), most_work
+        self._is_rough, self.has_mixed = most_work < np.inf, True
         self._scales: Array | None = None
 
     def draw(self, present: Array) -> tuple[Array, Array]:
@@ -58,10 +64,10 @@ class SliceSearch:
             u[unknown], thin[unknown], empty[unknown], _ = slices.take(unknown).enter()
             self.work += _PROGRAMME * unknown.sum()
             walked = unknown & ~empty
-            u[walked] = self._mix(slices.take(walked), u[walked])
+            u[walked] = self._enter_levels(slices.take(walked), u[walked])
         waiting = np.isnan(X[:, 0]) & ~empty & ~np.isnan(u[:, 0])
-        if self.nonlinear and waiting.any():
-            u[waiting] = self._descend(slices.take(waiting), u[waiting])
+        if waiting.any():
+            u[waiting] = self._walk(slices.take(waiting), u[waiting])
             waiting &= ~np.isnan(u[:, 0])
         X[waiting] = self._tested(slices.take(waiting), u[waiting], thin[waiting])
         return X, empty
@@ -69,8 +75,7 @@ class SliceSearch:
     def move_on(self, X: Array, present: Array) -> Array:
         """Return other points in the slices of these feasible ones."""
         slices = SliceBatch.of(self.space, present, self.coupled)
-        u = slices.coordinates(X)
-        u = self._descend(slices, u) if self.nonlinear else self._mix(slices, u)
+        u = self._walk(slices, slices.coordinates(X))
         moved = self._tested(slices, np.nan_to_num(u), np.zeros(len(X), dtype=bool))
         return np.where(np.isnan(moved), X, moved)
 
@@ -109,35 +114,65 @@ class SliceSearch:
     def _best_basis(self, slices: SliceBatch) -> Elimination:
         space = self.space
         odds = np.where(space.discrete, LAST_RESORT, np.where(space.log, _LOG_ODDS, 1.0))
-        rows = np.tile(space.equalities[:, None], len(slices.present))
-        return slices.basis(rows, odds[slices.columns])
+        return slices.basis(slices.equalities(), odds[slices.columns])
 
-    def _mix(self, slices: SliceBatch, u: Array) -> Array:
-        """Walk within the linear constraints. Return NaN for a chain that finds no levels."""
+    def _enter_levels(self, slices: SliceBatch, u: Array) -> Array:
+        """Walk away from the walls and onto the levels. Return NaN for a chain that finds none."""
         walks, idle = Walks(slices, u, self.rng), 0
         for index in range(_MOST_ROUNDS):
             seeking = ~walks.on_levels
-            if index >= _MIXING_ROUNDS and (idle >= _IDLE_ROUNDS or not seeking.any()):
+            # The search for the functions' region needs starts that are spread out.
+            spreading = bool(self.nonlinear) and index < _SPREADING_ROUNDS
+            if index >= _SPREADING_ROUNDS and idle >= _IDLE_ROUNDS:
                 break
-            walks.advance(np.flatnonzero(seeking | (index < _MIXING_ROUNDS)), _ROUND)
+            walks.advance(np.flatnonzero(seeking | spreading), _ROUND)
             idle = 0 if walks.on_levels[seeking].any() else idle + 1
         self.work += walks.steps
         return np.where(walks.on_levels[:, None], walks.u, np.nan)
 
-    def _descend(self, slices: SliceBatch, u: Array) -> Array:
+    def _walk(self, slices: SliceBatch, u: Array) -> Array:
         """Walk into the nonlinear constraints, and on. Return NaN for a chain that stalls."""
-        walks = Walks(slices, u, self.rng, self._violation, self.influence)
+        least = _COSTLY_CHAINS if self.nonlinear.is_costly else _LEAST_CHAINS
+        count, before = len(u), self.work
+        copies = np.resize(np.arange(count), count if self._is_rough else max(count, least))
+        violation = self._violation if self.nonlinear else None
+        walks = Walks(slices.take(copies), u[copies], self.rng, violation, self.influence)
         seeking = walks.violations > 0
-        left = np.full(len(u), _COSTLY_ROUNDS if self.nonlinear.is_costly else _NONLINEAR_ROUNDS)
         for _ in range(_MOST_ROUNDS):
-            before = walks.violations.copy()
-            mixing = (before == 0) & (left > 0)
-            walks.advance(np.flatnonzero(seeking | mixing), _ROUND)
-            seeking &= (walks.violations > 0) & (walks.violations < _PROGRESS * before)
-            seeking &= self.work < self._most_work
-            left -= mixing
-        self.work += walks.steps
-        return np.where(walks.violations[:, None] == 0, walks.u, np.nan)
+            old = walks.violations.copy()
+            walks.advance(np.flatnonzero(seeking), _ROUND)
+            # Without this, a slice would count as empty merely for being hard to search.
+            if not self._is_rough and (stalled := walks.violations > _PROGRESS * old).any():
+                walks.borrow(np.flatnonzero(stalled))
+            seeking = (walks.violations > 0) & (walks.violations < _PROGRESS * old)
+            if not seeking.any() or self.work >= self._most_work:
+                break
+        # Only the search counts as work, and only for the points that were asked for.
+        work = before + (self.work - before + walks.steps) * count // len(copies)
+        self._mix(walks, np.flatnonzero(walks.violations == 0))
+        self.work = work
+        return np.where(walks.violations[:, None] == 0, walks.u, np.nan)[:count]
+
+    def _mix(self, walks: Walks, chains: Array) -> None:
+        """Run the chains, with a doubling interval between looks, until they forget their past."""
+        if self._is_rough or not len(chains):
+            walks.advance(chains, _ROUND)
+            return
+
+        def look(rounds: int) -> Array:
+            for _ in range(rounds):
+                walks.advance(chains, _ROUND)
+                for _ in range(_ROUND if self.nonlinear else 0):
+                    walks.leap(chains)
+            return walks.position()[chains]
+
+        rounds = 1 if self.nonlinear else _LINEAR_ROUNDS
+        looks = [look(rounds)]
+        for doubling in range(1 + (_COSTLY_DOUBLINGS if self.nonlinear.is_costly else _DOUBLINGS)):
+            looks = [looks[-1], *(look(rounds << doubling) for _ in range(3))]
+            if not has_memory(np.stack(looks), walks.hindered[chains]):
+                return
+        self.has_mixed = False
 
     def _violation(self, slices: SliceBatch, u: Array) -> Array:
         """Return the length of the functions' shortfalls, each in units of its usual size."""

@@ -8,13 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._utils.inputs import Array
-from .._chains import chord
+from .._chains import SURVIVORS, chord
 from .batch import CLEARANCE, Elimination, SliceBatch
+from .narrow import cloud_axes, narrow_rows
 from .unit import OFF_LEVEL, UnitSpace
 
-_MOST_HELD = 3  # The inequalities that a sweep may run along.
-_TIGHT_ODDS = 20  # Those of holding a row that is tight at the start, as a thin slab's wall is.
+_MOST_HELD = 3  # The inequalities that a sweep may run along, if it takes them at random.
 _PIVOT_SPREAD = 2.0  # Of the log odds of being a pivot. Wide columns still come first, as a rule.
+_NARROW_SPREAD = 0.5  # The same with narrow rows held, where small pivots would skew the steps.
 _AVOIDING = 0.7  # The share of the sweeps that avoid pivots with levels.
 LAST_RESORT = 1e-30  # The odds of a pivot that is taken only if there is no other.
 _PARALLEL = 1e-12  # A row that gains less of its terms along a direction gains nothing.
@@ -46,16 +47,21 @@ class Influence:
 class Walks:
     """Metropolis steps within Gibbs sweeps, from the `m x k` coordinates u.
 
-    A sweep holds the equalities and a few inequalities, and picks a pivot at random for each. Every
+    A sweep holds the equalities and some other rows, and picks a pivot at random for each. Every
     other column in turn is then drawn from its own distribution, within the chord that the
-    constraints leave it, while the pivots follow. With p their density, the step is accepted with
-    probability ``min(1, p(new) / p(old))``.
+    constraints leave it, while the pivots follow. Then each held row but the equalities is let go
+    in turn, and a pivot is drawn in the same way. With p the density of the columns that follow, a
+    step is accepted with probability ``min(1, p(new) / p(old))``.
+
+    Most sweeps hold the rows across which the chain's slice is narrow. In those coordinates
+    a thin, tilted region is about as wide as it is long, so the chain travels its whole length.
 
     A chain that starts between levels gets onto them by the same rule, since p is tiny there. Given
     a `violation`, a step may not raise that; so a chain first descends, and then stays feasible.
 
     Attributes:
         violations: The present ones, or zeros.
+        hindered: The continuous entries of `position` in which the functions have refused a step.
         steps: The number of steps that the chains have taken in all.
     """
 
@@ -71,17 +77,30 @@ class Walks:
         self.u, self.densities = self.space.weigh(slices.columns, u)
         self.violations = np.zeros(len(u)) if violation is None else violation(slices, self.u)
         self.steps, self.influence = 0, influence or Influence(self.space)
-        self._tight = slices.slack(u, self.space.inequalities) < 4 * CLEARANCE
+        self._widths = slices.slack(u, self.space.inequalities)  # The most slack seen so far.
+        self.hindered = np.zeros(self.position().shape, dtype=bool)
 
     @property
     def on_levels(self) -> Array:
         return self.densities.min(1) > OFF_LEVEL
 
+    def position(self) -> Array:
+        """Return each chain's coordinates by column, and then the slack of each inequality."""
+        slack = self.slices.slack(self.u, self.space.inequalities)
+        return np.hstack([self.slices.scatter(self.u), slack.T])
+
     def advance(self, chains: Array, sweeps: int) -> None:
+        if not len(chains):
+            return
         slices, others = self.slices.take(chains), self.space.inequalities
-        for sweep in range(sweeps if len(chains) else 0):
-            slack, basis = slices.slack(self.u[chains], others), self._random_basis(slices, chains)
-            resting = self.influence.idle & (sweep > 0)
+        narrow = self._narrow_rows(slices, chains)
+        for sweep in range(sweeps):
+            slack = slices.slack(self.u[chains], others)
+            self._widths[:, chains] = np.maximum(self._widths[:, chains], slack)
+            is_narrow = sweep > 0 and len(narrow[0]) > 0
+            held, widths = narrow if is_narrow else self._random_rows(chains)
+            basis = self._random_basis(slices, held, _NARROW_SPREAD if is_narrow else _PIVOT_SPREAD)
+            resting = self.influence.idle & (sweep > 1)
             resting[self.space.blank] = True
             for place in self.rng.permutation(slices.columns.shape[1] - 1):
                 free = ~resting[slices.columns[:, place]] & (basis.pivots != place).all(0)
@@ -89,22 +108,78 @@ class Walks:
                     places = np.vstack([np.full(len(rows), place), basis.pivots[:, rows]])
                     direction = np.vstack([np.ones(len(rows)), -basis.tableau[:, rows, place]])
                     slack[:, rows] += self._step(chains[rows], places, direction, slack[:, rows])
+            for index, width in enumerate(widths, len(self.space.equalities)):
+                if len(rows := np.flatnonzero(basis.inverse[..., index].any(0))):
+                    # The pivot that moves most comes first, so that it is the one drawn.
+                    rates = basis.inverse[:, rows, index]
+                    order = (-abs(rates)).argsort(0)
+                    places, rates = basis.pivots[order, rows], np.take_along_axis(rates, order, 0)
+                    unit = (width[rows] * abs(rates[0])).clip(None, 1)
+                    step = chains[rows], places, rates / rates[0], slack[:, rows], unit
+                    slack[:, rows] += self._step(*step)
 
-    def _random_basis(self, slices: SliceBatch, chains: Array) -> Elimination:
-        space, rng, count = self.space, self.rng, len(chains)
-        rows = np.tile(space.equalities[:, None], count)
-        # Running along a few inequalities as well lets a chain travel within a thin slab.
-        if len(space.inequalities) and rng.random() < 0.5:
-            clocks = rng.exponential(size=(len(space.inequalities), count))
-            order = np.where(self._tight[:, chains], clocks / _TIGHT_ODDS, clocks).argsort(0)
-            rows = np.vstack([rows, space.inequalities[order[: rng.integers(_MOST_HELD) + 1]]])
-        odds = rng.lognormal(0, _PIVOT_SPREAD, slices.columns.shape)
+    def borrow(self, chains: Array) -> None:
+        """Give chains the values of those that violate least, in the columns that they share."""
+        best = np.flatnonzero(self.violations <= np.quantile(self.violations, SURVIVORS))
+        values = self._values_of(self.rng.choice(best, len(chains)), chains)
+        self._jump(chains, np.where(np.isnan(values), self.u[chains], values), OFF_LEVEL / 2)
+
+    def leap(self, chains: Array) -> None:
+        """Shift each chain by the difference of two others, which can cross to another island."""
+        first, second = (self._values_of(self.rng.permutation(chains), chains) for _ in range(2))
+        moving = (self.space.continuous & ~self.influence.idle)[self.slices.columns[chains]]
+        u = self.u[chains] + moving * np.nan_to_num(first - second)
+        self._jump(chains, u, -self.rng.exponential(size=len(chains)))
+
+    def _values_of(self, others: Array, chains: Array) -> Array:
+        """Return other chains' coordinates in the places of these; NaN where they have none."""
+        whole = self.slices.take(others).scatter(self.u[others], np.nan)
+        return np.take_along_axis(whole, self.slices.columns[chains], 1)
+
+    def _jump(self, chains: Array, u: Array, least: Array | float) -> None:
+        """Move to u if it is in the slice, violates no more, and gains `least` in log density."""
+        assert self.violation is not None
+        slices = self.slices.take(chains)
+        self._random_basis(slices, slices.equalities()[:0], 0.0).solve(u)
+        u, densities = self.space.weigh(slices.columns, u)
+        fits = ((u >= 0) & (u <= 1)).all(1) & ((densities - self.densities[chains]).sum(1) > least)
+        fits &= (slices.slack(u, self.space.inequalities) >= 0).all(0)
+        if not fits.any():
+            return
+        violations = np.full(len(chains), np.inf)
+        violations[fits] = self.violation(slices.take(fits), u[fits])
+        moved = violations <= self.violations[chains]
+        self.u[chains[moved]], self.densities[chains[moved]] = u[moved], densities[moved]
+        self.violations[chains[moved]] = violations[moved]
+
+    def _narrow_rows(self, slices: SliceBatch, chains: Array) -> tuple[Array, Array]:
+        rows, widths = self.space.matrix[self.space.inequalities], self._widths[:, chains]
+        if self.violation is not None:  # Only the chains can show the shape that functions give.
+            axes, spans = cloud_axes(self.slices, self.u)
+            rows = np.vstack([rows, axes])
+            widths = np.vstack([widths, np.tile(spans[:, None], len(chains))])
+        return narrow_rows(slices, rows, widths)
+
+    def _random_rows(self, chains: Array) -> tuple[Array, Array]:
+        """Return a few inequalities or none, along which levels can make up for each other."""
+        space, widths = self.space, self._widths[:, chains].clip(CLEARANCE)
+        size = self.rng.integers(_MOST_HELD) + 1 if self.rng.random() < 0.5 else 0
+        # A row's odds are the inverse of its width.
+        rows = space.inequalities[self.rng.exponential(widths).argsort(0)[:size]]
+        return space.matrix[rows[..., None], self.slices.columns[chains]], widths[:0]
+
+    def _random_basis(self, slices: SliceBatch, held: Array, spread: float) -> Elimination:
+        space, rng, count = self.space, self.rng, len(slices.columns)
+        rows = np.concatenate([slices.equalities(), held])
+        odds = rng.lognormal(0, spread, slices.columns.shape)
         # A pivot with levels cannot follow a continuous column, but a narrow continuous pivot
         # cannot follow a jump between levels. So the chains take turns at each.
         avoided = space.discrete[slices.columns] & (rng.random((count, 1)) < _AVOIDING)
         return slices.basis(rows, np.where(avoided, LAST_RESORT * odds, odds))
 
-    def _step(self, chains: Array, places: Array, direction: Array, slack: Array) -> Array:
+    def _step(
+        self, chains: Array, places: Array, direction: Array, slack: Array, unit: Array | float = 1
+    ) -> Array:
         """Move the first of some places along a direction; return the change in the slack."""
         space, old = self.space, self.u[chains, places]
         columns = self.slices.columns[chains, places]
@@ -115,7 +190,7 @@ class Walks:
             np.concatenate([-direction, direction, -gains]), np.concatenate([old, 1 - old, slack])
         )
         if self.violation is not None:
-            low, high = self._window(chains, columns[0], low, high)
+            low, high = self._window(chains, columns[0], low, high, unit)
         drawn = space.draw(columns[0], old[0] + low, old[0] + high, self.rng.random(len(chains)))
         step = np.nan_to_num(drawn - old[0])
         new, densities = space.weigh(columns, (old + step * direction).clip(0, 1))
@@ -128,8 +203,11 @@ class Walks:
             tried, u = chains[accepted], self.u[chains[accepted]]
             u[np.arange(len(u)), places[:, accepted]] = new[:, accepted]
             violations = self.violation(self.slices.take(tried), u)
-            self.influence.note(columns[0, accepted], self.violations[tried], violations)
-            accepted[accepted] = violations <= self.violations[tried]
+            drawn = columns[0, accepted]
+            self.influence.note(drawn, self.violations[tried], violations)
+            refused = violations > self.violations[tried]
+            self.hindered[tried, drawn] |= refused & self.space.continuous[drawn]
+            accepted[accepted] = ~refused
             self.violations[tried] = np.minimum(violations, self.violations[tried])
         moved = chains[accepted], places[:, accepted]
         self.u[moved], self.densities[moved] = new[:, accepted], densities[:, accepted]
@@ -137,16 +215,18 @@ class Walks:
         return gains * (step * accepted)
 
     def _window(
-        self, chains: Array, columns: Array, low: Array, high: Array
+        self, chains: Array, columns: Array, low: Array, high: Array, unit: Array | float
     ) -> tuple[Array, Array]:
         """Cut the chord to a window, since a nonlinear constraint may rule most of it out.
 
         The window lies uniformly at random about the point, so a step is as likely as its reverse.
-        A chain that is nearly feasible takes narrower ones, to hit a thin region.
+        A chain that is nearly feasible takes narrower ones, to hit a thin region. One that is
+        feasible takes a wide one half the time, to cross a roomy region.
         """
         violations, count = self.violations[chains], len(chains)
         nearness = np.where(violations > 0, violations.clip(None, 1), 1.0) ** self.rng.random(count)
-        width = nearness * 10 ** self.rng.triangular(*_WINDOW_DECADES, count)
+        width = unit * nearness * 10 ** self.rng.triangular(*_WINDOW_DECADES, count)
+        width = np.where((violations == 0) & (self.rng.random(count) < 0.5), 2 * unit, width)
         width += _WINDOW_GAPS * self.space.gaps[columns]
         width[self.influence.idle[columns]] = _WHOLE_CHORD
         back = width * self.rng.random(len(low))

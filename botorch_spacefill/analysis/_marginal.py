@@ -57,7 +57,8 @@ def marginalize(
     Means and variances at many points cost no joint covariance, which is formed only for draws.
 
     Wherever a sample stands for the measure, the mean is that over 8 independent samples, and the
-    covariance includes their error. The posterior has the dtype of X, or float64 if that would
+    covariance includes their error. A deterministic model's average is then a list of functions,
+    whose spread is that error. A normal posterior has the dtype of X, or float64 if that would
     round it by more than its uncertainty.
 
     `output_indices` are tasks for a multi-task model, as in its own `posterior`, and otherwise

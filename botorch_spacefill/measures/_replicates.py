@@ -1,5 +1,6 @@
 """The sampling error of an average, from independent replicates of its sample."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .._utils.random import substream
 from ._base import REPLICATES, DiscreteMeasure, Measure
+from ._composite import ProductMeasure
 from ._support import SAMPLE_SEED, integration_nodes
 
 COSTLY_POINTS = 2**10  # The size of a replicate if each point takes many calls of a function.
@@ -47,10 +49,18 @@ class Replicated(NamedTuple):
 def replicate_nodes(measure: Measure, size: int) -> list[DiscreteMeasure]:
     """Return independent sets of about `size` nodes. Each has its own scramble or Markov chains."""
     size = min(size, _largest(measure))
-    return [
-        integration_nodes(measure._replicate(k), size, substream(SAMPLE_SEED, k))[0]
-        for k in range(REPLICATES)
-    ]
+    seeds = (substream(SAMPLE_SEED, k) for k in range(REPLICATES))
+    return [_nodes(measure._replicate(k), size, seed) for k, seed in enumerate(seeds)]
+
+
+def _nodes(measure: Measure, size: int, seed: int) -> DiscreteMeasure:
+    factors = [factor for factor, _ in measure._as_product()]
+    if not (factors and measure._signed()):
+        return integration_nodes(measure, size, seed)[0]
+    # A product with negative weights has no sample, so its factors' nodes are crossed.
+    side = math.ceil(size ** (1 / len(factors)))
+    parts = [_nodes(factor, side, substream(seed, j)) for j, factor in enumerate(factors)]
+    return integration_nodes(ProductMeasure(*parts), _GROWTH * _MOST_POINTS)[0]
 
 
 def replicated_average(

@@ -9,7 +9,7 @@ import torch
 from botorch.exceptions.warnings import NumericsWarning
 from botorch.models import SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
-from botorch.models.transforms import Log, Normalize
+from botorch.models.transforms import Log, Normalize, Warp
 from gpytorch.kernels import PolynomialKernel, RBFKernel
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -82,6 +82,16 @@ def test_an_outcome_in_logarithms():
     check(found.mean, found.variance, (math.e - 1) ** 2, 0.01)
     found = sf.integrate(stock, TRIANGLE, num_samples=64)
     assert (found.mean - weights @ stock.posterior(nodes).mean).abs() < found.variance.sqrt() / 10
+
+
+def test_a_product_with_negative_weights():
+    signed = sf.ProductMeasure(sf.DiscreteMeasure([[0.0], [1.0]], [2.0, -1.0]), [[0], [1]])
+    X = sf.UniformMeasure(SQUARE).sample(8, seed=0)
+    model = SingleTaskGP(X, X.sum(1, True), input_transform=Warp(2, [1]))
+    nodes, weights = gauss_rule(0, 1, 400)  # The warp has kinks where it clamps.
+    means = model.posterior(torch.cartesian_prod(X.new_tensor([0, 1]), nodes)).mean.view(2, -1)
+    found = sf.integrate(model, signed)
+    assert found.mean.item() == pytest.approx(((2 * means[0] - means[1]) @ weights).item(), 1e-4)
 
 
 def test_a_coarse_grid_has_its_error_too():

@@ -57,7 +57,7 @@ def simulator(runs):
 
 runs = inputs.to_table(draw_design(inputs, 24 if os.environ.get("SMOKE_TEST") else 60, seed=0))
 runs["deflection"] = simulator(runs)
-model = fit_surrogate(runs, runs[["deflection"]], inputs, noisy=False)
+model = fit_surrogate(runs, "deflection", inputs, noisy=False)
 print(model)
 
 # %% [markdown]

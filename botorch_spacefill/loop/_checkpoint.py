@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .._utils.rows import keys
 from ..measures import Measure
+from ..spaces._view import view_of
 from ._calling.evaluate import Job
 from ._domain import Domain
 from ._state import State, dump, load
@@ -26,8 +27,6 @@ MAX_BYTES = 2**27  # Ten times the largest state.
 # How far the marginal and joint parts of a fingerprint may differ. Within a release they do not
 # differ at all; this is room for the sample to change, if it is quasi-random or if it is not.
 _QUASI_RANDOM_ERROR, _RANDOM_ERROR = 1e-3, 0.04
-# The first sampler of optional columns could draw on as few as 48 patterns, and erred by this much.
-_SAMPLER, _FIRST_SAMPLER_ERROR = 2, 0.5
 _JOINT_WAVES = 16
 
 # The jobs that interrupted runs have left running in this process, and the files that they save to.
@@ -191,7 +190,7 @@ def _fingerprint(sample: Tensor) -> dict[str, Any]:
     joint = 3 * torch.randn(_JOINT_WAVES, d, generator=generator, dtype=torch.float64) / d**0.5
     frequencies = torch.cat([2 * torch.eye(d), 7 * torch.eye(d), joint]).to(sample) / spread
     waves = _waves(sample, centre, frequencies)
-    return {"centre": centre, "frequencies": frequencies, "waves": waves, "sampler": _SAMPLER}
+    return {"centre": centre, "frequencies": frequencies, "waves": waves}
 
 
 def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
@@ -199,17 +198,25 @@ def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
     return torch.stack([phases.cos().mean(0), phases.sin().mean(0)], -1)
 
 
-def _has_formulation(measure: Measure) -> bool:
-    optional = any(column.optional for column in measure._description.columns)
+def _has_switches(measure: Measure) -> bool:
+    """Whether constraints tie optional columns or levels to others."""
+    description, view = measure._description, view_of(measure)
+    if view is not None and {*view.coupled} - {*view.continuous}:
+        return True
+    optional = any(column.optional for column in description.columns)
     return optional and len(measure._blocks()) < measure.dim
 
 
 def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Any]) -> bool:
+    if saved.function is None and _has_switches(domain.measure):
+        # The releases that wrote such files could sample these spaces far from evenly. Values at
+        # feasible points serve any measure, so it is enough that the points are feasible.
+        points = [X for X in (saved.taken, saved.design, saved.reserve) if X is not None]
+        view = view_of(domain.measure)
+        return view is None or bool(view.contains(torch.cat(points)).all())
     sample = Domain(domain.measure, saved.seed).sample
     waves = _waves(sample, fingerprint["centre"], fingerprint["frequencies"])
     gaps = (waves - fingerprint["waves"].to(waves)).abs()
-    if "sampler" not in fingerprint and _has_formulation(domain.measure):
-        return bool(gaps.max() <= _FIRST_SAMPLER_ERROR)
     even = domain.measure._simplify()._cube_chart() is not None
     marginal = _QUASI_RANDOM_ERROR if even else _RANDOM_ERROR
     return bool(gaps[:-_JOINT_WAVES].max() <= marginal and gaps.max() <= _RANDOM_ERROR)

@@ -13,6 +13,7 @@ from typing import Any, get_args
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, InputDataWarning
 from botorch.exceptions.warnings import UserInputWarning
+from botorch.models import ModelListGP
 from torch import Tensor
 
 from .._tables.description import Description
@@ -24,17 +25,18 @@ from .._utils.progress import progress
 from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
+from ..models import Surrogate
 from ..models._data import MAX_INPUTS, check_positive, read_variances, warn_of_equal_values
 from ._calling.evaluate import Evaluator, Job, OnFailure
 from ._calling.fingerprint import fingerprint, is_known, with_digests, without_changed_files
 from ._calling.function import Caller, Function, as_values
 from ._checkpoint import Checkpoint
 from ._domain import Domain
-from ._estimating.fit import LoopFit
+from ._estimating.fit import LoopFit, as_fitted
 from ._evidence.schedule import EvidenceSchedule
 from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
 from ._repeating import find_change
-from ._result import QuadratureResult, summarise
+from ._result import QuadratureResult, check_range, summarise
 from ._state import Phase, State, dump, from_first_pickle, load, new_state
 from ._told import match
 
@@ -257,18 +259,29 @@ class QuadratureLoop:
             _warn_of_failures(state)
             if isinstance(self._schedule, EvidenceSchedule):  # Only `log_evidence` makes one.
                 return self._schedule.evidence(state, self._description)  # type: ignore[return-value]
-            fit = self._schedule.fit(state)
-            history = summarise(state, fit, dtype)
-            _warn_of_doubts(fit, state.outputs)
+            rows, models, averages = [], [], []
+            for outputs, fit in self._schedule.fits(state):
+                rows += fit.histories(state.failed)
+                check_range(torch.stack([deviations[-1] for _, deviations in rows]))
+                models += fit.models()
+                averages += fit.calibrated()
+                _warn_of_doubts(fit, outputs, state)
+            history = summarise(state, rows, dtype)
+            coordinates = self._schedule.domain.coordinates.described(self._description)
+            fitted = as_fitted(coordinates, state.data(), averages, state.goal == "log")
+            fitted = fitted._replace(
+                names=list(state.outputs or fitted.names), failed=state.failed.clone()
+            )
             return QuadratureResult(
                 history.mean[-1].clone(),
                 history.variance[-1].clone(),
                 self._copy(state.X),
                 state.Y.to(result_dtype(dtype, state.Y, torch.zeros_like(state.Y)), copy=True),
-                fit.model(),
+                models[0] if len(models) == 1 else ModelListGP(*models).eval(),
                 history,
                 self._copy(state.failed),
-                fit.surrogate(self._description, state.outputs, state.failed),
+                # Choosing a coarser dtype would factorise all the blocks at once.
+                Surrogate(fitted, dtype if len(outputs) == len(averages) else torch.float64),
             )
 
     def run(
@@ -385,7 +398,8 @@ class QuadratureLoop:
             raise
         with self._locked():
             state = self._state
-            if state.function is not None and not len(state.Y):  # f never worked, and is now new.
+            # If f never worked and has surely changed, its failures say nothing of the new one.
+            if state.function is not None and found["digests"] and not len(state.Y):
                 pending = torch.cat([state.failed, state.pending])
                 state = state._replace(pending=pending, failed=state.failed[:0])
             self._state = state._replace(function=found)
@@ -485,11 +499,10 @@ def _warn_of_failures(state: State) -> None:
         warnings.warn(message, InputDataWarning, stacklevel=3)
 
 
-def _warn_of_doubts(fit: LoopFit, outputs: list[str] | None) -> None:
-    for output, estimate in enumerate(fit.estimates):
-        name = (
-            (outputs[output] if outputs else f"output {output}") if len(fit.estimates) > 1 else ""
-        )
+def _warn_of_doubts(fit: LoopFit, outputs: list[int], state: State) -> None:
+    for output, estimate in zip(outputs, fit.estimates, strict=True):
+        name = state.outputs[output] if state.outputs else f"output {output}"
+        name = name if state.Y.ndim > 1 else ""
         if estimate.is_exact:
             continue
         if not estimate.is_informative:

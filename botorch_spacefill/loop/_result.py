@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._utils.dtypes import result_dtype
 from ..models import Surrogate
-from ._estimating.fit import LoopFit
 from ._state import State
 
 
@@ -89,14 +88,13 @@ class QuadratureResult:
         return lower[-1], upper[-1]
 
 
-def summarise(state: State, fit: LoopFit, dtype: torch.dtype) -> History:
+def summarise(state: State, histories: list[tuple[Tensor, Tensor]], dtype: torch.dtype) -> History:
     """Return the history, in `dtype` where that can hold it. Its last row uses all the values."""
     n = torch.cat([state.marks, state.marks.new_tensor([len(state.Y)])]).unique()
     mean, deviation = (
         torch.stack(rows, -1)[n - 1].reshape(len(n), *state.Y.shape[1:])
-        for rows in zip(*(each.history for each in fit.estimates), strict=True)
+        for rows in zip(*histories, strict=True)
     )
-    deviation = deviation.hypot(fit.failure_errors(state.failed).view_as(deviation[0]))
     check_range(deviation[-1])
     if len(old := state.history[state.history[:, 0] < n[0]]):
         n, mean = torch.cat([old[:, 0].long(), n]), torch.cat([old[:, 1], mean])

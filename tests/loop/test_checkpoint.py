@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from botorch.exceptions import InputDataError
+from scipy.linalg import hadamard
 from torch import distributions
 
 from botorch_spacefill import DesignSpace, GaussianMeasure, QuadratureLoop, bayes_quad
@@ -93,6 +94,27 @@ def test_the_stored_checkpoint_opens(path):
     result = bayes_quad(never, GaussianMeasure([0.0, 1.0], [1.0, 4.0]), 10, checkpoint=path)
     assert torch.equal(result.Y, result.X**2)
     assert result.mean.tolist() == pytest.approx([1, 5], rel=0.02)
+
+
+def thin_box(width):
+    """The earlier sampler did not mix in this rotated box, beside four optional columns."""
+    rows = hadamard(8) / 8**0.5
+    limits = zip(rows, [width] * 5 + [0.15] * 3, strict=True)
+    constraints = [
+        (list(range(8)), (sign * row).tolist(), sign * row.sum() / 2 - half)
+        for row, half in limits
+        for sign in (1, -1)
+    ]
+    bounds = [[0] * 8 + [0.2] * 4, [1] * 12]
+    return DesignSpace(bounds, inequality_constraints=constraints, optional_dims=[8, 9, 10, 11])
+
+
+@pytest.mark.sweep()
+def test_a_checkpoint_from_an_earlier_sampler_opens(path):
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint_v2_optional.pt", path)
+    assert_refused(path, thin_box(0.0003), "measure")
+    result = bayes_quad(never, thin_box(0.003), 4, checkpoint=path)
+    assert torch.equal(result.Y, result.X.sum(1)) and len(result.X) == 4
 
 
 def assert_refused(path, measure, reason):

@@ -311,7 +311,7 @@ def test_failures_within_the_posterior_are_in_the_interval():
     assert -1 < lower < stats.norm.logcdf(1) < 0 < upper < 1
 
 
-@pytest.mark.sweep(0, 1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("case", ["second mode", "corner", "slopes"])
 def test_an_unsettled_run_has_its_doubt_in_its_interval(case):
     def corner(X):

@@ -1,5 +1,6 @@
 """Functions as people write them: for one point, for NumPy, and with several outputs."""
 
+import gc
 import math
 from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from botorch_spacefill import GaussianMeasure, QuadratureLoop, bayes_quad, integrate
+from botorch_spacefill.loop._planning import schedule
+from botorch_spacefill.models._fitting.solution import System
 
 BOX, SQUARE = [[0.0, 10.0], [1.0, 20.0]], [[0.0, 0.0], [1.0, 1.0]]
 FOR_ONE_POINT = [
@@ -120,6 +123,24 @@ def test_named_outputs_may_come_in_any_order(table, vectorized):
     result = bayes_quad(f, [[0], [1]], 5, vectorized=vectorized, numpy=table is not dict, seed=0)
     assert torch.equal(result.Y, torch.cat([result.X, 10 + result.X], 1)) and len(result.X) == 4
     assert "mass" in repr(result.surrogate)
+
+
+def test_outputs_that_would_not_fit_in_memory_together_are_fitted_in_turn(monkeypatch):
+    def count_factorisations():
+        gc.collect()
+        return sum(type(each) is System for each in gc.get_objects())
+
+    loop, X = QuadratureLoop(SQUARE, seed=0), torch.rand(12, 2, dtype=torch.float64)
+    loop.tell(X, three_outputs(X))
+    before = count_factorisations()
+    with monkeypatch.context() as patch:
+        patch.setattr(schedule, "MAX_ENTRIES_OF_OUTPUTS", 2 * 12**2)
+        in_turn = loop.result()
+    assert count_factorisations() == before
+    whole = loop.result()
+    assert_close(in_turn.history, whole.history, rtol=1e-12, atol=0)
+    assert_close(integrate(in_turn.surrogate, SQUARE).mean, whole.mean, rtol=1e-6, atol=0)
+    assert_close(integrate(in_turn.model, SQUARE).mean, whole.mean, rtol=1e-6, atol=0)
 
 
 def test_a_constant_output_is_named():

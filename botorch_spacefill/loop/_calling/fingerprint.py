@@ -30,7 +30,7 @@ _LIBRARIES = (
     sysconfig.get_path("stdlib"),
     *site.getsitepackages(),
     site.getusersitepackages(),
-    Path(__file__).parents[2],
+    str(Path(__file__).parents[2]),
 )
 # The state of these says where a run has got to, and not what the function is.
 _GENERATORS = random.Random, np.random.Generator, np.random.RandomState, torch.Generator

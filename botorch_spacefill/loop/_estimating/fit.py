@@ -4,11 +4,10 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import SingleTaskGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log
 from torch import Tensor
 
-from ..._tables.description import Description
 from ..._utils.rows import new_rows
 from ...models import Surrogate
 from ...models._average import Average, Values
@@ -16,9 +15,9 @@ from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.weighing import fit_outputs
 from ...models._plain import likeliest_model
-from ...models._stored import Fitted
+from ...models._stored import Fitted, dump, load
 from .estimate import IntegralEstimate
-from .integrals import Integrals
+from .integrals import COARSE_SIZE, Integrals
 from .logarithmic import LogEstimate
 
 
@@ -37,7 +36,7 @@ class LoopFit:
     def estimates(self) -> list[IntegralEstimate]:
         weights = self._integrals.exact_weights(self.data.X)
         if self._is_log:
-            fitted = self._fitted(self._integrals.domain.coordinates, self.averages)
+            fitted = as_fitted(self._integrals.domain.coordinates, self.data, self.averages, True)
             model = Surrogate(fitted, torch.float64)
             outputs = (model.subset_output([j]) for j in range(model.num_outputs))
             return [LogEstimate(each, self._integrals, weights) for each in outputs]
@@ -47,40 +46,53 @@ class LoopFit:
     def shares(self) -> Tensor:
         return self._integrals.shares(self.averages[0].sample.Z)
 
-    def failure_errors(self, failed: Tensor) -> Tensor:
+    def histories(self, failed: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return each output's mean after each point, and its whole standard error."""
+        pairs = zip(self.estimates, self._failure_errors(failed), strict=True)
+        return [(each.history[0], each.history[1].hypot(error)) for each, error in pairs]
+
+    def _failure_errors(self, failed: Tensor) -> Tensor:
         """Return the standard error that failed points add to each output's average::
 
-            P(the nearest point is one that failed) * (largest value - least value) / 2
+            sqrt(p^2 + r^2) * (largest value - least value) / 2
 
         A function often fails where it is extreme, so its values elsewhere may not foretell it
-        there. The 95% interval then holds if the model is off there by the whole range of the
-        values, in which its own predictions at those points count too.
+        there. The 95% interval allows for the model to be off by the whole range of the values, in
+        which its own predictions at failed points count too. p is the probability of lying nearest
+        to a failed point. Their region may reach as far as the points around them, so p is itself
+        uncertain by r, the probability that only the second nearest point has failed.
         """
         X, Y = self.data.X, self.data.Y
         if not len(failed := new_rows(failed, X)):
             return torch.zeros_like(Y[0])
         Z = self._integrals.domain.encode(torch.cat([X, failed]))
-        share, points = self._integrals.shares(Z)[len(X) :].sum(), Values(Z[len(X) :])
+        p, points = self._integrals.shares(Z)[len(X) :].sum(), Values(Z[len(X) :])
+        sample = self._integrals.sample[: 4 * COARSE_SIZE]
+        rows = torch.cdist(sample, Z).topk(2, largest=False).indices
+        is_unknown = (sample != Z[rows[:, 0]]).any(1)  # A finite measure's points may have values.
+        r = (is_unknown & (rows[:, 0] < len(X)) & (rows[:, 1] >= len(X))).double().mean()
         predicted = [average.raw_moments(points, joint=False)[0] for average in self.averages]
         values = torch.cat([Y, torch.stack(predicted, 1)])
         least, largest = (values.exp() if self._is_log else values).aminmax(dim=0)
-        return share * (largest - least) / 2
+        return p.hypot(r) * (largest - least) / 2
 
-    def model(self) -> SingleTaskGP | ModelListGP:
+    def models(self) -> list[SingleTaskGP]:
         models = [likeliest_model(average, self.data.X) for average in self.averages]
         for model in models if self._is_log else ():
             steps: Any = {"log": Log(), "standardize": model.outcome_transform}
             model.outcome_transform = ChainedOutcomeTransform(**steps).eval()
-        return models[0] if len(models) == 1 else ModelListGP(*models).eval()
+        return models
 
-    def surrogate(
-        self, description: Description, outputs: list[str] | None, failed: Tensor
-    ) -> Surrogate:
-        domain, averages = self._integrals.domain, [each.calibrated() for each in self.estimates]
-        fitted = self._fitted(domain.coordinates.described(description), averages)
-        fitted = fitted._replace(names=list(outputs or fitted.names), failed=failed.clone())
-        return Surrogate(fitted, domain.measure.dtype)
+    def calibrated(self) -> list[Average]:
+        """Return the outputs' GPs, without the factorisations, which take nearly all the memory."""
+        coordinates = self._integrals.domain.coordinates
+        averages = [estimate.calibrated() for estimate in self.estimates]
+        fitted = as_fitted(coordinates, self.data, averages, self._is_log)
+        return list(load(dump(fitted), coordinates.description, self.data, fitted.names).averages)
 
-    def _fitted(self, coordinates: Coordinates, averages: list[Average]) -> Fitted:
-        names, n = [f"output {j}" for j in range(len(averages))], len(self.data.X)
-        return Fitted(coordinates, self.data, averages, names, n, self._is_log)
+
+def as_fitted(
+    coordinates: Coordinates, data: Data, averages: list[Average], is_log: bool
+) -> Fitted:
+    names = [f"output {j}" for j in range(len(averages))]
+    return Fitted(coordinates, data, averages, names, len(data.X), is_log)

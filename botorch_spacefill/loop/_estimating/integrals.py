@@ -13,9 +13,10 @@ from ...embedding._embedding import Embedding
 from ...embedding._formulas.atoms import NoIntegrator
 from ...embedding._formulas.form import Form
 from ...measures import DiscreteMeasure, Measure
+from ...measures._replicates import replicate_nodes
 from ...models._fitting.members import Member
 from ...quadrature._surrogate import COARSE_LEVEL, FINE_LEVEL, encoded
-from .._domain import Domain
+from .._domain import POOL_SIZE, Domain
 
 COARSE_SIZE = 2**10
 BLOCKS = 8
@@ -76,7 +77,8 @@ class Integrals:
 
     def _refine(self, member: Member) -> Tensor:
         (embedding, coarse), form, Z = self.of(member), member.form, member.Z
-        if self._encoded is not None and embedding.method != "sampled":
+        is_exact = not self.domain.measure._samples_within()
+        if is_exact and self._encoded is not None and embedding.method != "sampled":
             if not any(part._needs_quadrature() for part in self._encoded._measures_within()):
                 return coarse
             rules = self._encoded._simplify()._with_fixed_rules(FINE_LEVEL)
@@ -84,14 +86,13 @@ class Integrals:
             # Their mean is the fine rule's, and its standard error is the whole change.
             signs = fine.new_tensor([1, -1]).repeat(BLOCKS // 2)[:, None]
             return fine + (BLOCKS - 1) ** 0.5 * signs * (fine - coarse)
-        if (whole := self.domain.whole) is not None:
-            return form.apply(
-                Z, self.domain.encode(whole.points), whole.weights / whole.weights.sum()
-            )
-        # Runs of a quasi-random sample are even too, so their spread is a far tighter bound than
-        # that of single points.
-        runs = self.sample.chunk(BLOCKS)
-        return torch.stack([form.apply(Z, run, run.new_ones(len(run))) / len(run) for run in runs])
+        return torch.stack([form.apply(Z, nodes, weights) for nodes, weights in self._replicates])
+
+    @cached_property
+    def _replicates(self) -> list[tuple[Tensor, Tensor]]:
+        """Independent samples, since the runs of one Markov chain's sample are correlated."""
+        every = replicate_nodes(self.domain.measure, POOL_SIZE)
+        return [(self.domain.encode(n.points), n.weights / n.weights.sum()) for n in every]
 
     def shares(self, Z: Tensor) -> Tensor:
         """Estimate the probability of lying nearest to each of the encoded points."""
@@ -101,7 +102,7 @@ class Integrals:
 
     def exact_weights(self, X: Tensor) -> Tensor | None:
         """Return the weights of the average itself, if X holds every point of a finite measure."""
-        if (whole := self.domain.whole) is None:
+        if (whole := self.domain.whole) is None or self.domain.measure._samples_within():
             return None
         if len(whole.points) > len(X) and len(whole.points.unique(dim=0)) > len(X):
             return None

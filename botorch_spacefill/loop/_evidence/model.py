@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..._utils.inputs import to_array
-from ..._utils.numerics.distances import nearest
 from ..._utils.random import sobol
 from ...models._fitting.weighing import MAX_FITTED, MAX_FITTED_ENTRIES
 from .modes.scouting import Scouts
@@ -163,7 +162,7 @@ class LikelihoodModel:
         """Return which of X lie nearer to a failed point than to any that has a value."""
         known, whiten = self._values[0], self.opinions[0].whiten
         V, evaluated = (whiten(self.prior.standard(P)) for P in (X, torch.cat([known, failed])))
-        return nearest(V, evaluated)[1] >= len(known)
+        return torch.cdist(V, evaluated).argmin(1) >= len(known)
 
     def withheld(self, X: Tensor) -> Tensor:
         """Return by how much caution lowers `log_density`."""

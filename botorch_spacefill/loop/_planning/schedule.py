@@ -1,6 +1,7 @@
 """Which points a loop hands out next, and when a tolerance lets it stop."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -10,6 +11,7 @@ from ..._utils.random import substream
 from ..._utils.rounding import align
 from ..._utils.rows import new_rows
 from ...generators import draw_design
+from ...models._data import MAX_ENTRIES_OF_OUTPUTS
 from .._domain import Domain
 from .._estimating.fit import LoopFit
 from .._estimating.integrals import Integrals
@@ -54,9 +56,20 @@ class Schedule:
             self._fits[count] = LoopFit(self._integrals, data, state.goal == "log")
         return self._fits[count]
 
+    def fits(self, state: State, n: int | None = None) -> Iterator[tuple[list[int], LoopFit]]:
+        """Yield blocks of outputs with their fits. It takes several if memory cannot hold all."""
+        data = state.data(n)
+        count = math.ceil(data.Y.numel() * len(data.X) / MAX_ENTRIES_OF_OUTPUTS)
+        for block in torch.arange(data.Y.shape[1]).tensor_split(count):
+            outputs, is_log = block.tolist(), state.goal == "log"
+            if count == 1:
+                yield outputs, self.fit(state, n)
+            else:
+                yield outputs, LoopFit(self._integrals, data.outputs(outputs), is_log)
+
     def noise(self, state: State, values: Tensor) -> Tensor:
         """Return the standard deviation of the noise in one point's values."""
-        averages = self.fit(state).averages
+        averages = (each for _, fit in self.fits(state) for each in fit.averages)
         deviations = values.new_tensor([each.sample.unit * each.noise**0.5 for each in averages])
         return deviations * values if state.goal == "log" else deviations
 
@@ -159,16 +172,20 @@ class Schedule:
 
     def _predicted(self, state: State, tolerance: float) -> bool:
         X, Y = (part[state.checked :] for part in state.data()[:2])
-        pairs = zip(self.fit(state, state.checked).estimates, Y.T, strict=True)
-        return all(estimate.surprise(X, y, tolerance) <= MAX_SURPRISE for estimate, y in pairs)
+        return all(
+            estimate.surprise(X, Y[:, output], tolerance) <= MAX_SURPRISE
+            for outputs, fit in self.fits(state, state.checked)
+            for output, estimate in zip(outputs, fit.estimates, strict=True)
+        )
 
     def _within(self, state: State, tolerance: float) -> bool:
-        fit = self.fit(state)
-        history = summarise(state, fit, self.domain.measure.dtype)
-        narrow = bool((history._half_width(0.95)[-1] <= tolerance).all())
-        return narrow and all(
-            e.is_informative and not e.is_peaked(fit.shares) for e in fit.estimates
-        )
+        rows = []
+        for _, fit in self.fits(state):
+            if not all(e.is_informative and not e.is_peaked(fit.shares) for e in fit.estimates):
+                return False
+            rows += fit.histories(state.failed)
+        history = summarise(state, rows, self.domain.measure.dtype)
+        return bool((history._half_width(0.95)[-1] <= tolerance).all())
 
     def _probes(self, state: State, count: int) -> Tensor:
         if self._strata is None:

@@ -8,6 +8,7 @@ from botorch.exceptions.errors import InfeasibilityError
 
 from .._utils.inputs import Array
 from .._utils.progress import progress
+from ._mixing import mix
 from ._nonlinear import NonlinearTest
 from ._polytope import Polytope
 
@@ -37,6 +38,7 @@ class Chains:
     Attributes:
         floors: How far below zero each nonlinear constraint may be; None until they are imposed.
         tests: The number of points at which those have been tried.
+        has_mixed: False if the chains could not travel through the region of the user's functions.
     """
 
     def __init__(
@@ -68,7 +70,13 @@ class Chains:
             self._reach_nonlinear()
         if nonlinear and not frugal:
             self._spread()
-        self.advance(5 if frugal else 4 if nonlinear else 12)
+        self.has_mixed = True
+        if nonlinear.functions and not frugal:
+            # In a thin, curved region the chains stay near the few that first found it.
+            continuous = np.tile(np.arange(len(start)) < polytope.freedom, (self.count, 1))
+            self.has_mixed = mix(self._look, 2, continuous, nonlinear.is_costly)
+        else:
+            self.advance(5 if frugal else 4 if nonlinear else 12)
 
     @staticmethod
     def population(polytope: Polytope, nonlinear: NonlinearTest, frugal: bool) -> int:
@@ -91,6 +99,10 @@ class Chains:
     def advance(self, sweeps: int) -> None:
         for _ in range(sweeps):
             self._sweep()
+
+    def _look(self, sweeps: int) -> Array:
+        self.advance(sweeps)
+        return self.z.T.copy()
 
     def _spread(self) -> None:
         """Sweep until the cloud stops growing; each sweep takes its directions from the last."""

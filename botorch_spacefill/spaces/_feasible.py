@@ -14,6 +14,7 @@ from .._utils.random import sobol, substream
 from ._chains import Chains, unsampleable
 from ._columns import Columns, positions
 from ._linear import LinearConstraints, empty_region
+from ._mixing import warn_of_memory
 from ._nonlinear import SINGLE_CALL, NonlinearTest, UserTensors
 from ._polytope import Polytope, most_listed
 from ._walks.search import SliceSearch
@@ -157,6 +158,8 @@ class FeasibleSet:
             chains = self._first(frugal).branch(rng)
         else:
             chains = self._start_chains(seed, frugal)
+        if not chains.has_mixed:
+            warn_of_memory()
         for batch in count(1):
             z = chains.next_points()
             points = self._complete(polytope, z, self._propose(z.shape[1], seed, batch))

@@ -8,7 +8,7 @@ from scipy import stats
 
 from botorch_spacefill import DesignSpace, draw_design
 from botorch_spacefill.generators._target import Target
-from botorch_spacefill.spaces._walks.mixing import has_memory
+from botorch_spacefill.spaces._mixing import has_memory
 from tests.spaces.helpers import box, nonlinear, total
 from tests.spaces.test_optional import assert_equally_likely, subsets
 
@@ -123,11 +123,13 @@ def test_islands_keep_their_shares_beside_optional_columns():
     assert stats.binomtest(int((X[:, 0] < 0.5).sum()), 1024, 0.25).pvalue > 1e-4
 
 
-def test_chains_that_cannot_travel_round_a_thin_ring_say_so():
+@pytest.mark.sweep(0, 2)
+@pytest.mark.parametrize("optional", [0, 1, 4])
+def test_chains_that_cannot_travel_round_a_thin_ring_say_so(optional):
     def ring(x):
         return 1e-6 - ((x[:2] - 0.5).norm() - 0.4).abs()
 
-    space = nonlinear(box(6), ring, optional_dims=range(2, 6))
+    space = nonlinear(box(2 + optional), ring, optional_dims=range(2, 2 + optional))
     with pytest.warns(SamplingWarning, match="did not mix"):
         X = space.sample(32, seed=0)
     assert space.contains(X).all()

@@ -16,6 +16,7 @@ from .._chains import unsampleable
 from .._columns import Columns, positions
 from .._feasible import FeasibleSet, narrowed
 from .._linear import LinearConstraints
+from .._mixing import warn_of_memory
 from .._nonlinear import NonlinearTest, UserTensors
 from .._polytope import FLAT, most_listed
 from .._walks.search import SliceSearch
@@ -151,14 +152,7 @@ class Slices:
                 bar.update(len(X) - bar.n)
         X = X if len(X) == n else self._stretch(X, n, tried, search)
         if not search.has_mixed:
-            warnings.warn(
-                "The Markov chains that sample this space did not mix: they ended near their "
-                "earlier points. The points are feasible but not uniform, so designs may be uneven "
-                "and integrals biased. State a thin region by linear constraints if you can, or "
-                "list candidates and use select_subset.",
-                SamplingWarning,
-                stacklevel=5,
-            )
+            warn_of_memory()
         if (free := self.columns.varying & ~self.coupled).any():
             uniform = sobol(n, self.columns.dim, draw_seed(rng)).numpy()
             values = self.user.round(self.columns.quantile(uniform))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._utils.inputs import Array
+from .._mixing import mix
 from .._nonlinear import SINGLE_CALL, NonlinearTest
 from .batch import Elimination, SliceBatch
-from .mixing import has_memory
 from .unit import UnitSpace
 from .walks import LAST_RESORT, Influence, Walks
 
@@ -17,7 +17,6 @@ _TRIAL, _LEAST_ACCEPTANCE, _MOST_PROPOSALS = 4096, 1 / 128, 2048
 _LOG_ODDS = 1e-6  # Of a pivot on a log scale, whose density rejection has to pay for.
 _ROUND, _MOST_ROUNDS = 4, 40  # The sweeps between two looks at the chains, and the most looks.
 _LINEAR_ROUNDS = 3  # Between the first tests of mixing. With functions to call, it is one round.
-_DOUBLINGS, _COSTLY_DOUBLINGS = 4, 2  # Of that interval, before the walk is given up as unmixed.
 _LEAST_CHAINS, _COSTLY_CHAINS = 512, 128  # Fewer show neither a shape nor whether they have mixed.
 _SPREADING_ROUNDS = 10  # From a wall of the linear constraints to a start for a search.
 _PROGRESS = 0.8  # A search ends when a round leaves more than this share of its violation.
@@ -154,7 +153,7 @@ class SliceSearch:
         return np.where(walks.violations[:, None] == 0, walks.u, np.nan)[:count]
 
     def _mix(self, walks: Walks, chains: Array) -> None:
-        """Run the chains, with a doubling interval between looks, until they forget their past."""
+        """Run feasible chains until they forget their past."""
         if self._is_rough or not len(chains):
             walks.advance(chains, _ROUND)
             return
@@ -164,15 +163,11 @@ class SliceSearch:
                 walks.advance(chains, _ROUND)
                 for _ in range(_ROUND if self.nonlinear else 0):
                     walks.leap(chains)
+            hindered[:] = walks.hindered[chains]
             return walks.position()[chains]
 
-        rounds = 1 if self.nonlinear else _LINEAR_ROUNDS
-        looks = [look(rounds)]
-        for doubling in range(1 + (_COSTLY_DOUBLINGS if self.nonlinear.is_costly else _DOUBLINGS)):
-            looks = [looks[-1], *(look(rounds << doubling) for _ in range(3))]
-            if not has_memory(np.stack(looks), walks.hindered[chains]):
-                return
-        self.has_mixed = False
+        rounds, hindered = 1 if self.nonlinear else _LINEAR_ROUNDS, walks.hindered[chains]
+        self.has_mixed &= mix(look, rounds, hindered, self.nonlinear.is_costly)
 
     def _violation(self, slices: SliceBatch, u: Array) -> Array:
         """Return the length of the functions' shortfalls, each in units of its usual size."""

@@ -1,12 +1,41 @@
 """A test of whether Markov chains have mixed, which needs no two of them in the same slice."""
 
-import numpy as np
+import warnings
+from collections.abc import Callable
 
-from ..._utils.inputs import Array
+import numpy as np
+from botorch.exceptions.warnings import SamplingWarning
+
+from .._utils.inputs import Array
 
 _ROUNDING = 1e-12  # In unit coordinates. A smaller change is none.
 _STANDARD_ERRORS = 3.5  # Chains that have mixed fail by chance once in 4,000 coordinates.
 _TOLERANCE = 0.04  # The mean of s that a correlation of about 0.15 between two looks gives.
+_DOUBLINGS, _COSTLY_DOUBLINGS = 4, 2  # Of the interval, before chains are given up as unmixed.
+
+
+def mix(look: Callable[[int], Array], interval: int, hindered: Array, is_costly: bool) -> bool:
+    """Run chains, doubling the interval between looks, and return whether they forgot their past.
+
+    `look` advances them by an interval, returns their coordinates, and may add to `hindered`.
+    """
+    looks = [look(interval)]
+    for doubling in range(1 + (_COSTLY_DOUBLINGS if is_costly else _DOUBLINGS)):
+        looks = [looks[-1], *(look(interval << doubling) for _ in range(3))]
+        if not has_memory(np.stack(looks), hindered):
+            return True
+    return False
+
+
+def warn_of_memory() -> None:
+    warnings.warn(
+        "The Markov chains that sample this space did not mix: they ended near their earlier "
+        "points. The points are feasible but not uniform, so designs may be uneven and integrals "
+        "biased. State a thin region by linear constraints if you can, or list candidates and use "
+        "select_subset.",
+        SamplingWarning,
+        stacklevel=6,
+    )
 
 
 def has_memory(looks: Array, hindered: Array) -> bool:

@@ -2,7 +2,8 @@
 
 import gc
 from collections import Counter
-from functools import cache
+from functools import cache, partial
+from tempfile import TemporaryDirectory, mkstemp
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from botorch_spacefill.generators import _steps
 from botorch_spacefill.generators._cube.one_shot import cube_design
+from botorch_spacefill.loop import _checkpoint
 
 # The problems are small and run in parallel workers, so more threads only contend.
 torch.set_num_threads(1)
@@ -64,3 +66,11 @@ def _share_designs(request, monkeypatch):
 
     if request.path.parent.name not in _TESTS_OF_DESIGNS:
         monkeypatch.setattr(_steps, "cube_design", shared)
+
+
+@pytest.fixture(autouse=True)
+def temporary_folder(monkeypatch):
+    """A run that raises saves its values in a temporary file, which must not be left behind."""
+    with TemporaryDirectory() as folder:
+        monkeypatch.setattr(_checkpoint, "mkstemp", partial(mkstemp, dir=folder))
+        yield folder

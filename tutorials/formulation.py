@@ -75,5 +75,5 @@ print(space.to_table(more).round(3))
 # %%
 model = fit_surrogate(results, results[["hardness"]], space, noisy=False)
 improvement = qLogNoisyExpectedImprovement(model, space.from_table(results))
-batch, _ = optimize_acqf_space(improvement, space, q, X_avoid=results)
+batch, _ = optimize_acqf_space(improvement, space, q)
 print(space.to_table(batch).round(3))

@@ -35,8 +35,8 @@ print(space)
 # Each gets a temperature of its own, and is balanced by itself.
 
 # %%
-sheet = space.to_table(draw_design(space, 3 * wells, blocks=3, shared=["T"], seed=0))
-sheet.to_csv("plates.csv", index=False)
+X = draw_design(space, 3 * wells, blocks=3, shared=["T"], seed=0)
+sheet = space.to_table(X, "plates.csv")
 print(sheet.head(wells).round(2))
 
 # %% [markdown]
@@ -56,23 +56,25 @@ def laboratory(runs):
     return runs.assign(**{"yield": ceiling * np.exp(-losses) + rng.normal(size=len(runs))})
 
 
-laboratory(pd.read_csv("plates.csv")).to_csv("results.csv", index=False)
-results = pd.read_csv("results.csv")
+results = laboratory(pd.read_csv("plates.csv"))
+results.to_csv("results.csv", index=False)
 
 # %% [markdown]
 # ## Further plates
 #
-# Fit a model to the table, and ask for the plate that should improve the yield most.
+# Fit a model to the file, and ask for the plate that should improve the yield most. No well
+# repeats one that has been run.
 
 # %%
 for _ in range(rounds):
-    model = fit_surrogate(results, results[["yield"]], space)
-    improvement = qLogNoisyExpectedImprovement(model, space.from_table(results))
-    X, _ = optimize_acqf_space(improvement, space, q=wells, shared=["T"], X_avoid=results)
+    model = fit_surrogate("results.csv", "yield", space)
+    improvement = qLogNoisyExpectedImprovement(model, space.from_table("results.csv"))
+    X, _ = optimize_acqf_space(improvement, space, q=wells, shared=["T"])
     results = pd.concat([results, laboratory(space.to_table(X))], ignore_index=True)
+    results.to_csv("results.csv", index=False)
     print(f"A plate at {X[0, 1]:g} °C: the best yield so far is {results['yield'].max():.1f}%.")
 
-model = fit_surrogate(results, results[["yield"]], space)
+model = fit_surrogate("results.csv", "yield", space)
 print(model)
 print(results.nlargest(3, "yield").round(2))
 

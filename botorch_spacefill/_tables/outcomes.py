@@ -59,13 +59,24 @@ def read_outcomes(
         if (order := _order(outcome_names(Y), outputs, name)) is not None:
             Y = Y[..., order]
         return _without_empty_rows(Y, reading)
-    places = _order(names or outcome_names(sheet), outputs, name) or range(len(sheet.columns))
+    # Arithmetic on a column passes its name on, so the name of a Series says little.
+    is_series = hasattr(Y, "iloc") and Y.ndim == 1
+    given = None if is_series else names or outcome_names(sheet)
+    places = _order(given, outputs, name) or range(len(sheet.columns))
     whole = reading.sheet if names and reading.sheet is not None else sheet
     titles = sheet.header or ()
     columns = [
         read_numbers(Cells(sheet.columns[j], titles[j], table, whole), finite=False) for j in places
     ]
     return _without_empty_rows(np.stack(columns, 1).astype(float), reading)
+
+
+def by_output(values: Any, outputs: Sequence[str] | None, name: str) -> Any:
+    """Put a number for each output in the outputs' order, if a dict or a Series names them."""
+    names = outcome_names(dict(values.items())) if hasattr(values, "items") else None
+    if names is None or outputs is None:
+        return values
+    return [values[names[j]] for j in _order(names, outputs, name) or range(len(names))]
 
 
 def _own_sheet(Y: Any, name: str) -> Sheet | None:
@@ -101,9 +112,9 @@ def _beside_the_points(names: list[str], reading: Reading, name: str) -> Sheet:
 def _order(names: list[str] | None, outputs: Sequence[str] | None, name: str) -> list[int] | None:
     """Return where each output stands among the names; None if they go by position.
 
-    One column has no order to get wrong. Variances, unlike Y, may have names of their own.
+    Variances, unlike Y, may have names of their own.
     """
-    if names is None or outputs is None or len(names) == len(outputs) == 1:
+    if names is None or outputs is None:
         return None
     found = locate(names, outputs, name)
     if not found and len(names) == len(outputs) and name != "Y":

@@ -15,6 +15,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from .._tables.description import with_stored_names
+from .._tables.outcomes import by_output
 from .._tables.reading import read_points
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
 from ..measures import Measure
@@ -69,6 +70,9 @@ class _VarianceReduction(PendingAcquisition):
             else:
                 processes += read_model(member, measure.dim)
         sizes = [process.num_outputs for process in processes]
+        if isinstance(model, Surrogate):
+            output_weights = by_output(output_weights, model._output_names, "output_weights")
+            noise = by_output(noise, model._output_names, "noise")
         weights = _per_output(
             1.0 if output_weights is None else output_weights, "output_weights", sizes
         )

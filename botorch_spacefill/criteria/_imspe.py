@@ -4,6 +4,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._tables.outcomes import check_same_rows
 from .._utils.inputs import TensorLike, check_option, check_size
 from .._utils.numerics.kriging import Kriging, as_noise, check_problem, repeats, semidefinite
 from ..embedding._embedding import Embedding
@@ -125,6 +126,7 @@ def imspe(
     check_option("trend", trend, ("constant", None))
     measure = as_measure(measure)
     measure._check_probability("imspe")
+    check_same_rows(X=X, noise=noise)
     X = measure._read(X, batched=True, least=int(trend is not None))
     check_size("The number of points", X.shape[-2], MAX_IMSPE_POINTS, "Score a subset.")
     noise, form = as_noise(noise, X), expand(kernel, measure.dim)

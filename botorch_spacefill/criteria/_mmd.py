@@ -9,6 +9,7 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._tables.outcomes import check_same_rows
 from .._utils.blocks import BLOCK, LARGEST_GRAPH, add_up, add_up_lazily
 from .._utils.inputs import TensorLike, as_tensor, broadcast_batches, check_size
 from .._utils.progress import progress
@@ -55,6 +56,7 @@ def squared_mmd(
         24.0
     """
     measure = as_measure(measure)
+    check_same_rows(X=X, weights=weights)
     X = measure._read(X, batched=True)
     check_size("The number of points", X.shape[-2], MAX_MMD_POINTS, "Score a subset.")
     weights = _as_weights(weights, X)

@@ -15,7 +15,7 @@ from .._tables.cells import is_finite, some
 from .._tables.description import Column, Description
 from .._utils.groups import connected
 from .._utils.random import substream
-from ..measures import DiscreteMeasure, GaussianMeasure, Measure
+from ..measures import DiscreteMeasure, Measure
 from ..measures._support import MOST_LISTED
 from ..spaces import DesignSpace
 from ..spaces._view import SpaceView
@@ -34,8 +34,9 @@ class ConditionalSpace(DesignSpace):
     space draws every parameter as if it were active, and then drops the inactive ones. So a
     parent's choices are equally likely, and every point is a trial that the host could run.
 
-    :func:`shapley_effects` divides the variance among those draws, so the difference between two
-    branches belongs to their parent. Integrals are sampled, unless the space is finite.
+    :func:`sobol_indices` and :func:`shapley_effects` divide the variance among those draws, so the
+    difference between two branches belongs to their parent. Both are sampled, and so are integrals
+    unless the space is finite.
 
     Example:
         >>> import optuna
@@ -150,6 +151,10 @@ class ConditionalSpace(DesignSpace):
     def _select(self, columns: list[int]) -> Measure:
         return self._simplify()._marginal(columns)
 
+    def _all_active(self) -> tuple[Measure, Callable[[Tensor], Tensor]]:
+        has_parents = any(map(self._hierarchy.parents, self._hierarchy.rules))
+        return self._flat if has_parents else self, self._hierarchy.deactivate
+
     def _holding(self, values: Mapping[int, Any]) -> DesignSpace:
         # Where zero can only mean absence, `flat` has no such value to hold.
         may_be_zero, fixed = takes_zero(self._flat), {**self._fixed, **values}
@@ -232,11 +237,3 @@ class _Branched(Measure):
             return super()._select(columns)
         flat, hierarchy = self.flat._marginal(columns)._simplify(), self.hierarchy.among(names)
         return _Branched(flat, hierarchy) if any(map(hierarchy.parents, names)) else flat
-
-    def _as_normal_scores(self) -> tuple[Measure, Callable[[Tensor], Tensor]] | None:
-        """Each score is one column's own draw, whether or not the column turns out to be active."""
-        if len(self.flat._blocks()) < self.dim:
-            return None
-        identity = torch.eye(self.dim, dtype=torch.float64, device=self.device)
-        normal = GaussianMeasure(0 * identity[0], identity)
-        return normal, lambda scores: self._quantile(torch.special.ndtr(scores))

@@ -75,7 +75,7 @@ def tabulate(
     X, Y = points[kept], Y[kept]
     variances = _numbers([record.variances for record in records], outputs)[kept]
     vars(X).update(failed_points=points[is_failed & ~missing.any(1)])
-    vars(Y).update(output_names=outputs, output_variances=variances)
+    vars(Y).update(output_names=outputs, output_variances=variances, _as_read=Y.clone())
     return ConditionalSpace(flat, rules, constraints) if rules else flat, X, Y
 
 

@@ -17,7 +17,7 @@ from botorch.models import ModelListGP
 from torch import Tensor
 
 from .._tables.description import Description
-from .._tables.outcomes import named_columns, outcome_names, read_outcomes
+from .._tables.outcomes import check_same_rows, named_columns, outcome_names, read_outcomes
 from .._tables.reading import read
 from .._utils.dtypes import result_dtype
 from .._utils.inputs import TensorLike, as_count, check_option, check_size
@@ -170,6 +170,7 @@ class QuadratureLoop:
         A point with a value that is NaN or infinite moves to `X_failed`, with a warning.
         """
         with self._locked():
+            check_same_rows(Y=Y, Yvar=Yvar)
             known = self._description
             reading = read(X, "X", known, box=self._measure._box, outcomes=named_columns(Y, Yvar))
             given, outputs = precision(X), self._state.outputs or outcome_names(Y)

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._tables.description import Description
 from .._tables.inference import read_pool
 from .._tables.matching import recognise
+from .._tables.outcomes import check_same_rows
 from .._utils.gradients import refuse_gradient
 from .._utils.inputs import MAX_ENTRIES, TensorLike, as_count, as_tensor, check_size
 from .._utils.random import resolve_seed, seeded
@@ -167,6 +168,13 @@ class Measure(Tabular):
         """Return `_blocks`, or those of the simplified measure if they are more."""
         return max(self._simplify()._blocks(), self._blocks(), key=len)
 
+    def _all_active(self) -> tuple[Measure, Callable[[Tensor], Tensor]]:
+        """Return it with its conditional columns always active, and the map back to its points.
+
+        Variance is divided among that measure's columns, so that a branch counts for its parent.
+        """
+        return self, lambda X: X
+
     def _untied(self) -> Measure:
         """Return it without the dependence that a copula adds."""
         return self
@@ -253,6 +261,7 @@ class DiscreteMeasure(Measure):
 
     def __init__(self, points: TensorLike, weights: TensorLike | None = None) -> None:
         super().__init__()
+        check_same_rows(points=points, weights=weights)
         points, _, self._description = read_pool(points, "points", least=1)
         n, self.dim = points.shape
         if weights is None:

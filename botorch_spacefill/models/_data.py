@@ -101,9 +101,14 @@ def read_variances(
 
 def own_variances(Y: Any, values: Tensor) -> Tensor | None:
     """Return the variances that `read_trials` has put on Y, if every value has one."""
-    variances = Y.__dict__.get("output_variances") if isinstance(Y, Tensor) else None
+    variances = vars(Y).get("output_variances") if isinstance(Y, Tensor) else None
     if variances is None or (variances.isnan().to(values.device) & ~values.isnan()).any():
         return None
+    if not ((vars(Y)["_as_read"].abs() == values.abs()) | values.isnan()).all():
+        raise InputDataError(
+            "Y was changed in place after read_trials, so its standard errors may no longer fit. "
+            "Pass them as Yvar, or pass Y.clone() to fit the noise."
+        )
     return variances
 
 

@@ -107,6 +107,8 @@ def fit_surrogate(
         names = given or [f"output {j}" for j in range(values.shape[1])]
         data = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
         failed = data.X[data.Y.isnan().all(1)]
+        if isinstance(X, Tensor) and "failed_points" in vars(X):  # From `read_trials`.
+            failed = torch.cat([failed, vars(X)["failed_points"].to(failed)])
         data = without_missing(data.in_logarithms() if log_outcome else data, reading, names)
         coordinates = (
             Coordinates.of(measure).admitting(measure, data.X).described(reading.description)

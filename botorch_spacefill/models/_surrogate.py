@@ -28,7 +28,7 @@ from .._tables.reading import read, read_points
 from .._utils.dtypes import result_dtype
 from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, check_size
 from .._utils.rows import join_rows
-from ._callers import caller, check_resolves, check_takes_log_normal, is_a
+from ._callers import caller, check_takes_log_normal, is_a
 from ._data import MAX_POINTS, Data, check_positive, check_sizes, prepared
 from ._fitting.weighing import fit_outputs
 from ._predicting.paths import SurrogatePaths
@@ -167,8 +167,6 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         elif not observation_noise:
             noise = torch.zeros_like(noise)
         function = caller()
-        for j in chosen if function is not None and posterior_transform is None else ():
-            check_resolves(function, X.dtype, *self._scale(j))
         posterior: Any = self._normal_posterior(X, chosen, noise, function)
         if self._fitted.is_log:
             posterior = TransformedPosterior(
@@ -197,7 +195,7 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         Z = fitted.coordinates.encode(X.to(noise.device))
         averages, floor_unit = [self._averages[j] for j in chosen], None
         if function is not None and not fitted.is_log:
-            variances = Z.new_tensor([self._scale(j)[1] ** 2 for j in chosen])
+            variances = self._outcome_variances()[chosen]
             floor_unit = variances.clamp_max(1)
             if is_a(function, "qMultiObjectivePredictiveEntropySearch"):
                 # Its jitters need standardised outcomes, and it neither takes nor returns any.
@@ -205,13 +203,9 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         shared = shared_rows(X).to(Z.device)
         return SurrogatePosterior(averages, Z, noise, dtype, shared, remake, floor_unit)
 
-    def _scale(self, output: int) -> tuple[float, float]:
-        """Return the size of an output's raw values, and their standard deviation."""
-        sample = self._fitted.averages[output].sample
-        if not self._fitted.is_log:
-            return abs(sample.shift) + sample.unit, sample.unit * sample.deviation
-        values = (sample.shift + sample.unit * sample.y).exp()
-        return float(values.max()), float(values.std(correction=0) or values.max())
+    def _outcome_variances(self) -> Tensor:
+        samples = (average.sample for average in self._fitted.averages)
+        return self._fitted.data.X.new_tensor([(s.unit * s.deviation) ** 2 for s in samples])
 
     @property
     def outcome_transform(self) -> Log:
@@ -223,6 +217,12 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     @property
     def _description(self) -> Description:
         return self._fitted.coordinates.description
+
+    @property
+    def _output_names(self) -> list[str] | None:
+        """None, if it was given none."""
+        names = self._fitted.names
+        return None if all(re.fullmatch(r"output \d+", name) for name in names) else names
 
     @property
     def _failed_points(self) -> Tensor:
@@ -261,11 +261,10 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         table, whose columns are matched to the outputs by name, or the names of columns of X's.
         """
         reading = read(X, "X", self._description, batched=True, outcomes=named_columns(Y, noise))
-        like, m, names = self._fitted.data.X, self.num_outputs, self._fitted.names
+        like, m = self._fitted.data.X, self.num_outputs
         check_same_rows(Y=Y, noise=noise)
         # A model whose outputs have no names takes Y by position, and the noise as Y has it.
-        is_named = not all(re.fullmatch(r"output \d+", name) for name in names)
-        outputs = names if is_named else outcome_names(Y)
+        outputs = self._output_names or outcome_names(Y)
 
         def as_columns(values: TensorLike, name: str) -> Tensor:
             values = as_tensor(read_outcomes(values, reading, name, outputs), name).to(like)
@@ -275,7 +274,7 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         noise = self._usual_noise() if noise is None else as_columns(noise, "noise")
         if is_a(function := caller(), "qJointEntropySearch") and function.condition_noiseless:
             # Its stand-in for no noise is a constant that is meant for standardised outcomes.
-            noise = noise * noise.new_tensor([self._scale(j)[1] ** 2 for j in range(m)])
+            noise = noise * self._outcome_variances()
         if Y.shape[-2:] != (k := X.shape[-2], m):
             raise BotorchTensorDimensionError(
                 f"Y must be `batch x {k} x {m}`, to suit X and the model, but is {tuple(Y.shape)}."

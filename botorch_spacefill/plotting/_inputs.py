@@ -6,6 +6,7 @@ from typing import Any
 from botorch.exceptions import BotorchTensorDimensionError
 from torch import Tensor
 
+from .._tables.outcomes import check_same_rows
 from .._tables.sheet import header_of
 from .._utils.inputs import TensorLike, check_size
 from ..criteria._region import Region
@@ -27,6 +28,7 @@ def check_columns(routine: str, d: int, least: int, most: int) -> None:
 def read_points(X: Any, weights: TensorLike | None, region: Region) -> tuple[Tensor, Tensor | None]:
     if isinstance(X, Design):
         X, weights = X.points, X.weights if weights is None else weights
+    check_same_rows(X=X, weights=weights)
     points = region.given._read(X)
     check_size("The number of points", len(points), MAX_REPORT_POINTS, "Plot a subset.")
     points = points.detach().double()

@@ -8,6 +8,7 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._tables.outcomes import check_same_rows
 from .._tables.reading import read_points
 from .._utils.dtypes import result_dtype
 from .._utils.gradients import Differentiable
@@ -96,6 +97,7 @@ def quadrature_rule(
     if nonnegative and functions is not None:
         raise ValueError("nonnegative weights are for one integral. Leave out functions.")
     measure = as_measure(measure)
+    check_same_rows(X=X, noise=noise)
     X = measure._read(X, batched=True, least=int(trend is not None))
     form, noise = _prepare(X, kernel, noise, "quadrature_rule")
     integrands = "constant" if functions is None else functions
@@ -134,6 +136,7 @@ def blue_rule(X: TensorLike, kernel: Kernel, *, noise: TensorLike = 0.0) -> Quad
         >>> round(rule.variance.item(), 4)  # 2 / (theta + 2) in the limit.
         0.5
     """
+    check_same_rows(X=X, noise=noise)
     X = read_points(X, batched=True, least=1)
     form, noise = _prepare(X, kernel, noise, "blue_rule")
     ones, one = torch.ones_like(X[..., :1]).double(), noise.new_ones(1, 1)

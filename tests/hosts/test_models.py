@@ -167,7 +167,9 @@ def compare(model, name):
         if not (result.approximate or isinstance(model, ApproximateGPyTorchModel)):
             error = 1e-8
     torch.testing.assert_close(result.mean, mean, rtol=0, atol=error * Y.std().item())
-    torch.testing.assert_close(result.variance, variance, rtol=spread, atol=1e-20)
+    # A deterministic model's variance is the error of its nodes, which the reference leaves out.
+    of_nodes = (1e-5 * Y.std().item()) ** 2 if name in DRAWN else 1e-20
+    torch.testing.assert_close(result.variance, variance, rtol=spread, atol=of_nodes)
     compare_draws(model, sf.DiscreteMeasure(nodes[:: len(nodes) // 12][:12]), name)
 
 

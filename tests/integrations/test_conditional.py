@@ -68,6 +68,9 @@ def test_the_difference_between_branches_belongs_to_their_parent(kind):
     model, (x, k, C, pair) = sf.fit_surrogate(X, Y, space), true_variances(kind)
     effects = torch.stack([x, k + pair / 2, C + pair / 2]) / (x + k + C + pair)
     assert torch.allclose(sf.shapley_effects(model, space).value[0], effects, atol=0.003)
+    indices, whole = sf.sobol_indices(model, space), x + k + C + pair
+    assert torch.allclose(indices.first_order[0], torch.stack([x, k, C]) / whole, atol=0.003)
+    assert indices.second_order[0, 1, 2].item() == pytest.approx((pair / whole).item(), abs=0.003)
     mean = model.posterior(space.sample(2048, seed=0)[:, None]).mean.mean()
     assert mean.item() == pytest.approx(0.5 + 13 / 3, abs=0.03)
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.core import Arm, Data
+from botorch.acquisition import PosteriorMean
 from botorch.exceptions import InputDataError, InputDataWarning
 
 import botorch_spacefill as sf
@@ -122,6 +123,17 @@ def test_changed_ranges_branches_and_several_objectives():
     assert Y.output_names == ["value 0", "value 1"]
 
 
+def test_a_failed_trial_is_not_proposed_again():
+    study = optuna.create_study()
+    for k in (1, 2, 3, 4, 6):
+        study.enqueue_trial({"k": k})
+    study.optimize(lambda trial: k if (k := trial.suggest_int("k", 1, 6)) < 6 else math.nan, 5)
+    with pytest.warns(InputDataWarning, match="1 failed"):
+        space, X, Y = for_optuna.read_trials(study)
+    point, _ = sf.optimize_acqf_space(PosteriorMean(sf.fit_surrogate(X, Y, space)), space, q=1)
+    assert point.item() == 5
+
+
 def line_client(objective, constraints=None):
     client = Client()
     client.configure_experiment([RangeParameterConfig("x", (0, 1), "float")])
@@ -157,6 +169,8 @@ def test_ax_sems_reach_the_model():
     assert Y.output_variances[3:5, 0].tolist() == pytest.approx([1e-4, 25])
     posterior = sf.fit_surrogate(X, Y, space).posterior(X[[4]])
     assert posterior.mean.item() == pytest.approx(0.5, abs=0.02) and posterior.variance < 1e-3
+    with pytest.raises(InputDataError, match="changed in place"):
+        sf.fit_surrogate(X, Y.mul_(100), space)
 
 
 def test_an_abandoned_arm_of_a_batch_is_left_out():

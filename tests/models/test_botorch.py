@@ -398,3 +398,17 @@ def test_a_code_that_float32_has_rounded_is_still_its_category():
     for points, asked in ((seen, seen.float()), (seen.float(), seen)):
         model = sf.fit_surrogate(points, Y := (9 * seen[:, 0]).sin() + seen[:, 1], space)
         assert_close(model.posterior(asked).mean[:, 0].double(), Y, rtol=0, atol=0.02)
+
+
+def test_the_hessian_of_the_mean_even_at_a_point_of_the_data():
+    seen = square(20)
+    model = sf.fit_surrogate(seen, (3 * seen).sin().prod(1) + 0.01 * noise(20), SQUARE)
+
+    def mean(x):
+        return model.posterior(x[None]).mean.sum()
+
+    for x in (TEST[0], seen[0]):
+        steps, slope = 1e-6 * torch.eye(2).double(), torch.func.grad(mean)
+        expected = torch.stack([slope(x + step) - slope(x - step) for step in steps]) / 2e-6
+        assert_close(torch.autograd.functional.hessian(mean, x), expected, rtol=1e-3, atol=1e-3)
+        assert_close(torch.func.hessian(mean)(x), expected, rtol=1e-3, atol=1e-3)

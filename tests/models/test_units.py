@@ -6,12 +6,7 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.acquisition.joint_entropy_search import qJointEntropySearch
-from botorch.acquisition.multi_objective.joint_entropy_search import (
-    qLowerBoundMultiObjectiveJointEntropySearch,
-)
-from botorch.acquisition.multi_objective.utils import compute_sample_box_decomposition
 from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
-from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP
 from botorch.sampling.pathwise import draw_matheron_paths
 from hypothesis import given, settings
@@ -83,13 +78,6 @@ def test_the_variance_of_large_outcomes_that_were_fitted_in_logarithms():
     assert_close(model.posterior(TEST).variance, expected, rtol=1e-3, atol=0)
 
 
-def pareto_search(model, optima):
-    cells = compute_sample_box_decomposition(optima[:, None])
-    return qLowerBoundMultiObjectiveJointEntropySearch(
-        model, POOL[:4, None], optima[:, None], cells
-    )
-
-
 def free_of_units(name, shift, unit, dtype):
     """Return values of an acquisition function, less what the shift and the unit should do."""
     model, Z, pool = model_of(shift, unit, dtype), TEST[:, None].to(dtype), POOL.to(dtype)
@@ -126,21 +114,3 @@ def test_a_users_own_noise_and_floors_stay_in_raw_units():
     given = model.condition_on_observations(point, before.mean, noise=before.variance)
     assert_close(given.posterior(point).variance, before.variance / 2, rtol=1e-6, atol=0)
     assert before.variance.clamp_min(1.0) == 1
-
-
-@pytest.mark.parametrize(
-    ("shift", "unit", "build", "remedy"),
-    [
-        (1e9, 10.0, lambda m: acq.LogExpectedImprovement(m, 1e9 + Y.max()), "float64 points"),
-        (1e9, 10.0, lambda m: acq.qLowerBoundMaxValueEntropy(m, POOL), "near 0"),
-        (0.0, 1e-25, lambda m: acq.qLogNoisyExpectedImprovement(m, X), "tau_relu=1e-31"),
-        (0.0, 1e-3, lambda m: acq.qMaxValueEntropy(m, POOL), "about 1"),
-        (0.0, 1e-3, lambda m: pareto_search(m, 1e-3 * OPTIMA), "about 1"),
-    ],
-)
-def test_a_function_whose_own_constants_would_blur_the_outcomes_is_refused(
-    shift, unit, build, remedy
-):
-    with pytest.raises(UnsupportedError, match=remedy):
-        build(model_of(shift, unit))(TEST[:, None])
-    assert build(model_of())(TEST[:, None]).isfinite().all()

@@ -17,7 +17,7 @@ from tests.models.cases import fitted
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
-SECOND_RELEASE = FIXTURES / "release_a328fb9"
+SECOND_RELEASE, THIRD_RELEASE = FIXTURES / "release_a328fb9", FIXTURES / "release_379de5c"
 
 
 def load(name, version=1, folder=None):
@@ -26,7 +26,12 @@ def load(name, version=1, folder=None):
 
 
 each_release = pytest.mark.parametrize(
-    "folder", [FIXTURES / "pickles_v1", SECOND_RELEASE], ids=lambda folder: folder.name
+    "folder",
+    [FIXTURES / "pickles_v1", SECOND_RELEASE, THIRD_RELEASE],
+    ids=lambda folder: folder.name,
+)
+later_releases = pytest.mark.parametrize(
+    "folder", [SECOND_RELEASE, THIRD_RELEASE], ids=lambda folder: folder.name
 )
 
 
@@ -322,8 +327,9 @@ def test_older_spaces_describe_themselves():
         assert space.contains(space.to_table(space.sample(8, seed=0))).all()
 
 
-def test_second_release_measures_keep_their_names():
-    stored = load("more_measures", folder=SECOND_RELEASE)
+@later_releases
+def test_released_measures_keep_their_names(folder):
+    stored = load("more_measures", folder=folder)
     kernel, X = sf.SquaredExponentialKernel(lengthscale=0.5), stored["X"]
     for measure, values in zip(stored["object"], stored["potentials"], strict=True):
         assert_close(sf.potential(X, kernel, measure), values, rtol=1e-10, atol=0)
@@ -335,8 +341,9 @@ def test_second_release_measures_keep_their_names():
         assert_close(found, stored["potentials"][place], rtol=1e-10, atol=0)
 
 
-def test_second_release_formulation():
-    stored = load("engine_formulation", folder=SECOND_RELEASE)
+@later_releases
+def test_released_formulation(folder):
+    stored = load("engine_formulation", folder=folder)
     engine, space = stored["object"], stored["space"]
     assert_close(engine.state_dict(), stored["state"], rtol=0, atol=0)
     resumed = sf.DesignEngine(space)
@@ -351,18 +358,21 @@ def test_second_release_formulation():
         assert set(X[:, 3].tolist()) <= {0, 1, 2}
 
 
-def test_second_release_analyses():
-    stored = load("analyses", folder=SECOND_RELEASE)
+@later_releases
+def test_released_analyses(folder):
+    stored = load("analyses", folder=folder)
     average, indices = stored["object"]
     for each in (average, pickle.loads(pickle.dumps(average)).to("cpu")):
         assert_close(each.posterior(stored["X"]).mean, stored["mean"], rtol=1e-10, atol=0)
         assert each.posterior(stored["X"]).rsample(torch.Size([3])).isfinite().all()
     assert torch.equal(indices.total, stored["total"]) and "0.915" in repr(indices)
-    assert indices.q_squared is None and sf.integrate(average, [[0], [1]]).mean.isfinite().all()
+    assert (indices.q_squared is None) == (folder == SECOND_RELEASE)
+    assert sf.integrate(average, [[0], [1]]).mean.isfinite().all()
 
 
-def test_second_release_result_with_several_outputs():
-    stored = load("several_outputs", folder=SECOND_RELEASE)
+@later_releases
+def test_released_result_with_several_outputs(folder):
+    stored = load("several_outputs", folder=folder)
     result = stored["object"]
     assert torch.equal(result.mean, stored["mean"])
     assert_close(sf.integrate(result.model, SQUARE).mean, stored["integral"], rtol=1e-9, atol=0)
@@ -370,8 +380,9 @@ def test_second_release_result_with_several_outputs():
     assert (lower < exact).all() and (exact < upper).all()
 
 
-def test_second_release_checkpoint(tmp_path):
-    calls, path = [], shutil.copy(SECOND_RELEASE / "checkpoint.pt", tmp_path)
+@later_releases
+def test_released_checkpoint(folder, tmp_path):
+    calls, path = [], shutil.copy(folder / "checkpoint.pt", tmp_path)
     stored = torch.load(path, weights_only=True)
 
     def f(X):
@@ -382,3 +393,46 @@ def test_second_release_checkpoint(tmp_path):
     assert len(calls) == 4
     assert_close((result.X[:12], result.Y[:12]), (stored["X"], stored["Y"]), rtol=0, atol=0)
     assert result.mean.tolist() == pytest.approx([WAVE_MEAN, 1 / 4], abs=0.005)
+
+
+def test_released_surrogates():
+    stored = load("surrogates", folder=THIRD_RELEASE)
+    runs, space, X = stored["runs"], stored["space"], stored["X"]
+    refitted = [
+        sf.fit_surrogate(runs, ["y", "rate"], space),
+        sf.fit_surrogate(runs, "rate", space, log_outcome=True),
+    ]
+    for j, model in enumerate(refitted):
+        model.load_state_dict(stored["states"][j])
+        for each in (model, stored["object"][j]):
+            assert_close(each.posterior(X).mean, stored["means"][j], rtol=1e-8, atol=0)
+            assert_close(each.posterior(X).variance, stored["variances"][j], rtol=1e-5, atol=0)
+
+
+def test_released_estimates():
+    stored = load("estimates", folder=THIRD_RELEASE)
+    copula, *estimates = stored["object"]
+    assert_close(copula.sample(4, seed=0), stored["sample"])
+    assert_close([each.value for each in estimates], stored["values"], rtol=0, atol=0)
+    assert_close([each.interval() for each in estimates], stored["intervals"])
+
+
+def test_released_evidence(tmp_path):
+    stored = load("evidence", folder=THIRD_RELEASE)
+    result = stored["object"]
+    assert torch.equal(result.value, stored["value"]) and torch.equal(result.X, stored["X"])
+    assert result.posterior.sample(256, seed=0).mean().item() == pytest.approx(0.4, abs=0.02)
+    path = shutil.copy(THIRD_RELEASE / "evidence.pt", tmp_path)
+    resumed = sf.log_evidence(lambda X: -20 * ((X - 0.4) ** 2).sum(1), SQUARE, 26, checkpoint=path)
+    side = math.sqrt(math.pi / 80) * (math.erf(0.6 * 20**0.5) + math.erf(0.4 * 20**0.5))
+    assert torch.equal(resumed.X[:24], stored["X"])
+    assert resumed.value.item() == pytest.approx(2 * math.log(side), abs=0.01)
+
+
+def test_released_checkpoint_of_logarithms(tmp_path):
+    path = shutil.copy(THIRD_RELEASE / "log_checkpoint.pt", tmp_path)
+    stored = torch.load(path, weights_only=True)
+    result = sf.bayes_quad(lambda X: wave(X).exp(), SQUARE, 16, checkpoint=path, log_outcome=True)
+    assert torch.equal(result.Y[:12], stored["Y"])
+    exact = wave(sf.UniformMeasure(SQUARE).sample(4096, seed=0)).exp().mean()
+    assert_close(result.mean, exact, rtol=0.01, atol=0)

@@ -142,3 +142,41 @@ def test_one_named_tuple_is_a_row():
 def test_a_dict_of_dicts_is_refused(table):
     with pytest.raises(InputDataError, match=r"in place of a column.*to_dict\('list'\)"):
         SQUARE.from_table(table)
+
+
+KERNEL = sf.ProductMaternKernel()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        sf.DiscreteMeasure,
+        lambda X, own: sf.squared_mmd(X, KERNEL, LINE, weights=own),
+        lambda X, own: sf.quadrature_rule(X, KERNEL, LINE, noise=own),
+        lambda X, own: sf.blue_rule(X, KERNEL, noise=own),
+        lambda X, own: sf.imspe(X, KERNEL, LINE, noise=own),
+        lambda X, own: sf.vertex_exchange(KERNEL, LINE, candidates=X, weights=own),
+        lambda X, own: sf.SpectralModel(KERNEL, LINE, 3).posterior(X, own),
+    ],
+)
+def test_weights_and_noise_are_not_paired_against_their_index(call):
+    with pytest.raises(InputDataError, match="different indexes"):
+        call(RUNS[["a"]], RUNS.z[::-1] / RUNS.z.sum())
+
+
+def test_the_weights_of_outputs_are_matched_by_name():
+    model = sf.fit_surrogate(RUNS.assign(z=np.sin(9 * RUNS.a)), ["y", "z"], LINE)
+    named, listed, swapped = (
+        sf.qIntegralVarianceReduction(model, LINE, output_weights=w)(torch.tensor([[0.3]]).double())
+        for w in (pd.Series({"z": 0.0, "y": 1.0}), [1, 0], [0, 1])
+    )
+    assert named == listed != swapped
+
+
+def test_another_outcome_is_not_taken_for_the_only_output():
+    loop, model = sf.QuadratureLoop(LINE), sf.fit_surrogate(RUNS, "y", LINE)
+    loop.tell(RUNS[:3], "y")
+    for call in (loop.tell, model.condition_on_observations):
+        with pytest.raises(InputDataError, match="'z' for the outputs 'y'"):
+            call(RUNS[3:], "z")
+        call(RUNS[3:], 2 * RUNS.a[3:])

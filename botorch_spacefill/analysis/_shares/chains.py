@@ -31,6 +31,7 @@ def draw_chains(
     first k groups of a random order, and values drawn given those in the rest. It has b
     branches, which share x and the order.
     """
+    measure, deactivate = measure._all_active()
     d, g, seed = measure.dim, len(groups.columns), substream(SAMPLE_SEED, replicate)
     parts = [measure._marginal(columns)._simplify() for columns in groups.blocks]
     are_exact = all(part.dim == 1 or part._as_normal_scores() for part in parts)
@@ -49,7 +50,7 @@ def draw_chains(
     for place, (part, columns) in enumerate(zip(parts, groups.blocks, strict=True)):
         block = _block(measure, part, columns, pairs[:, columns], substream(seed, place), replicate)
         X[..., columns] = _follow(block, known[..., columns])
-    return X, steps
+    return deactivate(X), steps
 
 
 def _follow(block: PairedBlock, known: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ class Groups(NamedTuple):
         titles = [" & ".join(names[j] for j in group) for group in columns]
         if isinstance(groups, Mapping):
             titles[: len(groups)] = map(str, groups)
-        return cls(tuple(titles), columns, measure._finest_blocks())
+        return cls(tuple(titles), columns, measure._all_active()[0]._finest_blocks())
 
     def owners(self, device: torch.device) -> Tensor:
         """Return the group of each column."""
@@ -59,6 +59,8 @@ class Groups(NamedTuple):
 
     def are_listed(self, measure: Measure) -> bool:
         """Return whether every block of dependent inputs is finite, as an exact rule needs."""
+        if measure._all_active()[0] is not measure:
+            return False
         parts = (measure._marginal(block)._simplify() for block in self.blocks if len(block) > 1)
         return all(list_support(part) is not None for part in parts)
 

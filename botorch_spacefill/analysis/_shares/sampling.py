@@ -47,6 +47,7 @@ class Swaps:
     """
 
     def __init__(self, measure: Measure, groups: Groups, rows: int, runs: int = 1) -> None:
+        measure, self._deactivate = measure._all_active()
         uniform = sobol(rows, 2 * measure.dim, SAMPLE_SEED, measure.device).unflatten(1, (-1, 2))
         self.columns, self.both = groups.columns, torch.empty_like(uniform.mT)
         for block in groups.blocks:
@@ -58,11 +59,11 @@ class Swaps:
     def _swapped(self, group: list[int]) -> Tensor:
         mixed = self.both.clone()
         mixed[..., group] = self.both[..., group].flip(1)
-        return mixed
+        return self._deactivate(mixed)
 
     def points(self) -> Tensor:
         """Return `rows x (g + 1) x 2 x d` points: A and B, and then each swap."""
-        return torch.stack([self.both, *map(self._swapped, self.columns)], 1)
+        return torch.stack(list(map(self._swapped, [[], *self.columns])), 1)
 
     def values(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Return a function's `... x rows x (g + 1) x 2` values there, a group at a time."""

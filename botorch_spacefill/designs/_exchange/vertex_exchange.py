@@ -8,6 +8,7 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..._tables.outcomes import check_same_rows
 from ..._utils.inputs import TensorLike, as_count, as_tensor, as_tolerance
 from ...embedding._embedding import Embedding
 from ...embedding._rows import kernel_rows
@@ -92,6 +93,7 @@ def vertex_exchange(
     embedding = Embedding(kernel, measure)
     embedding.form.require_unbatched("vertex_exchange")
     embedding.form.require_bounded("vertex_exchange")
+    check_same_rows(candidates=candidates, weights=weights)
     pool = gather_candidates(measure, 1, candidates, None, seed)
     points = pool.points
     start = None

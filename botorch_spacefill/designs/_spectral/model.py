@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
 from ..._tables.description import with_stored_names
+from ..._tables.outcomes import check_same_rows
 from ..._tables.reading import read, read_points
 from ..._utils.inputs import (
     TensorLike,
@@ -117,6 +118,7 @@ class SpectralModel:
             y: The ``n`` (or ``n x 1``) values of f there.
             noise: One variance, or ``n``, added to ``v(x)``.
         """
+        check_same_rows(X=X, y=y, noise=noise)
         X = read_points(X, "X", self._description, least=1)
         mean, covariance = self._posterior(X, y, noise)
         return mean.to(X.dtype), covariance.to(X.dtype)
@@ -149,6 +151,7 @@ class SpectralModel:
                 "Sobol' indices need independent columns and a product of 1-D kernels, such as "
                 "ProductMaternKernel or RBFKernel."
             )
+        check_same_rows(X=X, y=y, noise=noise)
         X = read_points(X, "X", self._description, least=1)
         coefficients = self._posterior(X, y, noise)[0][1:]
         if not coefficients.any():

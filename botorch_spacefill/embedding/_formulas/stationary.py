@@ -80,9 +80,20 @@ class Gaussian(Stationary):
     def growth(self, r: Tensor) -> Tensor:
         return (math.sqrt(2) * self.parameters[0] * r) ** 2
 
+    def value(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.profile(x - y)  # Through `abs`, the curvature at zero would be lost.
+
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
-        rates = self.parameters[0][..., 0].mT
-        return (-(distances(self.pick(X), self.pick(Y), rates) ** 2)).exp()
+        x, y, rates = self.pick(X), self.pick(Y), self.parameters[0][..., 0].mT
+        if not (torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)):
+            return (-(distances(x, y, rates) ** 2)).exp()
+        # `distances` has no second derivative. The expanded square has, but loses digits, so it
+        # gives only the derivatives.
+        exact = distances(x.detach(), y.detach(), rates.detach()) ** 2
+        origin = x[..., :1, :].detach().sum(-2, keepdim=True)
+        x, y = (x - origin) * rates, (y - origin) * rates
+        expanded = x.square().sum(-1, True) + y.square().sum(-1, True).mT - 2 * x @ y.mT
+        return (-(exact + (expanded - expanded.detach()).nan_to_num())).exp()
 
     def segment(self, gap: Tensor, width: Tensor) -> Tensor:
         (rate,) = self.parameters
@@ -132,6 +143,12 @@ class Matern(Stationary):
 
     def profile(self, r: Tensor) -> Tensor:
         return matern(self.parameters[0] * r, self.order)
+
+    def value(self, x: Tensor, y: Tensor) -> Tensor:
+        if not (self.order and (x.requires_grad or y.requires_grad)):
+            return super().value(x, y)
+        # Unlike `abs`, this has a slope at zero, where the curvature would otherwise be lost.
+        return self.profile((gaps := x - y) * gaps.new_ones(()).copysign(gaps.detach()))
 
     def profile_into(self, out: Tensor, a: Tensor) -> None:
         torch.neg(a.clamp_max_(1e4), out=out).exp_()

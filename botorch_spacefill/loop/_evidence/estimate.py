@@ -84,7 +84,11 @@ def integrate_model(
         "few of the prior's points lie in the posterior, so give the prior as distributions or "
         "a DesignSpace": sample.replicates > 1 and effective_size(logs) < _LEAST_EFFECTIVE,
     }
-    rows, weights = resample(logs, _POSTERIOR)
+    if sample.replicates > 1:
+        rows, weights = resample(logs, _POSTERIOR)
+    else:  # The prior is listed whole, so its posterior needs no sample either.
+        rows = logs.softmax(0).nonzero()[:, 0]
+        weights = logs.softmax(0)[rows]
     # The mean is smoother than the truth, and draws are rougher, so take the middle.
     value = model.top + sums[0] + changes.median() / 2
     return Integrated(value, reach, sample.X[rows], weights, [k for k, v in doubts.items() if v])

@@ -51,7 +51,8 @@ class UnfoldedPrior:
         for measure in (self.measure, self.measure._simplify()):
             if (chart := measure._cube_chart()) is not None:
                 return chart, None
-        if (view := view_of(self.measure)) is None or view.optional or not view.coupled:
+        view = view_of(self.measure)
+        if view is None or view.optional or view.has_switches or not view.coupled:
             return None, None
         chart = _solved_chart(view, self.measure._box().detach(), self.sample)
         X = chart.from_cube(sobol(_PROBES, chart.dim, 0, self.sample.device))

@@ -29,9 +29,9 @@ class Evidence(Estimate):
     Its constructor is private.
 
     Attributes:
-        posterior: Up to 8,192 weighted points of the model's posterior, with the prior's names.
-            Unless the prior is a list of points, they are a sample, whose error the analyses and
-            :func:`integrate` include.
+        posterior: Weighted points of the model's posterior, with the prior's names. Unless the
+            prior is a list of points, they are a sample of up to 8,192, whose error the analyses
+            and :func:`integrate` include.
         X: The `n x d` points evaluated.
         Y: Their n log-likelihoods, in float64.
         X_failed: The points whose values were NaN or plus infinity.

@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from . import _moved as _moved
+from . import _storage as _storage
 from .analysis import (
     Estimate,
     OutputDistribution,

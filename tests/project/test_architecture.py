@@ -13,7 +13,7 @@ from botorch_spacefill import DesignSpace, Measure
 
 PACKAGE = Path(botorch_spacefill.__file__).parent
 LAYERS = [
-    "_moved",
+    "_storage",
     "_utils",
     "_tables",
     "measures",

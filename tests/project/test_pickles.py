@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 import botorch_spacefill as sf
-from botorch_spacefill._moved import MOVED
+from botorch_spacefill._storage.moved import LEFT, MOVED
 from tests.models.cases import fitted
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -160,11 +160,12 @@ def test_spectral_models_acquisitions_and_results(version):
     assert integral.mean.shape == (1,)
 
 
-@pytest.mark.parametrize("module", MOVED)
+@pytest.mark.parametrize("module", MOVED | LEFT)
 def test_every_moved_class_is_found_under_its_former_name(module):
     former = importlib.import_module(f"botorch_spacefill.{module}")
-    for name in " ".join(MOVED[module].values()).split():
-        assert getattr(former, name).__name__ == name
+    for entry in " ".join((MOVED | LEFT)[module].values()).split():
+        names = entry.split("=")
+        assert getattr(former, names[0]).__name__ == names[-1]
 
 
 def test_surrogates_and_known_noise():

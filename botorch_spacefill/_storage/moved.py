@@ -1,15 +1,21 @@
 """Where the classes that stored pickles name are now. Importing this module lets those open.
 
-A pickle names a class by its module. For each module that no longer exists, a placeholder in
-`sys.modules` finds the class when asked. Add an entry whenever a class that can be pickled moves.
+A pickle names a class by its module. A table has ``{former module: {present module: names}}``, with
+"Old=New" for a class that was renamed. Add an entry whenever a class that can be pickled moves.
 """
 
 import importlib
 import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-# Former module: {present module: the names of the classes}.
+from . import analyses, designs, loop, models, spaces
+
+_PACKAGE = __name__.partition(".")[0]
+_PARTS = analyses, designs, loop, models, spaces
+
+# The modules that no longer exist. Each gets a placeholder in `sys.modules`.
 MOVED = {
     "_utils.kriging": {"_utils.numerics.kriging": "Kriging"},
     "measures._copying": {"measures._distributions.copying": "_Inverse"},
@@ -52,16 +58,26 @@ MOVED = {
 }
 
 
-class _FormerModule(ModuleType):
-    def __init__(self, name: str, homes: dict[str, str]) -> None:
-        super().__init__(f"{__package__}.{name}")
-        self._homes = {kind: home for home, kinds in homes.items() for kind in kinds.split()}
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._homes:
-            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{__package__}.{self._homes[name]}"), name)
+MOVED |= {module: homes for part in _PARTS for module, homes in part.MOVED.items()}
+# The modules that still exist. Each ends with ``__getattr__ = former_names(__name__)``.
+LEFT = {module: homes for part in _PARTS for module, homes in part.LEFT.items()}
 
 
-for _module in map(_FormerModule, MOVED, MOVED.values()):
-    sys.modules[_module.__name__] = _module
+def former_names(module: str) -> Callable[[str], Any]:
+    """Return a module's `__getattr__`, which finds the classes that it once held."""
+    homes = (MOVED | LEFT)[module.removeprefix(f"{_PACKAGE}.")]
+    entries = ((home, entry.split("=")) for home, own in homes.items() for entry in own.split())
+    places = {names[0]: (home, names[-1]) for home, names in entries}
+
+    def find(name: str) -> Any:
+        if name not in places:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        home, present = places[name]
+        return getattr(importlib.import_module(f"{_PACKAGE}.{home}"), present)
+
+    return find
+
+
+for _name in (f"{_PACKAGE}.{module}" for module in MOVED):
+    sys.modules[_name] = ModuleType(_name)
+    vars(sys.modules[_name])["__getattr__"] = former_names(_name)

@@ -1,0 +1,4 @@
+"""Opens the analyses that earlier releases stored."""
+
+MOVED: dict[str, dict[str, str]] = {}
+LEFT: dict[str, dict[str, str]] = {}

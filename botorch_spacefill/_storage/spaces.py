@@ -1,0 +1,4 @@
+"""Opens the spaces that earlier releases stored."""
+
+MOVED: dict[str, dict[str, str]] = {}
+LEFT: dict[str, dict[str, str]] = {}

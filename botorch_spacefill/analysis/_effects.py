@@ -11,7 +11,7 @@ from .._utils.inputs import to_array
 from .._utils.random import substream
 from ..measures._support import SAMPLE_SEED, list_support
 from ._beliefs.base import Belief
-from ._estimate import Reach
+from ._estimate import StandardErrors
 
 _POINTS, _COSTLY_POINTS, _DRAWN_POINTS = 2**14, 2**11, 2**11
 _MOST_PIECES, _POINTS_PER_PIECE = 5, 25
@@ -23,7 +23,7 @@ _WIDE = 5
 class Curve(NamedTuple):
     x: Tensor
     mean: Tensor
-    reach: Reach
+    errors: StandardErrors
 
 
 class ConditionalMeans:
@@ -65,8 +65,10 @@ class ConditionalMeans:
         coefficients = whole @ self.values
         residuals = (self.values - design @ coefficients) * self.is_sampled
         error = (wanted @ whole * residuals).norm(dim=1)
-        reach = Reach(*(side.hypot(error) for side in Reach.of(self.changes @ (wanted @ few).T)))
-        return Curve(x, wanted @ coefficients, reach)
+        errors = StandardErrors(
+            *(side.hypot(error) for side in StandardErrors.of(self.changes @ (wanted @ few).T))
+        )
+        return Curve(x, wanted @ coefficients, errors)
 
 
 def _splines(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ _USUAL = 0.975  # The upper end of the interval to which the draws are matched.
 _SHOWN_ROWS = 64
 
 
-class Reach(NamedTuple):
+class StandardErrors(NamedTuple):
     """The standard errors of a value, downward and upward."""
 
     below: Tensor
@@ -29,7 +29,7 @@ class Reach(NamedTuple):
     @classmethod
     def of(
         cls, changes: Tensor, replicates: Tensor | None = None, value: Tensor | None = None
-    ) -> "Reach":
+    ) -> "StandardErrors":
         """Combine the model's doubt with the sampling error.
 
         `changes` are a statistic of s draws, less that of the posterior mean. Draws are rougher
@@ -45,10 +45,10 @@ class Reach(NamedTuple):
         ends = -ordered[cut], ordered[-1 - cut]
         return cls(*((end / ndtri(_USUAL)).maximum(spread).hypot(error) for end in ends))
 
-    def at_least(self, half_width: Tensor | float, trailing: int) -> "Reach":
+    def at_least(self, half_width: Tensor | float, trailing: int) -> "StandardErrors":
         """Widen the 95% interval to this, which lacks the last `trailing` dimensions."""
         least = torch.as_tensor(half_width).to(self.below)[(..., *[None] * trailing)]
-        return Reach(*(side.maximum(least / ndtri(_USUAL)) for side in self))
+        return StandardErrors(*(side.maximum(least / ndtri(_USUAL)) for side in self))
 
     def around(self, value: Tensor, level: float, freedom: float) -> tuple[Tensor, Tensor]:
         level = as_number(level, "level", below=1, must="lie between 0 and 1")
@@ -85,7 +85,7 @@ class Estimate:
     def __init__(
         self,
         value: Tensor,
-        reach: Reach,
+        errors: StandardErrors,
         *,
         freedom: float,
         dtype: torch.dtype,
@@ -97,9 +97,9 @@ class Estimate:
     ) -> None:
         # A side of 1 or -1 marks a value that only an upper or a lower bound is known for.
         self._sides = torch.zeros_like(value) if sides is None else sides
-        self._centre, self._reach, self._freedom, self._limits = value, reach, freedom, limits
+        self._centre, self._reach, self._freedom, self._limits = value, errors, freedom, limits
         self._labels = [tuple(each) for each in labels]  # Of the last dimensions.
-        self._dtype = reach.dtype_for(value, dtype)
+        self._dtype = errors.dtype_for(value, dtype)
         self._approximate, self._notes = approximate, tuple(notes)
 
     @property
@@ -155,7 +155,9 @@ class Estimate:
         return {**vars(self), "_reach": tuple(self._reach), "version": ESTIMATE_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(checked_state(state, ESTIMATE_FORMAT), _reach=Reach(*state["_reach"]))
+        vars(self).update(
+            checked_state(state, ESTIMATE_FORMAT), _reach=StandardErrors(*state["_reach"])
+        )
 
 
 def checked_state(state: dict[str, Any], known: int) -> dict[str, Any]:

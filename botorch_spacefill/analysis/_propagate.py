@@ -19,7 +19,7 @@ from ..quadrature._pairing import as_model, measure_for
 from ._beliefs import read_beliefs
 from ._beliefs.base import Belief
 from ._beliefs.several import Outline, check_outputs, count_outputs, q_squared_notes, side_by_side
-from ._estimate import Estimate, Reach, checked_state, columns_of
+from ._estimate import Estimate, StandardErrors, checked_state, columns_of
 from ._outputs import Inputs, Outcomes, Ranked, sample_outcomes
 from ._shares.trust import FINE_ROUNDING, rounding_of
 from ._shares.variances import Division
@@ -40,7 +40,7 @@ _SHOWN_OUTPUTS = 8
 
 class _Moment(NamedTuple):
     value: Tensor
-    reach: Reach
+    errors: StandardErrors
     approximate: bool
 
 
@@ -49,7 +49,7 @@ class _Output:
 
     def __init__(self, outcomes: Sequence[Tensor], mean: Sequence[Any], std: Sequence[Any]) -> None:
         self.outcomes = Outcomes(*outcomes)
-        self.mean, self.std = (_Moment(v, Reach(*r), a) for v, r, a in (mean, std))
+        self.mean, self.std = (_Moment(v, StandardErrors(*r), a) for v, r, a in (mean, std))
         self.is_sampled = len(self.outcomes.values) > 1
 
     def dump(self) -> list[tuple[Any, ...]]:
@@ -65,13 +65,13 @@ class _Output:
             Ranked(draws, node_weights),
         ]
 
-    def _estimate(self, statistic: Callable[[Ranked], Tensor]) -> tuple[Tensor, Reach]:
+    def _estimate(self, statistic: Callable[[Ranked], Tensor]) -> tuple[Tensor, StandardErrors]:
         value, replicates, at_nodes, draws = map(statistic, self._ranked)
-        return value, Reach.of(_WIDENING * (draws - at_nodes), replicates)
+        return value, StandardErrors.of(_WIDENING * (draws - at_nodes), replicates)
 
     def quantile(self, p: Tensor) -> list[Tensor]:
-        value, reach = self._estimate(lambda ranked: ranked.quantile(p))
-        return [value, *reach, torch.zeros_like(value)]
+        value, errors = self._estimate(lambda ranked: ranked.quantile(p))
+        return [value, *errors, torch.zeros_like(value)]
 
     def probability(self, above: Tensor, below: Tensor) -> list[Tensor]:
         value, (down, up) = self._estimate(
@@ -182,18 +182,20 @@ class OutputDistribution:
         return values
 
     def _result(
-        self, value: Tensor, reach: Reach, limits: tuple[float, float], **options: Any
+        self, value: Tensor, errors: StandardErrors, limits: tuple[float, float], **options: Any
     ) -> Estimate:
         names, dtype, freedom, _ = self._outline
         return Estimate(
-            value, reach, freedom=freedom, dtype=dtype, limits=limits, labels=[names], **options
+            value, errors, freedom=freedom, dtype=dtype, limits=limits, labels=[names], **options
         )
 
     def _moment(self, moments: list[_Moment], least: float) -> Estimate:
-        rows = torch.stack([torch.stack([value, *reach]) for value, reach, _ in moments])
-        value, *reach = rows[self._index].unbind(-1)
+        rows = torch.stack([torch.stack([value, *errors]) for value, errors, _ in moments])
+        value, *errors = rows[self._index].unbind(-1)
         approximate = any(each.approximate for each in moments)
-        return self._result(value, Reach(*reach), (least, torch.inf), approximate=approximate)
+        return self._result(
+            value, StandardErrors(*errors), (least, torch.inf), approximate=approximate
+        )
 
     def _ask(
         self, method: Callable, arguments: list[Tensor], least: float, most: float = torch.inf
@@ -206,7 +208,7 @@ class OutputDistribution:
         value, below, above, sides = found
         approximate = any(each.is_sampled for each in self._outputs)
         return self._result(
-            value, Reach(below, above), (least, most), sides=sides, approximate=approximate
+            value, StandardErrors(below, above), (least, most), sides=sides, approximate=approximate
         )
 
     def __repr__(self) -> str:
@@ -293,22 +295,22 @@ def propagate(model: Module, measure: MeasureLike) -> OutputDistribution:
     return result
 
 
-def sampled_mean(model: Module, measure: Measure) -> tuple[Tensor, Reach]:
+def sampled_mean(model: Module, measure: Measure) -> tuple[Tensor, StandardErrors]:
     """Return the mean of a model's only output, with draws widened as for its other statistics."""
     (belief,) = read_beliefs(model, measure)
     found, _ = _sampled(sample_outcomes(belief, Inputs.of(measure), 1), torch.matmul, _WIDENING)
-    return found.value[0], Reach(*(side[0] for side in found.reach))
+    return found.value[0], StandardErrors(*(side[0] for side in found.errors))
 
 
 def _sampled(
     outcomes: Outcomes, statistic: Callable[[Tensor, Tensor], Tensor], widening: float = 1.0
-) -> tuple[_Moment, Reach]:
+) -> tuple[_Moment, StandardErrors]:
     """Return the estimate, and the model's doubt without the sampling error."""
     values, weights, at_nodes, draws, node_weights = outcomes
     whole = statistic(values.movedim(0, -2).flatten(-2), weights.repeat(len(values)) / len(values))
     changes = widening * (statistic(draws, node_weights) - statistic(at_nodes, node_weights))
-    reach = Reach.of(changes, statistic(values, weights))
-    return _Moment(whole, reach, len(values) > 1), Reach.of(changes)
+    errors = StandardErrors.of(changes, statistic(values, weights))
+    return _Moment(whole, errors, len(values) > 1), StandardErrors.of(changes)
 
 
 def _deviation(values: Tensor, weights: Tensor) -> Tensor:
@@ -338,7 +340,7 @@ def _mean(belief: Belief, outcomes: Outcomes) -> _Moment:
     if others := [each for each in found[1:] if each is not None and None not in found]:
         means, variances = (torch.cat(each, -1) for each in zip(*others, strict=True))
         error = error.maximum((variances + (means - value) ** 2).sqrt())
-    return _Moment(value, Reach(error, error), False)
+    return _Moment(value, StandardErrors(error, error), False)
 
 
 def _std(belief: Belief, outcomes: Outcomes) -> _Moment:

@@ -16,8 +16,8 @@ from ..measures._convert import MeasureLike
 from ..quadrature._pairing import as_model, measure_for
 from ._beliefs import read_beliefs
 from ._beliefs.base import Belief
-from ._beliefs.several import Outline, check_outputs, joined_reach, q_squared_notes, side_by_side
-from ._estimate import Estimate, Reach
+from ._beliefs.several import Outline, check_outputs, joined_errors, q_squared_notes, side_by_side
+from ._estimate import Estimate, StandardErrors
 from ._shares.chains import chain_effects, draw_chains, warn_of_short_tables
 from ._shares.doubt import MAX_DOUBTED_GROUPS, SHARE_WIDENING
 from ._shares.groups import Groups, GroupsLike
@@ -89,8 +89,8 @@ def shapley_effects(
     approximate = any(part.approximate for part in parts)
     return Estimate(
         value,
-        joined_reach(
-            [p.reach.at_least(b.ignorance(), 1) for p, b in zip(parts, beliefs, strict=True)], 1
+        joined_errors(
+            [p.errors.at_least(b.ignorance(), 1) for p, b in zip(parts, beliefs, strict=True)], 1
         ),
         freedom=outline.freedom,
         dtype=outline.dtype,
@@ -126,7 +126,7 @@ class _Chains:
 
 class _Effects(NamedTuple):
     value: Tensor
-    reach: Reach
+    errors: StandardErrors
     approximate: bool
 
 
@@ -140,13 +140,17 @@ def _effects(belief: Belief, groups: Groups, chains: _Chains) -> _Effects:
             exact, approximate = belief.exact(groups.blocks, Division(blocks, "shapley"))
         if exact is not None and not approximate and rounding_of(exact) <= FINE_ROUNDING:
             value = belief.pooled(_shares(above_rounding(exact, belief).shapley))
-            return _Effects(value, Reach.of(changes), False)
+            return _Effects(value, StandardErrors.of(changes), False)
 
     parts, bias = _without_bias(*_replicated(belief, chains).unbind(1))
     effects, whole = parts.mean(0), parts.mean(0).sum(-1)
     # An estimate may be negative, though no effect is.
     value = _shares(effects.clamp_min(0) * varies(whole.clamp_min(0), belief)[..., None])
-    return _Effects(value, Reach(*(s.hypot(bias) for s in Reach.of(changes, _shares(parts)))), True)
+    return _Effects(
+        value,
+        StandardErrors(*(s.hypot(bias) for s in StandardErrors.of(changes, _shares(parts)))),
+        True,
+    )
 
 
 def _without_bias(unbiased: Tensor, steady: Tensor) -> tuple[Tensor, Tensor]:

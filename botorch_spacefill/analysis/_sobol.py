@@ -75,7 +75,7 @@ class SobolIndices:
                 "or were stored without one. Call sobol_indices again."
             )
         pairs = zip(doubt.reaches, self._pooled(), strict=True)
-        ends = zip(*(reach.around(v, level, doubt.freedom) for reach, v in pairs), strict=True)
+        ends = zip(*(errors.around(v, level, doubt.freedom) for errors, v in pairs), strict=True)
 
         def indices(first: Tensor, total: Tensor, joint: Tensor, whole: Tensor) -> SobolIndices:
             parts = first.clamp(0, 1), total.clamp(0, 1), joint.clamp(0, 1), whole.clamp_min(0)

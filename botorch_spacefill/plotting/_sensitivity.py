@@ -14,7 +14,7 @@ from torch.nn import Module
 from .._utils.inputs import as_count, as_number, check_size, to_array
 from ..analysis._beliefs import read_beliefs
 from ..analysis._effects import ConditionalMeans, Curve
-from ..analysis._estimate import Reach
+from ..analysis._estimate import StandardErrors
 from ..analysis._marginal import marginalize
 from ..analysis._shares.groups import input_names
 from ..measures import DiscreteMeasure, Measure, ProductMeasure
@@ -92,7 +92,7 @@ def plot_main_effects(
     panels = _new_panels(len(drawn)) if axes is None else np.ravel(axes)  # type: ignore[arg-type]
     what = "mean outcome" if count == 1 else f"mean of output {output}"
     for ax, j, (curve, marked) in zip(panels, drawn, curves, strict=True):
-        ends = curve.reach.around(curve.mean, level, math.inf)
+        ends = curve.errors.around(curve.mean, level, math.inf)
         x, mean, lower, upper = map(to_array, (curve.x, curve.mean, *ends))
         ax.axhline(overall, color=GREY, linestyle="--", linewidth=1)
         if marked:
@@ -171,7 +171,7 @@ def _independent_effects(
             mean = torch.stack([part.mixture_mean for part in parts])
             variance = torch.stack([part.mixture_variance for part in parts])
         deviation = variance[:, output].sqrt()
-        return Curve(x, mean[:, output], Reach(deviation, deviation)), marked
+        return Curve(x, mean[:, output], StandardErrors(deviation, deviation)), marked
 
     return overall[output].item(), len(overall), list(map(effect, drawn))
 

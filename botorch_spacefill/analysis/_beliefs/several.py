@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._utils.inputs import check_size
 from ...quadrature._model.reader import join_outputs
-from .._estimate import Reach
+from .._estimate import StandardErrors
 from .base import Belief
 
 MAX_DRAWN_OUTPUTS = 256
@@ -81,5 +81,5 @@ def side_by_side(values: Sequence[Tensor], trailing: int) -> Tensor:
     return join_outputs(values, [False] * len(values), trailing)
 
 
-def joined_reach(parts: Sequence[Reach], trailing: int) -> Reach:
-    return Reach(*(side_by_side(side, trailing) for side in zip(*parts, strict=True)))
+def joined_errors(parts: Sequence[StandardErrors], trailing: int) -> StandardErrors:
+    return StandardErrors(*(side_by_side(side, trailing) for side in zip(*parts, strict=True)))

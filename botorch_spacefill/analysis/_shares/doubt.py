@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._utils.inputs import check_size
 from .._beliefs.base import Belief
-from .._beliefs.several import MAX_DRAWN_OUTPUTS, check_outputs, count_outputs, joined_reach
-from .._estimate import Reach, checked_state
+from .._beliefs.several import MAX_DRAWN_OUTPUTS, check_outputs, count_outputs, joined_errors
+from .._estimate import StandardErrors, checked_state
 from .groups import Groups
 from .sampling import Swaps, power_of_two, sampled_variances
 from .variances import Variances
@@ -53,31 +53,31 @@ class Doubt:
 
     @cached_property
     @torch.no_grad()
-    def reaches(self) -> list[Reach]:
+    def reaches(self) -> list[StandardErrors]:
         """Those of the first-order, total and second-order indices, and of the variance."""
         assert self.groups is not None
         remedy = "Join some of them with `groups`."
         check_size("The number of inputs", len(self.groups.columns), MAX_DOUBTED_GROUPS, remedy)
         check_outputs([part.belief for part in self.parts])
         every = zip(*(_reaches(part, self.groups) for part in self.parts), strict=True)
-        found = list(map(joined_reach, every, _TRAILING))
+        found = list(map(joined_errors, every, _TRAILING))
         self.parts = []  # The model is no longer needed.
         return found
 
     def dump(self) -> dict[str, Any] | None:
         if not self.is_within_limits:
             return None
-        reaches = [tuple(reach) for reach in self.reaches]
+        reaches = [tuple(errors) for errors in self.reaches]
         return {"version": DOUBT_FORMAT, "reaches": reaches, "freedom": self.freedom}
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> "Doubt":
         doubt = cls([], None, checked_state(stored, DOUBT_FORMAT)["freedom"])
-        doubt.reaches = [Reach(*sides) for sides in stored["reaches"]]
+        doubt.reaches = [StandardErrors(*sides) for sides in stored["reaches"]]
         return doubt
 
 
-def _reaches(part: Found, groups: Groups) -> list[Reach]:
+def _reaches(part: Found, groups: Groups) -> list[StandardErrors]:
     """The draws and the mean share one small sample, whose error then mostly cancels."""
     belief, size = part.belief, 2 * len(groups.columns) + 2
     rows = min(max(power_of_two(belief.budget() // size), _LEAST_ROWS), _MOST_ROWS)
@@ -91,7 +91,7 @@ def _reaches(part: Found, groups: Groups) -> list[Reach]:
         replicates = [torch.stack([*map(belief.pooled, each)]) for each in fields]
     values: Any = map(belief.pooled, _reported(part.variances))
     *shares, whole = (
-        Reach.of(SHARE_WIDENING * (b - a), c, value if part.is_checked else None)
+        StandardErrors.of(SHARE_WIDENING * (b - a), c, value if part.is_checked else None)
         for a, b, c, value in zip(own, drawn, replicates, values, strict=True)
     )
     ignorance = belief.ignorance()

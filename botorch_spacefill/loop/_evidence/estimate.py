@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...analysis._beliefs.base import POSTERIOR_DRAWS, matrix_root
-from ...analysis._estimate import Reach
+from ...analysis._estimate import StandardErrors
 from .model import LikelihoodModel
 from .sampler import WeightedPoints, effective_size, resample, sample_for
 
@@ -24,7 +24,7 @@ class Integrated(NamedTuple):
     """The logarithm of the evidence, the posterior, and any reasons to distrust them."""
 
     value: Tensor
-    reach: Reach
+    errors: StandardErrors
     points: Tensor
     weights: Tensor
     doubts: list[str]
@@ -35,7 +35,7 @@ def summed_exactly(X: Tensor, Y: Tensor, weights: Tensor) -> Integrated:
     logs = weights.log() + Y
     value, shares = logs.logsumexp(0), logs.softmax(0)
     rounding, kept = torch.finfo(Y.dtype).eps * value.abs(), shares > 0
-    return Integrated(value, Reach(rounding, rounding), X[kept], shares[kept], [])
+    return Integrated(value, StandardErrors(rounding, rounding), X[kept], shares[kept], [])
 
 
 def integrate_model(
@@ -69,18 +69,18 @@ def integrate_model(
     changes = _drawn_changes(model, X, shares, seed)
     # A replicate may have missed the posterior altogether.
     replicates = sums[1:].clamp_min(sums[0] - _UNKNOWN)
-    below, above = (side.hypot(more) for side in Reach.of(_WIDENING * changes, replicates))
+    below, above = (side.hypot(more) for side in StandardErrors.of(_WIDENING * changes, replicates))
     # The mass that caution left out may well be there.
     withheld = (shares.log() + model.withheld(X)).logsumexp(0).clamp_max(_UNKNOWN)
     unknown = _left_open(model, failed, X, shares)
-    reach = Reach(
+    errors = StandardErrors(
         below.hypot(unknown.below), above.hypot(_WITHHELD * withheld).hypot(unknown.above)
     )
     doubts = {
         "the best value was still rising": len(model.strides) > 0,
         "a peak that the values point to has not been visited": len(model.peaks) > 0,
         "one of its modes has too few points": len(model.thin) > 0,
-        "the interval is wide": max(reach) > _SETTLED,
+        "the interval is wide": max(errors) > _SETTLED,
         "few of the prior's points lie in the posterior, so give the prior as distributions or "
         "a DesignSpace": sample.replicates > 1 and effective_size(logs) < _LEAST_EFFECTIVE,
     }
@@ -91,10 +91,10 @@ def integrate_model(
         weights = logs.softmax(0)[rows]
     # The mean is smoother than the truth, and draws are rougher, so take the middle.
     value = model.top + sums[0] + changes.median() / 2
-    return Integrated(value, reach, sample.X[rows], weights, [k for k, v in doubts.items() if v])
+    return Integrated(value, errors, sample.X[rows], weights, [k for k, v in doubts.items() if v])
 
 
-def _left_open(model: LikelihoodModel, failed: Tensor, X: Tensor, shares: Tensor) -> Reach:
+def _left_open(model: LikelihoodModel, failed: Tensor, X: Tensor, shares: Tensor) -> StandardErrors:
     """Return the standard errors for what the run has not seen, from nodes of the posterior.
 
     They add in squares, and each is the change in log Z that one of these would make:
@@ -106,7 +106,7 @@ def _left_open(model: LikelihoodModel, failed: Tensor, X: Tensor, shares: Tensor
     modes = X.new_tensor(math.log1p(len(model.thin) + len(model.peaks)))
     lost = shares[model.is_nearest(failed, X)].sum().clamp_max(1)
     above = modes.hypot((-lost).log1p().clamp_min(-_UNKNOWN)).hypot(X.new_tensor(model.headroom))
-    return Reach(above.clamp_max(_UNKNOWN), above)
+    return StandardErrors(above.clamp_max(_UNKNOWN), above)
 
 
 def _log_sums(sample: WeightedPoints, values: Tensor | float) -> Tensor:

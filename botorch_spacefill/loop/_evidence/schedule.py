@@ -60,18 +60,18 @@ class EvidenceSchedule(Schedule):
         return integrate_model(model, earlier, state.failed, substream(state.seed, 0))
 
     def evidence(self, state: State, description: Description) -> Evidence:
-        value, reach, points, weights, doubts = self.estimate(state)
+        value, errors, points, weights, doubts = self.estimate(state)
         note, dtype = f"The run has not settled: {'; '.join(doubts)}.", self.domain.measure.dtype
         if doubts:
             message = f"{note} The evidence may be far too high or too low. Use more points."
             warnings.warn(message, InputDataWarning, stacklevel=4)
         estimate = Estimate(
             value,
-            reach,
+            errors,
             freedom=math.inf,
             dtype=torch.float64,  # In float32, a value near -10,000 would keep only two decimals.
             labels=[["log evidence"]],
-            approximate=bool(max(reach) > 1e-9),
+            approximate=bool(max(errors) > 1e-9),
             notes=[note] if doubts else [],
         )
         posterior = posterior_of(points, weights, self.domain.measure, description)
@@ -85,7 +85,7 @@ class EvidenceSchedule(Schedule):
         if is_early or len(state.design) or not state.Y.isfinite().any():
             return state, False
         found = self.estimate(state)
-        lower, upper = found.reach.around(0 * found.value, 0.95, math.inf)
+        lower, upper = found.errors.around(0 * found.value, 0.95, math.inf)
         return state, not found.doubts and bool(max(-lower, upper) <= tolerance)
 
     def _design(self, state: State, count: int, taken: Tensor) -> Tensor:

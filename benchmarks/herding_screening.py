@@ -7,7 +7,7 @@ import torch
 from benchmarks.common import table
 from benchmarks.herding_speed import cube, ours
 from botorch_spacefill import ProductMaternKernel
-from botorch_spacefill.designs._greedy import screening
+from botorch_spacefill.algorithms._greedy import screening
 
 SIZES = [
     (100, 2, 65_536),

@@ -4,6 +4,20 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _storage as _storage
+from .algorithms import (
+    Design,
+    EquilibriumMeasure,
+    SpectralModel,
+    coffee_house,
+    equilibrium_measure,
+    fekete_points,
+    herding,
+    projection_design,
+    refine,
+    sequential_quadrature,
+    support_points,
+    vertex_exchange,
+)
 from .analysis import (
     Estimate,
     OutputDistribution,
@@ -20,20 +34,6 @@ from .criteria import (
     packing_radius,
     physical_energy,
     squared_mmd,
-)
-from .designs import (
-    Design,
-    EquilibriumMeasure,
-    SpectralModel,
-    coffee_house,
-    equilibrium_measure,
-    fekete_points,
-    herding,
-    projection_design,
-    refine,
-    sequential_quadrature,
-    support_points,
-    vertex_exchange,
 )
 from .embedding import embedding_method, energy, potential, register_embedding
 from .generators import DesignEngine, draw_design, draw_spacefill_samples, select_subset

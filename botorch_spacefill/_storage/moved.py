@@ -52,8 +52,6 @@ MOVED = {
     "quadrature._deferred": {
         "models._predicting.deferred": "DeferredMixturePosterior DeferredPosterior"
     },
-    "designs._equilibrium": {"designs._exchange.equilibrium": "EquilibriumMeasure"},
-    "designs._spectral_basis": {"designs._spectral.basis": "Factor TensorBasis"},
     "loop._fit": {"loop._state": "Fit"},
 }
 

@@ -1,4 +1,4 @@
-"""Designs that need no tuning."""
+"""The default designs, which leave the user no kernel or algorithm to choose."""
 
 from .._utils.classes import publish
 from ._draw import draw_design

@@ -10,9 +10,9 @@ from matplotlib.collections import PolyCollection
 from torch import Tensor
 
 from .._utils.inputs import TensorLike, to_array
+from ..algorithms._design import Design
 from ..criteria._covering import widest_gap
 from ..criteria._region import Region
-from ..designs._design import Design
 from ..measures._convert import MeasureLike
 from ._axes import add_to_legend, cells, frame, get_axes, label_axes, scatter, spread
 from ._inputs import MAX_PAIRS_DIMENSION, check_columns, column_names, read_points

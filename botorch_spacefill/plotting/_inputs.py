@@ -9,9 +9,9 @@ from torch import Tensor
 from .._tables.outcomes import check_same_rows
 from .._tables.sheet import header_of
 from .._utils.inputs import TensorLike, check_size
+from ..algorithms._design import Design
 from ..criteria._region import Region
 from ..criteria._report import MAX_REPORT_POINTS
-from ..designs._design import Design
 from ..measures._weights import as_weights
 
 MAX_PAIRS_DIMENSION = 12

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, as_count, check_option, to_array
 from .._utils.progress import progress
+from ..algorithms._design import Design
 from ..criteria._region import Region
 from ..criteria._report import MAX_REPORT_POINTS, Scorer
-from ..designs._design import Design
 from ..embedding._embedding import Embedding
 from ..measures._convert import MeasureLike
 from ._axes import GREY, add_to_legend, frame, get_axes, label_axes, scatter, spread

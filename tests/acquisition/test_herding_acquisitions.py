@@ -25,7 +25,7 @@ from botorch_spacefill import (
     qVertexDirection,
     squared_mmd,
 )
-from tests.designs.dense import SQUARE, Problem, grid, random_points
+from tests.algorithms.dense import SQUARE, Problem, grid, random_points
 
 MATERN = ProductMaternKernel(nu=2.5, lengthscale=0.3)
 BASELINE = random_points(5, seed=3)

@@ -24,7 +24,7 @@ LAYERS = [
     "models",
     "quadrature",
     "analysis",
-    "designs",
+    "algorithms",
     "acquisition",
     "generators",
     "optim",

@@ -22,7 +22,7 @@ from botorch_spacefill import (
     potential,
     squared_mmd,
 )
-from tests.designs.dense import LINE, SQUARE, Problem, grid, random_points
+from tests.algorithms.dense import LINE, SQUARE, Problem, grid, random_points
 
 STEPS = ["uniform", "frank-wolfe", "dunn-harshbarger", "optimal"]
 MATERN = ProductMaternKernel(nu=1.5, lengthscale=0.25)

@@ -1,4 +1,4 @@
-"""Algorithms that choose points and weights."""
+"""The paper's algorithms, which choose points and weights for a kernel that the user chooses."""
 
 from ._continuous.one_shot import fekete_points, projection_design, support_points
 from ._continuous.refine import refine

@@ -5,7 +5,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from botorch_spacefill import ProductMaternKernel
 from botorch_spacefill.embedding._expand import expand
 from botorch_spacefill.embedding._rows import _GramRows, kernel_rows
-from tests.designs.dense import gram, random_points
+from tests.algorithms.dense import gram, random_points
 
 
 def direct(family, differences):

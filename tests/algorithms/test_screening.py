@@ -3,11 +3,11 @@ import torch
 from gpytorch.kernels import ScaleKernel
 
 from botorch_spacefill import ProductMaternKernel, herding
-from botorch_spacefill.designs._greedy.herding_state import Herding
-from botorch_spacefill.designs._greedy.loop import greedy
-from botorch_spacefill.designs._greedy.screening import screened_herding
+from botorch_spacefill.algorithms._greedy.herding_state import Herding
+from botorch_spacefill.algorithms._greedy.loop import greedy
+from botorch_spacefill.algorithms._greedy.screening import screened_herding
 from botorch_spacefill.embedding._embedding import Embedding
-from tests.designs.dense import SQUARE, random_points
+from tests.algorithms.dense import SQUARE, random_points
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])

@@ -20,7 +20,7 @@ from botorch_spacefill import (
     sequential_quadrature,
     vertex_exchange,
 )
-from tests.designs.dense import SQUARE, random_points
+from tests.algorithms.dense import SQUARE, random_points
 
 KERNEL = ProductMaternKernel(lengthscale=0.3)
 GREEDY = pytest.mark.parametrize("method", [herding, sequential_quadrature])

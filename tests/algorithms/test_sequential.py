@@ -15,7 +15,7 @@ from botorch_spacefill import (
     herding,
     sequential_quadrature,
 )
-from tests.designs.dense import LINE, SQUARE, Problem, gram, grid, random_points
+from tests.algorithms.dense import LINE, SQUARE, Problem, gram, grid, random_points
 
 MATERN = ProductMaternKernel(nu=1.5, lengthscale=0.4)
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from botorch_spacefill import coffee_house
-from tests.designs.dense import random_points
+from tests.algorithms.dense import random_points
 
 
 @pytest.mark.parametrize("given", [0, 4])

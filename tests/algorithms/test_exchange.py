@@ -15,7 +15,7 @@ from botorch_spacefill import (
     equilibrium_measure,
     vertex_exchange,
 )
-from tests.designs.dense import SQUARE, Problem, gram, grid, random_points
+from tests.algorithms.dense import SQUARE, Problem, gram, grid, random_points
 
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.warnings.OptimizationWarning")
 MATERN = ProductMaternKernel(nu=1.5, lengthscale=0.5)

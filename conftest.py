@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from botorch_spacefill.generators import _steps
 from botorch_spacefill.generators._cube.one_shot import cube_design
-from botorch_spacefill.loop import _checkpoint
+from botorch_spacefill.loop._running import checkpoint
 
 # The problems are small and run in parallel workers, so more threads only contend.
 torch.set_num_threads(1)
@@ -72,5 +72,5 @@ def _share_designs(request, monkeypatch):
 def temporary_folder(monkeypatch):
     """A run that raises saves its values in a temporary file, which must not be left behind."""
     with TemporaryDirectory() as folder:
-        monkeypatch.setattr(_checkpoint, "mkstemp", partial(mkstemp, dir=folder))
+        monkeypatch.setattr(checkpoint, "mkstemp", partial(mkstemp, dir=folder))
         yield folder

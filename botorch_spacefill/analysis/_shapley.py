@@ -19,7 +19,7 @@ from ._beliefs.base import Belief
 from ._beliefs.several import Outline, check_outputs, joined_errors, q_squared_notes, side_by_side
 from ._estimate import Estimate, StandardErrors
 from ._shares.chains import chain_effects, draw_chains, warn_of_short_tables
-from ._shares.doubt import MAX_DOUBTED_GROUPS, SHARE_WIDENING
+from ._shares.errors import MAX_INTERVAL_GROUPS, SHARE_WIDENING
 from ._shares.groups import Groups, GroupsLike
 from ._shares.sampling import power_of_two
 from ._shares.trust import FINE_ROUNDING, above_rounding, rounding_of, varies
@@ -78,7 +78,7 @@ def shapley_effects(
     measure = measure_for(model, measure)
     chosen = Groups.read(groups, measure, "shapley_effects")
     remedy = "Join some of them with `groups`."
-    check_size("The number of inputs", len(chosen.columns), MAX_DOUBTED_GROUPS, remedy)
+    check_size("The number of inputs", len(chosen.columns), MAX_INTERVAL_GROUPS, remedy)
     beliefs = read_beliefs(model, measure)
     check_outputs(beliefs)
     warn_of_short_tables(measure, chosen)

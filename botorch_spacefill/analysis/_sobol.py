@@ -21,7 +21,7 @@ from ._beliefs import read_beliefs
 from ._beliefs.base import Belief
 from ._beliefs.several import Outline, q_squared_notes
 from ._estimate import columns_of
-from ._shares.doubt import Doubt, Found
+from ._shares.errors import Doubt, Found
 from ._shares.groups import Groups, GroupsLike
 from ._shares.sampling import Swaps, sample_rows, sampled_variances
 from ._shares.trust import FINE_ROUNDING, above_rounding, is_usable, rounding_of

@@ -4,10 +4,10 @@ import os
 from concurrent.futures import Executor
 
 from ..measures._convert import MeasureLike
-from ._calling.evaluate import OnFailure
-from ._calling.function import Function
 from ._loop import QuadratureLoop
 from ._result import QuadratureResult
+from ._running.evaluate import OnFailure
+from ._running.function import Function
 
 
 def bayes_quad(

@@ -8,10 +8,10 @@ from botorch.exceptions import InputDataError
 
 from .._utils.inputs import check_size
 from ..measures._convert import MeasureLike
-from ._calling.evaluate import OnFailure
-from ._calling.function import Function
 from ._evidence.result import Evidence
 from ._loop import QuadratureLoop
+from ._running.evaluate import OnFailure
+from ._running.function import Function
 
 MAX_PARAMETERS = 20
 

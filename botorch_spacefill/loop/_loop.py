@@ -27,16 +27,16 @@ from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
 from ..models import Surrogate
 from ..models._data import MAX_INPUTS, check_positive, read_variances, warn_of_equal_values
-from ._calling.evaluate import Evaluator, Job, OnFailure
-from ._calling.fingerprint import fingerprint, is_known, with_digests, without_changed_files
-from ._calling.function import Caller, Function, as_values
-from ._checkpoint import Checkpoint
 from ._domain import Domain
-from ._estimating.fit import LoopFit, as_fitted
-from ._evidence.schedule import EvidenceSchedule
-from ._planning.schedule import MAX_EVALUATIONS, Schedule, mark
-from ._repeating import find_change
+from ._evidence.goal import EvidenceSchedule
+from ._integral.fit import LoopFit, as_fitted
+from ._integral.goal import MAX_EVALUATIONS, Schedule, mark
 from ._result import QuadratureResult, check_range, summarise
+from ._running.checkpoint import Checkpoint
+from ._running.evaluate import Evaluator, Job, OnFailure
+from ._running.fingerprint import fingerprint, is_known, with_digests, without_changed_files
+from ._running.function import Caller, Function, as_values
+from ._running.repeating import find_change
 from ._state import Phase, State, dump, from_first_pickle, load, new_state
 from ._told import match
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._utils.rounding import same
 from ..measures import Measure
 from ..models._data import Data
-from ._calling.fingerprint import Fingerprint
+from ._running.fingerprint import Fingerprint
 
 _VERSION_1 = {
     *("support", "noisy", "num_initial", "seed", "fit"),

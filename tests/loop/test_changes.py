@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_spacefill import QuadratureLoop, bayes_quad, log_evidence
-from botorch_spacefill.loop._calling.fingerprint import fingerprint, is_known
-from botorch_spacefill.loop._calling.function import Caller
+from botorch_spacefill.loop._running.fingerprint import fingerprint, is_known
+from botorch_spacefill.loop._running.function import Caller
 from tests.loop.test_checkpoint import SQUARE, never, wave
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

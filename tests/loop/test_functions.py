@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from botorch_spacefill import GaussianMeasure, QuadratureLoop, bayes_quad, integrate
-from botorch_spacefill.loop._planning import schedule
+from botorch_spacefill.loop._integral import goal
 from botorch_spacefill.models._fitting.solution import System
 
 BOX, SQUARE = [[0.0, 10.0], [1.0, 20.0]], [[0.0, 0.0], [1.0, 1.0]]
@@ -134,7 +134,7 @@ def test_outputs_that_would_not_fit_in_memory_together_are_fitted_in_turn(monkey
     loop.tell(X, three_outputs(X))
     before = count_factorisations()
     with monkeypatch.context() as patch:
-        patch.setattr(schedule, "MAX_ENTRIES_OF_OUTPUTS", 2 * 12**2)
+        patch.setattr(goal, "MAX_ENTRIES_OF_OUTPUTS", 2 * 12**2)
         in_turn = loop.result()
     assert count_factorisations() == before
     whole = loop.result()

@@ -16,7 +16,7 @@ from .sampling import Swaps, power_of_two, sampled_variances
 from .variances import Variances
 
 DOUBT_FORMAT = 1
-MAX_DOUBTED_GROUPS = 100
+MAX_INTERVAL_GROUPS = 100
 # A variance depends on the inputs' tails, where a GP is overconfident. Without this factor for the
 # draws, 95% intervals held only 87% of the time under normal and log-normal inputs.
 SHARE_WIDENING = 1.25
@@ -49,7 +49,7 @@ class Doubt:
         if "reaches" in vars(self) or self.groups is None:
             return "reaches" in vars(self)
         outputs = count_outputs([part.belief for part in self.parts])
-        return len(self.groups.columns) <= MAX_DOUBTED_GROUPS and outputs <= MAX_DRAWN_OUTPUTS
+        return len(self.groups.columns) <= MAX_INTERVAL_GROUPS and outputs <= MAX_DRAWN_OUTPUTS
 
     @cached_property
     @torch.no_grad()
@@ -57,7 +57,7 @@ class Doubt:
         """Those of the first-order, total and second-order indices, and of the variance."""
         assert self.groups is not None
         remedy = "Join some of them with `groups`."
-        check_size("The number of inputs", len(self.groups.columns), MAX_DOUBTED_GROUPS, remedy)
+        check_size("The number of inputs", len(self.groups.columns), MAX_INTERVAL_GROUPS, remedy)
         check_outputs([part.belief for part in self.parts])
         every = zip(*(_reaches(part, self.groups) for part in self.parts), strict=True)
         found = list(map(joined_errors, every, _TRAILING))

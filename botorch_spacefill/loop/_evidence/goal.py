@@ -13,7 +13,7 @@ from ..._utils.random import substream
 from ..._utils.rows import new_rows
 from ...analysis import Estimate
 from ...generators import draw_design
-from .._planning.schedule import Schedule
+from .._integral.goal import Schedule
 from .._state import Phase, State
 from .estimate import Integrated, integrate_model, summed_exactly
 from .model import LikelihoodModel

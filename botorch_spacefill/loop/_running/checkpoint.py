@@ -16,12 +16,12 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from .._utils.rows import keys
-from ..measures import Measure
-from ..spaces._view import view_of
-from ._calling.evaluate import Job
-from ._domain import Domain
-from ._state import State, dump, load
+from ..._utils.rows import keys
+from ...measures import Measure
+from ...spaces._view import view_of
+from .._domain import Domain
+from .._state import State, dump, load
+from .evaluate import Job
 
 MAX_BYTES = 2**27  # Ten times the largest state.
 # How far the marginal and joint parts of a fingerprint may differ. Within a release they do not

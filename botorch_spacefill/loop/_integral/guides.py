@@ -8,7 +8,7 @@ from torch import Tensor
 from ...embedding._embedding import Embedding
 from ...models._average import Average
 from ...models._fitting.families import UNKNOWN_NOISE, Anova
-from .._estimating.integrals import Integrals
+from .integrals import Integrals
 
 GUIDES = 3  # The GPs that are consulted; one for each output, if there are more outputs.
 # The weight of a rough GP that is not fitted; the fitted ones weigh 1. It draws points to the

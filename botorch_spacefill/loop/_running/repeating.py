@@ -10,10 +10,10 @@ from botorch.exceptions import InputDataWarning
 from scipy.special import stdtrit
 from torch import Tensor
 
-from .._utils.rounding import relative_error
-from ._calling.evaluate import Evaluator
-from ._calling.function import Caller
-from ._state import State
+from ..._utils.rounding import relative_error
+from .._state import State
+from .evaluate import Evaluator
+from .function import Caller
 
 # Sums in another order differ by some roundings, and a solver's answer by a share of the spread.
 _ROUNDINGS, _SHARE_OF_SPREAD = 16, 1e-9

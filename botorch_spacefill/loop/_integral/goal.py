@@ -13,11 +13,11 @@ from ..._utils.rows import new_rows
 from ...generators import draw_design
 from ...models._data import MAX_ENTRIES_OF_OUTPUTS
 from .._domain import Domain
-from .._estimating.fit import LoopFit
-from .._estimating.integrals import Integrals
 from .._result import check_range, summarise
 from .._state import Phase, State
+from .fit import LoopFit
 from .guides import Guide, guides
+from .integrals import Integrals
 from .plan import slide
 from .pool import LoopPool, pick
 from .strata import Strata, find_strata

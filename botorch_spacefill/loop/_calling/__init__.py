@@ -1,1 +1,0 @@
-"""Calling the user's function, directly or on an executor."""

@@ -1,1 +1,0 @@
-"""Which points a loop evaluates next, and when it stops."""

@@ -1,0 +1,1 @@
+"""Running the caller's function, so that no evaluation is lost or made twice."""

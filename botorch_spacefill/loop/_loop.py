@@ -26,7 +26,8 @@ from .._utils.random import resolve_seed
 from .._utils.rounding import DOUBLE, find_rows, precision
 from ..measures._convert import MeasureLike, as_measure
 from ..models import Surrogate
-from ..models._data import MAX_INPUTS, check_positive, read_variances, warn_of_equal_values
+from ..models._data import MAX_INPUTS, read_variances, warn_of_equal_values
+from ..models._scales import LOG
 from ._domain import Domain
 from ._evidence.goal import EvidenceSchedule
 from ._integral.fit import LoopFit, as_fitted
@@ -178,7 +179,7 @@ class QuadratureLoop:
             check_size("The number of points", len(self._state.X) + len(X), MAX_EVALUATIONS)
             Y = as_values(Y, len(X))
             if self._state.goal == "log":  # The caller still has the values, so take none.
-                check_positive(X, Y.reshape(len(X), -1).nan_to_num(1, 1, 1))
+                LOG.check(X, Y.reshape(len(X), -1).nan_to_num(1, 1, 1))
             if Yvar is not None:
                 columns = Y[:, None] if Y.ndim == 1 else Y
                 Yvar = read_variances(Yvar, reading, columns, outputs).view_as(Y)

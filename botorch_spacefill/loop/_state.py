@@ -10,6 +10,7 @@ from torch import Tensor
 from .._utils.rounding import same
 from ..measures import Measure
 from ..models._data import Data
+from ..models._scales import LOG
 from ._running.fingerprint import Fingerprint
 
 _VERSION_1 = {
@@ -72,7 +73,7 @@ class State(NamedTuple):
         if self.Yvar is not None and not (told := self.Yvar[:n].reshape(len(X), -1)).isnan().all():
             variances = told.where(~told.isnan(), told.nanmean(0) * self.noisy)
         data = Data(X, self.Y[:n].reshape(len(X), -1), variances, self.noisy)
-        return data.in_logarithms() if self.goal == "log" else data
+        return data.on(LOG) if self.goal == "log" else data
 
     @property
     def taken(self) -> Tensor:

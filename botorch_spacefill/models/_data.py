@@ -13,6 +13,7 @@ from .._tables.outcomes import read_outcomes
 from .._tables.reading import Reading
 from .._utils.inputs import as_outcomes, check_size
 from .._utils.rows import RowIndex
+from ._scales import OutcomeScale
 
 MAX_POINTS, MAX_INPUTS, MAX_OUTPUTS = 4000, 100, 256
 MAX_ENTRIES_OF_OUTPUTS = 2**26  # Of m n^2. Each output keeps up to eleven n x n factors.
@@ -21,7 +22,7 @@ _SAME = 1e-9  # Of the range. Repeated values that are this close differ by roun
 
 
 class Data(NamedTuple):
-    """Observations in raw units and float64."""
+    """Observations in float64, at raw points. A fit holds the outcomes on their scales."""
 
     X: Tensor  # n x d
     Y: Tensor  # n x m, with NaN where a value is missing
@@ -36,23 +37,11 @@ class Data(NamedTuple):
         Yvar = None if self.Yvar is None else self.Yvar[:, chosen]
         return Data(self.X, self.Y[:, chosen], Yvar, self.noisy)
 
-    def in_logarithms(self) -> "Data":
-        """The noise keeps its variance relative to each value, as log-normal noise."""
-        check_positive(self.X, self.Y)
-        Yvar = None if self.Yvar is None else (self.Yvar / self.Y / self.Y).nan_to_num(0).log1p()
-        return Data(self.X, self.Y.log(), Yvar, self.noisy)
-
-
-def check_positive(X: Tensor, Y: Tensor) -> None:
-    """Refuse `... x n x m` values that have no logarithm. A missing one may stay."""
-    if len(places := (Y <= 0).nonzero()):
-        *_, row, output = place = places[0].tolist()
-        point = X.expand(*Y.shape[:-1], -1)[tuple(place[:-1])].tolist()
-        raise InputDataError(
-            f"log_outcome=True needs positive values, but row {row}"
-            f"{f' of output {output}' * (Y.shape[-1] > 1)} is {Y[tuple(place)]:g}, at {point}. "
-            "Leave log_outcome out, or add a constant."
-        )
+    def on(self, scale: OutcomeScale) -> "Data":
+        """Return these raw observations on a scale, or refuse those that it cannot hold."""
+        scale.check(self.X, self.Y)
+        Yvar = None if self.Yvar is None else scale.noise(self.Y, self.Yvar)
+        return Data(self.X, scale.forward(self.Y), Yvar, self.noisy)
 
 
 def check_sizes(n: int, m: int) -> None:

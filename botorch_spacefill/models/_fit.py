@@ -23,6 +23,7 @@ from ._data import (
     without_missing,
 )
 from ._fitting.weighing import fit_outputs
+from ._scales import LOG, PLAIN, OutcomeScale, joined
 from ._stored import Fitted
 from ._surrogate import Surrogate
 
@@ -109,7 +110,8 @@ def fit_surrogate(
         failed = data.X[data.Y.isnan().all(1)]
         if isinstance(X, Tensor) and "failed_points" in vars(X):  # From `read_trials`.
             failed = torch.cat([failed, vars(X)["failed_points"].to(failed)])
-        data = without_missing(data.in_logarithms() if log_outcome else data, reading, names)
+        scales = choose_scales(data, log_outcome)
+        data = without_missing(data.on(joined(scales)), reading, names)
         coordinates = (
             Coordinates.of(measure).admitting(measure, data.X).described(reading.description)
         )
@@ -117,13 +119,18 @@ def fit_surrogate(
         n, searched, starts = len(data.X), len(data.X), None
         if start is not None:
             _check_start(start, data)
-            is_alike = start._fitted.is_log == log_outcome
+            is_alike = start._fitted.scales == scales
             if is_alike and 1 / _FRESH_GROWTH < n / start._fitted.searched < _FRESH_GROWTH:
                 searched = start._fitted.searched
                 starts = [a.optima for a in start._fitted.averages]
         averages = fit_outputs(coordinates, data, starts)
-        fitted = Fitted(coordinates, data, averages, names, searched, log_outcome, failed)
+        fitted = Fitted(coordinates, data, averages, names, searched, scales, failed)
         return Surrogate(fitted, reading.points.dtype)
+
+
+def choose_scales(data: Data, log_outcome: bool) -> tuple[OutcomeScale, ...]:
+    """Return the scale on which each output of these raw data is to be modelled."""
+    return (LOG if log_outcome else PLAIN,) * data.Y.shape[1]
 
 
 def _check_start(start: Any, data: Data) -> None:

@@ -28,6 +28,7 @@ from ._average import Average
 from ._coordinates import STORED_TENSORS, Coordinates
 from ._data import Data
 from ._fitting.members import Member, Part, Sample
+from ._scales import LOG, PLAIN, OutcomeScale, joined
 
 SURROGATE_FORMAT, LOG_FORMAT = 1, 2
 FIRST_PICKLE_FORMAT, PICKLE_FORMAT = 1, 3
@@ -42,14 +43,27 @@ class Fitted(NamedTuple):
     averages: Sequence[Average]
     names: list[str]  # Of the outputs.
     searched: int  # The number of rows at the last search from scratch.
-    is_log: bool = False  # Whether the data and the averages are of the outcomes' logarithms.
+    scales: tuple[OutcomeScale, ...]  # Of the outputs. The data and the averages are on these.
     failed: Tensor | None = None  # The k x d raw points that gave no outcome, and are not in data.
+
+    @property
+    def scale(self) -> OutcomeScale:
+        """The outputs' scales as one, which acts on `... x m` values."""
+        return joined(self.scales)
+
+    def outputs(self, chosen: list[int]) -> "Fitted":
+        return self._replace(
+            data=self.data.outputs(chosen),
+            averages=[self.averages[j] for j in chosen],
+            names=[self.names[j] for j in chosen],
+            scales=tuple(self.scales[j] for j in chosen),
+        )
 
 
 def dump(fitted: Fitted) -> dict[str, Tensor]:
     coordinates, like = fitted.coordinates, fitted.data.X
     state = {
-        "version": like.new_tensor(LOG_FORMAT if fitted.is_log else SURROGATE_FORMAT).long(),
+        "version": like.new_tensor({PLAIN: SURROGATE_FORMAT, LOG: LOG_FORMAT}[fitted.scale]).long(),
         "searched": like.new_tensor(fitted.searched).long(),
         "categories": like.new_tensor(coordinates.categories).long(),
         **{f"coordinates.{name}": value.clone() for name, value in coordinates.tensors().items()},
@@ -107,8 +121,8 @@ def load(
         rows = zip(sample.families, to_array(state[f"outputs.{j}.optima"]).copy(), strict=False)
         optima = [row[: len(family.centre)] for family, row in rows]
         averages.append(Average(sample, parts, optima, noise, Z.new_tensor(table[:, 2]), freedom))
-    searched, is_log = int(state["searched"]), version == LOG_FORMAT
-    return Fitted(coordinates, data, averages, names, searched, is_log, failed)
+    scales = (LOG if version == LOG_FORMAT else PLAIN,) * len(names)
+    return Fitted(coordinates, data, averages, names, int(state["searched"]), scales, failed)
 
 
 def check_format(version: int, *known: int) -> None:

@@ -12,8 +12,8 @@ def summary(fitted: Fitted, added: int) -> str:
     (n, d), m = fitted.data.X.shape, len(fitted.averages)
     lines = [f"Surrogate of {n} points in {d} input{'s' * (d > 1)}"]
     lines[0] += f", given {added} more since the fit" * bool(added)
-    for name, average in zip(fitted.names[:_SHOWN_OUTPUTS], fitted.averages, strict=False):
-        name = f"log of {name}" if fitted.is_log else name
+    for j, average in enumerate(fitted.averages[:_SHOWN_OUTPUTS]):
+        name = fitted.scales[j].label(fitted.names[j])
         lines.append(f"  {name}: leave-one-out Q² = {average.q_squared:.3f}, {_noise(average)}")
         lines.append(f"    {_kernels(average)}")
     if m > _SHOWN_OUTPUTS:

@@ -12,8 +12,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, UnsupportedError
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.models.transforms import Log
-from botorch.models.transforms.utils import norm_to_lognorm_mean, norm_to_lognorm_variance
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import TransformedPosterior
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
@@ -29,11 +28,12 @@ from .._utils.dtypes import result_dtype
 from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, check_size
 from .._utils.rows import join_rows
 from ._callers import caller, check_takes_log_normal, is_a
-from ._data import MAX_POINTS, Data, check_positive, check_sizes, prepared
+from ._data import MAX_POINTS, Data, check_sizes, prepared
 from ._fitting.weighing import fit_outputs
 from ._predicting.paths import SurrogatePaths
 from ._predicting.posterior import SurrogatePosterior
 from ._predicting.shared import shared_rows
+from ._scales import PLAIN, ScaleTransform, joined
 from ._stored import FIRST_PICKLE_FORMAT, PICKLE_FORMAT, Fitted, check_format, dump, load
 from ._summary import summary
 
@@ -96,14 +96,16 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
         The choice does not depend on the points, since BoTorch's samplers keep their base samples.
         """
-        for average in self._fitted.averages if dtype != torch.float64 else ():
+        if dtype == torch.float64:
+            return dtype
+        for average, scale in zip(self._fitted.averages, self._fitted.scales, strict=True):
             shift, unit, y = average.sample.shift, average.sample.unit, average.sample.y
             values = shift + unit * torch.stack(y.aminmax())[:, None]
             deviations = unit * y.new_tensor([average.least_deviation, _EXTRAPOLATION])
             dtype = result_dtype(dtype, values, deviations)
-            if self._fitted.is_log:
-                relative = y.new_tensor([unit * average.least_deviation, _EXTRAPOLATION])
-                dtype = result_dtype(dtype, values.exp(), values.exp() * relative)
+            if not scale.is_affine:
+                raw, steps = scale.inverse(values), [unit * average.least_deviation, _EXTRAPOLATION]
+                dtype = result_dtype(dtype, raw, y.new_tensor(steps) / scale.slope(raw).abs())
         return dtype
 
     @property
@@ -131,7 +133,7 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     def forward(self, X: TensorLike, **_: Any) -> MultivariateNormal:
         """Return the distribution of `posterior(X)`, as a GP in evaluation mode does."""
-        if self.training or self._fitted.is_log:
+        if self.training or not self._fitted.scale.is_affine:
             raise UnsupportedError(
                 "A Surrogate is an average of GPs, and has no single prior for training mode, nor "
                 "a normal distribution with log_outcome. Call its `posterior` to predict, and "
@@ -167,20 +169,14 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         elif not observation_noise:
             noise = torch.zeros_like(noise)
         function = caller()
-        posterior: Any = self._normal_posterior(X, chosen, noise, function)
-        if self._fitted.is_log:
-            posterior = TransformedPosterior(
-                posterior, torch.exp, norm_to_lognorm_mean, norm_to_lognorm_variance
-            )
+        posterior = self._posterior(X, chosen, noise, function)
         if posterior_transform is not None:
             posterior = posterior_transform(posterior=posterior, X=X)
         if isinstance(posterior, TransformedPosterior):
             check_takes_log_normal(function)
         return posterior
 
-    def _normal_posterior(
-        self, X: Tensor, chosen: list[int], noise: Tensor, function: Any
-    ) -> SurrogatePosterior:
+    def _posterior(self, X: Tensor, chosen: list[int], noise: Tensor, function: Any) -> Any:
         """Return it as this acquisition function of BoTorch's needs it, if one is calling."""
         fitted, added, points, dtype = self._fitted, self._added, X.detach().clone(), X.dtype
         # A model list can join its members' posteriors only if they have one dtype.
@@ -189,30 +185,33 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             dtype = member._widened(dtype) if isinstance(member, Surrogate) else dtype
 
         def remake() -> Any:
-            normal = Surrogate(fitted._replace(is_log=False), dtype, added).subset_output(chosen)
-            return methodcaller("posterior", points.to(dtype), None, noise.detach()), (normal,)
+            scales = (PLAIN,) * len(fitted.scales)
+            model = Surrogate(fitted._replace(scales=scales), dtype, added).subset_output(chosen)
+            return methodcaller("posterior", points.to(dtype), None, noise.detach()), (model,)
 
+        scale = joined([fitted.scales[j] for j in chosen])
         Z = fitted.coordinates.encode(X.to(noise.device))
         averages, floor_unit = [self._averages[j] for j in chosen], None
-        if function is not None and not fitted.is_log:
+        if function is not None and scale.is_affine:
             variances = self._outcome_variances()[chosen]
             floor_unit = variances.clamp_max(1)
             if is_a(function, "qMultiObjectivePredictiveEntropySearch"):
                 # Its jitters need standardised outcomes, and it neither takes nor returns any.
                 averages, noise = [each.standardised() for each in averages], noise / variances
         shared = shared_rows(X).to(Z.device)
-        return SurrogatePosterior(averages, Z, noise, dtype, shared, remake, floor_unit)
+        normal = SurrogatePosterior(averages, Z, noise, dtype, shared, remake, floor_unit)
+        return scale.posterior(normal)
 
     def _outcome_variances(self) -> Tensor:
         samples = (average.sample for average in self._fitted.averages)
         return self._fitted.data.X.new_tensor([(s.unit * s.deviation) ** 2 for s in samples])
 
     @property
-    def outcome_transform(self) -> Log:
+    def outcome_transform(self) -> OutcomeTransform:
         """Only a model with `log_outcome` has it. It tells BoTorch that it is not normal."""
-        if not self._fitted.is_log:
+        if self._fitted.scale.is_affine:
             raise AttributeError("outcome_transform")
-        return Log().eval()
+        return ScaleTransform(self._fitted.scale).eval()
 
     @property
     def _description(self) -> Description:
@@ -279,10 +278,8 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             raise BotorchTensorDimensionError(
                 f"Y must be `batch x {k} x {m}`, to suit X and the model, but is {tuple(Y.shape)}."
             )
-        if self._fitted.is_log:
-            check_positive(X, Y)
-            Y = Y.log()
-        added = X, Y, self._checked_noise(noise, k, m)
+        self._fitted.scale.check(X, Y)
+        added = X, self._fitted.scale.forward(Y), self._checked_noise(noise, k, m)
         shapes = [*(part.shape[:-2] for part in added), self.batch_shape]
         broadcast_batches(shapes, "X, {}, Y, {}, the noise, {}, and the model, {},")
         earlier = self._added or [part.new_empty(0, part.shape[-1]) for part in added]
@@ -294,15 +291,14 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """The same for one output, without its dimension, as `ModelListGP` asks for it."""
-        targets = targets.exp() if self._fitted.is_log else targets  # It has taken the logarithm.
+        targets = self._fitted.scale.inverse(targets)  # The list has applied `outcome_transform`.
         noise = None if noise is None else noise[..., None]
         return self.condition_on_observations(inputs, targets[..., None], noise)
 
     def subset_output(self, idcs: list[int]) -> Self:
         """Return the model of these outputs alone."""
         chosen, whole = self._outputs(idcs), self._fitted
-        averages, names = ([each[j] for j in chosen] for each in (whole.averages, whole.names))
-        fitted = whole._replace(data=whole.data.outputs(chosen), averages=averages, names=names)  # type: ignore[arg-type]
+        fitted = whole.outputs(chosen)
         added = self._added and Added(
             self._added.X, *(each[..., chosen] for each in self._added[1:])
         )
@@ -339,8 +335,7 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         """Their raw values, `batch x [m x] n`. A missing one is NaN."""
-        Y = self._observations().Y
-        return self._by_output(Y.exp() if self._fitted.is_log else Y)
+        return self._by_output(self._fitted.scale.inverse(self._observations().Y))
 
     @property
     def likelihood(self) -> FixedNoiseGaussianLikelihood:
@@ -398,9 +393,9 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         unexpected_keys.extend(prefix + key for key in given if key not in own)
         with torch.inference_mode(False):
             fitted = load({**own, **given}, self._description, old.data, old.names, old.failed)
-        if fitted.is_log != self._fitted.is_log:
+        if fitted.scales != old.scales:
             raise ValueError(
-                f"The state is of a model with log_outcome={fitted.is_log}. Fit it so."
+                f"The state is of a model with log_outcome={not fitted.scale.is_affine}. Fit it so."
             )
         self._adopt(fitted, self._anchor.dtype, self._added)
 
@@ -473,4 +468,4 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 def _draw_paths(model: Surrogate, *, sample_shape: torch.Size, **_: Any) -> SurrogatePaths:
     shape = torch.Size([*sample_shape, *model.batch_shape])
     fitted, dtype = model._fitted, model._widened(torch.float32)
-    return SurrogatePaths(fitted.coordinates, model._averages, shape, fitted.is_log, dtype)
+    return SurrogatePaths(fitted.coordinates, model._averages, shape, fitted.scales, dtype)

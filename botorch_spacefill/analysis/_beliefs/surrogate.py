@@ -41,7 +41,7 @@ class SurrogateBelief(Belief):
 
     def _outcome(self, values: Tensor) -> Tensor:
         """For a model of logarithms, its median stands for the mean: a guess cannot inflate it."""
-        return values.exp() if self.model._fitted.is_log else values
+        return self.model._fitted.scale.inverse(values)
 
     def mean(self, X: Tensor) -> Tensor:
         blocks = self._encode(X).split(self.block)
@@ -87,7 +87,7 @@ class SurrogateBelief(Belief):
         return moments
 
     def exact(self, blocks: list[list[int]], division: Division) -> tuple[Variances | None, bool]:
-        if self.model._fitted.is_log:
+        if not self.model._fitted.scale.is_affine:
             return None, False
         averaging, batch, function = self._pairing(), self.shape[:-1], self._function
         centres = function.centres.expand(*batch, -1, -1)
@@ -101,7 +101,7 @@ class SurrogateBelief(Belief):
         return raw, averaging.approximate
 
     def integral(self) -> tuple[Tensor, Tensor] | None:
-        if self.model._fitted.is_log:
+        if not self.model._fitted.scale.is_affine:
             return None
         averaging = self._pairing()
         moments = self.average.raw_moments(averaging.whole(), joint=False)

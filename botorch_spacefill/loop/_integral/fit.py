@@ -15,6 +15,7 @@ from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.weighing import fit_outputs
 from ...models._plain import likeliest_model
+from ...models._scales import LOG, PLAIN
 from ...models._stored import Fitted, dump, load
 from .estimate import IntegralEstimate
 from .integrals import COARSE_SIZE, Integrals
@@ -95,4 +96,5 @@ def as_fitted(
     coordinates: Coordinates, data: Data, averages: list[Average], is_log: bool
 ) -> Fitted:
     names = [f"output {j}" for j in range(len(averages))]
-    return Fitted(coordinates, data, averages, names, len(data.X), is_log)
+    scales = (LOG if is_log else PLAIN,) * len(names)
+    return Fitted(coordinates, data, averages, names, len(data.X), scales)

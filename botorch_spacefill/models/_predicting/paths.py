@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
 
+from ..._storage.models import present_paths
 from ..._tables.reading import read_points
 from ..._utils.inputs import check_size
 from ...embedding._formulas.anova import stationary
@@ -14,6 +16,7 @@ from ...embedding._formulas.form import Form, Term
 from ...kernels._features import RandomFeatures
 from .._average import Average, Combination
 from .._coordinates import Coordinates
+from .._scales import SCALES, OutcomeScale
 
 MAX_PATH_ENTRIES = 2**28
 _FEATURES, _LEAST_FEATURES = 1024, 32  # Complex ones, shared among the members by their weights.
@@ -93,18 +96,16 @@ class SurrogatePaths(SamplePath):
         least_dtype: The narrowest dtype that suits the values.
     """
 
-    least_dtype = torch.float32
-
     def __init__(
         self,
         coordinates: Coordinates,
         averages: Sequence[Average],
         shape: torch.Size,
-        is_log: bool,
+        scales: Sequence[OutcomeScale],
         least_dtype: torch.dtype,
     ) -> None:
         super().__init__()
-        self.is_log, self.least_dtype = is_log, least_dtype
+        self.scales, self.least_dtype = scales, least_dtype
         with torch.inference_mode(False), torch.no_grad():
             self.coordinates, self.outputs = coordinates, [Paths(each, shape) for each in averages]
 
@@ -115,10 +116,13 @@ class SurrogatePaths(SamplePath):
             own = Z.expand(*Z.shape[:-3], m, -1, -1)[..., j, :, :] if m > 1 else Z
             size = max(_BLOCK_ENTRIES // max(paths.cost * own.shape[:-2].numel(), 1), 1)
             scaled = torch.cat([paths(block) for block in own.split(size, -2)], -1)
-            values.append(paths.average.sample.shift + paths.average.sample.unit * scaled)
+            sample = paths.average.sample
+            values.append(self.scales[j].inverse(sample.shift + sample.unit * scaled))
         joined = torch.stack(values, -2) if m > 1 else values[0]
-        dtype = torch.promote_types(x.dtype, self.least_dtype)
-        return (joined.exp() if self.is_log else joined).to(dtype)
+        return joined.to(torch.promote_types(x.dtype, self.least_dtype))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(present_paths(state, SCALES))
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """A surrogate is no ensemble, so this has no effect."""

@@ -122,9 +122,9 @@ def read_model(model: Module, dim: int | None = None) -> list[Process]:
 
 
 def require_normal(model: Surrogate) -> None:
-    if model._fitted.is_log:
-        remedy = "Fit it without log_outcome, to the outcome or to its logarithm."
-        raise refusal(model, "it models the logarithm of its outcome", remedy)
+    if not (scale := model._fitted.scale).is_affine:
+        remedy = f"Fit it without log_outcome, to the outcome or to its {scale.noun}."
+        raise refusal(model, f"it models the {scale.noun} of its outcome", remedy)
 
 
 def can_fall_back(model: Module, error: Unreadable) -> str:

@@ -7,7 +7,7 @@ import torch
 from benchmarks.common import table
 from benchmarks.herding_speed import cube, ours
 from botorch_spacefill import ProductMaternKernel
-from botorch_spacefill.algorithms._greedy import screening
+from botorch_spacefill.algorithms import _herding
 
 SIZES = [
     (100, 2, 65_536),
@@ -28,7 +28,7 @@ def rows():
             screened, plain = [], []
             for _ in range(5):
                 screened.append(ours(*arguments, 1))
-                with patch.object(screening, "MOST_POINTS", 0):
+                with patch.object(_herding, "MOST_SCREENED", 0):
                     plain.append(ours(*arguments, 1))
             gains.append(min(plain) / min(screened))
         yield f"{n}, {d}, {count:,}", *gains

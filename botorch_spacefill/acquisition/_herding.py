@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._utils.inputs import TensorLike, check_option
 from .._utils.rounding import find_rows
-from ..algorithms._greedy.herding_state import RULE_OPTIONS
+from ..algorithms._herding import RULE_OPTIONS
 from ..embedding._embedding import Embedding
 from ..measures import Measure
 from ..measures._convert import MeasureLike

@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._utils.inputs import TensorLike
-from ..algorithms._greedy.herding_state import optimal_step
+from ..algorithms._herding import optimal_step
 from ..embedding._embedding import Embedding
 from ..measures import DiscreteMeasure
 from ..measures._composite import aligned

@@ -1,14 +1,15 @@
 """The paper's algorithms, which choose points and weights for a kernel that the user chooses."""
 
-from ._continuous.one_shot import fekete_points, projection_design, support_points
-from ._continuous.refine import refine
+from .._utils.classes import publish
 from ._design import Design
-from ._exchange.equilibrium import EquilibriumMeasure, equilibrium_measure
-from ._exchange.vertex_exchange import vertex_exchange
-from ._greedy.coffee_house import coffee_house
-from ._greedy.herding import herding
-from ._greedy.sequential import sequential_quadrature
-from ._spectral.model import SpectralModel
+from ._equilibrium import EquilibriumMeasure, equilibrium_measure
+from ._exchange import vertex_exchange
+from ._greedy import coffee_house
+from ._herding import herding
+from ._one_shot import fekete_points, projection_design, support_points
+from ._refine import refine
+from ._sequential import sequential_quadrature
+from ._spectral import SpectralModel
 
 __all__ = [
     "Design",
@@ -24,3 +25,6 @@ __all__ = [
     "support_points",
     "vertex_exchange",
 ]
+
+
+publish(__name__, Design, EquilibriumMeasure, SpectralModel)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._utils.inputs import TensorLike, as_count, as_number, check_option
 from .._utils.random import resolve_seed
 from ..measures._convert import MeasureLike
-from ._blocks.design import block_sizes, blocked_design
+from ._blocks import block_sizes, blocked_design
 from ._cube.one_shot import ObjectiveName
 from ._steps import Options, whole_design
 from ._target import MAX_DESIGN_POINTS, Target

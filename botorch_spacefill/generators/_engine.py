@@ -23,9 +23,17 @@ from ..measures._distributions.sampled import has_scalar_distribution
 from . import _tuning as tuning
 from ._cube.dyadic import CubeSequence
 from ._pool.candidates import Pool, candidate_count
-from ._pool.levels import ceilings, even_columns, even_out
 from ._pool.presence import presence_in
-from ._pool.selection import HEAVY_PENALTY, TIE, Interaction, Selection, energy_distance
+from ._pool.selection import (
+    HEAVY_PENALTY,
+    TIE,
+    Interaction,
+    Selection,
+    ceilings,
+    energy_distance,
+    even_columns,
+    even_out,
+)
 from ._target import MAX_DESIGN_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."

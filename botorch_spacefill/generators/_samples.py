@@ -1,4 +1,4 @@
-"""A quick replacement for BoTorch's `draw_sobol_samples`."""
+"""A quick replacement for BoTorch's `draw_sobol_samples`: a searched rank-1 lattice."""
 
 import math
 from collections.abc import Iterable
@@ -10,11 +10,16 @@ from torch import Tensor
 from .._tables.bounds import read_box
 from .._utils.inputs import MAX_DIMENSION, TensorLike, as_count, check_size
 from .._utils.random import resolve_seed
-from ._cube.lattice import lattice, suits_lattice
+from ._cube.geometry import Floats
 from ._cube.one_shot import latin_sobol
 
 MAX_RAW_SAMPLES = 2**20
 MAX_RAW_ENTRIES = 50_000_000
+
+_MOST_COLUMNS = 32  # In more, a lattice is no better separated than Sobol' points.
+_STEPS_PER_COLUMN = 2  # With fewer steps to choose from, columns must repeat each other.
+_WORK, _LEAST_TRIES = 2**20, 16  # Entries in all the columns tried: a few milliseconds' worth.
+_SEPARATION_WEIGHT = 0.5  # On the log squared distance, against 1 on the log squared discrepancy.
 
 
 def draw_spacefill_samples(
@@ -65,8 +70,8 @@ def draw_spacefill_samples(
         return bounds.new_empty(n, *batch, q, d)
 
     rng = np.random.default_rng(seed)
-    searched = suits_lattice(n, columns)
-    design = (lattice(n, columns, rng) if searched else latin_sobol(n, columns, seed)) - 0.5
+    searched = _suits_lattice(n, columns)
+    design = (_lattice(n, columns, rng) if searched else latin_sobol(n, columns, seed)) - 0.5
     rows, order = (rng.permuted(np.tile(np.arange(k), (copies, 1)), axis=1) for k in (n, columns))
     unit = design[rows.T[:, :, None], order]
     unit *= rng.choice([-1.0, 1.0], (copies, columns))
@@ -75,3 +80,35 @@ def draw_spacefill_samples(
     lower, upper = bounds.double()
     X = lower + torch.from_numpy(unit).to(lower).reshape(n, *batch, q, d) * (upper - lower)
     return X.to(bounds).clamp(bounds[0], bounds[1])
+
+
+def _suits_lattice(n: int, d: int) -> bool:
+    """Say whether there are steps enough to choose from, and columns few enough to gain."""
+    return d <= _MOST_COLUMNS and _STEPS_PER_COLUMN * d <= (np.gcd(np.arange(n), n) == 1).sum()
+
+
+def _lattice(n: int, d: int, rng: np.random.Generator) -> Floats:
+    """Return the `n x d` points `((i * step + shift) mod n + 1/2) / n`, choosing each step in turn.
+
+    On the torus every point of a lattice has the same neighbours, so the closest pair and the
+    wrap-around discrepancy each cost O(n), and half of that by symmetry.
+    """
+    index = np.arange(n)
+    steps = index[(np.gcd(index, n) == 1) & (2 * index <= n)]
+    offsets = index[1 : n // 2 + 1]
+    wrapped = np.minimum(index, n - index) / n
+    squares, factors = wrapped**2, 1 + 0.75 * (1 / 6 - wrapped * (1 - wrapped))
+    copies = np.where(2 * offsets == n, 1.0, 2.0)
+    squared, product, origin = squares[offsets], copies * factors[offsets], factors[0]
+    count = min(len(steps), 32 + 256 // d, max(_WORK // (n * d), _LEAST_TRIES), 2**23 // n)
+    chosen = [1]
+    for _ in range(1, d):
+        tries = rng.choice(steps, count, replace=False)
+        cells = tries[:, None] * offsets % n
+        origin *= factors[0]
+        discrepancy = (factors[cells] @ product + origin) / n - 1
+        closest = (squares[cells] + squared).min(1)
+        best = np.argmin(np.log(discrepancy) - _SEPARATION_WEIGHT * np.log(closest))
+        squared, product = squared + squares[cells[best]], product * factors[cells[best]]
+        chosen.append(tries[best])
+    return ((index[:, None] * chosen + rng.integers(n, size=d)) % n + 0.5) / n

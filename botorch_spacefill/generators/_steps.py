@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .._utils.rows import new_rows
-from ._categories import stratify_categories
 from ._cube.one_shot import ObjectiveName, cube_design
-from ._gaussian import stratify_marginals
+from ._levels.balance import balance
 from ._levels.crossing import cross_levels
+from ._levels.groups import mix_categories
 from ._pool.candidates import Pool
-from ._pool.levels import balance, mix_categories
 from ._pool.one_shot import pool_design, with_repeats
 from ._pool.single import single_score_design
+from ._strata import stratify_categories, stratify_marginals
 from ._target import Target
 
 

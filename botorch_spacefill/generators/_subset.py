@@ -15,9 +15,9 @@ from .._utils.rows import keys, new_rows
 from ..embedding._expand import expand
 from ..embedding._rows import kernel_rows
 from . import _tuning as tuning
+from ._levels.balance import level_quotas
 from ._pool.candidates import MAX_SELECTED, Pool, candidate_count
 from ._pool.features import raw_features, table_features
-from ._pool.quotas import level_quotas
 from ._pool.rows import Table, read_table
 from ._pool.selection import Interaction, Selection, energy_distance, with_marginals
 from ._target import TooFewPointsError

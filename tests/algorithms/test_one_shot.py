@@ -21,7 +21,7 @@ from botorch_spacefill import (
     squared_mmd,
     support_points,
 )
-from botorch_spacefill.algorithms._continuous.swaps import swap_within_columns
+from botorch_spacefill.algorithms._one_shot import swap_within_columns
 from tests.quadrature.dense import SQUARE, points
 
 close = torch.testing.assert_close

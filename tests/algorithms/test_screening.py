@@ -3,9 +3,8 @@ import torch
 from gpytorch.kernels import ScaleKernel
 
 from botorch_spacefill import ProductMaternKernel, herding
-from botorch_spacefill.algorithms._greedy.herding_state import Herding
-from botorch_spacefill.algorithms._greedy.loop import greedy
-from botorch_spacefill.algorithms._greedy.screening import screened_herding
+from botorch_spacefill.algorithms._greedy import greedy
+from botorch_spacefill.algorithms._herding import Herding, screened_herding
 from botorch_spacefill.embedding._embedding import Embedding
 from tests.algorithms.dense import SQUARE, random_points
 

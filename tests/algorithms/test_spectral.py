@@ -23,7 +23,7 @@ from botorch_spacefill import (
     covering_radius,
     quadrature_rule,
 )
-from botorch_spacefill.algorithms._spectral.weights import LinearCriterion
+from botorch_spacefill.algorithms._spectral import LinearCriterion
 from tests.quadrature.dense import SQUARE, gauss_grid, gram, points, scaled
 
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.warnings.NumericsWarning")

@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from botorch_spacefill.generators._cube.anneal import anneal
+from botorch_spacefill.generators._cube.covering import holes
 from botorch_spacefill.generators._cube.one_shot import balanced_objective
 from botorch_spacefill.generators._cube.sequence import _best_addition, addition_objective
-from botorch_spacefill.generators._cube.single.holes import holes
 from botorch_spacefill.generators._cube.swaps import Block, match, total_energies
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 from botorch_spacefill import DesignEngine, DesignSpace, design_report, draw_design
-from botorch_spacefill.generators._slicing import slice_one
+from botorch_spacefill.generators._strata import slice_one
 from tests.spaces.helpers import assert_valid, box, sparse_mixture, total
 
 

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 import botorch_spacefill as sf
 from botorch_spacefill import draw_design
-from botorch_spacefill.generators._cube.single.periodic import periodic_designs
+from botorch_spacefill.generators._cube.single import periodic_designs
 
 LOSSES = {"maximin": lambda X: -pdist(X).min(), "discrepancy": qmc.discrepancy}
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..._utils.random import sobol
 from .. import _tuning as tuning
 from .anneal import Bars, anneal
+from .covering import sampled_radii, shrink_covering
 from .geometry import Floats, column_rates, fixed_points, novelty, sort_by_mass
 from .objective import CubeObjective
 from .sequence import next_points
-from .single.covering import sampled_radii, shrink_covering
-from .single.latin import least_discrepancy, maximin
+from .single import least_discrepancy, maximin
 from .terms import Crowding, Discrepancy, RadialSpread, Unevenness
 
 ObjectiveName: TypeAlias = Literal["balanced", "covering", "maximin", "discrepancy"]

@@ -1,1 +1,1 @@
-"""Cross the levels of a design evenly, as an orthogonal array does."""
+"""Columns of levels: balance each one, cross any two, and spread out the points of each level."""

@@ -8,8 +8,8 @@ from ..._utils.numerics.distances import row_blocks
 from ..._utils.rounding import align
 from ..._utils.rows import RowIndex, first_distinct
 from .. import _tuning as tuning
+from .._levels.balance import are_equal
 from .features import Features
-from .quotas import are_equal
 from .rows import SparseRows
 
 MAX_SELECTED = 10_000

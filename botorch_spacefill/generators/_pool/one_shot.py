@@ -11,12 +11,12 @@ from ..._utils.rows import new_rows
 from ...measures._support import Support
 from ...spaces._view import SpaceView
 from .. import _tuning as tuning
+from .._levels.balance import are_equal, is_balanced, quotas, whole_counts
+from .._strata import stratify
 from .candidates import Pool
-from .levels import ceilings, even_columns, even_out, is_balanced
-from .polish import polish, stratify
+from .polish import polish
 from .presence import Presence, presence_in
-from .quotas import are_equal, quotas, whole_counts
-from .selection import Interaction, Selection, energy_distance
+from .selection import Interaction, Selection, ceilings, energy_distance, even_columns, even_out
 
 _GAP_FOR_BALANCE = 2  # Balanced levels may make the largest gap this many times as wide.
 

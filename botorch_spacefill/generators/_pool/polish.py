@@ -114,13 +114,3 @@ def _projection(normals: Tensor, free: Tensor) -> Callable[[Tensor], Tensor]:
     rows = normals * free[:, None]
     inverse = torch.linalg.pinv(rows, atol=_FLAT**2)
     return lambda step: (step - (inverse @ (rows @ step[..., None]))[..., 0]) * free
-
-
-def stratify(space: SpaceView, X: Tensor) -> Tensor:
-    """Put the values of each uncoupled continuous column on the centres of equal strata."""
-    X, free, absent = X.clone(), space.uncoupled(space.continuous), space.absent(X)
-    ranks = X.masked_fill(absent, torch.inf).argsort(dim=0, stable=True).argsort(0)
-    centers = space.quantile(((ranks.double() + 0.5) / (~absent).sum(0)).clamp_max(1.0))
-    # The middle stratum of a range about zero must not make its value absent.
-    X[:, free] = torch.where(absent | space.absent(centers), X, centers)[:, free]
-    return X

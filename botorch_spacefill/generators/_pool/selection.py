@@ -1,4 +1,4 @@
-"""Choose the candidates of least MMD to a pool: greedily, and then by swaps."""
+"""Choose the candidates of least MMD to a pool, with even levels: greedily, then by replacement."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -12,13 +12,17 @@ from torch.nn.functional import pad
 from ..._utils.inputs import Array
 from ..._utils.numerics.distances import distance_sums, quick_distances
 from ..._utils.progress import progress
+from ...measures._support import Support
+from ...spaces._view import SpaceView
 from .. import _tuning as tuning
+from .._levels.balance import are_equal, balance, level_quotas
 from .candidates import Pool
 from .presence import Presence
 
 HEAVY_PENALTY = 100.0  # So large that even levels always come before the MMD.
 TIE = 1e-9  # Scores this close, in units of the mean potential, differ only by rounding.
 
+_SAMPLE = 4096  # The least size of a pool, which sets the noise of its shares.
 _CACHED = 2**23  # Kernel values to keep.
 # Swaps may compute so many scores in all, counting so many more for the overhead of each trial.
 _SWAP_WORK, _TRIAL_OVERHEAD = 170_000_000, 4096
@@ -206,3 +210,40 @@ class Selection:
                     scores += price * (new_shared - shared)
                 chosen[position], self.barred[[old, new]], changed = new, (0.0, np.inf), True
         return changed
+
+
+def even_columns(space: SpaceView, pool: Pool, listing: Support | None) -> list[int]:
+    """Return the discrete columns whose levels the constraints leave about equal room.
+
+    The pool is the evidence, unless there is a `listing` of all the points and their weights.
+    """
+    points, even = pool.points if listing is None else listing.points, []
+    shares = None if listing is None else listing.weights.cpu().numpy()
+    for column in space.discrete:
+        weights = space.weights(column)
+        masses = np.bincount(space.codes(points, column), shares, len(weights))
+        masses, weights = masses[masses > 0], weights[masses > 0]
+        # The share of the sample that would have to change level. Less than its noise is none.
+        excess = (masses / masses.sum() - weights / weights.sum()).clip(0).sum()
+        noise = (len(masses) / _SAMPLE) ** 0.5 / 2
+        if column not in space.coupled or excess <= noise:
+            even.append(column)
+    return even
+
+
+def ceilings(space: SpaceView, selection: Selection, baseline: Tensor, total: int) -> Array | float:
+    """Return, for each candidate, its levels' quotas rounded up and summed over the columns."""
+    candidates, presence = selection.pool.points, selection.presence
+    result = 0.0 if presence is None else presence.allowance(total)
+    for column in selection.levels:
+        if not are_equal(weights := space.weights(column)):  # Else they change no choice.
+            quotas = level_quotas(weights, total, space.codes(baseline, column))
+            result = result + np.ceil(quotas)[space.codes(candidates, column)]
+    return result
+
+
+def even_out(space: SpaceView, selection: Selection, X: Tensor, baseline: Tensor) -> Tensor:
+    """Mend what choosing among the candidates has left uneven in X."""
+    if selection.presence is not None:
+        X = selection.presence.even_out(X, baseline)
+    return balance(space, X, baseline, selection.levels) if selection.levels else X

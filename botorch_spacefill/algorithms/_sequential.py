@@ -9,13 +9,12 @@ from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, check_option, check_size
-from ...embedding._moments import Functions, MomentEmbedding
-from ...embedding._rows import kernel_rows
-from ...measures._convert import MeasureLike, as_measure
-from .._candidates import gather_candidates
-from .._design import Design
-from .loop import greedy
+from .._utils.inputs import TensorLike, as_count, check_option, check_size
+from ..embedding._moments import Functions, MomentEmbedding
+from ..embedding._rows import kernel_rows
+from ..measures._convert import MeasureLike, as_measure
+from ._design import Design, gather_candidates
+from ._greedy import greedy
 
 MAX_SEQUENTIAL_POINTS = 8192
 MAX_FACTOR_ELEMENTS = 2**28

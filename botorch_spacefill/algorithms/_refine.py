@@ -8,10 +8,10 @@ from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._tables.bounds import read_box
-from ..._tables.header import order_like
-from ..._tables.reading import read, read_points
-from ..._utils.inputs import (
+from .._tables.bounds import read_box
+from .._tables.header import order_like
+from .._tables.reading import read, read_points
+from .._utils.inputs import (
     TensorLike,
     as_count,
     as_points,
@@ -19,15 +19,15 @@ from ..._utils.inputs import (
     check_option,
     check_size,
 )
-from ..._utils.numerics.kriging import Kriging, repeats
-from ..._utils.random import sobol
-from ...criteria._imspe import PredictionError
-from ...embedding._embedding import Embedding
-from ...measures import Measure
-from ...measures._convert import MeasureLike, as_measure
-from .._design import Design
-from .._exchange.loop import MAX_STEPS
-from .optimize import cast_within, minimize_points, support_boxes, typical_spacing
+from .._utils.numerics.kriging import Kriging, repeats
+from .._utils.random import sobol
+from ..criteria._imspe import PredictionError
+from ..embedding._embedding import Embedding
+from ..measures import Measure
+from ..measures._convert import MeasureLike, as_measure
+from ._design import Design
+from ._exchange import MAX_STEPS
+from ._optimize import cast_within, minimize_points, support_boxes, typical_spacing
 
 MAX_MOVED_POINTS = 4096
 MAX_PAIR_ELEMENTS = 2**28

@@ -7,14 +7,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._tables.reading import read
-from ..._utils.inputs import TensorLike, as_count, as_tolerance, check_size
-from ..._utils.numerics.kriging import Kriging
-from ...embedding._expand import expand
-from ...embedding._formulas.form import Form
-from .._design import Design
-from .loop import MAX_STEPS, exchange, warn_if_short
-from .vertex_exchange import Quadratic
+from .._tables.reading import read
+from .._utils.inputs import TensorLike, as_count, as_tolerance, check_size
+from .._utils.numerics.kriging import Kriging
+from ..embedding._expand import expand
+from ..embedding._formulas.form import Form
+from ._design import Design
+from ._exchange import MAX_STEPS, Quadratic, exchange, warn_if_short
 
 MAX_CANDIDATES = 10_000
 _GRAM_BLOCK = 2**20

@@ -8,11 +8,11 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..._utils.inputs import check_size
-from ...embedding._expand import expand
-from ...embedding._formulas.form import Form, multiply
-from ...embedding._integrators.grids import line_grid, replace_by_nodes, tensorise
-from ...measures import DiscreteMeasure, Measure
+from .._utils.inputs import check_size
+from ..embedding._expand import expand
+from ..embedding._formulas.form import Form, multiply
+from ..embedding._integrators.grids import line_grid, replace_by_nodes, tensorise
+from ..measures import DiscreteMeasure, Measure
 
 MAX_NODES = 4096
 MAX_SPECTRAL_DIMENSION = 100

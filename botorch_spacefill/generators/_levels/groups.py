@@ -1,13 +1,21 @@
-"""Deal a design's points into blocks, so that each block resembles the whole."""
+"""Divide a design's points among groups, so that each block or category is spread out by itself."""
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
+from torch import Tensor
 
 from ..._utils.inputs import Array
+from ..._utils.numerics.distances import quick_distances
+from ...spaces._view import SpaceView
+from .balance import SAME
 
 _LEVEL_WEIGHT = 4.0  # Of a level that two points of a block share, in mean distances.
 _SWEEPS, _WORK = 60, 2e8
 _HEAT = 0.02  # The first temperature, in mean distances.
+# `mix_categories` is skipped past so many pairs times columns, and visits so many pairs in all.
+_MOST_MIXED, _MIXING_WORK = 2**23, 2**26
+_REPEAT_COST = 1e7  # In place of 1 / 0.
 
 
 def deal(
@@ -51,3 +59,37 @@ def _kernel(features: Array, levels: Array) -> Array:
         K += _LEVEL_WEIGHT * common + common * (common - 1) / count
     K -= K.mean(0)
     return K - K.mean(1, keepdims=True)
+
+
+def mix_categories(space: SpaceView, X: Tensor, baseline: Tensor) -> Tensor:
+    """Swap categories between rows to lower ``sum 1 / distance`` over the pairs of points.
+
+    Swaps keep each column's counts, and undo the false order that a design on the cube gives to
+    the categories. Only the columns that no constraint couples take part.
+    """
+    free = space.uncoupled(sorted({*space.categorical} & {*space.discrete}))
+    n, points = len(X), torch.cat([X, baseline])
+    if not len(free) or n < 2 or len(points) ** 2 * len(free) > _MOST_MIXED:
+        return X
+    unit = space.encode(points)
+    squares = quick_distances(unit[:n], unit, unit.square().sum(1)).square_()
+    swaps = _MIXING_WORK // n**2 // len(free)
+    for column in free:
+        codes = torch.from_numpy(space.codes(points, column)).to(X.device)
+        others = (squares - (codes[:n, None] != codes).double()).clamp_min(0)
+        # How much more each pair costs if it shares this category.
+        gain = torch.where(others > SAME, others.rsqrt(), _REPEAT_COST) - (others + 1).rsqrt()
+        gain.diagonal().zero_()
+        costs = gain.new_zeros(n, len(space.levels(column))).index_add_(1, codes, gain)
+        for _ in range(swaps):
+            change = costs[:, codes[:n]]
+            change = change - change.diagonal()[:, None] - gain[:, :n]
+            change = (change + change.T).masked_fill_(codes[:n, None] == codes[:n], 0.0)
+            if change.min() > -1e-6:
+                break
+            i, j = divmod(int(change.argmin()), n)
+            costs[:, codes[i]] += gain[:, j] - gain[:, i]
+            costs[:, codes[j]] -= gain[:, j] - gain[:, i]
+            codes[[i, j]], points[[i, j], column] = codes[[j, i]], points[[j, i], column]
+        squares = others + (codes[:n, None] != codes)
+    return points[:n]

@@ -1,4 +1,7 @@
-"""The greedy loop shared by herding, sequential quadrature and coffee-house ordering."""
+"""The loop that adds one point at a time, and its simplest use, the farthest-point ordering.
+
+Herding and sequential quadrature run on the same loop.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,8 +12,14 @@ import torch
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from ..._utils.numerics.distances import quick
-from ..._utils.progress import progress
+from .._tables.reading import read, read_points
+from .._tables.sheet import header_of
+from .._utils.inputs import TensorLike, as_count, as_tensor, check_size
+from .._utils.numerics.distances import exact_distances, quick
+from .._utils.progress import progress
+from ._design import Design
+
+MAX_ORDERED_ENTRIES = 2**27
 
 
 class GreedyState(Protocol):
@@ -96,3 +105,77 @@ def greedy(
                 indices.append(index - given)
                 trace.append(criterion)
     return points.new_tensor(indices, dtype=torch.long), points.new_tensor(trace)
+
+
+class FarthestPoint:
+    """The running state of the order: each point's distance from those taken."""
+
+    def __init__(self, points: Tensor, center: Tensor) -> None:
+        self.points, self.center = points, center
+        self.nearest: Tensor | None = None
+
+    def _distances(self, point: Tensor) -> Tensor:
+        return exact_distances(point[None], self.points)[0]
+
+    def scores(self) -> Tensor:
+        return self._distances(self.center) if self.nearest is None else -self.nearest
+
+    def add(self, index: int) -> float:
+        distances = self._distances(self.points[index])
+        self.nearest = distances if self.nearest is None else distances.minimum(self.nearest)
+        return float(self.nearest.max())
+
+
+@torch.no_grad()
+def coffee_house(
+    X: TensorLike,
+    n: int | None = None,
+    *,
+    X_baseline: TensorLike | None = None,
+    center: TensorLike | None = None,
+) -> Design:
+    """Order a design so that each of its beginnings is well spread: a nested design.
+
+    The first point is the one nearest the centre, and each next one is the farthest from those
+    before it. Every beginning then covers ``X`` within twice the least possible radius. Distances
+    are Euclidean, so scale the columns first. It takes O(nNd) time; ``N * d`` is at most 2^27.
+
+    Args:
+        X: The ``N x d`` points to order. Copies of a point come last.
+        n: How many to take. By default, all.
+        X_baseline: ``m x d`` points that count as taken already.
+        center: A ``d``-vector. By default, the centre of the box that bounds ``X``.
+
+    Returns:
+        A design of equal weights. Its trace is the greatest distance from a row of ``X`` to the
+        points taken so far.
+
+    Example:
+        >>> from botorch_spacefill import coffee_house
+        >>> coffee_house([[0.0], [0.1], [0.45], [0.7], [1.0]]).indices
+        tensor([2, 4, 0, 3, 1])
+    """
+    X, _, description = reading = read(X)
+    count, d = X.shape
+    n = count if n is None else as_count(n)
+    if n > count:
+        raise ValueError(f"n is {n:,}, more than the {count:,} candidates in X. Ask for fewer.")
+    baseline = X[:0] if X_baseline is None else read_points(X_baseline, "X_baseline", description)
+    check_size("The number of points times d", (count + len(baseline)) * d, MAX_ORDERED_ENTRIES)
+    if n == 0:
+        return Design(
+            X[:0].clone(), X.new_empty(0), X.new_empty(0, dtype=torch.long), X.new_empty(0)
+        )
+    points = torch.cat([baseline.to(X.device).double(), X.double()])
+    if center is None:
+        middle = points.amin(0) / 2 + points.amax(0) / 2
+    else:
+        row = center if header_of(center) else as_tensor(center, "center").reshape(1, -1)
+        middle = read_points(row, "center", description).reshape(d).to(points)
+    # A power of two changes no digit, and keeps squares from overflowing or vanishing.
+    unit = 2.0 ** (math.frexp(float(points.abs().max()))[1] - 1)
+    points /= unit
+    state = FarthestPoint(points, middle / unit)
+    indices, trace = greedy(state, points, n, "coffee_house", given=len(baseline), distinct="rows")
+    weights = X.new_full((n,), 1 / (len(baseline) + n))
+    return Design(X[indices], weights, reading.in_table(indices), (trace * unit).to(X.dtype))

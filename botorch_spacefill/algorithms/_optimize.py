@@ -11,9 +11,9 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
-from ..._utils.numerics.minimize import minimize
-from ..._utils.progress import progress
-from ...measures import (
+from .._utils.numerics.minimize import minimize
+from .._utils.progress import progress
+from ..measures import (
     Measure,
 )
 

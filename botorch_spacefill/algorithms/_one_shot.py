@@ -5,26 +5,30 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from torch import Tensor
 
-from ..._utils.inputs import TensorLike, as_count, as_number, as_tolerance, check_option, check_size
-from ..._utils.random import resolve_seed, sobol
-from ...criteria._separation import physical_energy
-from ...embedding._embedding import Embedding
-from ...kernels import DistanceKernel, MultiquadricKernel
-from ...measures import UniformMeasure
-from ...measures._convert import MeasureLike, as_measure
-from .._design import Design
-from .._exchange.loop import MAX_STEPS
-from .._greedy.herding import herding
-from .optimize import cast_within, minimize_points, support_boxes
-from .refine import check_pairs, refine
-from .swaps import log_factors, swap_within_columns
+from .._utils.inputs import TensorLike, as_count, as_number, as_tolerance, check_option, check_size
+from .._utils.progress import progress
+from .._utils.random import resolve_seed, sobol
+from ..criteria._separation import physical_energy
+from ..embedding._embedding import Embedding
+from ..kernels import DistanceKernel, MultiquadricKernel
+from ..measures import UniformMeasure
+from ..measures._convert import MeasureLike, as_measure
+from ._design import Design
+from ._exchange import MAX_STEPS
+from ._herding import herding
+from ._optimize import cast_within, minimize_points, support_boxes
+from ._refine import check_pairs, refine
 
 MAX_SAMPLE = 100_000
 MAX_PROJECTION_ELEMENTS = 2**25
+
+_MAX_SWEEPS = 40
+_SWAP_TOLERANCE = 1e-4  # A sweep that lowers the pairs' sum by a smaller share is the last.
 
 
 @torch.no_grad()
@@ -154,7 +158,7 @@ def projection_design(
     lead = -d * s / 2 * math.log(epsilon) - math.log(n) if inside else 0.0  # The diagonal's share.
 
     def objective(U: Tensor) -> Tensor:
-        pairs = log_factors(U[rows] - U[columns], s, epsilon).sum(-1).logsumexp(0)
+        pairs = _log_factors(U[rows] - U[columns], s, epsilon).sum(-1).logsumexp(0)
         if line is None or (potentials := log_potentials(U)) is None:
             return (pairs - math.log(len(rows))) / d
         cross = potentials.sum(-1).logsumexp(0) + math.log(2 / n)
@@ -282,3 +286,67 @@ class _BoxProblem:
         return self._design(
             *minimize_points(objective, start, cube, gaps, self.routine, **self.options)
         )
+
+
+def _log_factors(differences: Tensor, s: float, epsilon: float) -> Tensor:
+    return -s / 2 * (differences.square() + epsilon).log()
+
+
+def swap_within_columns(
+    U: Tensor, s: float, epsilon: float, log_potentials: Tensor | None
+) -> Tensor:
+    """Swap entries within columns while ``sum_(i != k) K_ik - 2 n sum_i P_i`` falls.
+
+    Gradients cannot reorder a column under the projection kernel K. Its products of factors can
+    overflow, so this search keeps their logarithms.
+
+    `log_potentials` holds the 1-D potentials of the `n x d` entries; None leaves that term out.
+    """
+    n, d = U.shape
+    U = U.clone()
+    logs = torch.zeros_like(U) if log_potentials is None else log_potentials.clone()
+
+    def column_logs(j: int) -> Tensor:
+        return _log_factors(U[:, j, None] - U[:, j], s, epsilon).fill_diagonal_(0)
+
+    pairs = sum(map(column_logs, range(1, d)), column_logs(0)).fill_diagonal_(-torch.inf)
+    for _ in progress(range(_MAX_SWEEPS * (d > 1)), "Swapping"):
+        gain = 0.0
+        for j in range(d):
+            own = column_logs(j)
+            # The unit of all terms, so that none overflows.
+            top = pairs.max() if log_potentials is None else pairs.max().maximum(logs.sum(1).max())
+            pairs -= own
+            pull = 2 * n * (logs.sum(1) - logs[:, j] - top).exp()
+            pull = torch.zeros_like(pull) if log_potentials is None else pull
+            order, share = _improve_column(
+                (pairs - top).exp(), own.exp().fill_diagonal_(0), pull, logs[:, j].exp()
+            )
+            U[:, j], logs[:, j] = U[order, j], logs[order, j]
+            pairs += own[order][:, order]
+            gain += share
+        if gain < _SWAP_TOLERANCE:
+            break
+    return U
+
+
+def _improve_column(
+    others: Tensor, own: Tensor, pull: Tensor, own_pull: Tensor
+) -> tuple[Tensor, float]:
+    """Return an order that lowers ``sum(others * own) - pull . own_pull``, and by what share."""
+    # One product gives the change for every swap; each row's best is checked again before use.
+    mixed = 2 * others @ own - pull[:, None] * own_pull
+    half = mixed - mixed.diagonal()[:, None] + 2 * others * own
+    changes, partners = (half + half.T).min(1)
+    total, gain = float((others * own).sum()), 0.0
+    R, F, q, p = (part.cpu().numpy() for part in (others, own, pull, own_pull))
+    order = np.arange(len(own))
+    for a in changes.argsort()[: int((changes < 0).sum())].tolist():
+        b = int(partners[a])
+        i, k = order[a], order[b]
+        change = 2 * (R[a] - R[b]) @ (F[k] - F[i])[order] + 4 * R[a, b] * F[i, k]
+        change -= (q[a] - q[b]) * (p[k] - p[i])
+        if change < -1e-12 * total:
+            order[a], order[b] = k, i
+            gain -= change
+    return torch.from_numpy(order).to(own.device), gain / total if total else 0.0

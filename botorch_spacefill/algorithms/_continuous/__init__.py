@@ -1,1 +1,0 @@
-"""Algorithms that move all the points at once, by their gradients."""

@@ -1,1 +1,0 @@
-"""Algorithms that move mass between points, on one shared loop."""

@@ -1,1 +1,0 @@
-"""Algorithms that add one point at a time, on one shared loop."""

@@ -1,1 +1,0 @@
-"""Designs in blocks, such as plates, within which some columns take one value."""

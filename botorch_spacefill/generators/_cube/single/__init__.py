@@ -1,1 +1,0 @@
-"""Designs on the cube that serve one criterion: covering, the least distance or discrepancy."""

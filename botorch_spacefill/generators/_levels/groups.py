@@ -5,10 +5,12 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from ..._utils.inputs import Array
+from ..._utils.inputs import Array, to_array
 from ..._utils.numerics.distances import quick_distances
 from ...spaces._view import SpaceView
+from .._pool.features import standard_features
 from .balance import SAME
+from .crossing import MOST_LEVELS
 
 _LEVEL_WEIGHT = 4.0  # Of a level that two points of a block share, in mean distances.
 _SWEEPS, _WORK = 60, 2e8
@@ -19,9 +21,9 @@ _REPEAT_COST = 1e7  # In place of 1 / 0.
 
 
 def deal(
-    features: Array, levels: Array, sizes: list[int], effort: float, rng: np.random.Generator
+    space: SpaceView | None, X: Tensor, sizes: list[int], effort: float, rng: np.random.Generator
 ) -> Array:
-    """Return each point's block. `levels` are its codes in the columns that should be balanced.
+    """Return each point's block, such that each block resembles the whole design.
 
     With K a kernel that is centred on the whole design, swaps between blocks lower::
 
@@ -29,11 +31,11 @@ def deal(
 
     That is the sum of the blocks' squared MMDs from the whole, weighted by their sizes.
     """
-    n = len(features)
+    n = len(X)
     blocks = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     if len(sizes) == 1:
         return blocks
-    K, everyone, shares = _kernel(features, levels), np.arange(n), 1 / np.array(sizes)
+    K, everyone, shares = _kernel(space, X), np.arange(n), 1 / np.array(sizes)
     sums = np.stack([K[blocks == block].sum(0) for block in range(len(sizes))])
     sweeps = max(int(effort * min(_SWEEPS, _WORK / (n * (n + 4000)))), 2)
     for heat in _HEAT * np.linspace(1, -0.25, sweeps).clip(0):
@@ -49,8 +51,14 @@ def deal(
     return blocks
 
 
-def _kernel(features: Array, levels: Array) -> Array:
+def _kernel(space: SpaceView | None, X: Tensor) -> Array:
     """Minus the distance, in the whole and column by column; plus shared levels and their pairs."""
+    if space is None:
+        features, levels = to_array(standard_features(X, None).encode(X)), to_array(X[:, :0])
+    else:
+        few = [j for j in space.discrete if len(space.levels(j)) <= MOST_LEVELS]
+        features = to_array(space.encode(X))
+        levels = to_array(torch.cat([X[:, few], space.absent(X)[:, space.optional]], 1))
     K = -cdist(features, features)
     K -= cdist(features, features, "cityblock") / max(features.shape[1], 1) ** 0.5
     K /= max(-K.mean(), 1e-300)

@@ -32,10 +32,6 @@ MOVED = {
     "measures._truncated": {
         "measures._distributions.truncated": "TruncatedGaussian _TruncatedNormal"
     },
-    "spaces._constraints": {
-        "spaces._linear": "LinearConstraints",
-        "spaces._nonlinear": "NonlinearConstraint",
-    },
     "embedding._anova": {"embedding._formulas.anova": "Centred Polynomial"},
     "embedding._atoms": {"embedding._formulas.opaque": "Opaque"},
     "embedding._factors": {"embedding._formulas.factors": "Linear Piecewise"},

@@ -1,8 +1,8 @@
 """Spaces with constraints, levels, categories and log scales."""
 
 from .._utils.classes import publish
-from . import _mapping  # noqa: F401  It registers itself.
 from ._space import DesignSpace
+from ._stated import mapping  # noqa: F401  It registers itself.
 
 __all__ = ["DesignSpace"]
 

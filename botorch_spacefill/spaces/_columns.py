@@ -10,15 +10,18 @@ from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from .._tables.bounds import MAX_LEVELS
+from .._tables.encoding import Encoder, UnitScale, absence_on_log_scale, nearest_level
 from .._utils.inputs import Array, as_tensor, check_size
 from .._utils.rounding import DOUBLE, cancellation, constant_error, distinct, precision, same, snap
-
-_LOG_GAP = 1 / 3  # On a log scale, zero lies this share of the range below the lower bound.
-FAR = 1e6  # In box widths. Anything farther counts as this far, so that squares stay finite.
 
 
 def positions(mask: Array) -> list[int]:
     return mask.nonzero()[0].tolist()
+
+
+def with_zero(values: Array, is_optional: bool) -> Array:
+    """Return a column's distinct values in order, with zero among them if it may be absent."""
+    return np.union1d(values, [0.0] if is_optional else [])
 
 
 class Columns:
@@ -54,12 +57,6 @@ class Columns:
         columns.weights = {column: np.full(2, 0.5) for column in range(dim)}
         return columns
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 1 allowed for no rounding here, and version 2 for no optional columns.
-        vars(self).update(optional=np.zeros(state["dim"], dtype=bool))
-        vars(self).update(relative=np.full(state["dim"], DOUBLE), absolute=np.zeros(state["dim"]))
-        vars(self).update(state)
-
     def take_logarithm(self, column: int, title: str) -> None:
         if not self.lower[column] > self.upper[column] * 1e-300 >= 0:
             raise InputDataError(
@@ -75,7 +72,7 @@ class Columns:
         levels = self._values(values, name, column, dtype)
         check_size(f"The number of levels in {name}", len(levels), MAX_LEVELS)
         if not len(levels):
-            other = " besides zero, since the column is optional" * int(self.optional[column])
+            other = " besides zero, since the column is optional" if self.optional[column] else ""
             raise InputDataError(f"{name} is empty. List at least one allowed value{other}.")
         # On a log scale a level stands for the stretch of logarithms that is nearest to it.
         stretched = self.log[column] and len(levels) > 1
@@ -107,9 +104,7 @@ class Columns:
         lower, upper = self.declared
         plain, logs = self.optional & ~self.log, self.optional & self.log
         lower[plain], upper[plain] = lower[plain].clip(None, 0), upper[plain].clip(0)
-        ratios = lower[logs] / upper[logs]
-        # A single value has no range to take a share of.
-        lower[logs] *= np.where(ratios == 1, 0.5, ratios**_LOG_GAP)
+        lower[logs] = absence_on_log_scale(lower[logs], upper[logs])
 
     def _values(self, values: Any, name: str, column: int, dtype: torch.dtype) -> Array:
         """Return the distinct values in order, and note how far rounding may have moved them."""
@@ -181,8 +176,8 @@ class Columns:
 
     def box(self) -> Array:
         """Return the `2 x d` least and greatest values."""
-        with_zero = np.stack([self.lower.clip(None, 0), self.upper.clip(0)])
-        return np.where(self.optional, with_zero, np.stack([self.lower, self.upper]))
+        from_zero = np.stack([self.lower.clip(None, 0), self.upper.clip(0)])
+        return np.where(self.optional, from_zero, np.stack([self.lower, self.upper]))
 
     @property
     def varying(self) -> Array:
@@ -197,42 +192,39 @@ class Columns:
     def continuous(self) -> Array:
         return (self.upper > self.lower) & ~self.discrete
 
+    def absent(self, X: Array) -> Array:
+        """Return which entries of some points are the zeros of optional columns."""
+        return self.optional & (X == 0)
+
+    def moving(self, X: Array) -> Array:
+        """Return which entries of some points are continuous and present."""
+        return self.continuous & ~self.absent(X)
+
     def nearest(self, column: int, values: Array) -> Array:
         """Return the position of the level closest to each value."""
-        levels = self.levels[column]
-        return np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, values)
+        return nearest_level(self.levels[column], values)
 
     def snap(self, X: Array) -> Array:
         """Return the closest points within the ranges and on the levels. Absent values stay so."""
-        absent, X = self.optional & (X == 0), X.clip(self.lower, self.upper)
+        absent, X = self.absent(X), X.clip(self.lower, self.upper)
         for column, levels in self.levels.items():
             X[:, column] = levels[self.nearest(column, X[:, column])]
         X[absent] = 0.0
         return X
 
-    def to_unit(self, X: Array, lower: Array, upper: Array) -> Array:
-        """Map a box to the unit cube, taking logarithms where asked."""
-        with np.errstate(over="ignore"):
-            offsets = X - lower
-            offsets[:, self.log] = np.log((X[:, self.log] / lower[self.log]).clip(1e-300))
-            widths = self.widths(lower, upper)
-            return (offsets / np.where(widths > 0, widths, np.inf)).clip(-FAR, FAR)
+    def scale(self) -> UnitScale:
+        """Return the map from the ranges, as they are narrowed now, to the unit cube."""
+        return UnitScale(self.lower, self.upper, self.log)
 
-    def from_unit(self, unit: Array, lower: Array, upper: Array) -> Array:
-        offsets = unit * self.widths(lower, upper)
-        X = lower + offsets
-        X[:, self.log] = lower[self.log] * np.exp(offsets[:, self.log])
-        return X
-
-    def widths(self, lower: Array, upper: Array) -> Array:
-        """Return those of a box, after any logarithm."""
-        widths = upper - lower
-        widths[self.log] = np.log1p(widths[self.log] / lower[self.log])
-        return widths
+    def encoder(self) -> Encoder:
+        """Return the coordinates of distances, which refer to the declared bounds."""
+        scale = UnitScale(self.declared[0], self.declared[1], self.log)
+        categories = {j: self.levels[j] for j in positions(self.varying & self.categorical)}
+        return Encoder(scale, self.varying & ~self.categorical, categories, self.optional)
 
     def quantile(self, u: Array) -> Array:
         """Map `n x d` uniform points to the columns' own distributions."""
-        X = self.from_unit(u, self.lower, self.upper).clip(self.lower, self.upper)
+        X = self.scale().from_unit(u).clip(self.lower, self.upper)
         for column, levels in self.levels.items():
             ends = self.weights[column].cumsum()[:-1]
             X[:, column] = levels[np.searchsorted(ends, u[:, column])]
@@ -240,35 +232,7 @@ class Columns:
 
     def probability(self, X: Array) -> Array:
         """Invert `quantile`, sending a level to the middle of its share."""
-        u = self.to_unit(X, self.lower, self.upper)
+        u = self.scale().to_unit(X)
         for column, weights in self.weights.items():
             u[:, column] = (weights.cumsum() - weights / 2)[self.nearest(column, X[:, column])]
         return u
-
-    def encode(self, X: Array) -> Array:
-        """Return unit coordinates for the ordered columns, then indicators for the categories."""
-        absent = self.optional & (X == 0)
-        unit = self.to_unit(X, *self.declared)
-        unit[absent & self.log] = 0.0
-        parts = [unit[:, self.varying & ~self.categorical]]
-        for column in positions(self.varying & self.categorical):
-            chosen = np.where(absent[:, column], -1, self.nearest(column, X[:, column]))
-            parts.append((chosen[:, None] == np.arange(len(self.levels[column]))) * 0.5**0.5)
-        return np.concatenate(parts, 1)
-
-    def decode(self, Z: Array) -> Array:
-        """Undo `encode`, for the values that are present."""
-        ordered, sources = self.varying & ~self.categorical, self.sources()
-        unit = np.zeros((len(Z), self.dim))
-        unit[:, ordered] = Z[:, : ordered.sum()]
-        X = np.where(ordered, self.from_unit(unit, *self.declared), self.lower)
-        for column in positions(self.varying & self.categorical):
-            X[:, column] = self.levels[column][Z[:, sources == column].argmax(1)]
-        return X
-
-    def sources(self) -> Array:
-        """Return the column that each coordinate of `encode` comes from."""
-        parts = [(self.varying & ~self.categorical).nonzero()[0]]
-        for column in positions(self.varying & self.categorical):
-            parts.append(np.full(len(self.levels[column]), column))
-        return np.concatenate(parts)

@@ -10,6 +10,7 @@ import torch
 from botorch.exceptions.errors import InfeasibilityError, UnsupportedError
 from torch import Tensor, distributions
 
+from .._storage.spaces import present_space
 from .._tables.bounds import bounds_precision, read_bounds
 from .._tables.description import Description
 from .._tables.sheet import as_sheet
@@ -19,10 +20,10 @@ from ..measures import DiscreteMeasure, Measure, MixtureMeasure, ProductMeasure,
 from ..measures._chart import Chart, all_columns
 from ..measures._convert import as_measure
 from ..measures._support import MOST_LISTED
-from ._allowed import AllowedSet
-from ._linear import LinearConstraints, read_linear
-from ._nonlinear import UserTensors, read_nonlinear
-from ._optional.patterns import check_counts, read_cardinalities
+from ._constraints.counts import check_counts, read_cardinalities
+from ._constraints.linear import LinearConstraints, read_linear
+from ._constraints.nonlinear import UserTensors, read_nonlinear
+from ._regions.allowed import AllowedSet
 from ._stated.arguments import describe, read_columns, read_forbidden
 from ._stated.statement import Statement, summary
 from ._stored import Definition, dump, load
@@ -30,8 +31,7 @@ from ._stored import Definition, dump, load
 Key = int | str  # A column's position or name.
 LinearTuples = Sequence[tuple[TensorLike, TensorLike, float]]
 
-# The last three are in pickles of version 1.
-_UNSAVED = ("_tracked", "_built", "_coupled", "_polytope", "_listing", "_kept")
+_UNSAVED = ("_tracked", "_built", "_kept")
 _KEPT_SAMPLES = 4
 
 
@@ -232,16 +232,9 @@ class DesignSpace(Measure):
         return {**attributes, "_stored": dump(definition)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        attributes = {k: v for k, v in state.items() if k not in _UNSAVED}
-        if "_stored" in attributes:
-            definition = load(attributes.pop("_stored"))
-            attributes |= {f"_{name}": part for name, part in definition._asdict().items()}
-        else:  # Version 1 has the parts themselves.
-            attributes |= {
-                "_cardinalities": [],
-                "_statement": Statement.of(attributes["_linear"], []),
-            }
-        super().__setstate__(attributes)
+        attributes = present_space(state)
+        definition = load(attributes.pop("_stored"))
+        super().__setstate__(attributes | {f"_{k}": v for k, v in definition._asdict().items()})
 
     def _unfollowed(self) -> list[Tensor]:
         return list(self._tracked)
@@ -303,7 +296,7 @@ class DesignSpace(Measure):
         if self._is_constrained or columns.optional.any() or not varying.any():
             return None
         # Lengthscales refer to the declared bounds, of which constraints may leave only a part.
-        lower, upper = self._tensor(columns.to_unit(to_array(self._box()), *columns.declared))
+        lower, upper = self._tensor(columns.encoder().scale.to_unit(to_array(self._box())))
         return Chart(
             int(varying.sum()),
             lambda u: self._tensor(columns.quantile(to_array(all_columns(u, varying)))),

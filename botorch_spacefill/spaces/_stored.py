@@ -4,15 +4,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
+from .._storage.spaces import SPACE_FORMAT
 from ._columns import Columns
-from ._linear import LinearConstraints
-from ._nonlinear import NonlinearConstraint
-from ._optional.patterns import Cardinality
+from ._constraints.counts import Cardinality
+from ._constraints.linear import LinearConstraints
+from ._constraints.nonlinear import NonlinearConstraint
 from ._stated.statement import Statement
-
-# Version 1 pickled the objects themselves. Version 2 had no optional columns, and version 3 no
-# statement: it kept the linear constraints only as narrowed.
-SPACE_FORMAT = 4
 
 _COLUMNS = (
     *("dim", "declared", "lower", "upper", "relative", "absolute"),
@@ -48,21 +45,17 @@ def dump(definition: Definition) -> dict[str, Any]:
 
 
 def load(stored: dict[str, Any]) -> Definition:
-    if stored["version"] not in (2, 3, SPACE_FORMAT):
-        raise ValueError(
-            f"The saved DesignSpace has format {stored['version']}. Upgrade botorch_spacefill."
-        )
+    """Read the present format. A space without a statement shows its constraints as narrowed."""
     linear = _rebuild(LinearConstraints, stored["linear"])
-    cardinalities = [Cardinality(*fields) for fields in stored.get("cardinalities", ())]
+    cardinalities = [Cardinality(*fields) for fields in stored["cardinalities"]]
+    stated = stored["statement"]
     return Definition(
         _rebuild(Columns, stored["columns"]),
         linear,
         [_rebuild(NonlinearConstraint, fields) for fields in stored["nonlinear"]],
         stored["given_dtype"],
         cardinalities,
-        Statement(**stored["statement"])
-        if "statement" in stored
-        else Statement.of(linear, cardinalities),
+        Statement.of(linear, cardinalities) if stated is None else Statement(**stated),
     )
 
 
@@ -72,5 +65,5 @@ def _fields(part: object, names: tuple[str, ...]) -> dict[str, Any]:
 
 def _rebuild(kind: type[Piece], fields: dict[str, Any]) -> Piece:
     part = object.__new__(kind)  # Reading the values again would lose how precise they were.
-    getattr(part, "__setstate__", vars(part).update)(fields)
+    vars(part).update(fields)
     return part

@@ -11,7 +11,7 @@ from botorch.test_functions import synthetic
 from scipy import stats
 
 from botorch_spacefill import DesignEngine, DesignSpace, design_report, draw_design
-from botorch_spacefill.spaces import _chains
+from botorch_spacefill.spaces._sampling import chains
 from tests.spaces.helpers import box, nonlinear
 
 
@@ -67,6 +67,6 @@ def test_a_search_that_gives_up_does_not_call_the_region_empty(function):
 
 
 def test_a_search_ends_after_its_budget_of_tests(monkeypatch):
-    monkeypatch.setattr(_chains, "MOST_TESTS", 500)
+    monkeypatch.setattr(chains, "MOST_TESTS", 500)
     with pytest.raises(InfeasibilityError, match=r"in [\d,]+ tries, and the search gave up"):
         draw_design(small_ball(), 5, seed=0)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from botorch_spacefill import DesignSpace, draw_design
 from botorch_spacefill.generators._target import Target
-from botorch_spacefill.spaces._mixing import has_memory
+from botorch_spacefill.spaces._sampling.stages import has_memory
 from tests.spaces.helpers import box, nonlinear, total
 from tests.spaces.test_optional import assert_equally_likely, subsets
 

@@ -15,9 +15,9 @@ from botorch.models import SingleTaskGP
 from scipy import stats
 
 from botorch_spacefill import DesignSpace, integrate
-from botorch_spacefill.spaces._optional import slices
+from botorch_spacefill.spaces._regions import slices
+from botorch_spacefill.spaces._sampling import search
 from botorch_spacefill.spaces._view import view_of
-from botorch_spacefill.spaces._walks import search
 from tests.spaces.helpers import assert_valid, box, sparse_mixture, total
 
 SIZE = 4000

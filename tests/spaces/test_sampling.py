@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from botorch_spacefill import DesignSpace
-from botorch_spacefill.spaces import _feasible
+from botorch_spacefill.spaces._regions import feasible
 from botorch_spacefill.spaces._view import view_of
 from tests.spaces.helpers import assert_valid, box, nonlinear, simplex, total
 
@@ -136,7 +136,7 @@ def joint_distance(X, exact):
 
 @each_case
 def test_the_chains_follow_the_joint_law(case, monkeypatch):
-    monkeypatch.setattr(_feasible, "_LEAST_ACCEPTANCE", 2.0)  # Rejection never pays.
+    monkeypatch.setattr(feasible, "_LEAST_ACCEPTANCE", 2.0)  # Rejection never pays.
     space, exact = case(np.random.default_rng(0))
     X = space.sample(1024, seed=0).numpy()
     assert joint_distance(X, exact) < 2

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from botorch_spacefill import DesignEngine, DesignSpace, draw_design, optimize_acqf_space
-from botorch_spacefill.spaces import _switches
+from botorch_spacefill.spaces._regions import switches
 from tests.spaces.helpers import assert_valid, box, counts, nonlinear, total
 
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.warnings.SamplingWarning")
@@ -128,7 +128,7 @@ def test_too_many_settings_are_refused_but_a_stored_engine_continues(monkeypatch
     options = switched_mixture(3, 3)
     engine = DesignEngine(DesignSpace(box(6), **options), seed=0)
     first, stored = engine.draw(3), pickle.dumps(engine)
-    monkeypatch.setattr(_switches, "MOST_PARTS", 4)
+    monkeypatch.setattr(switches, "MOST_PARTS", 4)
     with pytest.raises(UnsupportedError, match=r"would never occur.*optional_dims"):
         DesignSpace(box(6), **options)
     with pytest.warns(SamplingWarning, match="would never occur"):

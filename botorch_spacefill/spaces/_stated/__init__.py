@@ -1,1 +1,1 @@
-"""A space as its user stated it: reading names and labels, and printing them."""
+"""A space as its user stated it: reading the arguments, and printing them."""

@@ -14,9 +14,9 @@ from ..._tables.cells import is_number, plain, some
 from ..._tables.description import Column, Description
 from ..._utils.inputs import Array, as_tensor, check_size
 from ..._utils.rounding import precision, snap
-from .._columns import Columns, positions
-from .._forbidden import Entry
-from .._linear import as_list
+from .._columns import Columns, positions, with_zero
+from .._constraints.forbidden import Entry
+from .._constraints.linear import as_list
 
 
 def read_columns(
@@ -45,7 +45,7 @@ def read_columns(
         columns.keep_to(j, values, name, bounds.dtype)
     categories = sum(len(columns.levels[j]) for j in positions(columns.categorical))
     check_size("The number of categories", categories, MAX_CATEGORIES)
-    levels = {j: np.union1d(own, [0.0] * (j in optional)) for j, own in columns.levels.items()}
+    levels = {j: with_zero(own, j in optional) for j, own in columns.levels.items()}
     only = {j: own.tolist() for j, own in levels.items() if len(own) < len(named[j].labels or ())}
 
     for j, value in read_fixed(fixed_features, named).items():
@@ -70,7 +70,7 @@ def describe(named: Description, columns: Columns, levels: dict[int, Array]) -> 
     def complete(j: int, column: Column) -> Column:
         if j in levels and column.labels is None:
             unordered = columns.categorical[j] or column.kind == "categories"
-            own = np.union1d(levels[j], [0.0] * bool(columns.optional[j]))
+            own = with_zero(levels[j], columns.optional[j])
             column = replace(column, kind="categories" if unordered else "levels", levels=own)
         if columns.log[j] or columns.optional[j]:
             column = replace(column, log=bool(columns.log[j]), optional=bool(columns.optional[j]))
@@ -158,9 +158,7 @@ def read_forbidden(
         for j, values in _items(stated, name, "a value or a list of values", description):
             levels = description[j].levels
             if levels is None:  # Only these values of a range have any probability.
-                levels = np.union1d(
-                    [0.0] * (j in optional), columns.lower[[j]][~columns.varying[[j]]]
-                )
+                levels = with_zero(columns.lower[[j]][~columns.varying[[j]]], j in optional)
             title = f"{name}[{description.title(j)}]"
             entry[j] = _among_levels(values, description[j], levels, columns.relative[j], title)
         if not entry:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from ..._tables.cells import some
 from ..._tables.description import Column, Description
 from ..._utils.inputs import Array
-from .._forbidden import Entry
-from .._linear import LinearConstraints
-from .._optional.patterns import Cardinality
+from .._constraints.counts import Cardinality
+from .._constraints.forbidden import Entry
+from .._constraints.linear import LinearConstraints
 
 _MOST_LINES, _MOST_VALUES = 40, 12  # Of each part of the table, and in each line.
 
@@ -70,7 +70,7 @@ def summary(
     constraints += [_entry(entry, description) for entry in statement.forbidden]
     constraints += [f"{getattr(f, '__name__', type(f).__name__)}(x) >= 0" for f in functions]
     lines = [
-        f"{kind} of {len(names):,} column{'s' * (len(names) > 1)}",
+        f"{kind} of {len(names):,} column{'s' if len(names) > 1 else ''}",
         *_part(columns, len(names)),
     ]
     if constraints:
@@ -79,7 +79,7 @@ def summary(
 
 
 def _part(lines: list[str], count: int) -> list[str]:
-    more = [f"... and {count - len(lines):,} more"] * (count > len(lines))
+    more = [f"... and {count - len(lines):,} more"] if count > len(lines) else []
     return [f"  {line}" for line in (*lines, *more)]
 
 
@@ -91,18 +91,19 @@ def _column(column: Column, ends: Array, only: list[float] | None) -> str:
         levels = ends[:1] if levels is None else levels
         kind = column.kind if len(levels) > 1 else "fixed"
         values = some(levels, _MOST_VALUES, column.show)
-    notes = ["log scale"] * column.log + ["optional"] * column.optional
-    return f"{kind:<10}  {values}" + f" ({', '.join(notes)})" * bool(notes)
+    applies = {"log scale": column.log, "optional": column.optional}
+    notes = ", ".join(note for note in applies if applies[note])
+    return f"{kind:<10}  {values} ({notes})" if notes else f"{kind:<10}  {values}"
 
 
 def _linear(terms: dict[int, float], relation: str, rhs: float, names: list[str]) -> str:
     if all(coefficient < 0 for coefficient in terms.values()):  # It reads better as a cap.
         terms, rhs = {j: -coefficient for j, coefficient in terms.items()}, 0.0 - rhs
         relation = relation.replace(">", "<")
-    parts = [
-        f"{'-' if a < 0 else '+'} {f'{abs(a):g} ' * (abs(a) != 1)}{names[j]}"
-        for j, a in terms.items()
-    ]
+    parts = []
+    for j, a in terms.items():
+        sign, factor = "-" if a < 0 else "+", "" if abs(a) == 1 else f"{abs(a):g} "
+        parts.append(f"{sign} {factor}{names[j]}")
     if len(parts) > _MOST_VALUES:
         parts[_MOST_VALUES - 1 : -1] = ["+ ..."]
     return f"{' '.join(parts).removeprefix('+ ') or 0} {relation} {rhs:g}"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._utils.inputs import Array
-from .._columns import positions
+from .._columns import positions, with_zero
 from .._space import DesignSpace
 
 _REPAIR_ROUNDS = 16  # Each holds at least one more bound or constraint; few moves meet so many.
@@ -28,31 +28,30 @@ class Moves:
     def __init__(self, space: DesignSpace) -> None:
         self._columns, self._linear, self._allowed = space._columns, space._linear, space._feasible
         self._functions = self._allowed.functions
-        self._ends = self._columns.lower, self._columns.upper
+        self._ends, self._scale = (self._columns.lower, self._columns.upper), self._columns.scale()
         self.has_levels = bool((self._columns.discrete | self._columns.optional).any())
         self.has_functions = bool(self._functions)
         self.precision = max(self._linear.eps, self._allowed.user.cast_error)
 
     def moving(self, X: Array) -> Array:
         """Return which entries are continuous and present."""
-        return self._columns.continuous & ~(self._columns.optional & (X == 0))
+        return self._columns.moving(X)
 
     def settings(self, X: Array) -> list[bytes]:
         """Return a key for each point's levels, labels and pattern."""
         return [row.tobytes() for row in np.where(self.moving(X), np.inf, X + 0.0)]
 
     def to_unit(self, X: Array) -> Array:
-        return np.where(self.moving(X), self._columns.to_unit(X, *self._ends), 0.0).clip(0, 1)
+        return np.where(self.moving(X), self._scale.to_unit(X), 0.0).clip(0, 1)
 
     def from_unit(self, U: Array, like: Array) -> Array:
         """Return the points `like`, with their moving entries at these coordinates."""
-        X = self._columns.from_unit(U.clip(0, 1), *self._ends).clip(*self._ends)
+        X = self._scale.from_unit(U.clip(0, 1)).clip(*self._ends)
         return np.where(self.moving(like), np.where(U >= 1, self._ends[1], X), like)
 
     def slopes(self, X: Array) -> Array:
         """Return dx / du, for the columns that are continuous."""
-        columns = self._columns
-        return columns.widths(*self._ends) * np.where(columns.log, X, 1.0) * columns.continuous
+        return self._scale.slopes(X) * self._columns.continuous
 
     def snap(self, X: Array) -> Array:
         return self._allowed.user.round(self._columns.snap(X))
@@ -197,7 +196,7 @@ class Moves:
             steps = 2 ** np.arange(len(levels).bit_length() + 1)
             places = columns.nearest(column, x[column]) + np.r_[-steps, steps]
             values = levels[places.clip(0, len(levels) - 1)]
-        return np.setdiff1d(np.r_[values, [0.0] * int(columns.optional[column])], x[column])
+        return np.setdiff1d(with_zero(values, columns.optional[column]), x[column])
 
     def _swaps(self, x: Array, most: int, rng: np.random.Generator) -> Array:
         """Give an absent column the amount of a present one, which is dropped."""
@@ -218,16 +217,13 @@ class Moves:
         lack = linear.rhs - Y @ linear.matrix.T
         excess = (lack - linear.tolerance(Y, columns)) / abs(linear.matrix).max(1).clip(1e-300)
         worst = excess.argmax(1)
-        able = columns.discrete & ~changed & ~(columns.optional & (Y == 0))
+        able = columns.discrete & ~changed & ~columns.absent(Y)
         able &= (linear.matrix[worst] != 0) & (excess.max(1, keepdims=True) > 0)
         rows, partners = rng.permutation(np.argwhere(able))[:most].T
         Z, a = Y[rows], linear.matrix[worst[rows], partners]
         wanted = Y[rows, partners] + lack[rows, worst[rows]] / a
         for j in np.unique(partners):
-            own, levels = (
-                partners == j,
-                np.union1d(columns.levels[j], [0.0] * int(columns.optional[j])),
-            )
+            own, levels = partners == j, with_zero(columns.levels[j], columns.optional[j])
             # Take the first level at which the constraint holds, allowing for rounding.
             goal = wanted[own] - np.sign(a[own]) * np.diff(levels).min() / 1000
             places = np.searchsorted(levels, goal) - (a[own] < 0)

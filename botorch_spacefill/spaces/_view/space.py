@@ -8,9 +8,10 @@ import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
 from torch import Tensor
 
+from ..._tables.encoding import Encoder
 from ..._utils.inputs import Array, to_array
 from .._columns import positions
-from .._optional.patterns import interchangeable
+from .._constraints.counts import interchangeable
 from .._space import DesignSpace
 from .moves import Moves
 
@@ -73,6 +74,10 @@ class SpaceView:
         """The ways to move its points. A product has none."""
         return Moves(self._space)
 
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return self._columns.encoder()
+
     def holding(self, values: Mapping[int, Any]) -> DesignSpace:
         """Return the part of a `DesignSpace` in which some columns have these values."""
         return self._space._holding(values)
@@ -120,16 +125,16 @@ class SpaceView:
         An ordered column that varies gives one coordinate: its bounds mapped to [0, 1], after any
         logarithm. A categorical one gives an indicator for each category, so that two are 1 apart.
         """
-        return self._space._tensor(self._columns.encode(to_array(X)))
+        return self._space._tensor(self._encoder.encode(to_array(X)))
 
     def decode(self, Z: Tensor) -> Tensor:
         """Undo `encode`. The largest indicator names the category; nothing else is snapped."""
-        return self._space._tensor(self._columns.decode(to_array(Z)))
+        return self._space._tensor(self._encoder.decode(to_array(Z), self._columns.lower))
 
     @property
     def sources(self) -> Array:
         """The column that each of the e coordinates comes from."""
-        return self._columns.sources()
+        return self._encoder.sources
 
     def coordinates_of(self, columns: list[int]) -> Tensor:
         """Return a mask of the coordinates that come from these columns."""
@@ -182,7 +187,7 @@ class SpaceView:
         directions = random + np.eye(*random.shape)
         for point, direction in zip(points, directions, strict=True):
             room = (np.c_[columns.lower - point, columns.upper - point])[free] / widths[:, None]
-            room[(columns.optional & (point == 0))[free]] = 0.0
+            room[columns.absent(point)[free]] = 0.0
             slack = (linear.matrix @ point - linear.rhs).clip(0, norms[:, 0] * len(widths))
             result = scipy.optimize.linprog(
                 -direction, -matrix / norms, slack / norms[:, 0], bounds=room

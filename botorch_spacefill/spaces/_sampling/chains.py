@@ -4,18 +4,17 @@ import copy
 from collections.abc import Callable
 
 import numpy as np
-from botorch.exceptions.errors import InfeasibilityError
 
-from .._utils.inputs import Array
-from .._utils.progress import progress
-from ._mixing import mix
-from ._nonlinear import NonlinearTest
-from ._polytope import Polytope
+from ..._tables.encoding import nearest_level
+from ..._utils.inputs import Array
+from ..._utils.progress import progress
+from .._constraints.nonlinear import NonlinearTest
+from .._constraints.polytope import Polytope
+from .stages import SURVIVORS, chord, mix, shortfalls, unsampleable, usual_sizes, window
 
-SURVIVORS = 0.2  # The share of the chains that each round of subset simulation keeps.
 MOST_TESTS = 500_000  # The points at which a search may try a costly constraint.
 _TIE = 1e-9  # Violations this close differ only by rounding.
-_ROUNDS = 500  # Of a search, at most.
+_ROUNDS = 500  # A search has at most so many rounds.
 _CHAINS, _COSTLY_CHAINS, _FRUGAL_CHAINS = 1024, 256, 96
 # The least, likeliest and greatest log10 width of a window, in the chains' standard deviations.
 _WINDOW_DECADES = (-2, 1, 1)
@@ -131,10 +130,10 @@ class Chains:
             self.tests += self.count
             return self.nonlinear.values(self.polytope.points(self.z))
 
-        scales = np.median(abs(values()).clip(1e-100, 1e100), axis=1)
+        scales = usual_sizes(values())
 
         def violation() -> Array:
-            return (-values().clip(-1e200, 0) / scales[:, None]).max(0)
+            return shortfalls(values(), scales).max(0)
 
         def allow(amount: float) -> None:
             self.floors = -amount * scales
@@ -225,7 +224,8 @@ class Chains:
         rows = slice(None) if rates.all() else rates.nonzero()[0]
         low, high = chord(rates[rows, None], self.slack[rows])
         if self.floors is not None:
-            low, high = self._window(low, high)
+            decades = _FRUGAL_DECADES if self.frugal else _WINDOW_DECADES
+            low, high = window(low, high, 10 ** self.rng.triangular(*decades, self.count), self.rng)
         share, log_ratio = self.rng.random((self.count,)), None
         if (moved := self.log_basis @ direction != 0).any():
             # Each chain tries a margin of its own, from that of the widest log scale up to 1.
@@ -238,16 +238,6 @@ class Chains:
             step *= self._accept(changed, values, 0.0 if log_ratio is None else log_ratio)
         self.z[changed] += direction[changed, None] * step
         self.slack[rows] -= rates[rows, None] * step
-
-    def _window(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Cut the chord to a window, since a nonlinear constraint may rule most of it out.
-
-        The window lies uniformly at random about the point, so a step is as likely as its reverse.
-        """
-        least, likeliest, most = _FRUGAL_DECADES if self.frugal else _WINDOW_DECADES
-        width = 10 ** self.rng.triangular(least, likeliest, most, self.count)
-        back = width * self.rng.random(self.count)
-        return np.maximum(low, -back), np.minimum(high, width - back)
 
     def _hop(self, positions: list[int], slopes: Array) -> None:
         """Propose other levels for one or two coordinates."""
@@ -265,7 +255,7 @@ class Chains:
             if jump is not None:
                 fresh = np.where(self.rng.random(self.count) < 0.5, -jump, fresh)
             jump, binary = fresh, False
-            old = np.searchsorted(steps[:-1] / 2 + steps[1:] / 2, self.z[position])
+            old = nearest_level(steps, self.z[position])
             new = (old + jump) % len(steps)
             values.append(steps[new])
             log_ratio += np.log(weights[new] / weights[old])
@@ -311,12 +301,6 @@ class Chains:
         return -np.log(values.clip(self.log_floor[:, None])).sum(0)
 
 
-def chord(rates: Array, slack: Array) -> tuple[Array, Array]:
-    """Return each chain's least and greatest step with ``step * rates <= slack`` in every row."""
-    ratios = rates / slack.clip(1e-200)
-    return 1 / ratios.min(0).clip(None, -1e-200), 1 / ratios.max(0).clip(1e-200)
-
-
 def _towards_the_ends(uniform: Array, old: Array, margin: Array) -> tuple[Array, Array]:
     """Propose shares of a chord near its ends, where a log scale piles up its mass.
 
@@ -327,12 +311,3 @@ def _towards_the_ends(uniform: Array, old: Array, margin: Array) -> tuple[Array,
     new = ((1 + 2 * margin) / (1 + np.exp(reach * (1 - 2 * uniform))) - margin).clip(0, 1)
     new_term, old_term = (np.log((share + margin) * (1 - share + margin)) for share in (new, old))
     return new, new_term - old_term
-
-
-def unsampleable(what: str) -> InfeasibilityError:
-    return InfeasibilityError(
-        f"No feasible points were found for {what}, and the search gave up. There may be some, in "
-        "a region that is too small to find or has no volume, as under a nonlinear equality. Check "
-        "the constraints' signs, narrow the bounds, or list feasible candidates and use "
-        "select_subset. To limit the number of non-zero inputs, use cardinality_constraints."
-    )

@@ -2,23 +2,25 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import count
 
 import numpy as np
+from botorch.exceptions.errors import InfeasibilityError
 from scipy.spatial.distance import cdist
 
-from .._utils.inputs import Array
-from .._utils.random import sobol, substream
-from ._chains import Chains, unsampleable
-from ._columns import Columns, positions
-from ._linear import LinearConstraints, empty_region
-from ._mixing import warn_of_memory
-from ._nonlinear import SINGLE_CALL, NonlinearTest, UserTensors
-from ._polytope import Polytope, most_listed
-from ._walks.search import SliceSearch
-from ._walks.unit import UnitSpace
+from ..._utils.inputs import Array
+from ..._utils.random import sobol, substream
+from .._columns import Columns, positions
+from .._constraints.linear import LinearConstraints, empty_region
+from .._constraints.nonlinear import SINGLE_CALL, NonlinearTest, UserTensors
+from .._constraints.polytope import Polytope, most_listed
+from .._sampling.batch import UnitSpace
+from .._sampling.chains import Chains
+from .._sampling.search import SliceSearch
+from .._sampling.stages import unsampleable, warn_of_memory
 
 _TRIAL = 4096  # Points in the first batch of rejection sampling.
 _LEAST_ACCEPTANCE = 1 / 64  # Below this, chains are quicker than rejection.
@@ -31,15 +33,63 @@ _SEARCHES, _SEARCH_CALLS = 288, 400  # The searches in a batch, and the calls th
 _BARREN = 4  # After more batches in a row without a point, rounding is taken to ruin them all.
 
 
-class FeasibleSet:
-    """Independent columns, given the constraints, by which they have been narrowed already.
+class ConstrainedSet(ABC):
+    """The points of some columns that meet their constraints.
+
+    Attributes:
+        coupled: Which columns vary and are in a linear or nonlinear constraint.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        linear: LinearConstraints,
+        nonlinear: NonlinearTest,
+        user: UserTensors,
+    ) -> None:
+        self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
+        self.coupled = columns.varying & (linear.matrix.any(0) | nonlinear.columns)
+
+    @property
+    @abstractmethod
+    def freedom(self) -> int:
+        """The number of continuous columns that the equalities leave free."""
+
+    @abstractmethod
+    def meets_linear(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
+        """Test points against all but the nonlinear constraints."""
+
+    @abstractmethod
+    def enumerate(self, limit: int) -> tuple[Array, Array] | None:
+        """Return every point and its probability, if there are at most `limit`."""
+
+    @abstractmethod
+    def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
+        """Return n points; see `Chains` for `frugal`."""
+
+    def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
+        """Test points against the constraints; see `SpaceView.contains`."""
+        satisfied = self.meets_linear(X, strict, given)
+        satisfied[satisfied] = self.nonlinear.holds(X[satisfied])
+        return satisfied
+
+    def has_point(self) -> bool:
+        """Whether a search finds one. It may fail by chance, so a fixed seed decides for good."""
+        try:
+            self.sample(1, substream(0, 0), self.nonlinear.is_costly)
+        except InfeasibilityError:
+            return False
+        return True
+
+
+class FeasibleSet(ConstrainedSet):
+    """A set without optional columns. The constraints have narrowed its columns already.
 
     With `reuse_chains`, or for frugal samples, the chains seek the region only once, from a fixed
     seed. Each sample then moves a copy of them on with its own seed.
 
     Attributes:
-        coupled: Which columns vary and are in a constraint.
-        polytope: The linear constraints on those; None if there is no constraint of any kind.
+        polytope: The linear constraints on the coupled columns; None if nothing constrains them.
     """
 
     def __init__(
@@ -50,10 +100,9 @@ class FeasibleSet:
         user: UserTensors,
         reuse_chains: bool = False,
     ) -> None:
-        self.columns, self.linear, self.nonlinear, self.user = columns, linear, nonlinear, user
+        super().__init__(columns, linear, nonlinear, user)
         self.reuse_chains = reuse_chains
         self._first_chains: dict[bool, Chains] = {}
-        self.coupled = columns.varying & (linear.matrix.any(0) | nonlinear.columns)
         self.polytope = None
         if nonlinear or len(linear.rhs):
             self.polytope = Polytope(columns, linear, self.coupled.nonzero()[0])
@@ -63,13 +112,7 @@ class FeasibleSet:
         pivots = 0 if self.polytope is None else len(self.polytope.pivots)
         return int(self.columns.continuous.sum()) - pivots
 
-    def satisfied(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
-        """Test points against the constraints; see `SpaceView.contains`."""
-        satisfied = self._meets_linear(X, strict, given)
-        satisfied[satisfied] = self.nonlinear.holds(X[satisfied])
-        return satisfied
-
-    def _meets_linear(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
+    def meets_linear(self, X: Array, strict: bool = True, given: float = 0.0) -> Array:
         linear = self.linear
         tolerance = linear.tolerance(X, self.columns, max(given, self.user.cast_error))
         if self.polytope is not None:
@@ -92,7 +135,6 @@ class FeasibleSet:
         return X, weights / weights.sum()
 
     def enumerate(self, limit: int) -> tuple[Array, Array] | None:
-        """Return every point and its probability, if there are at most `limit`."""
         columns = self.columns
         if self.freedom or (self.polytope is not None and self.listing is None):
             return None
@@ -109,7 +151,6 @@ class FeasibleSet:
         return self.user.round(X), weights
 
     def sample(self, n: int, seed: int, frugal: bool = False) -> Array:
-        """Return n points; see `Chains` for `frugal`."""
         u = sobol(n, self.columns.dim, seed).numpy()
         X = self.columns.quantile(u)
         if self.listing is not None:
@@ -183,8 +224,8 @@ class FeasibleSet:
         if len(found) < _SCOUTS / 2:
             return False
         own = chains.polytope.points(chains.z[:, : len(found)])
-        matters = ~idle[self.columns.sources()]
-        gaps = cdist(*(self.columns.encode(X)[:, matters] for X in (found, own)))
+        encoder = self.columns.encoder()
+        gaps = cdist(*(encoder.encode(X)[:, ~idle[encoder.sources]] for X in (found, own)))
         return bool(gaps.min(1).mean() > _MISSED * gaps.min(0).mean())
 
     def _search(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -195,7 +236,7 @@ class FeasibleSet:
 
         def finish(X: Array, *_: Array) -> tuple[Array, Array]:
             X = self.user.round(self.columns.snap(X))
-            return X, self._meets_linear(X)
+            return X, self.meets_linear(X)
 
         space = UnitSpace(self.columns, self.linear, self.user.cast_error)
         budget = n * _SEARCH_CALLS * SINGLE_CALL

@@ -13,15 +13,14 @@ from itertools import product
 import numpy as np
 from botorch.exceptions.errors import InfeasibilityError
 
-from .._utils.inputs import Array
-from .._utils.progress import progress
-from .._utils.random import sobol, substream
-from ._chains import unsampleable
-from ._columns import Columns, positions
-from ._feasible import FeasibleSet, narrowed
-from ._nonlinear import NonlinearTest
-from ._optional.slices import Slices
-from ._subspace import Subspace
+from ..._utils.inputs import Array
+from ..._utils.progress import progress
+from ..._utils.random import sobol, substream
+from .._columns import Columns, positions
+from .._constraints.nonlinear import NonlinearTest
+from .._sampling.stages import unsampleable
+from .feasible import ConstrainedSet, FeasibleSet, narrowed
+from .subspace import Subspace
 
 MOST_PARTS = 256  # Each has a sampler of its own.
 _MOST_JOINT = 4  # Every setting of up to so many two-level columns in one constraint is checked.
@@ -36,7 +35,7 @@ class TooManyPartsError(ValueError):
 
 
 class Switched:
-    """A union of parts. The methods are those of `FeasibleSet`.
+    """A union of parts. It tests and samples points as a `ConstrainedSet` does.
 
     A part's probability is proportional to that which its levels have before the constraints. So
     the feasible settings of binary switches are equally likely, as patterns are.
@@ -44,7 +43,7 @@ class Switched:
 
     def __init__(self, space: Subspace, parts: list[tuple[Columns, Columns]]) -> None:
         """Each part is its columns, and the ranges to which `_relax` has narrowed them."""
-        self.space, self._parts = space, list[tuple[FeasibleSet | Slices, float]]()
+        self.space, self._parts = space, list[tuple[ConstrainedSet, float]]()
         prior = _with_absence_as_level(space.columns)
         for columns, ranges in parts:
             for column in positions(~columns.optional):
@@ -73,14 +72,13 @@ class Switched:
         return pinned
 
     @cached_property
-    def _occupied(self) -> list[tuple[FeasibleSet | Slices, float]]:
-        """The parts with a point. A search from a fixed seed decides that once and for all."""
+    def _occupied(self) -> list[tuple[ConstrainedSet, float]]:
+        """The parts that have a point, with their weights."""
         occupied = []
         for part, weight in progress(self._parts, "Sampling the settings of the switches"):
             if isinstance(part, FeasibleSet):
                 part.reuse_chains = True
-            with suppress(InfeasibilityError):
-                part.sample(1, substream(0, 0), part.nonlinear.is_costly)
+            if part.has_point():
                 occupied.append((part, weight))
         if not occupied:
             raise unsampleable("the constraints at any of the levels")
@@ -96,13 +94,13 @@ class Switched:
         return X
 
 
-def _within_ranges(part: FeasibleSet | Slices, X: Array) -> Array:
+def _within_ranges(part: ConstrainedSet, X: Array) -> Array:
     lower, upper = part.user.round(part.columns.box())
     X = part.user.round(X)
     return ((lower <= X) & (upper >= X)).all(1)
 
 
-def lies_in(part: FeasibleSet | Slices | Switched, X: Array, strict: bool, given: float) -> Array:
+def lies_in(part: ConstrainedSet | Switched, X: Array, strict: bool, given: float) -> Array:
     """Test points against a part's ranges too, since those replace some of its constraints."""
     if isinstance(part, Switched):
         return part.satisfied(X, strict, given)

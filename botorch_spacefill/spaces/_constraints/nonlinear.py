@@ -11,12 +11,12 @@ from botorch.exceptions import InputDataError
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._tables.description import Description
-from .._utils.inputs import Array
-from .._utils.progress import progress
-from .._utils.threads import quietly
-from ._forbidden import Forbidden
-from ._linear import as_list, inter_point
+from ..._tables.description import Description
+from ..._utils.inputs import Array
+from ..._utils.progress import progress
+from ..._utils.threads import quietly
+from .forbidden import Forbidden
+from .linear import as_list, inter_point
 
 SINGLE_CALL = 20  # A point that is tested by itself costs about so many that are tested together.
 

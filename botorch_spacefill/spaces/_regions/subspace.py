@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._columns import Columns, positions
-from ._feasible import FeasibleSet, narrowed
-from ._forbidden import Entry, Forbidden
-from ._linear import LinearConstraints
-from ._nonlinear import NonlinearConstraint, NonlinearTest, UserTensors
-from ._optional.patterns import Cardinality, check_counts
-from ._optional.slices import Slices
+from .._columns import Columns, positions
+from .._constraints.counts import Cardinality, check_counts
+from .._constraints.forbidden import Entry, Forbidden
+from .._constraints.linear import LinearConstraints
+from .._constraints.nonlinear import NonlinearConstraint, NonlinearTest, UserTensors
+from .feasible import ConstrainedSet, narrowed
+from .slices import Slices
 
 
 class Subspace(NamedTuple):
@@ -28,7 +28,7 @@ class Subspace(NamedTuple):
         forbidden = Forbidden(self.entries) if self.entries else None
         return NonlinearTest(self.functions, self.user, self.columns.lower, forbidden)
 
-    def feasible(self) -> FeasibleSet | Slices:
+    def feasible(self) -> ConstrainedSet:
         if self.columns.optional.any():
             return Slices(self.columns, self.linear, self.cardinalities, self.nonlinear, self.user)
         check_counts(self.columns, self.cardinalities)

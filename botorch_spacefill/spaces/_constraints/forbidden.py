@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._utils.inputs import Array
+from ..._utils.inputs import Array
 
 # A point matches an entry if each of its columns has one of the values listed there.
 Entry: TypeAlias = dict[int, list[float]]

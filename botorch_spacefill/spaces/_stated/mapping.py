@@ -6,11 +6,11 @@ from typing import Any
 
 from botorch.exceptions import InputDataError
 
-from .._tables.bounds import check_name, read_bounds
-from ..measures import Measure, ProductMeasure, UniformMeasure
-from ..measures._convert import as_measure, read_measure
-from ..measures._distributions.scipy_reader import is_distribution
-from ._space import DesignSpace
+from ..._tables.bounds import check_name, read_bounds
+from ...measures import Measure, ProductMeasure, UniformMeasure
+from ...measures._convert import as_measure, read_measure
+from ...measures._distributions.scipy_reader import is_distribution
+from .._space import DesignSpace
 
 
 @read_measure.register(Mapping)

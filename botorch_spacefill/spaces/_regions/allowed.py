@@ -9,21 +9,21 @@ import numpy as np
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.exceptions.warnings import SamplingWarning
 
-from .._tables.cells import some
-from .._utils.groups import connected
-from .._utils.inputs import Array
-from .._utils.random import sobol, substream
-from ._columns import Columns, positions
-from ._feasible import FeasibleSet
-from ._forbidden import Entry, Forbidden
-from ._linear import LinearConstraints
-from ._lost_levels import level_lost_to_function
-from ._nonlinear import NonlinearConstraint, NonlinearTest, UserTensors
-from ._optional.patterns import Cardinality
-from ._optional.slices import Slices
-from ._polytope import most_listed
-from ._subspace import Subspace
-from ._switches import MOST_PARTS, Switched, TooManyPartsError, lies_in, split_at_switches
+from ..._tables.cells import some
+from ..._utils.groups import connected
+from ..._utils.inputs import Array
+from ..._utils.random import sobol, substream
+from .._columns import Columns, positions
+from .._constraints.counts import Cardinality
+from .._constraints.forbidden import Entry, Forbidden
+from .._constraints.linear import LinearConstraints
+from .._constraints.nonlinear import NonlinearConstraint, NonlinearTest, UserTensors
+from .._constraints.polytope import most_listed
+from .feasible import ConstrainedSet, FeasibleSet
+from .lost_levels import level_lost_to_function
+from .slices import Slices
+from .subspace import Subspace
+from .switches import MOST_PARTS, Switched, TooManyPartsError, lies_in, split_at_switches
 
 
 class Combinations(NamedTuple):
@@ -34,7 +34,7 @@ class Combinations(NamedTuple):
 
 
 class AllowedSet:
-    """The methods are those of `FeasibleSet`.
+    """The points of a whole space. It tests, lists and samples them as a `ConstrainedSet` does.
 
     Columns that only forbidden combinations tie together are listed, group by group, and drawn from
     that list as one column's levels would be. Any other entry is tested as a nonlinear constraint.
@@ -73,7 +73,7 @@ class AllowedSet:
         self._whole = Subspace(columns, linear, cardinalities, functions, tested, user)
         nonlinear = self._whole.nonlinear
         self.functions = NonlinearTest(functions, user, columns.lower)
-        self._rest: FeasibleSet | Slices
+        self._rest: ConstrainedSet
         if columns.optional.any():
             self._rest = Slices(columns, linear, cardinalities, nonlinear, user)
         else:
@@ -82,7 +82,8 @@ class AllowedSet:
         self.is_constrained = bool(self._groups) or not self._rest_is_free
 
         self._links = [*map(positions, linear.matrix != 0), *map(list, entries)]
-        self._links += [positions(columns.varying)] * bool(functions)
+        if functions:
+            self._links.append(positions(columns.varying))
         self.coupled = self._among(self._links)
         self._links += [cardinality.columns for cardinality in cardinalities]
         self.tied = self._among(self._links)
@@ -155,7 +156,7 @@ class AllowedSet:
         )
 
     @cached_property
-    def _samplers(self) -> list[tuple[list[int], FeasibleSet | Slices | Switched]]:
+    def _samplers(self) -> list[tuple[list[int], ConstrainedSet | Switched]]:
         """Independent groups of columns, each with a sampler."""
         rest, switched, blocks = self._rest, self._switches[0], self._constrained_blocks
         free = self.columns.varying.copy()
@@ -166,7 +167,7 @@ class AllowedSet:
             len(blocks) + optional < 2 or (isinstance(rest, FeasibleSet) and rest.is_exact)
         ):
             return [(list(range(self.columns.dim)), rest)]
-        samplers: list[tuple[list[int], FeasibleSet | Slices | Switched]] = [*switched.values()]
+        samplers: list[tuple[list[int], ConstrainedSet | Switched]] = [*switched.values()]
         for block in [*blocks, positions(free)]:
             if block and block[0] not in switched:
                 chosen, space = self._whole.take(block)
@@ -199,7 +200,7 @@ class AllowedSet:
         """Return the list of each group of tied columns; None unless every one has a list."""
         if self._rest_is_free:
             return self._groups
-        if isinstance(self._rest, Slices) or self._rest.listing is None:
+        if not isinstance(self._rest, FeasibleSet) or self._rest.listing is None:
             return None
         rows, weights = self._rest.listing
         own = tuple(positions(self._rest.coupled))

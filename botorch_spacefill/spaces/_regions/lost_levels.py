@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from botorch.exceptions.errors import InfeasibilityError
 
-from .._utils.inputs import Array
-from .._utils.random import substream
-from ._columns import Columns, positions
-from ._nonlinear import NonlinearTest
-from ._subspace import Subspace
+from ..._utils.inputs import Array
+from .._columns import Columns, positions
+from .._constraints.nonlinear import NonlinearTest
+from .subspace import Subspace
 
 _SURVEY, _PROBES = 128, 16  # The random points that clear most levels, and those for one trial.
 _FEW_LEVELS = 32  # Of an ordered column that has more, only the first and last are suspected.
@@ -23,7 +22,7 @@ _NUDGE = 1e-6  # The share of the way from a pinned value to a random one.
 
 
 class LostLevel(NamedTuple):
-    name: str  # That of the function.
+    name: str  # The function's name.
     column: int
     level: float
     pinned: list[int]
@@ -96,7 +95,5 @@ def _has_point(space: Subspace, values: dict[int, float]) -> bool:
         columns.optional[column] = False
         columns.narrow(column, value, value)
     with suppress(InfeasibilityError):
-        part = space._replace(columns=columns).feasible()
-        part.sample(1, substream(0, 0), part.nonlinear.is_costly)
-        return True
+        return space._replace(columns=columns).feasible().has_point()
     return False

@@ -1,54 +1,24 @@
 """Which optional columns may be present together."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.exceptions import InputDataError
 from botorch.exceptions.errors import InfeasibilityError
 
-from ..._tables.description import Description
-from ..._utils.inputs import Array, as_count, check_size
+from ..._utils.inputs import Array
 from ..._utils.random import draw_seed
-from .._chains import unsampleable
 from .._columns import Columns
-from .._feasible import FeasibleSet
-from .._linear import LinearConstraints, as_list
-from .._nonlinear import NonlinearTest, UserTensors
-from .._polytope import MAX_COUPLED
-from .._walks.batch import SliceBatch
-from .._walks.unit import UnitSpace
+from .._constraints.counts import Cardinality, no_pattern
+from .._constraints.linear import LinearConstraints
+from .._constraints.nonlinear import NonlinearTest, UserTensors
+from .._sampling.batch import SliceBatch, UnitSpace
+from .._sampling.stages import unsampleable
+from .feasible import FeasibleSet
 
-_NAME = "cardinality_constraints"
 _SURVEY = 256  # The patterns that each round tries.
 _FEW_EMPTY = 1 / 3  # Dropping this share of the patterns costs less than another round.
 _SUMS_A_ROUND, _MOST_ROUNDS = 4, 16  # Each sum slows the sampler of the patterns.
-
-
-class Cardinality(NamedTuple):
-    columns: list[int]
-    least: int
-    most: int
-
-
-def read_cardinalities(constraints: Any, description: Description) -> list[Cardinality]:
-    found = []
-    for position, constraint in enumerate(as_list(constraints, _NAME)):
-        name = f"{_NAME}[{position}]"
-        if not isinstance(constraint, list | tuple) or len(constraint) != 3:
-            raise InputDataError(f"{name} must be a tuple (columns, least, most).")
-        columns = description.positions(constraint[0], name)
-        least, most = (as_count(count, f"A count in {name}") for count in constraint[1:])
-        if len(set(columns)) < len(columns):
-            raise InputDataError(f"{name} names a column twice.")
-        if least > min(most, len(columns)):
-            raise InputDataError(
-                f"{name} asks for at least {least} and at most {most} of {len(columns)} columns, "
-                "which cannot be. It reads (columns, least, most)."
-            )
-        found.append(Cardinality(columns, least, min(most, len(columns))))
-    return found
 
 
 class Patterns:
@@ -73,7 +43,7 @@ class Patterns:
         for position, (members, least, most) in enumerate(cardinalities):
             counted = np.isin(np.arange(columns.dim), members) * (self._extremes > 0) * 1.0
             tests += [np.stack([np.append(counted, least), np.append(-counted, -most)])]
-            self.names += [f"{_NAME}[{position}]"] * 2
+            self.names += [f"cardinality_constraints[{position}]"] * 2
         self._stated = np.concatenate(tests)
         self._loose = self._passing(self._stated)  # It refuses plain contradictions.
 
@@ -139,51 +109,3 @@ class Patterns:
         present = np.ones((len(patterns), self.space.columns.dim), dtype=bool)
         present[:, self.space.columns.optional] = patterns > 0
         return present
-
-
-def check_counted(columns: Columns, cardinalities: list[Cardinality]) -> None:
-    """Refuse counts on too many columns, before their tests are built."""
-    counted = np.zeros(columns.dim, dtype=bool)
-    for members, least, most in cardinalities:
-        sure = np.count_nonzero(abs(columns.box()[:, members]).max(0) * ~columns.optional[members])
-        if least > sure or most < sure + columns.optional[members].sum():
-            counted[members] = True
-    check_size(
-        f"The number of optional columns that {_NAME} count",
-        int((counted & columns.optional).sum()),
-        MAX_COUPLED,
-        "List candidates and use select_subset.",
-    )
-
-
-def check_counts(columns: Columns, cardinalities: list[Cardinality]) -> None:
-    """Test the counts of a space in which no optional column is left open."""
-    for position, (members, least, most) in enumerate(cardinalities):
-        if not least <= np.count_nonzero(columns.lower[members]) <= most:
-            raise no_pattern([f"{_NAME}[{position}]"])
-
-
-def no_pattern(names: list[str]) -> InfeasibilityError:
-    return InfeasibilityError(
-        f"The feasible region is empty: no choice of present columns meets "
-        f"{', '.join(dict.fromkeys(names))} within the bounds, optional_dims and fixed_features. "
-        "Loosen the counts or the constraints, or widen the bounds."
-    )
-
-
-def interchangeable(
-    columns: Columns, linear: LinearConstraints, cardinalities: list[Cardinality]
-) -> list[list[int]]:
-    """Group the optional columns that neither their ranges nor these constraints tell apart."""
-    members = [set(cardinality.columns) for cardinality in cardinalities]
-    groups: dict[tuple[Any, ...], list[int]] = {}
-    for column in columns.optional.nonzero()[0].tolist():
-        kind: list[Array] = [columns.lower, columns.upper, columns.log, columns.categorical]
-        key = (
-            *(values[column] for values in kind),
-            tuple(columns.levels.get(column, ())),
-            tuple(linear.matrix[:, column]),
-            *(column in counted for counted in members),
-        )
-        groups.setdefault(key, []).append(column)
-    return list(groups.values())

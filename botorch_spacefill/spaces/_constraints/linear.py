@@ -9,10 +9,10 @@ import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 
-from .._tables.description import Description
-from .._utils.inputs import Array, as_tensor, check_size
-from .._utils.rounding import DOUBLE, constant_error, precision
-from ._columns import Columns
+from ..._tables.description import Description
+from ..._utils.inputs import Array, as_tensor, check_size
+from ..._utils.rounding import DOUBLE, constant_error, precision
+from .._columns import Columns
 
 MAX_CONSTRAINTS = 2_000
 _WIDTH_ERROR = 1e-13  # Of a column's width. A sampler computes x as lower + width * u.
@@ -78,14 +78,6 @@ class LinearConstraints:
         linear.equal = np.zeros(len(rhs), dtype=bool)
         linear.errors = np.zeros((len(rhs), columns.dim + 1))
         return linear
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        rows, dim = state["matrix"].shape  # Version 1 allowed for no rounding of the constraints.
-        vars(self).update(
-            {"errors": np.zeros((rows, dim + 1)), "coefficient_error": DOUBLE, **state}
-        )
-        if "blur" in state:  # Its name up to version 3.
-            self.coefficient_error = vars(self).pop("blur")
 
     def tolerance(self, X: Array, columns: Columns, given: float = 0.0) -> Array:
         """Return how far rounding alone can put each of `n x d` points outside each row.

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._utils.inputs import Array
-from .._mixing import mix
-from .._nonlinear import SINGLE_CALL, NonlinearTest
-from .batch import Elimination, SliceBatch
-from .unit import UnitSpace
+from .._constraints.nonlinear import SINGLE_CALL, NonlinearTest
+from .batch import Elimination, SliceBatch, UnitSpace
+from .stages import mix, shortfalls, usual_sizes
 from .walks import LAST_RESORT, Influence, Walks
 
 # Rejection ends once a round of so many proposals has less than this share accepted, since a walk
@@ -174,8 +173,8 @@ class SliceSearch:
         self._count_calls(len(u))
         values = self.nonlinear.values(self.space.columns.snap(slices.points(u)))
         if self._scales is None:
-            self._scales = np.median(abs(values).clip(1e-50, 1e50), axis=1, keepdims=True)
-        return np.hypot.reduce(values.clip(-1e100, 0) / -self._scales, axis=0)
+            self._scales = usual_sizes(values)
+        return np.hypot.reduce(shortfalls(values, self._scales), axis=0)
 
     def _tested(self, slices: SliceBatch, u: Array, thin: Array) -> Array:
         self._best_basis(slices).solve(u)  # This takes out the rounding of the steps.

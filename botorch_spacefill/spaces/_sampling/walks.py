@@ -8,10 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._utils.inputs import Array
-from .._chains import SURVIVORS, chord
-from .batch import CLEARANCE, Elimination, SliceBatch
-from .narrow import cloud_axes, narrow_rows
-from .unit import OFF_LEVEL, UnitSpace
+from .batch import CLEARANCE, OFF_LEVEL, Elimination, SliceBatch, UnitSpace
+from .stages import SURVIVORS, chord, window
 
 _MOST_HELD = 3  # The inequalities that a sweep may run along, if it takes them at random.
 _PIVOT_SPREAD = 2.0  # Of the log odds of being a pivot. Wide columns still come first, as a rule.
@@ -23,6 +21,10 @@ _WINDOW_DECADES = (-2, 0, 0.7)  # The least, likeliest and greatest log10 width 
 _WHOLE_CHORD = 1e6
 _WINDOW_GAPS = 4  # Its least width in gaps between levels, so that it holds a few of them.
 _IDLE_TRIES = 24  # A column whose steps have changed nothing so many times is taken to be idle.
+_NARROW = 0.5  # Of the unit cube. Steps along the columns serve a slice that is wider than this.
+_THINNEST = 1e-13  # A smaller width is rounding.
+_DEPENDENT = 1e-9  # A row of length one that keeps less than this follows from the others.
+_DEVIATIONS = 12**0.5  # The width of a uniform distribution, in its standard deviations.
 
 # From some slices and coordinates in them to how far they are from the nonlinear constraints.
 Violation = Callable[[SliceBatch, Array], Array]
@@ -155,10 +157,10 @@ class Walks:
     def _narrow_rows(self, slices: SliceBatch, chains: Array) -> tuple[Array, Array]:
         rows, widths = self.space.matrix[self.space.inequalities], self._widths[:, chains]
         if self.violation is not None:  # Only the chains can show the shape that functions give.
-            axes, spans = cloud_axes(self.slices, self.u)
+            axes, spans = _cloud_axes(self.slices, self.u)
             rows = np.vstack([rows, axes])
             widths = np.vstack([widths, np.tile(spans[:, None], len(chains))])
-        return narrow_rows(slices, rows, widths)
+        return _narrowest(slices, rows, widths)
 
     def _random_rows(self, chains: Array) -> tuple[Array, Array]:
         """Return a few inequalities or none, along which levels can make up for each other."""
@@ -190,7 +192,7 @@ class Walks:
             np.concatenate([-direction, direction, -gains]), np.concatenate([old, 1 - old, slack])
         )
         if self.violation is not None:
-            low, high = self._window(chains, columns[0], low, high, unit)
+            low, high = window(low, high, self._window_widths(chains, columns[0], unit), self.rng)
         drawn = space.draw(columns[0], old[0] + low, old[0] + high, self.rng.random(len(chains)))
         step = np.nan_to_num(drawn - old[0])
         new, densities = space.weigh(columns, (old + step * direction).clip(0, 1))
@@ -214,12 +216,9 @@ class Walks:
         self.steps += len(chains)
         return gains * (step * accepted)
 
-    def _window(
-        self, chains: Array, columns: Array, low: Array, high: Array, unit: Array | float
-    ) -> tuple[Array, Array]:
-        """Cut the chord to a window, since a nonlinear constraint may rule most of it out.
+    def _window_widths(self, chains: Array, columns: Array, unit: Array | float) -> Array:
+        """Return the width of each chain's window, for a step in its entry of `columns`.
 
-        The window lies uniformly at random about the point, so a step is as likely as its reverse.
         A chain that is nearly feasible takes narrower ones, to hit a thin region. One that is
         feasible takes a wide one half the time, to cross a roomy region.
         """
@@ -229,5 +228,56 @@ class Walks:
         width = np.where((violations == 0) & (self.rng.random(count) < 0.5), 2 * unit, width)
         width += _WINDOW_GAPS * self.space.gaps[columns]
         width[self.influence.idle[columns]] = _WHOLE_CHORD
-        back = width * self.rng.random(len(low))
-        return np.maximum(low, -back), np.minimum(high, width - back)
+        return width
+
+
+def _narrowest(slices: SliceBatch, rows: Array, widths: Array) -> tuple[Array, Array]:
+    """Choose among `r x (d + 1)` rows, given the `r x m` ranges of their values in each slice.
+
+    With P the projection that removes the equalities and the rows chosen so far, the next row a
+    has the greatest ``|P a| / width``: it cuts off the most of what those leave. Returns the
+    `h x m x k` coefficients and `h x m` widths, with zeros where a slice has fewer narrow rows.
+    """
+    every, widths = np.arange(len(slices.columns)), widths.clip(_THINNEST)
+    useful = (widths < _NARROW).any(1)
+    own, widths = rows[useful][:, slices.columns], widths[useful]
+    equalities = slices.equalities()
+    # Only a continuous column can follow any step of the others, and so hold a row.
+    left = np.concatenate([equalities, own]) * slices.space.continuous[slices.columns]
+
+    def remove(row: Array) -> None:
+        lengths = np.linalg.norm(row, axis=1, keepdims=True)
+        normal = row / np.where(lengths > _DEPENDENT, lengths, np.inf)
+        left[:] -= np.einsum("rmk,mk->rm", left, normal)[..., None] * normal
+
+    for index in range(len(equalities)):
+        remove(left[index])
+    chosen, spans = [own[:0]], [widths[:0]]
+    for _ in range(min(len(own), slices.columns.shape[1])):
+        lengths = np.linalg.norm(left[len(equalities) :], axis=2)
+        gains = np.where(lengths > _DEPENDENT, lengths / widths, 0.0)
+        best = gains.argmax(0)
+        if not (is_narrow := gains[best, every] > 1 / _NARROW).any():
+            break
+        chosen.append((own[best, every] * is_narrow[:, None])[None])
+        spans.append((widths[best, every] * is_narrow)[None])
+        remove(left[len(equalities) + best, every])
+    return np.concatenate(chosen), np.concatenate(spans)
+
+
+def _cloud_axes(slices: SliceBatch, u: Array) -> tuple[Array, Array]:
+    """Return the principal axes of the chains of all the slices together, and their widths.
+
+    The shift that each column's presence causes is fitted and taken out first. A wall that the
+    slices share, such as ``a'x = b`` to within a margin, then shows as a narrow axis.
+    """
+    used = np.setdiff1d(slices.columns, slices.space.blank)
+    shifts = np.column_stack([slices.present[:, slices.present.std(0) > 0], np.ones(len(u))])
+    if len(u) < 2 * (len(used) + shifts.shape[1]):  # So few points are flat by chance.
+        return np.empty((0, slices.space.blank + 1)), np.empty(0)
+    cloud = slices.scatter(u)[:, used]
+    cloud -= shifts @ np.linalg.lstsq(shifts, cloud, rcond=None)[0]
+    _, lengths, directions = np.linalg.svd(cloud, full_matrices=False)
+    axes = np.zeros((len(used), slices.space.blank + 1))
+    axes[:, used] = directions
+    return axes, _DEVIATIONS * lengths / len(u) ** 0.5

@@ -6,10 +6,10 @@ import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
 from scipy.linalg import qr
 
-from .._utils.inputs import Array, check_size
-from ..measures._support import MOST_LISTED
-from ._columns import Columns
-from ._linear import LinearConstraints, empty_region
+from ..._utils.inputs import Array, check_size
+from ...measures._support import MOST_LISTED
+from .._columns import Columns
+from .linear import LinearConstraints, empty_region
 
 MAX_COUPLED = 256
 FLAT = 1e-10  # A region thinner than this share of its box is taken to have no thickness.

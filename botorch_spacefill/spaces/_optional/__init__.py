@@ -1,1 +1,0 @@
-"""Spaces with optional columns: a union of slices, one for each pattern of present columns."""

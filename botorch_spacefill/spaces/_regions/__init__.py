@@ -1,0 +1,1 @@
+"""The set of points that the constraints leave, and the parts into which it is divided."""

@@ -115,18 +115,21 @@ class Polytope:
         """Return every z if they are few, growing only the prefixes that can be completed."""
         if self.freedom:
             return None
-        z = np.empty((0, 1))
+        z = np.empty((1, 0))  # Until the end, a prefix is a row.
         for position in range(len(self.kept)):
             steps, rest = self.steps(position), self.matrix[:, position + 1 :]
-            if z.shape[1] * len(steps) * (position + 1) > 128 * MOST_LISTED:
+            if len(z) * len(steps) * (position + 1) > 128 * MOST_LISTED:
                 return None
-            z = np.vstack([z.repeat(len(steps), 1), np.tile(steps, z.shape[1])])
             room = self.limits - rest.clip(None, 0).sum(1)
+            fits = np.ones((len(z), len(steps)), dtype=bool)
             for row in (~self.is_range & (self.matrix[:, position] != 0)).nonzero()[0]:
-                z = z[:, self.matrix[row, : position + 1] @ z <= room[row]]
-            if z.shape[1] > most_listed(self.columns.dim):
+                left = room[row] - z @ self.matrix[row, :position]
+                fits &= self.matrix[row, position] * steps <= left[:, None]
+            if fits.sum() > most_listed(self.columns.dim):
                 return None
-        return z
+            prefixes, levels = fits.nonzero()
+            z = np.column_stack([z[prefixes], steps[levels]])
+        return z.T
 
 
 def _unit_rows(columns: Columns, linear: LinearConstraints, coupled: Array) -> _Rows:

@@ -18,6 +18,7 @@ _CANCELLED = 1e-10  # A difference that keeps less of its terms is zero.
 # so low that no chain goes back.
 OFF_LEVEL = -1e3
 _LEAST_SLACK = 1e-9  # A value this near to a level is on it, even if every number is exact.
+_EVEN = 1e-13  # Levels that are this near to an even grid differ from it only by rounding.
 _PLAIN = 1e18  # With this offset, the density 1 / (u + offset) is flat to rounding.
 
 
@@ -59,6 +60,7 @@ class UnitSpace:
     def _tabulate_levels(self) -> None:
         columns, self._slack = self.columns, np.zeros(self.blank + 1)
         self.gaps = np.zeros(self.blank + 1)  # The widest between two neighbouring levels.
+        self._is_even = np.zeros(self.blank + 1, dtype=bool)
         keys, weights = [np.empty(0, complex)], [np.empty(0)]
         for column in positions(columns.discrete):
             steps = (columns.levels[column] - self.lower[column]) / self.widths[column]
@@ -68,7 +70,9 @@ class UnitSpace:
             error = (self.rounding[rows] / abs(self.matrix[rows, column])).max(initial=_LEAST_SLACK)
             self._slack[column] = min(error, np.diff(steps).min() / 4)
             self.gaps[column] = np.diff(steps).max()
+            self._is_even[column] = abs(steps - np.linspace(0, 1, len(steps))).max() < _EVEN
         self._keys, self._weights = np.concatenate(keys), np.concatenate(weights)
+        self._starts = np.searchsorted(self._keys.real, np.arange(self.blank + 1))
         self._cumulative = np.append(0.0, self._weights.cumsum())
 
     def limits(self, present: Array) -> Array:
@@ -101,8 +105,15 @@ class UnitSpace:
     def _levels_within(self, column: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the range of places in the table."""
         slack = self._slack[column]
-        first = np.searchsorted(self._keys, column + 1j * (low - slack))
-        return first, np.searchsorted(self._keys, column + 1j * (high + slack), side="right")
+        return self._place(column, low - slack), self._place(column, high + slack)
+
+    def _place(self, column: Array, u: Array) -> Array:
+        """Return the place of the first level above u. Only uneven levels need a search."""
+        start, stop = self._starts[column], self._starts[column + 1]
+        below = np.ceil(u * (stop - start - 1)).clip(0, stop - start)
+        places, uneven = start + below.astype(int), ~self._is_even[column]
+        places[uneven] = np.searchsorted(self._keys, column[uneven] + 1j * u[uneven])
+        return places
 
 
 class Elimination(NamedTuple):

@@ -169,7 +169,8 @@ class Chains:
                 break
             if amount > 0 and self.nonlinear.is_costly and self.tests > MOST_TESTS:
                 raise unsampleable(f"{what} in {self.tests:,} tries")
-            self.z = self.z[:, np.resize(self.rng.permutation(survivors), self.count)]
+            # Unlike indexing, `take` keeps each coordinate's row contiguous for the steps.
+            self.z = self.z.take(np.resize(self.rng.permutation(survivors), self.count), 1)
             allow(amount)
             if amount == 0:
                 return
@@ -277,10 +278,11 @@ class Chains:
         """Try other values for some of the coordinates."""
         matrix, old = self.polytope.matrix[:, changed], self.z[changed]
         rows = np.flatnonzero(matrix.any(1))
-        slack = self.slack[rows] - matrix[rows] @ (values - old)
+        old_slack = self.slack[rows]
+        slack = old_slack - matrix[rows].dot(values - old)
         accepted = self._accept(changed, values, np.where((slack < 0).any(0), -np.inf, log_ratio))
         self.z[changed] = np.where(accepted, values, old)
-        self.slack[rows] = np.where(accepted, slack, self.slack[rows])
+        self.slack[rows] = np.where(accepted, slack, old_slack)
 
     def _accept(self, changed: list[int], values: Array, log_ratio: Array | float) -> Array:
         """Apply the Metropolis rule for the log scales, then the nonlinear constraints."""

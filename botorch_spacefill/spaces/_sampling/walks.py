@@ -183,9 +183,10 @@ class Walks:
         self, chains: Array, places: Array, direction: Array, slack: Array, unit: Array | float = 1
     ) -> Array:
         """Move the first of some places along a direction; return the change in the slack."""
-        space, old = self.space, self.u[chains, places]
-        columns = self.slices.columns[chains, places]
-        terms = space.matrix[space.inequalities][:, columns] * direction
+        space, entries = self.space, chains * self.u.shape[1] + places  # Flat indices are quicker.
+        old, old_densities = self.u.take(entries), self.densities.take(entries)
+        columns = self.slices.columns.take(entries)
+        terms = space.matrix[space.inequalities].take(columns, 1) * direction
         gains = terms.sum(1)
         gains[abs(gains) < _PARALLEL * abs(terms).sum(1)] = 0.0
         low, high = chord(
@@ -197,7 +198,7 @@ class Walks:
         step = np.nan_to_num(drawn - old[0])
         new, densities = space.weigh(columns, (old + step * direction).clip(0, 1))
 
-        change = densities - self.densities[chains, places]
+        change = densities - old_densities
         # The first column's own density cancels, except for the reward for reaching a level.
         change[0] = np.where(change[0] > -OFF_LEVEL / 2, change[0], 0.0)
         accepted = (step != 0) & (change.sum(0) > -self.rng.exponential(size=len(chains)))
@@ -211,8 +212,8 @@ class Walks:
             self.hindered[tried, drawn] |= refused & self.space.continuous[drawn]
             accepted[accepted] = ~refused
             self.violations[tried] = np.minimum(violations, self.violations[tried])
-        moved = chains[accepted], places[:, accepted]
-        self.u[moved], self.densities[moved] = new[:, accepted], densities[:, accepted]
+        self.u.put(entries, np.where(accepted, new, old))
+        self.densities.put(entries, np.where(accepted, densities, old_densities))
         self.steps += len(chains)
         return gains * (step * accepted)
 

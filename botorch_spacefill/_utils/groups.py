@@ -1,14 +1,18 @@
 """Groups of columns."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 
 def connected(links: Sequence[Sequence[int]], count: int) -> list[list[int]]:
-    """Partition the columns into the smallest groups that no link crosses."""
-    groups = [{column} for column in range(count)]
-    for link in links:
-        if len(link) > 1:
-            joined = set().union(*(groups[column] for column in link))
-            for column in joined:
-                groups[column] = joined
-    return [sorted(group) for column, group in enumerate(groups) if column == min(group)]
+    """Partition the columns into the smallest groups that no link crosses, in sorted order."""
+    edges = np.array([pair for link in links for pair in pairwise(link)], int).reshape(-1, 2)
+    graph = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
+    groups: dict[int, list[int]] = {}
+    for column, label in enumerate(connected_components(graph, directed=False)[1].tolist()):
+        groups.setdefault(label, []).append(column)
+    return list(groups.values())

@@ -3,30 +3,28 @@
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
-import torch
-from botorch.generation.gen import gen_candidates_scipy
-from torch import Tensor
 
-from .._utils.inputs import Array, to_array
+from .._utils.inputs import Array
 from .._utils.numerics.lockstep import Ask, in_lockstep
+from .._utils.numerics.minimize import minimize
 from ..spaces._view import Moves
 from ._score import Score
 
 _LEADING = 32  # So many of a sample's best values show the scale on which they differ.
-_SKEWED = (
-    0.01  # Values that are never negative span decades if their median is this share of the top.
-)
+# Values that are never negative span decades if their median is below this share of the top.
+_SKEWED = 0.01
 _LINE_STEPS = 8  # A line search that needs more has met a kink.
-_WORST = -1e12  # On that scale, in place of minus infinity.
+_WORST = -1e12  # It stands for minus infinity on the gauge's scale.
 _INSIDE = 1e-8  # SLSQP aims this far within a nonlinear constraint, in unit coordinates.
 # The search without gradients: its starts, generations, trials in each and survivors.
-_WANDERERS, _GENERATIONS, _TRIALS, _SURVIVORS = 3, 32, 96, 12
+_EVOLUTION_STARTS, _GENERATIONS, _TRIALS, _SURVIVORS = 3, 32, 96, 12
 _FIRST_SPREAD = 0.15
-_STRIDE, _JITTER = 1.6, 0.25  # Of the survivors' spread: along their own directions, and across.
+# Trials scatter by these multiples of the survivors' spread, along their directions and across.
+_STRIDE, _JITTER = 1.6, 0.25
 
 
 class Gauge:
@@ -78,17 +76,16 @@ class Ascent:
         """Return points that are no worse than these, and their values."""
         X, values, rows = X.copy(), values.copy(), np.flatnonzero(self.moves.moving(X).any(1))
         if len(rows) and self.score.has_gradients(X[rows]):
-            climb = self._within_constraints if self.moves.is_tied(X) else self._within_bounds
             # An optimiser's complaints are of no use here: its results are tested.
             with warnings.catch_warnings(record=True):
                 warnings.simplefilter("ignore")
-                U = climb(X[rows])
+                U = self._climb(X[rows])
             ends, was_blocked = self.moves.settle(U, X[rows])
             found = self.score(ends)
             better = found > values[rows]
             X[rows[better]], values[rows[better]] = ends[better], found[better]
             rows = rows[was_blocked & self.moves.has_functions]
-        rows = rows[np.argsort(-values[rows], kind="stable")[:_WANDERERS]]
+        rows = rows[np.argsort(-values[rows], kind="stable")[:_EVOLUTION_STARTS]]
         if len(rows):
             X[rows], values[rows] = self._without_gradients(X[rows], values[rows], rng)
         return X, values
@@ -99,40 +96,25 @@ class Ascent:
         gradients = gradients * self.gauge.slope(values)[:, None] * self.moves.slopes(X)
         return -self.gauge(values), -gradients.clip(_WORST, -_WORST) * self.moves.moving(like)
 
-    def _within_bounds(self, X: Array) -> Array:
-        """BoTorch's batched L-BFGS-B. It never moves a variable whose gradient is always zero.
+    def _climb(self, X: Array) -> Array:
+        """Return the unit coordinates at which a gradient method ends from each point.
 
-        So each start can carry its own number as a last variable, by which to find its levels.
+        The starts run in lockstep, so that one batched call of the score serves them all.
         """
-
-        def objective(variables: Tensor) -> Tensor:
-            V = to_array(variables[:, 0])
-            losses, gradients = self._losses(V[:, :-1], X[(V[:, -1] * len(X)).astype(int)])
-            change = (variables - variables.detach())[:, 0, :-1]  # Zero, but it has a gradient.
-            return -torch.from_numpy(losses) - (torch.from_numpy(gradients) * change).sum(1)
-
-        starts = np.column_stack([self.moves.to_unit(X), (np.arange(len(X)) + 0.5) / len(X)])
-        options = {
-            "maxiter": self.steps,
-            "ftol": self.tolerance,
-            "factr": None,
-            "maxls": _LINE_STEPS,
-        }
-        with torch.enable_grad():
-            ends, _ = gen_candidates_scipy(
-                torch.from_numpy(starts)[:, None], cast(Any, objective), 0.0, 1.0, options=options
-            )
-        return to_array(ends[:, 0, :-1])
-
-    def _within_constraints(self, X: Array) -> Array:
-        """SLSQP. BoTorch would run the starts one by one, and needs the constraints' gradients."""
 
         def answer(numbers: list[int], questions: list[Array]) -> list[Probe]:
             U, like = np.stack(questions), X[numbers]
             parts = *self._losses(U, like), *self._margins(U, like)
             return [Probe(*each) for each in zip(*parts, strict=True)]
 
-        return np.stack(in_lockstep([partial(self._slsqp, x) for x in X], answer))
+        solver = self._slsqp if self.moves.is_tied(X) else self._l_bfgs_b
+        return np.stack(in_lockstep([partial(solver, x) for x in X], answer))
+
+    def _l_bfgs_b(self, x: Array, ask: Ask) -> Array:
+        """Climb within the bounds. An entry that cannot move has no gradient, and so stays."""
+        start = self.moves.to_unit(x[None])[0]
+        options = {"maxiter": self.steps, "ftol": self.tolerance, "maxls": _LINE_STEPS}
+        return minimize(lambda u: ask(u)[:2], start, np.zeros(1), np.ones(1), **options)
 
     def _margins(self, U: Array, like: Array) -> tuple[Array, Array]:
         """Return the nonlinear constraints' values, and their Jacobians by forward differences."""
@@ -148,6 +130,7 @@ class Ascent:
         return margins, jacobians
 
     def _slsqp(self, x: Array, ask: Ask) -> Array:
+        """Climb within the constraints, in the entries that move."""
         moves, moving = self.moves, self.moves.moving(x)
         start, (E, A, b) = moves.to_unit(x[None])[0], moves.rows(x)
         if len(E) >= moving.sum():
@@ -182,13 +165,14 @@ class Ascent:
                 lambda p, _, slopes: np.r_[A * slopes, p.jacobian[:, moving] / lengths[:, None]]
             ),
         }
+        constraints = (equalities, len(E)), (inequalities, len(A) + len(lengths))
         result = scipy.optimize.minimize(
             part(lambda p, *_: p.loss),
             start[moving],
             method="SLSQP",
             jac=part(lambda p, *_: p.gradient[moving]),
             bounds=[(0, 1)] * moving.sum(),
-            constraints=[equalities] * bool(len(E)) + [inequalities] * bool(len(A) + len(lengths)),
+            constraints=[constraint for constraint, rows in constraints if rows],
             options={"maxiter": self.steps, "ftol": self.tolerance},
         )
         return whole(result.x)

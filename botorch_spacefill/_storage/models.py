@@ -1,12 +1,77 @@
 """Opens the models that earlier releases stored."""
 
+import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
+
+from .versions import check_version
 
 MOVED: dict[str, dict[str, str]] = {}
 LEFT: dict[str, dict[str, str]] = {}
+
+FIT_FORMAT, PICKLE_FORMAT = 3, 3
+OUTPUT_KEY = re.compile(r"(outputs\.\d+)\.parts")  # Each output of a fit has one such key.
+
+# Fits of versions 1 and 2 knew a family by its place here, and their version told the scale.
+_FAMILIES = [
+    "RBF, near isotropic",
+    "RBF",
+    "ANOVA Matern 5/2",
+    "ANOVA RBF",
+    "ANOVA Matern 3/2",
+    "ANOVA Matern 1/2",
+    "ANOVA polynomial",
+]
+_SCALES = {1: "plain", 2: "log"}
+
+
+def as_bytes(values: list[Any], device: torch.device) -> Tensor:
+    """Return names and numbers as the bytes of their JSON, since a state holds only tensors."""
+    return torch.tensor(list(json.dumps(values).encode()), dtype=torch.uint8, device=device)
+
+
+def from_bytes(stored: Tensor) -> list[Any]:
+    return json.loads(bytes(stored.long().tolist()))
+
+
+def present_fit(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return a surrogate's `state_dict` in the present format. It may lack any of its keys."""
+    state, version = dict(state), int(state.get("version", FIT_FORMAT))
+    check_version("a Surrogate", version, *_SCALES, FIT_FORMAT)
+    if version in _SCALES:
+        device = state["version"].device
+        state["version"] = torch.tensor(FIT_FORMAT, device=device)
+        for output in [found[1] for key in state if (found := OUTPUT_KEY.fullmatch(key))]:
+            state[f"{output}.scale"] = as_bytes([_SCALES[version]], device)
+            state[f"{output}.families"] = as_bytes(_FAMILIES, device)
+    return state
+
+
+def present_pickle(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return what a surrogate's pickle holds. Version 1 lacked the failed points."""
+    check_version("a Surrogate", stored["version"], 1, PICKLE_FORMAT)
+    return {"failed": None, **stored}
+
+
+def present_posterior(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a posterior, which was once pickled with all its GPs."""
+    return {"_remake": None, "_floor_unit": None, **state}
+
+
+def present_family(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a family, whose blocks of parameters once had no names."""
+    if "blocks" in state:
+        return state
+    state, blocks = dict(state), {"columns": slice(state["dim"])}
+    if "_own" in state:
+        blocks["lengthscales" if "nu" in state else "degrees"] = state.pop("_own")
+    if state["has_nugget"]:
+        blocks["noise"] = slice(-1, None)
+    return {**state, "blocks": blocks}
 
 
 def present_paths(state: dict[str, Any], scales: Mapping[str, type]) -> dict[str, Any]:

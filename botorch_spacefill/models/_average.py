@@ -148,7 +148,7 @@ class Average:
         self,
         sample: Sample,
         parts: Sequence[Part],
-        optima: Sequence[Array],
+        optima: dict[str, Array],
         noise: float | None = None,
         mix: Tensor | None = None,
         freedom: float | None = None,

@@ -15,8 +15,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from ..embedding._formulas.anova import Centred, Polynomial
-from ..embedding._formulas.stationary import Categorical
-from ..kernels import SquaredExponentialKernel
+from ..embedding._formulas.stationary import Categorical, Gaussian, Matern
+from ..kernels import ProductMaternKernel, SquaredExponentialKernel
 from ..kernels._anova import AnovaKernel, PolynomialAnovaKernel
 from ._average import Average
 from ._stored import dump, load
@@ -79,9 +79,14 @@ def _kernel(atom: Any) -> Kernel:
     elif isinstance(atom, Centred):
         kernel = AnovaKernel(atom.nu, first.log().reshape(1, -1), *atom.parameters[2:], **options)
         lengths = atom.lengthscales()
-    else:
+    elif isinstance(atom, Matern):
+        kernel = ProductMaternKernel(nu=atom.order + 0.5, ard_num_dims=len(columns), **options)
+        lengths = atom.lengthscales()
+    elif isinstance(atom, Gaussian):
         kernel = SquaredExponentialKernel(ard_num_dims=len(columns), **options)
         lengths = atom.lengthscales()
+    else:
+        raise NotImplementedError(f"No GPyTorch kernel is listed for {type(atom).__name__}.")
     return kernel.to(first).initialize(raw_lengthscale=lengths.log()[None])
 
 

@@ -1,37 +1,35 @@
 """All that a surrogate knows, and the stored form of its fit.
 
-A `state_dict` of version 1 holds these tensors, and no data::
+A `state_dict` holds these tensors, and no data::
 
     version, searched, categories
     coordinates.{logs, floors, bounds, quantiles, tails}
+    outputs.J.scale      the name of the outcome's scale, and then its parameters, as JSON
     outputs.J.scaling    shift, unit, noise variance, kind of noise (none, fitted, known), freedom
-    outputs.J.parts      for each GP: its family's place, weight, weight in the mean and scale;
-                         then its parameters
-    outputs.J.optima     each family's best parameters
+    outputs.J.families   the families' names, as JSON
+    outputs.J.parts      for each GP: which of those names its family has, its weight, its weight in
+                         the mean and its kernel's scale; then its parameters
+    outputs.J.optima     the best parameters of those families, in their order, if they were fitted
 
-Rows of parameters are filled up with zeros. Version 2 is the same, for a model of the outcomes'
-logarithms, so that a release which knows nothing of those refuses it.
-
-A pickle holds that and the data. Its own version is 3, or 1 if it lacks the failed points.
+Rows of parameters are filled up with zeros.
 """
 
-import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import astuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from .._storage.models import FIT_FORMAT, OUTPUT_KEY, as_bytes, from_bytes, present_fit
 from .._tables.description import Description
-from .._utils.inputs import Array, to_array
+from .._utils.inputs import Array
 from ._average import Average
 from ._coordinates import STORED_TENSORS, Coordinates
 from ._data import Data
 from ._fitting.members import Member, Part, Sample
-from ._scales import LOG, PLAIN, OutcomeScale, joined
+from ._scales import SCALES, OutcomeScale, joined
 
-SURROGATE_FORMAT, LOG_FORMAT = 1, 2
-FIRST_PICKLE_FORMAT, PICKLE_FORMAT = 1, 3
 _NOISES = "no noise", "fitted noise", "known noise"
 
 
@@ -63,21 +61,24 @@ class Fitted(NamedTuple):
 def dump(fitted: Fitted) -> dict[str, Tensor]:
     coordinates, like = fitted.coordinates, fitted.data.X
     state = {
-        "version": like.new_tensor({PLAIN: SURROGATE_FORMAT, LOG: LOG_FORMAT}[fitted.scale]).long(),
+        "version": like.new_tensor(FIT_FORMAT).long(),
         "searched": like.new_tensor(fitted.searched).long(),
         "categories": like.new_tensor(coordinates.categories).long(),
         **{f"coordinates.{name}": value.clone() for name, value in coordinates.tensors().items()},
     }
-    for j, average in enumerate(fitted.averages):
-        sample, names = average.sample, [family.name for family in average.sample.families]
+    for j, (average, scale) in enumerate(zip(fitted.averages, fitted.scales, strict=True)):
+        sample, used = average.sample, (part.member.family.name for part in average.parts)
+        names = list(dict.fromkeys([*average.optima, *used]))
         scaling = [sample.shift, sample.unit, average.noise, _noise_kind(sample), average.freedom]
         parts = [
             np.r_[names.index(p.member.family.name), p.weight, mix, p.scale, p.member.parameters]
             for p, mix in zip(average.parts, average.mix.tolist(), strict=True)
         ]
+        state[f"outputs.{j}.scale"] = as_bytes([scale.name, *astuple(scale)], like.device)
+        state[f"outputs.{j}.families"] = as_bytes(names, like.device)
         state[f"outputs.{j}.scaling"] = like.new_tensor(scaling)
         state[f"outputs.{j}.parts"] = like.new_tensor(_table(parts))
-        state[f"outputs.{j}.optima"] = like.new_tensor(_table(average.optima))
+        state[f"outputs.{j}.optima"] = like.new_tensor(_table(list(average.optima.values())))
     return state
 
 
@@ -89,9 +90,9 @@ def load(
     failed: Tensor | None = None,
 ) -> Fitted:
     """Return the stored GPs, given these data."""
-    check_format(version := int(state["version"]), SURROGATE_FORMAT, LOG_FORMAT)
+    state = present_fit(state)
     own = {name: state[f"coordinates.{name}"].detach() for name in STORED_TENSORS}
-    outputs = [key for key in state if re.fullmatch(r"outputs\.\d+\.parts", key)]
+    outputs = [key for key in state if OUTPUT_KEY.fullmatch(key)]
     found = len(own["logs"]), state["categories"].tolist(), len(outputs)
     if found != (wanted := (len(description), description.categorical, len(names))):
         layout = "{} input(s), categories in the columns {}, and {} output(s)"
@@ -102,35 +103,41 @@ def load(
     coordinates = Coordinates(
         description, **{k: v.to(data.X.device, copy=True) for k, v in own.items()}
     )
-    Z, members, averages = coordinates.encode(data.X), dict[object, Member](), []
+    Z, members, averages, scales = coordinates.encode(data.X), dict[object, Member](), [], []
     for j in range(len(names)):
+        scale, *arguments = from_bytes(state[f"outputs.{j}.scale"])
+        scales.append(_named(SCALES, scale, "outcome scale")(*arguments))
         shift, unit, noise, kind, freedom = state[f"outputs.{j}.scaling"].tolist()
-        sample, parts = Sample(coordinates, data, Z, j, (shift, unit)), []
+        sample = Sample(coordinates, data, Z, j, (shift, unit))
         if kind != _noise_kind(sample):
             raise ValueError(
                 f"The state is of a model with {_NOISES[int(kind)]}, but this one has "
                 f"{_NOISES[_noise_kind(sample)]}. Fit it with the same `noisy` and `Yvar`."
             )
-        for row in (table := to_array(state[f"outputs.{j}.parts"]).copy()):
-            family = sample.families[int(row[0])]
-            parameters = row[4 : 4 + len(family.centre)]
-            alone = sample.Z is not Z or sample.variances is not None
-            if (key := (family.name, parameters.tobytes(), j if alone else None)) not in members:
+        families = {family.name: family for family in sample.families}
+        listed, parts, mix = from_bytes(state[f"outputs.{j}.families"]), [], []
+        # Outputs that have the same points, and no noise of their own, share their members.
+        owner = j if sample.Z is not Z or sample.variances is not None else None
+        for which, weight, share, factor, *row in state[f"outputs.{j}.parts"].tolist():
+            family = _named(families, listed[int(which)], "kernel family")
+            parameters = np.array(row[: len(family.centre)])
+            if (key := (family.name, parameters.tobytes(), owner)) not in members:
                 members[key] = Member(family, parameters, sample)
-            parts.append(Part(members[key], sample.y, float(row[1]), scale=float(row[3])))
-        rows = zip(sample.families, to_array(state[f"outputs.{j}.optima"]).copy(), strict=False)
-        optima = [row[: len(family.centre)] for family, row in rows]
-        averages.append(Average(sample, parts, optima, noise, Z.new_tensor(table[:, 2]), freedom))
-    scales = (LOG if version == LOG_FORMAT else PLAIN,) * len(names)
-    return Fitted(coordinates, data, averages, names, int(state["searched"]), scales, failed)
+            parts.append(Part(members[key], sample.y, weight, scale=factor))
+            mix.append(share)
+        rows = zip(listed, state[f"outputs.{j}.optima"].tolist(), strict=False)
+        optima = {n: np.array(row[: len(families[n].centre)]) for n, row in rows if n in families}
+        averages.append(Average(sample, parts, optima, noise, Z.new_tensor(mix), freedom))
+    return Fitted(coordinates, data, averages, names, int(state["searched"]), tuple(scales), failed)
 
 
-def check_format(version: int, *known: int) -> None:
-    if version not in known:
+def _named(known: Mapping[str, Any], name: str, what: str) -> Any:
+    if name not in known:
         raise ValueError(
-            f"This is no state of a Surrogate of version {' or '.join(map(str, known))}, but "
-            f"has version {version}. If a newer botorch_spacefill saved it, upgrade."
+            f"The state has the {what} {name!r}, which is unknown here. If a newer "
+            "botorch_spacefill saved it, upgrade."
         )
+    return known[name]
 
 
 def _noise_kind(sample: Sample) -> int:

@@ -10,8 +10,8 @@ _SHOWN_OUTPUTS, _SHOWN_WEIGHT = 8, 0.05
 
 def summary(fitted: Fitted, added: int) -> str:
     (n, d), m = fitted.data.X.shape, len(fitted.averages)
-    lines = [f"Surrogate of {n} points in {d} input{'s' * (d > 1)}"]
-    lines[0] += f", given {added} more since the fit" * bool(added)
+    title = f"Surrogate of {n} points in {d} {'inputs' if d > 1 else 'input'}"
+    lines = [f"{title}, given {added} more since the fit" if added else title]
     for j, average in enumerate(fitted.averages[:_SHOWN_OUTPUTS]):
         name = fitted.scales[j].label(fitted.names[j])
         lines.append(f"  {name}: leave-one-out Q² = {average.q_squared:.3f}, {_noise(average)}")
@@ -33,4 +33,4 @@ def _kernels(average: Average) -> str:
     if not average.sample.is_informative:
         return "all values are equal, so the variance is assumed"
     leaders = (pair for pair in average.leaders() if pair[0] >= _SHOWN_WEIGHT)
-    return "; ".join(f"{weight:.0%} {member.family.name}" for weight, member in leaders)
+    return "; ".join(f"{weight:.0%} {member.family.label}" for weight, member in leaders)

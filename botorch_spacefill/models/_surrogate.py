@@ -1,11 +1,8 @@
 """The average of GPs, as a BoTorch model."""
 
 import re
-from collections.abc import Callable, Mapping
-from copy import deepcopy
-from dataclasses import replace
 from operator import methodcaller
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -18,37 +15,24 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
-from gpytorch.models import GP
 from torch import Tensor
 
-from .._tables.description import Description
 from .._tables.outcomes import check_same_rows, named_columns, outcome_names, read_outcomes
 from .._tables.reading import read, read_points
-from .._utils.dtypes import result_dtype
 from .._utils.inputs import TensorLike, as_count, as_tensor, broadcast_batches, check_size
 from .._utils.rows import join_rows
-from ._callers import caller, check_takes_log_normal, is_a
+from ._callers import Assumptions, assumptions, listed_models
 from ._data import MAX_POINTS, Data, check_sizes, prepared
 from ._fitting.weighing import fit_outputs
+from ._module import Added, FittedModule
 from ._predicting.paths import SurrogatePaths
 from ._predicting.posterior import SurrogatePosterior
 from ._predicting.shared import shared_rows
 from ._scales import PLAIN, ScaleTransform, joined
-from ._stored import FIRST_PICKLE_FORMAT, PICKLE_FORMAT, Fitted, check_format, dump, load
 from ._summary import summary
 
-_EXTRAPOLATION = 1e4  # A dtype must leave room for deviations this many times the data's own.
 
-
-class Added(NamedTuple):
-    """Observations since the fit, in raw units. Their batch shapes broadcast."""
-
-    X: Tensor  # batch x k x d
-    Y: Tensor  # batch x k x m
-    noise: Tensor  # batch x k x m
-
-
-class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
+class Surrogate(FittedModule, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     """What :func:`fit_surrogate` returns: a GP for each output, in raw units throughout.
 
     Of GPs with weights w, means m_k and covariances C_k, it is the one with::
@@ -69,44 +53,6 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         >>> model.posterior(X.new_zeros(5, 3, 1)).mean.shape
         torch.Size([5, 3, 2])
     """
-
-    _anchor: Tensor  # An empty buffer, by which other code finds the device and the dtype.
-
-    def __init__(self, fitted: Fitted, dtype: torch.dtype, added: Added | None = None) -> None:
-        if not isinstance(fitted, Fitted):
-            raise TypeError("A Surrogate is made by fit_surrogate(X, Y, measure).")
-        super().__init__()
-        self._adopt(fitted, dtype, added)
-        self.eval()
-
-    def _adopt(self, fitted: Fitted, dtype: torch.dtype, added: Added | None) -> None:
-        if fitted.coordinates.categories and fitted.coordinates.seen is not fitted.data.X:
-            fitted = fitted._replace(coordinates=replace(fitted.coordinates, seen=fitted.data.X))
-        averages = list(fitted.averages)
-        if added is not None:
-            Z = fitted.coordinates.encode(added.X)
-            columns = zip(averages, added.Y.unbind(-1), added.noise.unbind(-1), strict=True)
-            averages = [average.given(Z, y, noise) for average, y, noise in columns]
-        self._fitted, self._added, self._averages = fitted, added, averages
-        anchor = fitted.data.X.new_empty(0, dtype=self._widened(dtype))
-        self.register_buffer("_anchor", anchor, persistent=False)
-
-    def _widened(self, dtype: torch.dtype) -> torch.dtype:
-        """Return this dtype if it suits every prediction, and otherwise float64.
-
-        The choice does not depend on the points, since BoTorch's samplers keep their base samples.
-        """
-        if dtype == torch.float64:
-            return dtype
-        for average, scale in zip(self._fitted.averages, self._fitted.scales, strict=True):
-            shift, unit, y = average.sample.shift, average.sample.unit, average.sample.y
-            values = shift + unit * torch.stack(y.aminmax())[:, None]
-            deviations = unit * y.new_tensor([average.least_deviation, _EXTRAPOLATION])
-            dtype = result_dtype(dtype, values, deviations)
-            if not scale.is_affine:
-                raw, steps = scale.inverse(values), [unit * average.least_deviation, _EXTRAPOLATION]
-                dtype = result_dtype(dtype, raw, y.new_tensor(steps) / scale.slope(raw).abs())
-        return dtype
 
     @property
     def num_outputs(self) -> int:
@@ -168,20 +114,19 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             noise = self._checked_noise(given, X.shape[-2], len(chosen))
         elif not observation_noise:
             noise = torch.zeros_like(noise)
-        function = caller()
-        posterior = self._posterior(X, chosen, noise, function)
+        assumed = assumptions()
+        posterior = self._posterior(X, chosen, noise, assumed)
         if posterior_transform is not None:
             posterior = posterior_transform(posterior=posterior, X=X)
         if isinstance(posterior, TransformedPosterior):
-            check_takes_log_normal(function)
+            assumed.check_takes_transformed()
         return posterior
 
-    def _posterior(self, X: Tensor, chosen: list[int], noise: Tensor, function: Any) -> Any:
-        """Return it as this acquisition function of BoTorch's needs it, if one is calling."""
+    def _posterior(self, X: Tensor, chosen: list[int], noise: Tensor, assumed: Assumptions) -> Any:
+        """Return the posterior in raw units, adapted to what the caller assumes of it."""
         fitted, added, points, dtype = self._fitted, self._added, X.detach().clone(), X.dtype
         # A model list can join its members' posteriors only if they have one dtype.
-        group = caller("botorch.models.model") if dtype != torch.float64 else None
-        for member in (self, *getattr(group, "models", ())):
+        for member in (self, *listed_models()) if dtype != torch.float64 else ():
             dtype = member._widened(dtype) if isinstance(member, Surrogate) else dtype
 
         def remake() -> Any:
@@ -192,11 +137,10 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         scale = joined([fitted.scales[j] for j in chosen])
         Z = fitted.coordinates.encode(X.to(noise.device))
         averages, floor_unit = [self._averages[j] for j in chosen], None
-        if function is not None and scale.is_affine:
+        if assumed.unit_floors and scale.is_affine:
             variances = self._outcome_variances()[chosen]
             floor_unit = variances.clamp_max(1)
-            if is_a(function, "qMultiObjectivePredictiveEntropySearch"):
-                # Its jitters need standardised outcomes, and it neither takes nor returns any.
+            if assumed.unit_posterior:
                 averages, noise = [each.standardised() for each in averages], noise / variances
         shared = shared_rows(X).to(Z.device)
         normal = SurrogatePosterior(averages, Z, noise, dtype, shared, remake, floor_unit)
@@ -212,10 +156,6 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         if self._fitted.scale.is_affine:
             raise AttributeError("outcome_transform")
         return ScaleTransform(self._fitted.scale).eval()
-
-    @property
-    def _description(self) -> Description:
-        return self._fitted.coordinates.description
 
     @property
     def _output_names(self) -> list[str] | None:
@@ -271,8 +211,7 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
         X, Y = reading.points.to(like), as_columns(Y, "Y")
         noise = self._usual_noise() if noise is None else as_columns(noise, "noise")
-        if is_a(function := caller(), "qJointEntropySearch") and function.condition_noiseless:
-            # Its stand-in for no noise is a constant that is meant for standardised outcomes.
+        if assumptions().unit_noise:
             noise = noise * self._outcome_variances()
         if Y.shape[-2:] != (k := X.shape[-2], m):
             raise BotorchTensorDimensionError(
@@ -367,101 +306,6 @@ class Surrogate(GP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             fitted = self._fitted._replace(data=data, averages=averages, searched=len(data.X))
             self._adopt(fitted, self._anchor.dtype, None)
         return mll.eval()
-
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        destination.update({prefix + key: value for key, value in dump(self._fitted).items()})
-
-    def _load_from_state_dict(
-        self,
-        state_dict: Mapping[str, Any],
-        prefix: str,
-        local_metadata: Any,
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        given = {
-            key.removeprefix(prefix): state_dict[key]
-            for key in state_dict
-            if key.startswith(prefix)
-        }
-        own = dump(old := self._fitted)
-        missing_keys.extend(prefix + key for key in own if key not in given)
-        unexpected_keys.extend(prefix + key for key in given if key not in own)
-        with torch.inference_mode(False):
-            fitted = load({**own, **given}, self._description, old.data, old.names, old.failed)
-        if fitted.scales != old.scales:
-            raise ValueError(
-                f"The state is of a model with log_outcome={not fitted.scale.is_affine}. Fit it so."
-            )
-        self._adopt(fitted, self._anchor.dtype, self._added)
-
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, *_: Any, **__: Any
-    ) -> Any:
-        """Take another surrogate's weights and parameters, and keep this one's data.
-
-        As in torch, `strict` refuses missing and unknown keys. The model is then left as it was.
-        """
-        before = self._fitted, self._anchor.dtype, self._added
-        try:
-            return torch.nn.Module.load_state_dict(self, state_dict, strict)
-        except RuntimeError:
-            self._adopt(*before)
-            raise
-
-    def _attributes(self) -> dict[str, Any]:
-        """Return whether it is in training mode, and whatever a user has attached."""
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
-
-    def __getstate__(self) -> dict[str, Any]:
-        stored = {
-            "version": PICKLE_FORMAT,
-            "fit": dump(self._fitted),
-            "description": self._description.dump(),
-            "data": self._fitted.data._asdict(),
-            "names": self._fitted.names,
-            "failed": self._fitted.failed,
-            "added": self._added and [part.detach() for part in self._added],
-            "dtype": self._anchor.dtype,
-        }
-        return {**self._attributes(), "_stored": stored}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        stored = (attributes := dict(state)).pop("_stored")
-        check_format(stored["version"], FIRST_PICKLE_FORMAT, PICKLE_FORMAT)
-        failed = None if stored["version"] == FIRST_PICKLE_FORMAT else stored["failed"]
-        with torch.inference_mode(False):
-            description, added = Description.load(stored["description"]), stored["added"]
-            data = Data(**stored["data"])
-            fitted = load(stored["fit"], description, data, stored["names"], failed)
-            Surrogate.__init__(self, fitted, stored["dtype"], added and Added(*added))
-        self.__dict__.update(attributes)
-
-    def __copy__(self) -> Self:
-        twin = type(self)(self._fitted, self._anchor.dtype, self._added)
-        twin.__dict__.update(self._attributes())
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = self.__copy__()  # The fit is never changed, so they can share it.
-        twin.__dict__.update(deepcopy(self._attributes(), memo))
-        return twin
-
-    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `to`. A dtype applies only to what it reports; the algebra needs float64."""
-        anchor, fitted = function(self._anchor), self._fitted
-        if (device := anchor.device) != self._anchor.device:
-            parts: Any = [v.to(device) if isinstance(v, Tensor) else v for v in fitted.data]
-            added = self._added and Added(*(part.to(device) for part in self._added))
-            failed = None if fitted.failed is None else fitted.failed.to(device)
-            moved = load(dump(fitted), self._description, Data(*parts), fitted.names, failed)
-            self._adopt(moved, anchor.dtype, added)
-        self._anchor = anchor.to(self._widened(anchor.dtype))
-        return self
 
 
 @DrawMatheronPaths.register(Surrogate)

@@ -1,6 +1,8 @@
 """A scale that the package does not have, against closed forms and a model of mapped values."""
 
 import math
+import pickle
+from dataclasses import dataclass
 
 import pytest
 import torch
@@ -12,7 +14,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import botorch_spacefill as sf
-from botorch_spacefill.models._scales import LOG, PLAIN, OutcomeScale
+from botorch_spacefill.models._scales import LOG, PLAIN, SCALES, OutcomeScale
 from tests.models.cases import SQUARE, noise, square
 
 X, NEW = square(12), square(5, seed=1)
@@ -113,6 +115,35 @@ def test_each_output_has_its_own_scale(pair):
         assert_close(together.variance[:, [j]], expected.variance)
     with pytest.raises(InputDataError, match="positive values, but row 0 of output 2"):
         model.condition_on_observations(NEW[:1], [[-1.0, 0.0, 0.0]])
+
+
+@dataclass(frozen=True)
+class Gap(OutcomeScale):
+    """The logarithm of the distance below a ceiling. It falls, and it has a parameter."""
+
+    name = "log gap"
+    ceiling: float
+
+    def forward(self, y):
+        return (self.ceiling - y).log()
+
+    def inverse(self, z):
+        return self.ceiling - z.exp()
+
+    def slope(self, y):
+        return 1 / (y - self.ceiling)
+
+
+def test_a_scale_is_stored_by_its_name_and_its_parameters(monkeypatch):
+    model = fit_on((PLAIN, Gap(30.1)), Y.repeat(1, 2))
+    gaps = sf.fit_surrogate(X, 30.1 - Y, SQUARE, log_outcome=True).posterior(NEW)
+    with pytest.raises(ValueError, match="outcome scale 'log gap'"):
+        pickle.loads(pickle.dumps(model))
+    monkeypatch.setitem(SCALES, Gap.name, Gap)
+    found = pickle.loads(pickle.dumps(model)).posterior(NEW, output_indices=[1])
+    assert_close((found.mean, found.variance), (30.1 - gaps.mean, gaps.variance))
+    with pytest.raises(ValueError, match="plain, log gap"):
+        fit_on((PLAIN, Gap(40.0)), Y.repeat(1, 2)).load_state_dict(model.state_dict())
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)

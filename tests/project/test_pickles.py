@@ -204,7 +204,7 @@ def test_an_evidence_its_loop_and_a_model_of_logarithms():
     assert_close(evidence.interval(), values["interval"])
     assert evidence.posterior.names == ("a", "b") and evidence.Y.isinf().any()
     assert_close(stored["model"].posterior(stored["X"]).mean, values["mean"])
-    assert stored["model"].state_dict()["version"] == 2
+    assert "log of" in repr(stored["model"])
     resumed = stored["evidence_loop"].run(lambda X: -50 * (X - 0.5).square().sum(1), 30, q=10)
     assert torch.equal(resumed.X[:20], evidence.X)
     assert resumed.value.item() == pytest.approx(math.log(math.pi / 50), abs=0.02)

@@ -74,7 +74,7 @@ class Opinion:
         self.average, is_near = fit_sample(sample), y >= -_NEAR * scale
 
         likeliest = Part(self.average.parts[0].member, sample.y, 1.0, self.average.parts[0].optimum)
-        self._quick, best = Average(sample, [likeliest], []), likeliest.solution
+        self._quick, best = Average(sample, [likeliest], {}), likeliest.solution
         variances = sample.unit**2 * best.scale / best.system.diagonal * (1 + (y / self._knee) ** 2)
         self.loss = float((variances.log() + best.surprises())[is_near].sum()) / 2
         self.near = int(is_near.sum())

@@ -1,9 +1,9 @@
 """The kinds of GP that a surrogate weighs against each other, as functions of their parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from ..._storage.models import present_family
 from ..._utils.inputs import Array
 from ..._utils.rounding import same
 from ...embedding._formulas.anova import (
@@ -82,43 +83,74 @@ class Distances:
 class Family:
     """A product of one factor for each column, on encoded points.
 
-    All parameters are logarithms. The first d say how much each column matters, with the ordered
-    columns before the categories. A subclass's own come next, and any noise-to-signal ratio last.
+    Its parameters are one vector of logarithms, which is made of named blocks. The block "columns"
+    says how much each column matters, with the ordered columns before the categories. The block
+    "noise" is the noise-to-signal ratio, if there is one. A subclass names any others.
 
     Args:
-        noise: The prior of that ratio, if the values have noise.
+        priors: The prior of "columns", and then those of the subclass's own blocks.
+        noise: The prior of the noise-to-signal ratio, if the values have noise.
+
+    Attributes:
+        name: Stored models know the family by it, so it must never change.
+        blocks: Where each block lies in the vector.
     """
 
     name: str
     is_stiff = False  # Whether it needs a nugget even for values without noise.
     is_rough = False  # Whether its kinks are too sharp for a fixed rule.
-    is_redundant = False  # Whether for an integral it would only repeat another's opinion.
+    is_redundant = False  # Whether for an integral it would only repeat another family.
     noise_shape: Tensor | float = 1.0  # Each point's multiple of a noise that is fitted.
     leader: "Family | None" = None  # The family from whose optimum its own search begins.
 
-    def __init__(self, coordinates: Coordinates, priors: list[Prior], noise: Prior | None) -> None:
+    def __init__(
+        self, coordinates: Coordinates, priors: dict[str, Prior], noise: Prior | None
+    ) -> None:
         self.coordinates = coordinates
         self.dim = coordinates.dim
         self.count = len(coordinates.ordered)
         self.is_noisy, self.has_nugget = noise is not None, noise is not None or self.is_stiff
-        priors = [*priors, noise or _NUGGET] if self.has_nugget else priors
-        self.centre = np.concatenate([prior.centre for prior in priors])
-        self.bounds = np.concatenate([prior.bounds for prior in priors], 1)
-        self.covariance = block_diag(*(prior.covariance for prior in priors))
+        if self.has_nugget:
+            priors = {**priors, "noise": noise or _NUGGET}
+        ends = accumulate((len(prior.centre) for prior in priors.values()), initial=0)
+        self.blocks = {
+            name: slice(*span) for name, span in zip(priors, pairwise(ends), strict=True)
+        }
+        self.centre = np.concatenate([prior.centre for prior in priors.values()])
+        self.bounds = np.concatenate([prior.bounds for prior in priors.values()], 1)
+        self.covariance = block_diag(*(prior.covariance for prior in priors.values()))
         self.precision = np.linalg.inv(self.covariance)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(present_family(state))
+
+    @property
+    def label(self) -> str:
+        """What a summary calls the family."""
+        return self.name
+
+    def named(self, parameters: Any) -> dict[str, Any]:
+        """Return the blocks of an array or a tensor whose first dimension is the parameters'."""
+        return {name: parameters[block] for name, block in self.blocks.items()}
+
+    def vector(self, **blocks: Array | float) -> Array:
+        """Return the parameters that have these blocks, and are otherwise the prior's centre."""
+        parameters = self.centre.copy()
+        for name, values in blocks.items():
+            parameters[self.blocks[name]] = values
+        return parameters
 
     def starts(self, n: int) -> list[Array]:
         """Return the parameters from which to begin a fit to n values, if it has no leader."""
-        raise NotImplementedError
+        return [self.centre]
 
     def after(self, optimum: Array) -> Array:
-        """Return the prior's centre, with whatever the leader's optimum has in common with it."""
-        shared = len(self.centre) - self.has_nugget if type(self.leader) is type(self) else self.dim
-        parameters = self.centre.copy()
-        parameters[:shared] = optimum[:shared]
-        if self.is_noisy:
-            parameters[-1] = optimum[-1]
-        return parameters.clip(*self.bounds)
+        """Return the prior's centre, with the blocks that the leader's optimum has too."""
+        assert self.leader is not None
+        common = {k: v for k, v in self.leader.named(optimum).items() if k in self.blocks}
+        if not self.is_noisy:  # A nugget takes up only what its own kernel misses.
+            common.pop("noise", None)
+        return self.vector(**common).clip(*self.bounds)
 
     def prior_loss(self, parameters: Array) -> float:
         offset = parameters - self.centre
@@ -128,22 +160,24 @@ class Family:
         """Whether a fit with these parameters may compete with the other families."""
         return True
 
-    def _atom(self, values: Tensor) -> Any:
-        """Return the factors on the ordered columns, for the `p x 1 x 1` exponentials."""
+    def _atom(self, values: Mapping[str, Tensor]) -> Any:
+        """Return the factors on the ordered columns, for each block's `size x 1 x 1` exponentials.
+
+        The block "columns" is cut to the ordered ones.
+        """
         raise NotImplementedError
 
     def _with_slopes(self, atom: Any, geometry: Distances) -> tuple[Tensor, Slopes]:
         """Return that atom's `columns x n x n` factors, and a way to their derivatives.
 
-        Those are one for each column's parameter, and then those in the family's own.
+        Those are one for each column's parameter, and then those in each own block, in turn.
         """
         raise NotImplementedError
 
     def _atoms(self, parameters: Array | Tensor) -> tuple[Any, Categorical]:
-        values = torch.as_tensor(parameters, device=self.coordinates.bounds.device).exp()[
-            :, None, None
-        ]
-        rates = values[self.count : self.dim]
+        logs = torch.as_tensor(parameters, device=self.coordinates.bounds.device)
+        values = self.named(logs.exp()[:, None, None])
+        values["columns"], rates = values["columns"].tensor_split([self.count])
         return self._atom(values), Categorical(self.coordinates.categories, (rates,))
 
     def form(self, parameters: Array | Tensor) -> Form:
@@ -179,7 +213,7 @@ class Family:
         typical = float(gram.diagonal().log().mean().exp())
         total = float(gram.trace()) / len(gram)
         signal = max(total - float(gram.mean()), 0) + _LEAST_SIGNAL * total
-        ratio = math.exp(parameters[-1]) if self.has_nugget else 0.0
+        ratio = math.exp(self.named(parameters)["noise"].item()) if self.has_nugget else 0.0
         return LEAST_NOISE * max(len(gram), 10) * typical, ratio * signal, signal
 
 
@@ -199,16 +233,15 @@ class Smooth(Family):
         self.name, self.is_redundant = "RBF, near isotropic" if alike else "RBF", alike
         d = coordinates.dim  # Distances, and so plausible lengthscales, grow like sqrt(d).
         rates = Prior([-math.log(0.3 * math.sqrt(d))] * d, own=0.15 if alike else 1.0, shared=1.1)
-        super().__init__(coordinates, [rates], noise)
+        super().__init__(coordinates, {"columns": rates}, noise)
 
     def starts(self, n: int) -> list[Array]:
         # A fast wave has an optimum of its own, at a lengthscale near the spacing of the points.
-        short = self.centre.copy()
-        short[: self.dim] = math.log(n) / self.dim
-        return [self.centre, short] if short[0] > self.centre[0] + 0.5 else [self.centre]
+        rate, usual = math.log(n) / self.dim, self.named(self.centre)["columns"][0]
+        return [self.centre, self.vector(columns=rate)] if rate > usual + 0.5 else [self.centre]
 
-    def _atom(self, values: Tensor) -> Stationary:
-        return stationary(self.coordinates.ordered, math.inf, 1 / values[: self.count])
+    def _atom(self, values: Mapping[str, Tensor]) -> Stationary:
+        return stationary(self.coordinates.ordered, math.inf, 1 / values["columns"])
 
     def _with_slopes(self, atom: Stationary, geometry: Distances) -> tuple[Tensor, Slopes]:
         return _by_rate(atom, geometry.gaps)
@@ -217,16 +250,15 @@ class Smooth(Family):
 class Weighted(Family):
     """An ANOVA kernel. A column's parameter is its weight; small weights make the GP additive."""
 
-    def __init__(self, coordinates: Coordinates, own: Prior, noise: Prior | None) -> None:
+    def __init__(
+        self, coordinates: Coordinates, own: dict[str, Prior], noise: Prior | None
+    ) -> None:
         weights = Prior([-2.5] * coordinates.dim, own=2.0, shared=3.0)
-        super().__init__(coordinates, [weights, own], noise)
-        self._own = slice(self.dim, self.dim + len(own.centre))
+        super().__init__(coordinates, {"columns": weights, **own}, noise)
 
     def with_weights(self, weights: float | Array) -> Array:
         """Return the prior's centre, but with these weights for the columns."""
-        parameters = self.centre.copy()
-        parameters[: self.dim] = np.log(weights)
-        return parameters
+        return self.vector(columns=np.log(weights))
 
     def starts(self, n: int) -> list[Array]:
         # The additive optimum is a separate one. With one column, there is no other.
@@ -238,14 +270,18 @@ class Anova(Weighted):
 
     def __init__(self, coordinates: Coordinates, noise: Prior | None, nu: float) -> None:
         self.nu, self.is_stiff, self.is_rough = nu, nu == math.inf, nu < 2
-        kernel = "RBF" if self.is_stiff else f"Matern {2 * nu:g}/2"
-        self.name = f"ANOVA {kernel}" if coordinates.ordered else "ANOVA"
+        self.name = "ANOVA RBF" if self.is_stiff else f"ANOVA Matern {2 * nu:g}/2"
         centre = [math.log(0.5)] * len(coordinates.ordered)
         lengths = Prior(centre, own=0.7, shared=1.0, bounds=(math.log(0.01), math.log(8)))
-        super().__init__(coordinates, lengths, noise)
+        super().__init__(coordinates, {"lengthscales": lengths}, noise)
 
-    def _atom(self, values: Tensor) -> Centred:
-        fitted = values[: self.count], values[self._own]
+    @property
+    def label(self) -> str:
+        """Categories have no smoothness."""
+        return self.name if self.count else "ANOVA"
+
+    def _atom(self, values: Mapping[str, Tensor]) -> Centred:
+        fitted = values["columns"], values["lengthscales"]
         return Centred(self.coordinates.ordered, (*fitted, *self.coordinates.nodes), self.nu)
 
     def _with_slopes(self, atom: Centred, geometry: Distances) -> tuple[Tensor, Slopes]:
@@ -258,7 +294,8 @@ class Polynomials(Weighted):
     name, is_stiff = "ANOVA polynomial", True
 
     def __init__(self, coordinates: Coordinates, noise: Prior | None) -> None:
-        super().__init__(coordinates, Prior([-float(k) for k in range(DEGREE)], own=2.0), noise)
+        shares = Prior([-float(k) for k in range(DEGREE)], own=2.0)
+        super().__init__(coordinates, {"degrees": shares}, noise)
         self._coefficients = orthonormal(*coordinates.nodes)
 
     def admits(self, parameters: Array) -> bool:
@@ -267,12 +304,12 @@ class Polynomials(Weighted):
         What a polynomial misses grows in the tails, where a nugget takes it for even noise. It
         would then win on evidence, with a biased integral and a narrow interval.
         """
-        is_exact = parameters[-1] < _LOG_EXACT_NUGGET
+        is_exact = self.named(parameters)["noise"].item() < _LOG_EXACT_NUGGET
         return self.is_noisy or is_exact or not self.coordinates.tails.any()
 
-    def _atom(self, values: Tensor) -> Polynomial:
-        shares = values[self._own, 0, 0]
-        variances = values[: self.count] * (shares / shares.sum())
+    def _atom(self, values: Mapping[str, Tensor]) -> Polynomial:
+        shares = values["degrees"].flatten()
+        variances = values["columns"] * (shares / shares.sum())
         return Polynomial(self.coordinates.ordered, (variances, self._coefficients))
 
     def _with_slopes(self, atom: Polynomial, geometry: Distances) -> tuple[Tensor, Slopes]:
@@ -290,7 +327,7 @@ class Polynomials(Weighted):
 
 
 def families(coordinates: Coordinates, noise: Prior | None) -> list[Family]:
-    """Return those that suit the inputs. A stored model knows each by its place in this list.
+    """Return the families that suit the inputs, each after its leader. List a new one here.
 
     Neighbouring families have neighbouring optima, so only two are searched from scratch.
     """

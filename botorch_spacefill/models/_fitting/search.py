@@ -28,7 +28,7 @@ class Noise(NamedTuple):
     """The noise of a kernel's matrix, in its own units, and that matrix's scale if it is known."""
 
     floor: float  # The least that keeps the algebra exact.
-    added: float  # The mean over the points of what the last parameter adds.
+    added: float  # The mean over the points of what the noise parameter adds.
     signal: float
     each: Tensor | float  # The whole of it, for each point.
     scale: float | None
@@ -78,7 +78,7 @@ class Trial:
     def derivatives(self) -> Tensor:
         """Return those of the matrix with its noise, as `Solution.score` takes them.
 
-        The added noise is exp(the last parameter) times the signal, and the floor is proportional
+        The added noise is exp(the noise parameter) times the signal, and the floor is proportional
         to the diagonal's geometric mean. If the noise is known, it is the scale that moves instead,
         the other way.
         """
@@ -86,7 +86,8 @@ class Trial:
         diagonals = derivatives.diagonal(dim1=1, dim2=2)
         totals = diagonals.mean(1)
         growth = (totals - derivatives.mean((1, 2))) / noise.signal  # Of the log of the noise.
-        growth[-1] += self.family.has_nugget
+        if self.family.has_nugget:
+            growth[self.family.blocks["noise"]] += 1
         floors = noise.floor * (diagonals / gram.diagonal()).mean(1)
         if noise.scale is None:
             diagonals.add_(

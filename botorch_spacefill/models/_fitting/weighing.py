@@ -1,7 +1,7 @@
 """Fit every family to each output, and weigh the results against each other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ..._utils.progress import progress
 from .._average import Average
 from .._coordinates import Coordinates
 from .._data import Data
-from .families import Anova, Distances
+from .families import Anova, Distances, Family
 from .members import Member, Part, Sample
 from .search import STEPS, Optimum, Trial, descend, laplace
 
@@ -32,13 +32,13 @@ _MOST_LOSS = 9.0  # unless its leave-one-out errors have this many times the var
 def fit_outputs(
     coordinates: Coordinates,
     data: Data,
-    starts: Sequence[Sequence[Array]] | None = None,
+    starts: Sequence[Mapping[str, Array]] | None = None,
     is_careful: bool = False,
 ) -> list[Average]:
     """Return the model of each output.
 
     Args:
-        starts: The optima of an earlier fit, for each output.
+        starts: The optima of an earlier fit, for each output, by the families' names.
         is_careful: Whether the fit is for an integral. Each family is then searched longer, and
             from all its starts if the values are few; and the unlikely ones keep more weight. That
             predicts no better, but a kink between two points moves an integral, and only the rough
@@ -86,13 +86,13 @@ def _most_alike(sample: Sample, lenders: list[Average]) -> Average | None:
 
 def _guess(sample: Sample) -> Average:
     """Equal values say nothing of f elsewhere, so assume a rough one that varies by their size."""
-    family = [each for each in sample.families if isinstance(each, Anova)][-1]
+    family = min((f for f in sample.families if isinstance(f, Anova)), key=lambda f: f.nu)
     member = Member(family, family.with_weights(1 / family.dim), sample)
-    return Average(sample, [Part(member, sample.y, 1.0, scale=1.0)], [])
+    return Average(sample, [Part(member, sample.y, 1.0, scale=1.0)], {})
 
 
 def fit_sample(
-    sample: Sample, start: Sequence[Array] | None = None, is_careful: bool = False
+    sample: Sample, start: Mapping[str, Array] | None = None, is_careful: bool = False
 ) -> Average:
     """Weigh the families by their evidence.
 
@@ -104,7 +104,7 @@ def fit_sample(
     temper = math.sqrt(n) * (1 if is_careful else 0.5)
     found = [
         (Part(Member(family, optimum.parameters, sample), sample.y, 0.0, optimum), optimum)
-        for family, optimum in zip(sample.families, optima, strict=True)
+        for family, optimum in optima.items()
         if family.admits(optimum.parameters) and not (is_careful and family.is_redundant)
     ]
     losses = np.array([part.solution.loss + optimum.penalty for part, optimum in found])
@@ -122,7 +122,7 @@ def fit_sample(
     total = sum(part.weight for part in parts)
     for part in parts:
         part.weight /= total
-    return Average(sample, parts, [optimum.parameters for optimum in optima])
+    return Average(sample, parts, {family.name: each.parameters for family, each in optima.items()})
 
 
 def _others(centre: Part, optimum: Optimum, sample: Sample) -> list[tuple[Part, float]]:
@@ -142,7 +142,9 @@ def _others(centre: Part, optimum: Optimum, sample: Sample) -> list[tuple[Part, 
     return found
 
 
-def _optimise(sample: Sample, start: Sequence[Array] | None, is_careful: bool) -> list[Optimum]:
+def _optimise(
+    sample: Sample, start: Mapping[str, Array] | None, is_careful: bool
+) -> dict[Family, Optimum]:
     everywhere = is_careful and len(sample.y) <= _FEW_VALUES
     settled = _SETTLED_CAREFULLY if is_careful else _SETTLED
     rows = _fitted_rows(sample.y, sample.coordinates.dim)
@@ -150,20 +152,21 @@ def _optimise(sample: Sample, start: Sequence[Array] | None, is_careful: bool) -
         if not variances[rows].any():  # Some noise must be there, to give the scale.
             rows[len(rows) // 2] = variances.argmax()
         variances = variances[rows]
-    kinds, found = sample.families, dict[object, Optimum]()
-    is_warm = [len(each) for each in start or ()] == [len(family.centre) for family in kinds]
+    found: dict[Family, Optimum] = {}
+    sizes = {family.name: len(family.centre) for family in sample.families}
+    is_warm = start is not None and sizes == {name: len(each) for name, each in start.items()}
     with torch.inference_mode():  # It saves a third of the time on small matrices.
         problem = Distances(sample.coordinates, sample.Z[rows]), sample.y[rows], variances
-        for place, family in enumerate(kinds):
+        for family in sample.families:
             if start and is_warm:
-                origins, steps = [start[place].clip(*family.bounds)], _WARM_STEPS
+                origins, steps = [start[family.name].clip(*family.bounds)], _WARM_STEPS
             elif family.leader is not None and not everywhere:
                 origins, steps = [family.after(found[family.leader].parameters)], STEPS
             else:
                 origins, steps = family.starts(len(rows)), STEPS
             ends = (descend(Trial(family, origin, *problem), steps, settled) for origin in origins)
             found[family] = laplace(*min(ends, key=lambda end: end[0].loss))
-    return list(found.values())
+    return found
 
 
 def _fitted_rows(y: Tensor, d: int) -> Tensor:

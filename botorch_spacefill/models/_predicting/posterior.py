@@ -12,6 +12,7 @@ from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..._storage.models import present_posterior
 from .._average import Average, Values
 from .._callers import ScaledVariance
 from .deferred import DeferredPosterior
@@ -55,8 +56,6 @@ class SurrogatePosterior(DeferredPosterior):
         floor_unit: For each output, the unit of any floor that the caller puts on the variances.
     """
 
-    _floor_unit: Tensor | None = None
-
     def __init__(
         self,
         averages: Sequence[Average],
@@ -64,7 +63,7 @@ class SurrogatePosterior(DeferredPosterior):
         noise: Tensor,
         dtype: torch.dtype,
         shared: Tensor,
-        remake: Callable[[], Any],
+        remake: Callable[[], Any] | None,
         floor_unit: Tensor | None,
     ) -> None:
         self._averages, self._X, self._noise, self._dtype = averages, Z, noise, dtype
@@ -74,8 +73,10 @@ class SurrogatePosterior(DeferredPosterior):
         self._remake, self._floor_unit = remake, floor_unit
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        # One that was unpickled from its attributes has no `_remake`.
-        return self._remake() if hasattr(self, "_remake") else super().__reduce_ex__(protocol)
+        return self._remake() if self._remake else super().__reduce_ex__(protocol)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(present_posterior(state))
 
     @cached_property
     def _is_split(self) -> bool:

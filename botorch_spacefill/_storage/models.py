@@ -59,7 +59,8 @@ def present_pickle(stored: dict[str, Any]) -> dict[str, Any]:
 
 def present_posterior(state: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of a posterior, which was once pickled with all its GPs."""
-    return {"_remake": None, "_floor_unit": None, **state}
+    kept = {name: value for name, value in state.items() if name not in ("_shared", "_is_split")}
+    return {"_remake": None, "_floor_unit": None, **kept}
 
 
 def present_family(state: dict[str, Any]) -> dict[str, Any]:

@@ -65,8 +65,8 @@ class OutcomeScale:
         """Return the raw values at the trapezoidal rule's nodes, and the rule's weights.
 
         The rule is exact to rounding if the inverse is smooth over a standard deviation, and errs
-        by about 0.1% of one at a kink. It does not reach the mass of an inverse that grows faster
-        than e^2 for each standard deviation; such a scale needs closed forms.
+        by about 0.1% of the outcome's deviation at a kink. It does not reach the mass of an inverse
+        that grows by more than e^2 over each standard deviation; such a scale needs closed forms.
         """
         nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=mean.device)
         z = mean + variance.sqrt() * nodes.reshape(-1, *[1] * mean.ndim)
@@ -126,9 +126,12 @@ class Logarithm(OutcomeScale):
     """The natural logarithm of a positive outcome, whose posterior is then log-normal."""
 
     name, noun = "log", "logarithm"
-    forward, inverse = staticmethod(torch.log), staticmethod(torch.exp)
-    slope = staticmethod(torch.reciprocal)
-    mean, variance = staticmethod(norm_to_lognorm_mean), staticmethod(norm_to_lognorm_variance)
+    # With these public functions, a pickled posterior names nothing that is private.
+    forward: Any = staticmethod(torch.log)
+    inverse: Any = staticmethod(torch.exp)
+    slope: Any = staticmethod(torch.reciprocal)
+    mean: Any = staticmethod(norm_to_lognorm_mean)
+    variance: Any = staticmethod(norm_to_lognorm_variance)
 
     def noise(self, y: Tensor, variance: Tensor) -> Tensor:
         """The noise is log-normal, and keeps its variance relative to each value."""

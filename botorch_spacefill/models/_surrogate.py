@@ -27,7 +27,6 @@ from ._fitting.weighing import fit_outputs
 from ._module import Added, FittedModule
 from ._predicting.paths import SurrogatePaths
 from ._predicting.posterior import SurrogatePosterior
-from ._predicting.shared import shared_rows
 from ._scales import PLAIN, ScaleTransform, joined
 from ._summary import summary
 
@@ -142,8 +141,7 @@ class Surrogate(FittedModule, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             floor_unit = variances.clamp_max(1)
             if assumed.unit_posterior:
                 averages, noise = [each.standardised() for each in averages], noise / variances
-        shared = shared_rows(X).to(Z.device)
-        normal = SurrogatePosterior(averages, Z, noise, dtype, shared, remake, floor_unit)
+        normal = SurrogatePosterior(averages, Z, noise, dtype, remake, floor_unit)
         return scale.posterior(normal)
 
     def _outcome_variances(self) -> Tensor:

@@ -238,7 +238,10 @@ def test_path_models_have_botorchs_shapes():
 
 
 @pytest.mark.parametrize("is_first", [True, False])
-def test_rows_that_a_batch_shares_change_neither_the_posterior_nor_its_gradient(is_first):
+def test_rows_that_a_batch_shares_change_neither_the_posterior_nor_its_gradient(
+    is_first, monkeypatch
+):
+    monkeypatch.setattr("botorch_spacefill.models._predicting.posterior._WORTH_SHARING", 0)
     generator = torch.Generator().manual_seed(0)
     X, old, new = (
         torch.rand(*shape, 2, generator=generator).double() for shape in ([12], [4], [3, 2])
@@ -251,7 +254,7 @@ def test_rows_that_a_batch_shares_change_neither_the_posterior_nor_its_gradient(
         return torch.cat([normal.mean.flatten(-2), 1e3 * normal.covariance_matrix.flatten(-2)], -1)
 
     together = summary(old, new.requires_grad_())
-    # Each by itself, and with a gradient for every row, so that none counts as shared.
+    # Each by itself, so that no row counts as shared.
     apart = torch.stack([summary(old.clone().requires_grad_(), each) for each in new])
     assert_close(together, apart)
     assert_close(*(torch.autograd.grad(each.square().sum(), new)[0] for each in (together, apart)))
@@ -338,6 +341,7 @@ def test_blocks_change_neither_the_posterior_nor_its_gradient(kind, monkeypatch)
         return found, torch.autograd.grad(total, (points, new), materialize_grads=True)
 
     expected = answers()
+    monkeypatch.setattr("botorch_spacefill.models._predicting.posterior._WORTH_SHARING", 0)
     monkeypatch.setattr("botorch_spacefill.models._predicting.posterior._BLOCK_ENTRIES", 1500)
     monkeypatch.setattr("botorch_spacefill.models._average._BLOCK_ENTRIES", 8)
     assert_close(answers(), expected)
@@ -351,7 +355,7 @@ def test_a_large_batch_keeps_no_graph_of_its_covariances_with_the_data():
         fitted().posterior(points).rsample()
     assert sum(saved) < 12 * len(points)
     with pytest.raises(ValueError, match="with their gradients"):
-        fitted().posterior(points[:3000, 0]).rsample()
+        fitted().posterior(points[:6000].view(2, 3000, 2)).rsample()
 
 
 def test_new_observations_are_matched_by_name():

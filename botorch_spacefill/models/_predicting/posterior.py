@@ -10,19 +10,21 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
 from ..._storage.models import present_posterior
 from .._average import Average, Values
 from .._callers import ScaledVariance
 from .deferred import DeferredPosterior
-from .shared import Split
+from .shared import Split, shared_rows
 
 MAX_JOINT_ENTRIES = 2**29  # Of the float64 numbers that joint draws hold at one time.
 _BLOCK_ENTRIES = 2**22  # Of the covariances that are worked on at one time, under all members.
 # The most arrays that are alive at once: of the covariances with the data, of the result's size,
 # and in the graph of one column's factor of a kernel.
 _PROJECTION_COPIES, _MATRIX_COPIES, _GRAPH_COPIES = 2, 4, 10
+_WORTH_SHARING = 2**24  # Autograd is quicker through a smaller graph than `Split.gradient` is.
 
 
 def cost(averages: Sequence[Average]) -> int:
@@ -51,7 +53,6 @@ class SurrogatePosterior(DeferredPosterior):
     Args:
         Z: `... x q x d` encoded points.
         noise: Variances to add, which broadcast to `... x q x m`.
-        shared: Which of the q rows are the same constants in every batch.
         remake: Returns a public function that makes this posterior, and its arguments.
         floor_unit: For each output, the unit of any floor that the caller puts on the variances.
     """
@@ -62,13 +63,12 @@ class SurrogatePosterior(DeferredPosterior):
         Z: Tensor,
         noise: Tensor,
         dtype: torch.dtype,
-        shared: Tensor,
         remake: Callable[[], Any] | None,
         floor_unit: Tensor | None,
     ) -> None:
         self._averages, self._X, self._noise, self._dtype = averages, Z, noise, dtype
         self._has_graph, self._is_mt = torch.is_grad_enabled(), len(averages) > 1
-        self._cost, self._shared = cost(averages), shared
+        self._cost = cost(averages)
         self._is_plain = all(average.update is None for average in averages)
         self._remake, self._floor_unit = remake, floor_unit
 
@@ -79,8 +79,26 @@ class SurrogatePosterior(DeferredPosterior):
         vars(self).update(present_posterior(state))
 
     @cached_property
+    def _shared(self) -> Tensor:
+        return shared_rows(self._X)
+
+    @cached_property
     def _is_split(self) -> bool:
-        return bool(self._is_plain and self._shared.any() and not self._shared.all())
+        """Whether to evaluate the rows that all the sets share only once."""
+        if not (self._is_plain and (rows := int(self._shared.sum()))):
+            return False
+        if unpack_dual(self._X).tangent is not None:  # Forward derivatives need every row.
+            return False
+        copies = self._X.shape[:-2].numel() - 1
+        if not self._is_tracked:
+            return copies > 0
+        graph = self._graph_entries(rows)
+        return copies * graph > _WORTH_SHARING or graph > MAX_JOINT_ENTRIES // 2
+
+    def _graph_entries(self, rows: int) -> int:
+        """Return how many numbers autograd holds for so many rows of one set of points."""
+        (q, d), members = self._X.shape[-2:], sum(len(each.parts) for each in self._averages)
+        return _GRAPH_COPIES * d * rows * (self._cost + members * q)
 
     @cached_property
     def _is_tracked(self) -> bool:
@@ -131,13 +149,11 @@ class SurrogatePosterior(DeferredPosterior):
 
     def _check_memory(self) -> None:
         """Refuse what blocks cannot help: the result itself, and the work on one set of points."""
-        (q, d), m = self._X.shape[-2:], len(self._averages)
+        q, m = self._X.shape[-2], len(self._averages)
         sets = _batch_shape(self._averages, self._X).numel()
         entries = _MATRIX_COPIES * sets * m * q * q + _PROJECTION_COPIES * q * self._cost
         if self._is_tracked:
-            rows = int((~self._shared).sum()) if self._is_split else q
-            members = sum(len(average.parts) for average in self._averages)
-            entries += _GRAPH_COPIES * d * rows * (self._cost + members * q)
+            entries += self._graph_entries(int((~self._shared).sum()) if self._is_split else q)
         if entries > MAX_JOINT_ENTRIES:
             raise ValueError(
                 f"The covariances of {sets:,} set(s) of {q:,} points need {8e-9 * entries:,.1f} GB"

@@ -25,7 +25,7 @@ from botorch_spacefill.models._fitting.solution import Solution, System
 from botorch_spacefill.models._plain import _kernel
 
 MIXED = DesignSpace([[0, 0, 0], [1, 2, 5]], cat_dims={1: [0, 1, 2]})
-each_family = pytest.mark.parametrize("index", range(7))
+each_family = pytest.mark.parametrize("index", range(len(families(Coordinates.of(MIXED), None))))
 
 
 def draw(measure, index, noisy=False):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._tables.cells import some
 from .._tables.description import Description
+from .._tables.encoding import absence_on_log_scale
 from .._utils.rounding import precision, snap
 from ..measures import Measure
 from ..measures._support import FRUGAL_SIZE, SAMPLE_SEED
@@ -27,7 +28,6 @@ _LEVELS = [_FAR, _NEAR, 0.25, 0.5, 0.75, 1 - _NEAR, 1 - _FAR, *(1 + _PLACES) / 2
 # 2.1 for an exponential one. Student's t becomes heavy at 6 degrees of freedom, just before a
 # polynomial of degree 5 loses its mean.
 _LONG_TAIL, _HEAVY_TAIL = 1.75, 2.4
-_LOG_GAP = 1 / 3  # On a log scale, absence lies this share of the range below the least dose.
 _STRAIGHT = 1e-9  # Log quantiles that are this close to a line in the normal scores are normal.
 STORED_TENSORS = "logs", "floors", "bounds", "quantiles", "tails"
 
@@ -86,7 +86,7 @@ class Coordinates:
         floors = torch.full_like(box[0], -torch.inf)
         for j in (j for j, column in enumerate(description.columns) if column.optional and logs[j]):
             least = values[:, j].where(values[:, j] > 0, box[1, j]).min()
-            floors[j] = least * ((least / box[1, j]) ** _LOG_GAP).clamp_max(0.5)
+            floors[j] = absence_on_log_scale(least, box[1, j])
         values = _logarithms(values, logs, floors)
 
         far_low, low, first, median, third, high, far_high = values[:-NODES]

@@ -59,7 +59,7 @@ class Probe(NamedTuple):
 
     loss: float
     gradient: Array
-    margins: Array  # Of the c nonlinear constraints.
+    margins: Array  # The values of the c nonlinear constraints.
     jacobian: Array  # c x d
 
 

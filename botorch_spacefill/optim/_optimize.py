@@ -42,7 +42,7 @@ from ._score import Score, models_of, own_copy, pending_points, unwrapped
 from ._search import Finder, at_held_values, finder_for
 
 MAX_BATCH_POINTS, MAX_SEARCHED_COLUMNS = 1000, 2000
-_MOST_DATA = 1024  # Of the runs so far, the latest so many offer starts.
+_MOST_DATA = 1024  # Only so many of the latest runs offer starts.
 
 
 def optimize_acqf_space(

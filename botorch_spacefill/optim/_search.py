@@ -23,12 +23,12 @@ from ._score import Score
 # A finite space is scored whole if it has so few points, or so few for each point of the batch.
 _ALWAYS_LISTED, _LISTED_IN_ALL = 4096, 32_768
 _SAMPLE, _NEAR_DATA = 1024, 256
-_LEAST_STEP, _MOST_STEP = 0.01, 0.2  # From the data, in unit coordinates.
+_LEAST_STEP, _MOST_STEP = 0.01, 0.2  # Starts lie so far from the data, in unit coordinates.
 _APART = 0.15  # Starts that are nearer in unit coordinates would, as a rule, climb the same hill.
 _CONSIDERED = 32  # For each start, so many of the best points may be passed over as too near.
 SAME_PLACE = 0.01  # Two searches that end so near have found the same optimum.
 _REPEAT = 1e-4  # A point that is this near to another in every unit coordinate repeats it.
-_ROUND_TRIP = 1e-12  # Of a range: the error of transforming a point and undoing that.
+_ROUND_TRIP = 1e-12  # Transforming a point and undoing that errs by this share of a range.
 _WORTHWHILE = 1e-3  # A gain on the gauge's scale for which the search goes on.
 _SHORTLIST, _FEW = 96, 16
 
@@ -38,9 +38,9 @@ class Budget(NamedTuple):
 
     screened: int  # Points of the pool that are scored.
     starts: int
-    rounds: int  # Of moves, each followed by gradient steps.
+    rounds: int  # Each round makes moves, and then gradient steps.
     leaders: int  # The points whose neighbours are tried in a round.
-    neighbours: int  # For each of them.
+    neighbours: int  # So many neighbours of each leader are tried.
     moves: int  # The most in a row.
     steps: int
     tolerance: float  # A step that gains less, on the scale of the gauge, is the last.
@@ -174,7 +174,7 @@ class LocalSearch:
         size = FRUGAL_SIZE if target.space.is_costly else _SAMPLE
         self._sample = to_array(target.measure._frugal_sample(size, seed))
         self._near_data = self._around(data)
-        self._optima = self._sample[:0]  # Those of the searches so far, the latest first.
+        self._optima = self._sample[:0]  # The optima of the searches so far, the latest first.
         self._promising: Array | None = None  # The pool, in the order of its first scores.
 
     def some_points(self) -> Array:

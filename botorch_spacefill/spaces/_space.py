@@ -113,7 +113,8 @@ class DesignSpace(Measure):
 
     bounds: Tensor
     _tracked: Sequence[Tensor] = ()
-    _home: torch.device | None = None  # That of the user's functions, if not the space's own.
+    # The user's functions run on this device, if it is not the space's own.
+    _home: torch.device | None = None
     _built: AllowedSet | None = None
     _kept: Callable[[AllowedSet, int, int], Array] | None = None
 

@@ -15,7 +15,8 @@ from ..._utils.rounding import DOUBLE, constant_error, precision
 from .._columns import Columns
 
 MAX_CONSTRAINTS = 2_000
-_WIDTH_ERROR = 1e-13  # Of a column's width. A sampler computes x as lower + width * u.
+# A sampler computes x as lower + width * u, and may err by this share of the width.
+_WIDTH_ERROR = 1e-13
 _NARROWING_ROUNDS = 30  # Each may narrow a column a little more, without end.
 
 

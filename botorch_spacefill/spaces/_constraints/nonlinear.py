@@ -25,7 +25,7 @@ class UserTensors(NamedTuple):
     """The form in which the user sees points."""
 
     dtype: torch.dtype
-    given_dtype: torch.dtype  # That of the bounds at first. The functions may close over it.
+    given_dtype: torch.dtype  # The bounds came in this dtype, and the functions may close over it.
     device: torch.device
     description: Description | None = None  # It lets the functions index a point by name.
 

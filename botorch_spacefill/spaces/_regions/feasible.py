@@ -24,7 +24,7 @@ from .._sampling.stages import unsampleable, warn_of_memory
 
 _TRIAL = 4096  # Points in the first batch of rejection sampling.
 _LEAST_ACCEPTANCE = 1 / 64  # Below this, chains are quicker than rejection.
-# The same two where what counts is the number of calls of a constraint.
+# A frugal sample, which saves calls of a constraint, has a smaller batch and gives up sooner.
 _FRUGAL_TRIAL, _FRUGAL_ACCEPTANCE = 512, 1 / 32
 # So many independent searches judge the frugal chains, and take their place if they lie so many
 # times as far from the chains as the chains do from them.

@@ -16,8 +16,8 @@ from .._constraints.nonlinear import NonlinearTest
 from .subspace import Subspace
 
 _SURVEY, _PROBES = 128, 16  # The random points that clear most levels, and those for one trial.
-_FEW_LEVELS = 32  # Of an ordered column that has more, only the first and last are suspected.
-_MOST_TRIALS = 256  # For each function.
+_FEW_LEVELS = 32  # In an ordered column with more levels, only the first and last are suspected.
+_MOST_TRIALS = 256  # Each function gets at most so many trials.
 _NUDGE = 1e-6  # The share of the way from a pinned value to a random one.
 
 

@@ -10,9 +10,10 @@ from ..._utils.inputs import Array
 from .._columns import Columns, positions
 from .._constraints.linear import LinearConstraints
 
-CLEARANCE = 1e-5  # In unit coordinates. It is far above the linear programme's tolerance.
+CLEARANCE = 1e-5  # This margin, in unit coordinates, is far above the linear programme's tolerance.
 _SOLVED = 1e-9  # A smaller violation is none.
-_SLICES_AT_ONCE = 128  # In one linear programme, whose time grows faster than its size.
+# One linear programme takes so many slices, since its time grows faster than its size.
+_SLICES_AT_ONCE = 128
 _CANCELLED = 1e-10  # A difference that keeps less of its terms is zero.
 # The log density of a value between two levels. It is finite, so that a chain may start there, and
 # so low that no chain goes back.

@@ -13,17 +13,19 @@ from .walks import LAST_RESORT, Influence, Walks
 # Rejection ends once a round of so many proposals has less than this share accepted, since a walk
 # then costs less; or after so many proposals for each slice.
 _TRIAL, _LEAST_ACCEPTANCE, _MOST_PROPOSALS = 4096, 1 / 128, 2048
-_LOG_ODDS = 1e-6  # Of a pivot on a log scale, whose density rejection has to pay for.
+# A log-scaled column is seldom a pivot, since rejection has to pay for a pivot's density.
+_LOG_ODDS = 1e-6
 _ROUND, _MOST_ROUNDS = 4, 40  # The sweeps between two looks at the chains, and the most looks.
-_LINEAR_ROUNDS = 3  # Between the first tests of mixing. With functions to call, it is one round.
-_LEAST_CHAINS, _COSTLY_CHAINS = 512, 128  # Fewer show neither a shape nor whether they have mixed.
-_SPREADING_ROUNDS = 10  # From a wall of the linear constraints to a start for a search.
+_LINEAR_ROUNDS = 3  # So many rounds lie between the first looks at chains that call no function.
+# Fewer chains show neither a shape nor whether they have mixed.
+_LEAST_CHAINS, _COSTLY_CHAINS = 512, 128
+_SPREADING_ROUNDS = 10  # So many rounds take a chain from a linear wall to a start for a search.
 _PROGRESS = 0.8  # A search ends when a round leaves more than this share of its violation.
 _IDLE_ROUNDS = 5  # The search for levels ends when no chain has reached them for so long.
 _PROGRAMME = 100  # What a slice's linear programme costs, in steps of a chain.
 
-# From `m x d` points, their patterns and whether their slices are thin, to the points as the user
-# will see them and whether those meet all but the nonlinear constraints.
+# It takes `m x d` points, their patterns and whether their slices are thin. It returns the points
+# as the user will see them, and whether those meet all but the nonlinear constraints.
 Finish = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 

@@ -10,7 +10,7 @@ from botorch.exceptions.warnings import SamplingWarning
 from ..._utils.inputs import Array
 
 SURVIVORS = 0.2  # The share of the chains, the nearest to the region, that others may copy.
-_ROUNDING = 1e-12  # In unit coordinates. A smaller change is none.
+_ROUNDING = 1e-12  # A smaller change in a unit coordinate is only rounding.
 _STANDARD_ERRORS = 3.5  # Chains that have mixed fail by chance once in 4,000 coordinates.
 _TOLERANCE = 0.04  # The mean of s that a correlation of about 0.15 between two looks gives.
 _DOUBLINGS, _COSTLY_DOUBLINGS = 4, 2  # Chains get so many doublings of the interval to mix.
@@ -70,7 +70,7 @@ def warn_of_memory() -> None:
         "biased. State a thin region by linear constraints if you can, or list candidates and use "
         "select_subset.",
         SamplingWarning,
-        stacklevel=6,
+        stacklevel=7,
     )
 
 

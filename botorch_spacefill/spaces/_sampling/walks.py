@@ -12,21 +12,25 @@ from .batch import CLEARANCE, OFF_LEVEL, Elimination, SliceBatch, UnitSpace
 from .stages import SURVIVORS, chord, window
 
 _MOST_HELD = 3  # The inequalities that a sweep may run along, if it takes them at random.
-_PIVOT_SPREAD = 2.0  # Of the log odds of being a pivot. Wide columns still come first, as a rule.
-_NARROW_SPREAD = 0.5  # The same with narrow rows held, where small pivots would skew the steps.
+# The log odds of being a pivot vary by this much, so wide columns usually come first.
+_PIVOT_SPREAD = 2.0
+# They vary less while narrow rows are held, since small pivots would skew the steps.
+_NARROW_SPREAD = 0.5
 _AVOIDING = 0.7  # The share of the sweeps that avoid pivots with levels.
 LAST_RESORT = 1e-30  # The odds of a pivot that is taken only if there is no other.
 _PARALLEL = 1e-12  # A row that gains less of its terms along a direction gains nothing.
 _WINDOW_DECADES = (-2, 0, 0.7)  # The least, likeliest and greatest log10 width of a window.
 _WHOLE_CHORD = 1e6
-_WINDOW_GAPS = 4  # Its least width in gaps between levels, so that it holds a few of them.
+# A window spans at least so many gaps between levels, so that it holds a few levels.
+_WINDOW_GAPS = 4
 _IDLE_TRIES = 24  # A column whose steps have changed nothing so many times is taken to be idle.
-_NARROW = 0.5  # Of the unit cube. Steps along the columns serve a slice that is wider than this.
+# Steps along the columns serve a slice that is wider than this share of the unit cube.
+_NARROW = 0.5
 _THINNEST = 1e-13  # A smaller width is rounding.
 _DEPENDENT = 1e-9  # A row of length one that keeps less than this follows from the others.
 _DEVIATIONS = 12**0.5  # The width of a uniform distribution, in its standard deviations.
 
-# From some slices and coordinates in them to how far they are from the nonlinear constraints.
+# It takes slices and coordinates in them, and says how far they miss the nonlinear constraints.
 Violation = Callable[[SliceBatch, Array], Array]
 
 

@@ -10,7 +10,8 @@ from .._constraints.counts import Cardinality
 from .._constraints.forbidden import Entry
 from .._constraints.linear import LinearConstraints
 
-_MOST_LINES, _MOST_VALUES = 40, 12  # Of each part of the table, and in each line.
+# Each part of the table shows at most so many lines, and each line so many values.
+_MOST_LINES, _MOST_VALUES = 40, 12
 
 
 class Statement(NamedTuple):

@@ -8,11 +8,11 @@ from .._space import DesignSpace
 
 _REPAIR_ROUNDS = 16  # Each holds at least one more bound or constraint; few moves meet so many.
 _RIDGE = 1e-12  # Rows that repeat each other, as the two of an equality do, need one.
-_MOST_ENTRIES = 2**22  # Of the arrays for one block of points.
+_MOST_ENTRIES = 2**22  # The arrays for one block of points have at most so many entries.
 _CLEARANCE = 2  # An inequality is aimed at with so many times its rounding to spare.
-_AT_BOUND = 1e-7  # In unit coordinates. An optimiser that ends this near to a bound is on it.
+_AT_BOUND = 1e-7  # An optimiser that ends this near to a bound, in unit coordinates, is on it.
 _HALVINGS = 20
-_FEW_LEVELS = 12  # Of more, a move tries those that are 1, 2, 4, ... places away.
+_FEW_LEVELS = 12  # Among more levels, a move tries those that are 1, 2, 4, ... places away.
 _TRIED_PER_KEPT = 4  # Most moves in a tight space are infeasible.
 
 

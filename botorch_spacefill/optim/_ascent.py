@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its optimisers, which are slow to import, load on first use.
+from threadpoolctl import threadpool_limits
 
 from .._utils.inputs import Array
 from .._utils.numerics.lockstep import Ask, in_lockstep
@@ -107,14 +108,23 @@ class Ascent:
             parts = *self._losses(U, like), *self._margins(U, like)
             return [Probe(*each) for each in zip(*parts, strict=True)]
 
-        solver = self._slsqp if self.moves.is_tied(X) else self._l_bfgs_b
-        return np.stack(in_lockstep([partial(solver, x) for x in X], answer))
+        if self.moves.is_tied(X):
+            return np.stack(in_lockstep([partial(self._slsqp, x) for x in X], answer))
+        # On L-BFGS-B's tiny matrices, BLAS threads only compete with those of torch.
+        with threadpool_limits(1, "blas"):
+            return np.stack(in_lockstep([partial(self._l_bfgs_b, x) for x in X], answer))
 
     def _l_bfgs_b(self, x: Array, ask: Ask) -> Array:
         """Climb within the bounds. An entry that cannot move has no gradient, and so stays."""
-        start = self.moves.to_unit(x[None])[0]
-        options = {"maxiter": self.steps, "ftol": self.tolerance, "maxls": _LINE_STEPS}
-        return minimize(lambda u: ask(u)[:2], start, np.zeros(1), np.ones(1), **options)
+        return minimize(
+            lambda u: ask(u)[:2],  # The loss and its gradient.
+            self.moves.to_unit(x[None])[0],
+            np.zeros_like(x),
+            np.ones_like(x),
+            maxiter=self.steps,
+            ftol=self.tolerance,
+            maxls=_LINE_STEPS,
+        )
 
     def _margins(self, U: Array, like: Array) -> tuple[Array, Array]:
         """Return the nonlinear constraints' values, and their Jacobians by forward differences."""

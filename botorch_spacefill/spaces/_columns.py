@@ -19,7 +19,7 @@ def positions(mask: Array) -> list[int]:
     return mask.nonzero()[0].tolist()
 
 
-def with_zero(values: Array, is_optional: bool) -> Array:
+def with_zero(values: Array, is_optional: Array | bool) -> Array:
     """Return a column's distinct values in order, with zero among them if it may be absent."""
     return np.union1d(values, [0.0] if is_optional else [])
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from ...spaces._view import SpaceView
 from .rows import Table
 
-_MOST_RANKED, _RANKED_ENTRIES = 2**15, 2**24  # Of the sample that gives a table's ranks.
+# A sample of at most so many rows and entries gives a table's ranks.
+_MOST_RANKED, _RANKED_ENTRIES = 2**15, 2**24
 _APART = 3**0.5  # The standardised ranks of two values differ by this, whatever their shares.
 # Past so many coordinates, so many random directions stand in. Distances err by 1 / sqrt(2 * 512).
 _MOST_EXACT, _PROJECTED = 1024, 512

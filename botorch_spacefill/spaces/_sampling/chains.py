@@ -169,8 +169,7 @@ class Chains:
                 break
             if amount > 0 and self.nonlinear.is_costly and self.tests > MOST_TESTS:
                 raise unsampleable(f"{what} in {self.tests:,} tries")
-            # Unlike indexing, `take` keeps each coordinate's row contiguous for the steps.
-            self.z = self.z.take(np.resize(self.rng.permutation(survivors), self.count), 1)
+            self.z = self.z[:, np.resize(self.rng.permutation(survivors), self.count)]
             allow(amount)
             if amount == 0:
                 return
@@ -225,8 +224,9 @@ class Chains:
         rows = slice(None) if rates.all() else rates.nonzero()[0]
         low, high = chord(rates[rows, None], self.slack[rows])
         if self.floors is not None:
-            decades = _FRUGAL_DECADES if self.frugal else _WINDOW_DECADES
-            low, high = window(low, high, 10 ** self.rng.triangular(*decades, self.count), self.rng)
+            least, likeliest, most = _FRUGAL_DECADES if self.frugal else _WINDOW_DECADES
+            width = np.power(10, self.rng.triangular(least, likeliest, most, self.count))
+            low, high = window(low, high, width, self.rng)
         share, log_ratio = self.rng.random((self.count,)), None
         if (moved := self.log_basis @ direction != 0).any():
             # Each chain tries a margin of its own, from that of the widest log scale up to 1.

@@ -96,6 +96,7 @@ def _repeated(target: Target, pool: Pool, X: Tensor, n: int, old: int, options: 
 def _with_even_levels(target: Target, X: Tensor, baseline: Tensor, options: Options) -> Tensor:
     if (space := target.space) is None or not len(X) or options.objective != "balanced":
         return X
+    rng = np.random.default_rng(options.seed)
     if free := space.uncoupled(space.discrete):
-        X = mix_categories(space, balance(space, X, baseline, free), baseline)
-    return cross_levels(target, X, baseline, np.random.default_rng(options.seed), options.effort)
+        X = mix_categories(space, balance(space, X, baseline, free), baseline, rng)
+    return cross_levels(target, X, baseline, rng, options.effort)

@@ -14,15 +14,16 @@ from botorch_spacefill.generators._cube.swaps import Block, match, total_energie
 
 
 @pytest.mark.parametrize("term", range(4))
-def test_predicted_change_of_every_swap_is_the_true_change(term):
+@pytest.mark.parametrize("opened", [[1], [0, 2]], ids=len)
+def test_predicted_change_of_every_swap_is_the_true_change(term, opened):
     # Five points move, two more of the design stay, two old ones count and two only repel.
     columns = np.random.default_rng(1).random((3, 11))
     objective = balanced_objective(np.array([1.0, 0.6, 0.2]), 9)
     block = Block(columns.copy(), 5, 9, objective)
-    changes = block.changes(block.open(1), np.eye(4)[term])
+    changes = block.changes(block.open(opened), np.eye(4)[term])
     for i, j in itertools.combinations(range(5), 2):
         swapped = columns.copy()
-        swapped[1, [i, j]] = swapped[1, [j, i]]
+        swapped[np.ix_(opened, [i, j])] = swapped[np.ix_(opened, [j, i])]
         after, before = (total_energies(X, 7, objective) for X in (swapped, columns))
         assert changes[i, j] == pytest.approx((after - before)[term], rel=1e-8, abs=1e-12)
 
@@ -32,9 +33,10 @@ def test_running_products_survive_many_swaps():
     columns, objective = rng.random((4, 12)), balanced_objective(np.ones(4), 12)
     block = Block(columns, 8, 12, objective)
     for step in range(200):
-        block.close(block.open(step % 4).column, rng.permutation(8))
+        block.open([step % 4])
+        block.close([step % 4], rng.permutation(8))
     fresh = Block(columns.copy(), 8, 12, objective)
-    assert block.open(0).energies == pytest.approx(fresh.energies())
+    assert block.open([0]).energies == pytest.approx(fresh.energies())
 
 
 def test_matching_takes_the_best_disjoint_improvements():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
 
 from botorch_spacefill import DesignSpace, design_report, draw_design
+from botorch_spacefill.generators._levels.groups import swap_labels
 
 
 def factors(sizes, kind="cat_dims", reals=0, **options):
@@ -133,3 +134,22 @@ def test_the_report_does_not_praise_effects_that_cannot_be_told_apart():
     X[:, 6] = X[:, 0]
     report = design_report(X, space)
     assert report.scores["worst aliasing"] == 1 and "cannot all be told apart" in repr(report)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 2**32), st.integers(2, 9), st.integers(0, 4))
+def test_no_swap_of_labels_lowers_the_energy_that_the_search_leaves(seed, n, old):
+    rng = np.random.default_rng(seed)
+    factor = rng.standard_normal((n + old, 3))
+    K, labels, weights = factor @ factor.T, rng.integers(3, size=n + old), rng.random(3) + 0.1
+
+    def energy(new):
+        every = np.concatenate([new, labels[n:]])
+        return (K * (every[:, None] == every) * weights[every]).sum()
+
+    found = swap_labels(K[:, :n], labels, weights, np.zeros(50), rng)
+    assert sorted(found) == sorted(labels[:n]) and energy(found) <= energy(labels[:n])
+    for i, j in combinations(range(n), 2):
+        other = found.copy()
+        other[[i, j]] = found[[j, i]]
+        assert energy(other) > energy(found) - 1e-5

@@ -121,7 +121,8 @@ def _walk(
     thresholds = thresholds + thresholds.T
     best, best_energies, least = block.moving.copy(), energies, math.inf
     for step in range(steps + 1):  # Opening a column scores the step before, hence one more.
-        opened = block.open(step % d)
+        column = step % d
+        opened = block.open([column])
         energies = unmoved + opened.energies
         if step and (loss := objective.loss(energies)) < least:
             best, best_energies, least = block.moving.copy(), energies, loss
@@ -129,6 +130,6 @@ def _walk(
         window = slice(offset, offset + size)
         changes = block.changes(opened, objective.weights / energies) - thresholds[window, window]
         if barred is not None:
-            changes[barred(opened.column, block.moving[opened.column])] = np.inf
-        block.close(opened.column, match(changes, size // 2))
+            changes[barred(column, block.moving[column])] = np.inf
+        block.close([column], match(changes, size // 2))
     return best, best_energies

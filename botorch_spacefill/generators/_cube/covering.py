@@ -4,14 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.spatial import ConvexHull
 
-from ..._utils.numerics.distances import nearest
 from ..._utils.numerics.minimize import minimize
 from ..._utils.progress import progress
 from .. import _tuning as tuning
-from .geometry import Floats, Indices, spacing
+from .geometry import Floats, Indices, nearest_rows, spacing
 
 _EXACT_DIMENSION = 3  # The number of holes grows too quickly beyond.
 _MOST_PROBE_ENTRIES = 4_000_000
@@ -42,8 +40,8 @@ def sampled_radii(
 ) -> Floats:
     """Return lower bounds on the covering radii of `k x n x d` designs, from common probes."""
     probes = draw_probes(tuning.COVERING_PROBES, len(rates), rng) * rates
-    reach = _nearest(probes, fixed * rates)[0] if len(fixed) else np.inf
-    return np.array([np.minimum(_nearest(probes, X * rates)[0], reach).max() for X in designs])
+    reach = nearest_rows(probes, fixed * rates)[0]
+    return np.array([np.minimum(nearest_rows(probes, X * rates)[0], reach).max() for X in designs])
 
 
 def draw_probes(count: int, d: int, rng: np.random.Generator) -> Floats:
@@ -56,15 +54,30 @@ def draw_probes(count: int, d: int, rng: np.random.Generator) -> Floats:
     return (0.5 + (rng.random((count, d)) - 0.5) / divisors).clip(0, 1)
 
 
-def _nearest(probes: Floats, points: Floats) -> tuple[Floats, Indices]:
-    distances, rows = nearest(torch.from_numpy(probes), torch.from_numpy(points))
-    return distances.numpy(), rows.numpy()
+def covering_steps(
+    probes: Floats, points: Floats, limits: Floats | float, power: float, damping: float
+) -> tuple[float, Floats]:
+    """Return the covering radius on the probes, and a step for each point that shrinks it.
+
+    It is Lloyd's step to a high power, so the farthest probes y of a point's cell pull hardest::
+
+        w_y = (|y - x| / radius)^power
+        step = sum_y w_y (y - x) / (sum_y w_y + damping * (the mean of that sum over the points))
+
+    `limits` are the probes' distances from some fixed points. A probe nearer to those has no pull.
+    """
+    distances, cells = nearest_rows(probes, points)
+    radius = np.minimum(distances, limits).max()
+    weights = np.where(distances <= limits, distances / (radius + 1e-300), 0.0) ** power
+    masses = np.bincount(cells, weights, len(points))[:, None]
+    sums = np.stack([np.bincount(cells, weights * own, len(points)) for own in probes.T], 1)
+    return radius, (sums - masses * points) / (masses + damping * masses.mean() + 1e-300)
 
 
 def _relax(
     start: Floats, fixed: Floats, rates: Floats, effort: float, rng: np.random.Generator
 ) -> Floats:
-    """Pull each point towards the farthest probes in its cell, as Lloyd's method to a high power.
+    """Take ever shorter `covering_steps`, under an ever higher power.
 
     The probes are new at each step, or the design would learn them instead of the cube.
     """
@@ -78,11 +91,8 @@ def _relax(
         probes = (
             draw_probes(tuning.COVERING_PROBES + _PROBES_PER_CELL * len(points), d, rng) * rates
         )
-        distances, cells = _nearest(probes, points)
-        weights = (distances / distances.max()) ** powers[step]
-        pulls, masses = np.zeros_like(points), np.bincount(cells, weights, len(points))
-        np.add.at(pulls, cells, weights[:, None] * (probes - points[cells]))
-        points[:n] += shares[step] * pulls[:n] / (masses[:n, None] + masses.mean())
+        pulls = covering_steps(probes, points, np.inf, powers[step], damping=1.0)[1]
+        points[:n] += shares[step] * pulls[:n]
     return (points[:n] / rates).clip(0, 1)
 
 

@@ -4,10 +4,12 @@ import functools
 from typing import TypeAlias
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from ..._utils.numerics.distances import nearest
 from .. import _tuning as tuning
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -30,6 +32,14 @@ def column_rates(scales: Tensor | None, d: int) -> Floats:
 
 def fixed_points(points: Tensor) -> Floats:
     return points.detach().double().cpu().numpy().clip(-_REMOTE, _REMOTE)
+
+
+def nearest_rows(probes: Floats, points: Floats) -> tuple[Floats, Indices]:
+    """Return each probe's distance to the nearest point, infinite if there is none, and its row."""
+    if not len(points):
+        return np.full(len(probes), np.inf), np.zeros(len(probes), dtype=int)
+    distances, rows = nearest(torch.from_numpy(probes), torch.from_numpy(points))
+    return distances.numpy(), rows.numpy()
 
 
 def spacing(count: int, rates: Floats) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from .geometry import Floats, Indices
 from .terms import EnergyTerm, GaussianTerm, ProductTerm
@@ -74,10 +75,15 @@ class CubeObjective:
             singles[:, place] = values
         return Parts([term.factor(column, x, y) for term in self._products], squares, singles)
 
-    def whole(self, X: Floats, Y: Floats) -> Parts:
-        """Return the parts of all the columns, for `d x a` and `d x b` points."""
-        whole = self.parts(0, X[0], Y[0])
-        for column in range(1, len(self.rates)):
+    def whole(self, X: Floats, Y: Floats, columns: list[int] | None = None) -> Parts:
+        """Return the parts of all the columns or of some, for `d x a` and `d x b` points."""
+        columns = list(range(len(self.rates))) if columns is None else columns
+        if len(columns) > 1 and not (self._products or self.coefficients.size):
+            # Such terms need only the distances, which are quicker to find for all columns at once.
+            X, Y = (points[columns].T * self.rates[columns] for points in (X, Y))
+            return Parts([], cdist(X, Y, "sqeuclidean"), np.empty((len(X), 0)))
+        whole = self.parts(columns[0], X[columns[0]], Y[columns[0]])
+        for column in columns[1:]:
             whole.include(self.parts(column, X[column], Y[column]))
         return whole
 

@@ -5,12 +5,11 @@ import math
 import numpy as np
 import torch
 
-from ..._utils.numerics.distances import nearest
 from ..._utils.progress import progress
 from ...criteria import packing_radius
 from .. import _tuning as tuning
 from .anneal import anneal, sweep_budget, sweeps_to_settle
-from .geometry import Floats, Indices, novelty, spacing
+from .geometry import Floats, Indices, nearest_rows, novelty, spacing
 from .objective import CubeObjective
 from .terms import Crowding, Discrepancy
 
@@ -35,9 +34,8 @@ def maximin(
     (n, d), total = start.shape, len(start) + len(fixed)
 
     def separation(X: Floats) -> float:
-        new, old = torch.from_numpy(X * rates), torch.from_numpy(fixed * rates)
-        own = 2 * float(packing_radius(new))
-        return min(own, float(nearest(new, old)[0].min())) if len(old) else own
+        own = 2 * float(packing_radius(torch.from_numpy(X * rates)))
+        return min(own, nearest_rows(X * rates, fixed * rates)[0].min())
 
     weight = tuning.MAXIMIN_WEIGHT * math.sqrt(total) / tuning.MAXIMIN_SHARPNESS
     crowding = Crowding(weight, rates, total, tuning.MAXIMIN_SHARPNESS)

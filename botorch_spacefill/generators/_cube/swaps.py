@@ -1,4 +1,7 @@
-"""Score every swap within a column at once, and pick the best ones."""
+"""Score every swap within a column at once, and pick the best ones.
+
+Every search of `generators` that swaps coordinates under a product kernel runs on a `Block`.
+"""
 
 from typing import NamedTuple
 
@@ -11,13 +14,12 @@ from .objective import CubeObjective
 _ROWS_AT_ONCE = 32
 
 
-class OpenColumn(NamedTuple):
+class OpenColumns(NamedTuple):
     """What `Block.open` found. Each array is for the block's n moving points."""
 
-    column: int
     energies: Floats  # `t`, before any swap.
     exchanged: Floats  # `p x n x n`: M in the formula of `Block.open`.
-    singles: Floats  # `n x s`: this column's factors.
+    singles: Floats  # `n x s`: the factors of the open columns.
 
 
 class Block:
@@ -36,7 +38,7 @@ class Block:
         self.columns, self.size, self.counted, self.objective = columns, size, counted, objective
         self.moving = columns[:, :size]
         self._diagonal = (..., np.arange(size), np.arange(size))
-        self._closed = objective.whole(self.moving, columns)  # Over all but an open column.
+        self._closed = objective.whole(self.moving, columns)  # Over all but the open columns.
         # No point interacts with itself.
         self._closed.squares[self._diagonal] = np.inf
         for product in self._closed.products:
@@ -48,18 +50,18 @@ class Block:
         kernels = self.objective.kernels(self._closed, self.counted, self._buffers[0])
         return self._total(kernels.sum((1, 2)), kernels[..., : self.size], self._closed.singles)
 
-    def open(self, column: int) -> OpenColumn:
-        """Take a column out of the products, and find what exchanging its values would do.
+    def open(self, columns: list[int]) -> OpenColumns:
+        """Take some columns out of the products, and find what exchanging their values would do.
 
-        Each kernel is ``K_il = R_il F_il``, with F the factor of this column and R the product of
-        the rest. If point i had the value of point j, its sum over the other points would be::
+        Each kernel is ``K_il = R_il F_il``, with F the factor of these columns and R that of the
+        rest. If point i had the value of point j, its sum over the other points would be::
 
             M_ij = sum_(l != i, j) R_il F_jl + R_ij F_ij
 
         The last term is the pair (i, j) itself, which a swap leaves as it is. With zeros on the
         diagonals of R and F, the sum is one matrix product for all i and j.
         """
-        parts = self.objective.parts(column, self.moving[column], self.columns[column])
+        parts = self.objective.whole(self.moving, self.columns, columns)
         singles = self._closed.singles.copy()
         self._closed.exclude(parts)
         rest = self.objective.kernels(self._closed, self.counted, self._buffers[0])
@@ -69,9 +71,9 @@ class Block:
         among_moving = rest[..., : self.size] * factors[..., : self.size]
         energies = self._total(exchanged.trace(axis1=1, axis2=2), among_moving, singles)
         exchanged += among_moving
-        return OpenColumn(column, energies, exchanged, parts.singles)
+        return OpenColumns(energies, exchanged, parts.singles)
 
-    def changes(self, opened: OpenColumn, slopes: Floats) -> Floats:
+    def changes(self, opened: OpenColumns, slopes: Floats) -> Floats:
         """Return ``sum_t slopes_t (the change in E_t)`` for each swap, as `n x n`.
 
         Let C_ij be what point i would contribute with the value of point j: ``2 M_ij``, since each
@@ -84,12 +86,11 @@ class Block:
         costs -= costs[self._diagonal][:, None]
         return costs + costs.T
 
-    def close(self, column: int, partners: Indices) -> None:
-        """Give each point its partner's value in the open column, and put the column back."""
-        self.moving[column] = self.moving[column, partners]
-        self._closed.include(
-            self.objective.parts(column, self.moving[column], self.columns[column])
-        )
+    def close(self, columns: list[int], partners: Indices) -> None:
+        """Give each point its partner's values in the open columns, and put the columns back."""
+        for column in columns:
+            self.moving[column] = self.moving[column, partners]
+        self._closed.include(self.objective.whole(self.moving, self.columns, columns))
 
     def _total(self, kernel_sums: Floats, among_moving: Floats, singles: Floats) -> Floats:
         energies = self.objective.coefficients @ singles.sum(0)

@@ -52,13 +52,16 @@ class ProductTerm(EnergyTerm):
 class GaussianTerm(EnergyTerm):
     """A term with ``K(x, y) = exp(-precision |r (x - y)|^2)``.
 
-    The precision is `sharpness` over the squared spacing of the points. The factors of such a
-    kernel underflow, so the searches keep its exponent instead.
+    The precision is `sharpness` over the squared `gap` between neighbours, which by default is the
+    spacing of a good design. The factors of such a kernel underflow, so the searches keep its
+    exponent instead.
     """
 
-    def __init__(self, weight: float, rates: Floats, mass: int, sharpness: float) -> None:
+    def __init__(
+        self, weight: float, rates: Floats, mass: int, sharpness: float, gap: float | None = None
+    ) -> None:
         super().__init__(weight)
-        self.precision = sharpness / spacing(mass, rates) ** 2
+        self.precision = sharpness / (gap or spacing(mass, rates)) ** 2
 
 
 class Discrepancy(ProductTerm):

@@ -12,6 +12,10 @@ from torch import Tensor
 from ..._utils.inputs import Array, to_array
 from ..._utils.rows import RowIndex, new_rows
 from ...spaces._view import SpaceView
+from .._cube.geometry import column_rates
+from .._cube.objective import CubeObjective
+from .._cube.swaps import Block
+from .._cube.terms import Crowding
 from .._target import Target
 from .arrays import may_exist, orthogonal_array
 from .pairs import Pairs, slots_of
@@ -23,10 +27,12 @@ _LARGEST_ARRAY, _VARIANTS = 512, 32
 _PATIENCE, _PATIENCE_FOR_ARRAY = 150, 3000  # Steps of the search without a gain.
 _BLOCK_WEIGHT = 64  # The balance of each block comes before that of any pair of columns.
 
-MOST_PARTED = 1024
+# For spreading the points out again.
+_MOST_SPREAD = 1024
 _SWEEPS, _WORK, _STEP_OVERHEAD = 30, 3e9, 2e6  # A sweep is one step for each point.
-_REACH = 0.5  # Of the kernel, in squared distances between neighbours.
+_SHARPNESS = 2
 _HEAT = 0.05  # The first temperature, in one point's share of the energy.
+_NO_CHANGE = 1e-9  # In the same unit.
 
 
 def cross_levels(
@@ -90,8 +96,8 @@ def cross_levels(
         pairs.separate_effects()
     if (pairs.codes == codes[: len(X)]).all():
         return X
-    if len(X) + len(others) <= MOST_PARTED:
-        _part(factors, pairs, movable, target.lengthscales, effort, rng)
+    if len(X) + len(others) <= _MOST_SPREAD:
+        _spread_again(factors, pairs, movable, target.lengthscales, effort, rng)
         pairs.separate_effects()
     return factors.points(pairs.codes[:, : len(columns)])
 
@@ -187,7 +193,15 @@ def _arrays(factors: _Factors, rng: np.random.Generator) -> list[Array]:
     return found
 
 
-def _part(
+class _Trade(NamedTuple):
+    """Some columns whose levels two rows may swap."""
+
+    places: list[int]  # Among the factors.
+    axes: list[int]  # Among the space's unit coordinates.
+    allowed: Callable[[], Array]  # Which of the `n x n` swaps may be made now.
+
+
+def _spread_again(
     factors: _Factors,
     pairs: Pairs,
     movable: list[int],
@@ -195,76 +209,56 @@ def _part(
     effort: float,
     rng: np.random.Generator,
 ) -> None:
+    """Anneal the crowding of the points, by swaps that leave the pairs of levels as even."""
+    space, n = factors.space, pairs.n
+    X = torch.cat([factors.points(pairs.codes[:, : len(factors.columns)]), factors.others])
+    scales = (
+        None if lengthscales is None else space.unit_lengthscales(lengthscales, X)[space.sources]
+    )
+    Z = to_array(space.encode(X))
+    rates = column_rates(scales, Z.shape[1])
+    gap = np.median(np.partition(cdist(Z * rates, Z * rates), 1)[:, 1])  # Between neighbours.
+    crowding = Crowding(1.0, rates, len(Z), _SHARPNESS, gap)
+    block = Block(Z.T.copy(), n, len(Z), CubeObjective([crowding], rates, len(Z)))
+
+    trades, idle = _trades(factors, pairs, movable), 0
+    steps = int(effort * min(_SWEEPS * n, _WORK / (_STEP_OVERHEAD + (n + 100) * n * len(Z))))
+    for step, heat in enumerate(_HEAT * np.linspace(1, -0.5, steps).clip(0)):
+        places, axes, allowed = trades[step % len(trades)]
+        opened = block.open(axes)
+        one_point = 2 * opened.exchanged.diagonal(0, 1, 2).mean(1)  # Its mean share of the energy.
+        changes = block.changes(opened, 1 / one_point)
+        # A swap between rows that agree in these columns, or in all the others, changes nothing.
+        changes[~allowed() | (abs(changes) < _NO_CHANGE)] = np.inf
+        changes -= heat * rng.standard_exponential((n, 1))
+        a, b = divmod(int(changes.argmin()), n)
+        partners = np.arange(n)
+        if changes[a, b] < 0:
+            partners[[a, b]], idle = (b, a), 0
+            for place in places:
+                pairs.swap(a, b, place)
+        elif (idle := idle + 1) >= len(trades) and (not heat or changes[a, b] == np.inf):
+            break
+        block.close(axes, partners)
+
+
+def _trades(factors: _Factors, pairs: Pairs, movable: list[int]) -> list[_Trade]:
     """Let rows trade the level of one column, or all their free levels at once."""
-    space, columns = factors.space, factors.columns
 
-    def coordinates(places: list[int]) -> Array:
-        return space.coordinates_of([columns[i] for i in places]).cpu().numpy()
+    def trade(places: list[int], allowed: Callable[[], Array]) -> _Trade:
+        is_own = factors.space.coordinates_of([factors.columns[i] for i in places])
+        return _Trade(places, is_own.nonzero()[:, 0].tolist(), allowed)
 
-    def swap(places: list[int], a: int, b: int) -> None:
-        for i in places:
-            pairs.swap(a, b, i)
-
-    trades = [
-        Trade(coordinates([i]), partial(pairs.harmless, i), partial(swap, [i])) for i in movable
-    ]
+    singles = [trade([i], partial(pairs.harmless, i)) for i in movable]
     free = [i for i in movable if i not in factors.restricted]
+    if len(free) < 2 or factors.may_repeat:
+        return singles
 
     def agree_otherwise() -> Array:
         """Such rows can trade all their free levels, and leave every pair as it is."""
         kept = np.delete(pairs.codes, free, axis=1)
         return cdist(kept, kept, "cityblock") == 0
 
-    if len(free) > 1 and not factors.may_repeat:
-        together = Trade(coordinates(free), agree_otherwise, partial(swap, free))
-        # It cannot be reached by single swaps, nor they by it, so the two take turns.
-        trades = [each for trade in trades for each in (trade, together)]
-    X = torch.cat([factors.points(pairs.codes[:, : len(columns)]), factors.others])
-    Z = space.encode(X)
-    if lengthscales is not None:
-        Z /= space.unit_lengthscales(lengthscales, X)[space.sources]
-    part(to_array(Z), pairs.n, trades, effort, rng)
-
-
-class Trade(NamedTuple):
-    """Some coordinates that two rows may swap."""
-
-    coordinates: Array  # A mask.
-    allowed: Callable[[], Array]  # Which of the `n x n` swaps may be made now.
-    make: Callable[[int, int], None]
-
-
-def part(
-    Z: Array, n: int, trades: Sequence[Trade], effort: float, rng: np.random.Generator
-) -> None:
-    """Anneal the sum of a narrow Gaussian kernel over the pairs of points. The first n may move.
-
-    Let A be its factor for the coordinates of a trade, and B that for the rest. With zeros on their
-    diagonals, row i would contribute ``(B A')_ij + A_ij B_ij`` if it had those of row j.
-    """
-    Z, squares = Z.copy(), cdist(Z, Z, "sqeuclidean")
-    scale = _REACH * np.median(np.partition(squares, 1)[:, 1]) + 1e-300
-    steps = int(effort * min(_SWEEPS * n, _WORK / (_STEP_OVERHEAD + (n + 100) * n * len(Z))))
-
-    def kernel(own: Array) -> Array:
-        values = np.exp(-(own / scale).clip(0, 300))
-        np.fill_diagonal(values, 0.0)
-        return values
-
-    idle = 0
-    for step, heat in enumerate(_HEAT * np.linspace(1, -0.5, steps).clip(0)):
-        coordinates, allowed, make = trades[step % len(trades)]
-        own = cdist(Z[:n, coordinates], Z[:, coordinates], "sqeuclidean")
-        rest = cdist(Z[:n, ~coordinates], Z[:, ~coordinates], "sqeuclidean")
-        A, B = kernel(own), kernel(rest)
-        costs = B @ A.T
-        changes = costs + (A * B)[:, :n] - costs.diagonal()[:, None]
-        changes = (changes + changes.T) / max(costs.diagonal().mean(), 1e-300)
-        changes[~allowed() | (own[:, :n] == 0) | (rest[:, :n] == 0)] = np.inf
-        changes -= heat * rng.standard_exponential((n, 1))
-        a, b = divmod(int(changes.argmin()), n)
-        if changes[a, b] < -1e-9:
-            make(a, b)
-            Z[[a, b]], idle = np.where(coordinates, Z[[b, a]], Z[[a, b]]), 0
-        elif (idle := idle + 1) >= len(trades) and (not heat or changes[a, b] == np.inf):
-            break
+    # Neither kind of trade can reach what the other does, so the two take turns.
+    together = trade(free, agree_otherwise)
+    return [each for single in singles for each in (single, together)]

@@ -1,4 +1,7 @@
-"""Divide a design's points among groups, so that each block or category is spread out by itself."""
+"""Spread out the points of each group, such as a block or a category, by swapping their labels.
+
+The kernels here are no products over the columns, so `_cube.swaps.Block` cannot hold them.
+"""
 
 import numpy as np
 import torch
@@ -12,12 +15,49 @@ from .._pool.features import standard_features
 from .balance import SAME
 from .crossing import MOST_LEVELS
 
+_LEAST_GAIN = 1e-6  # A swap that gains less may only be rounding.
+
+# Dealing a design among blocks.
 _LEVEL_WEIGHT = 4.0  # Of a level that two points of a block share, in mean distances.
 _SWEEPS, _WORK = 60, 2e8
 _HEAT = 0.02  # The first temperature, in mean distances.
-# `mix_categories` is skipped past so many pairs times columns, and visits so many pairs in all.
-_MOST_MIXED, _MIXING_WORK = 2**23, 2**26
+
+# Mixing categories.
+_MOST_MIXED = 2**23  # Pairs of points times columns. A larger design is left as it is.
+_MIXING_SWEEPS = 3
 _REPEAT_COST = 1e7  # In place of 1 / 0.
+
+
+def swap_labels(
+    K: Array, labels: Array, weights: Array, temperatures: Array, rng: np.random.Generator
+) -> Array:
+    """Return the labels of the first n of N points, after swaps among them that lower::
+
+        sum over groups g of weights_g (the sum of K over the pairs within g)
+
+    K is `N x n`. At each temperature every point in turn takes its best swap, if Metropolis's rule
+    allows it. With S_gi the sum of K between point i and group g, giving up i for j adds to g::
+
+        2 (S_gj - S_gi) + K_ii + K_jj - 2 K_ij
+    """
+    n = K.shape[1]
+    sums = np.stack([K[labels == group].sum(0) for group in range(len(weights))])
+    labels, everyone, diagonal = labels[:n].copy(), np.arange(n), K.diagonal().copy()
+    for temperature in temperatures:
+        before = labels.copy()
+        for i in rng.permutation(n):
+            own, apart = labels[i], diagonal[i] + diagonal - 2 * K[i]
+            changes = weights[own] * (2 * (sums[own] - sums[own, i]) + apart)
+            changes += weights[labels] * (2 * (sums[labels, i] - sums[labels, everyone]) + apart)
+            changes[labels == own] = np.inf
+            threshold = temperature * weights[own] * rng.exponential() - _LEAST_GAIN
+            if changes[j := changes.argmin()] < threshold:
+                sums[own] += K[j] - K[i]
+                sums[labels[j]] -= K[j] - K[i]
+                labels[[i, j]] = labels[[j, i]]
+        if not temperature and (labels == before).all():
+            break
+    return labels
 
 
 def deal(
@@ -25,30 +65,15 @@ def deal(
 ) -> Array:
     """Return each point's block, such that each block resembles the whole design.
 
-    With K a kernel that is centred on the whole design, swaps between blocks lower::
-
-        sum over blocks of (the sum of K over the pairs within it) / (its size)
-
-    That is the sum of the blocks' squared MMDs from the whole, weighted by their sizes.
+    The kernel is centred on the whole design, and a block's weight is one over its size. So the
+    swaps lower the sum of the blocks' squared MMDs from the whole, weighted by their sizes.
     """
-    n = len(X)
-    blocks = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    n, blocks = len(X), rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     if len(sizes) == 1:
         return blocks
-    K, everyone, shares = _kernel(space, X), np.arange(n), 1 / np.array(sizes)
-    sums = np.stack([K[blocks == block].sum(0) for block in range(len(sizes))])
     sweeps = max(int(effort * min(_SWEEPS, _WORK / (n * (n + 4000)))), 2)
-    for heat in _HEAT * np.linspace(1, -0.25, sweeps).clip(0):
-        for i in rng.permutation(n):
-            a, apart = blocks[i], K[i, i] + K.diagonal() - 2 * K[i]
-            changes = shares[a] * (2 * (sums[a] - sums[a, i]) + apart)
-            changes += shares[blocks] * (2 * (sums[blocks, i] - sums[blocks, everyone]) + apart)
-            changes = np.where(blocks == a, np.inf, changes)
-            if changes[j := changes.argmin()] < heat * shares[a] * rng.exponential():
-                sums[a] += K[j] - K[i]
-                sums[blocks[j]] -= K[j] - K[i]
-                blocks[[i, j]] = blocks[[j, i]]
-    return blocks
+    temperatures = _HEAT * np.linspace(1, -0.25, sweeps).clip(0)
+    return swap_labels(_kernel(space, X), blocks, 1 / np.array(sizes), temperatures, rng)
 
 
 def _kernel(space: SpaceView | None, X: Tensor) -> Array:
@@ -69,7 +94,9 @@ def _kernel(space: SpaceView | None, X: Tensor) -> Array:
     return K - K.mean(1, keepdims=True)
 
 
-def mix_categories(space: SpaceView, X: Tensor, baseline: Tensor) -> Tensor:
+def mix_categories(
+    space: SpaceView, X: Tensor, baseline: Tensor, rng: np.random.Generator
+) -> Tensor:
     """Swap categories between rows to lower ``sum 1 / distance`` over the pairs of points.
 
     Swaps keep each column's counts, and undo the false order that a design on the cube gives to
@@ -80,24 +107,14 @@ def mix_categories(space: SpaceView, X: Tensor, baseline: Tensor) -> Tensor:
     if not len(free) or n < 2 or len(points) ** 2 * len(free) > _MOST_MIXED:
         return X
     unit = space.encode(points)
-    squares = quick_distances(unit[:n], unit, unit.square().sum(1)).square_()
-    swaps = _MIXING_WORK // n**2 // len(free)
+    squares = to_array(quick_distances(unit, unit[:n], unit[:n].square().sum(1))) ** 2
     for column in free:
-        codes = torch.from_numpy(space.codes(points, column)).to(X.device)
-        others = (squares - (codes[:n, None] != codes).double()).clamp_min(0)
-        # How much more each pair costs if it shares this category.
-        gain = torch.where(others > SAME, others.rsqrt(), _REPEAT_COST) - (others + 1).rsqrt()
-        gain.diagonal().zero_()
-        costs = gain.new_zeros(n, len(space.levels(column))).index_add_(1, codes, gain)
-        for _ in range(swaps):
-            change = costs[:, codes[:n]]
-            change = change - change.diagonal()[:, None] - gain[:, :n]
-            change = (change + change.T).masked_fill_(codes[:n, None] == codes[:n], 0.0)
-            if change.min() > -1e-6:
-                break
-            i, j = divmod(int(change.argmin()), n)
-            costs[:, codes[i]] += gain[:, j] - gain[:, i]
-            costs[:, codes[j]] -= gain[:, j] - gain[:, i]
-            codes[[i, j]], points[[i, j], column] = codes[[j, i]], points[[j, i], column]
-        squares = others + (codes[:n, None] != codes)
+        used, codes = np.unique(space.codes(points, column), return_inverse=True)
+        others = (squares - (codes[:, None] != codes[:n])).clip(SAME)  # In the other columns.
+        # This is how much more each pair costs if it shares the category.
+        K = np.where(others > SAME, 1 / np.sqrt(others), _REPEAT_COST) - 1 / np.sqrt(others + 1)
+        np.fill_diagonal(K, 0.0)
+        codes[:n] = swap_labels(K, codes, np.ones(len(used)), np.zeros(_MIXING_SWEEPS), rng)
+        points[:n, column] = points.new_tensor(space.levels(column)[used[codes[:n]]])
+        squares = others + (codes[:, None] != codes[:n])
     return points[:n]

@@ -12,10 +12,11 @@ import torch
 from scipy.spatial.distance import cdist
 
 from ..._utils.inputs import Array, to_array
-from ..._utils.numerics.distances import nearest
 from ..._utils.progress import progress
 from ..._utils.rows import new_rows
 from ...spaces._view import SpaceView
+from .._cube.covering import covering_steps
+from .._cube.geometry import nearest_rows
 from .candidates import Pool
 
 _WALL_ROUNDS = 3  # So many times the pool is pushed towards the walls.
@@ -46,13 +47,6 @@ def single_score_design(
     return next(X for X in found if len(new_rows(X, baseline)) == n)  # Rounding may merge points.
 
 
-def _nearest(probes: Array, Z: Array) -> tuple[Array, Array]:
-    if not len(Z):
-        return np.full(len(probes), np.inf), np.zeros(len(probes), dtype=int)
-    distances, rows = nearest(torch.from_numpy(probes), torch.from_numpy(Z))
-    return distances.numpy(), rows.numpy()
-
-
 class _Search:
     """Distances are between the pool's features. The candidates are also the probes."""
 
@@ -71,14 +65,14 @@ class _Search:
                 X, _LONGEST_PUSH * (_SHORTEST_PUSH / _LONGEST_PUSH) ** self.rng.random((len(X), 1))
             )
         for size in _PEAK_STEPS:  # The depths of the widest holes decide where the points go.
-            gaps = _nearest(self.probes, self.probes[self.farthest(at_random=False)])[0]
+            gaps = nearest_rows(self.probes, self.probes[self.farthest(at_random=False)])[0]
             deepest = np.argsort(-np.minimum(gaps, self.reach))[:_HOLES]
             self._add_near(self.points[deepest].repeat(_PEAK_TRIALS, 0), size)
 
     def _set_candidates(self, X: Array) -> None:
         self.points = to_array(new_rows(self._baseline.new_tensor(X), self._baseline))
         self.probes = self.encode(self.points)
-        self.reach = _nearest(self.probes, self.old)[0]  # From each probe to the baseline.
+        self.reach = nearest_rows(self.probes, self.old)[0]  # From each probe to the baseline.
 
     def _add_near(self, X: Array, sizes: Array | float) -> None:
         """Add a random step from each of some points. A long one ends on a wall."""
@@ -106,7 +100,7 @@ class _Search:
             if (place := turn % self.n) == 0:
                 before = rows.copy()
             others = np.delete(rows, place)
-            gaps = np.minimum(self.reach, _nearest(self.probes, self.probes[others])[0])
+            gaps = np.minimum(self.reach, nearest_rows(self.probes, self.probes[others])[0])
             gaps[others] = 0.0
             if (best := self._replacement(rows[place], gaps)) not in others:
                 rows[place] = best
@@ -160,13 +154,7 @@ class _Covering(_Search):
         return int(trials[((left / (left[0].max() + 1e-300)).clip(0, 4) ** _POWER).sum(1).argmin()])
 
     def _pulls(self, Z: Array, power: float) -> tuple[float, Array]:
-        """Pull each point towards the farthest probes of its cell."""
-        distances, cells = _nearest(self.probes, Z)
-        radius = np.minimum(distances, self.reach).max()
-        weights = np.where(distances <= self.reach, distances / (radius + 1e-300), 0.0) ** power
-        masses = np.bincount(cells, weights, len(Z))[:, None]
-        sums = np.stack([np.bincount(cells, weights * own, len(Z)) for own in self.probes.T], 1)
-        return radius, (sums - masses * Z) / (masses + masses.mean() / 4 + 1e-300)
+        return covering_steps(self.probes, Z, self.reach, power, damping=0.25)
 
 
 class _Maximin(_Search):

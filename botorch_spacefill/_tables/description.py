@@ -289,12 +289,3 @@ def check_labels_agree(alike: Sequence[Column], title: str) -> None:
             f"Column {title} has the labels {lists}, so their codes do not agree. Give each "
             "measure the same list, and keep it to some of them with cat_dims."
         )
-
-
-def with_stored_names(state: dict[str, Any]) -> dict[str, Any]:
-    """Bring up to date the pickle of an object that kept only a dimension and any names."""
-    if "_description" in state:
-        return state
-    described = Description.unnamed(state["_dim"]).with_names(state.get("_names"))
-    kept = {name: value for name, value in state.items() if name not in ("_dim", "_names")}
-    return {**kept, "_description": described}

@@ -14,7 +14,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from .._tables.description import with_stored_names
+from .._storage.designs import with_description
+from .._tables.description import Description
 from .._tables.outcomes import by_output
 from .._tables.reading import read_points
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
@@ -93,7 +94,7 @@ class _VarianceReduction(PendingAcquisition):
         self.set_X_pending(X_pending)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(with_stored_names(state))
+        super().__setstate__(with_description(state, Description.unnamed))
 
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the `p x d` pending points."""

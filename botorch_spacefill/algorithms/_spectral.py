@@ -9,7 +9,8 @@ from gpytorch.kernels import Kernel
 from scipy.cluster.hierarchy import fcluster, linkage
 from torch import Tensor
 
-from .._tables.description import with_stored_names
+from .._storage.designs import with_description
+from .._tables.description import Description
 from .._tables.outcomes import check_same_rows
 from .._tables.reading import read, read_points
 from .._utils.inputs import (
@@ -83,7 +84,7 @@ class SpectralModel:
         self._prior = torch.nn.functional.pad(1 / self._basis.eigenvalues, (1, 0))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(with_stored_names(state))
+        vars(self).update(with_description(state, Description.unnamed))
 
     def features(self, X: TensorLike) -> Tensor:
         """Return ``(1, phi_1(x), ...)``, as ``batch x n x size``, for ``batch x n x d`` points."""

@@ -10,6 +10,8 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._storage import check_version
+from .._storage.designs import engine_attributes
 from .._tables.description import Description
 from .._utils.inputs import TensorLike, as_count, as_tensor, check_size
 from .._utils.progress import progress
@@ -38,6 +40,7 @@ from ._target import MAX_DESIGN_POINTS, Target
 
 _REMEDY = "Ask for fewer, or call reset() to start again."
 _MAP_ERROR = 1e-4  # Of a column's spread. Quantiles from a table may differ between releases.
+_VERSION = 1
 _STATE = ("version", "seed", "lengthscales", "baseline", "observed", "drawn", "cube")
 _CACHES = ("_candidates", "_running", "_sequence")
 _UNSAVED = ("_lock", "_target", *_CACHES, *(f"_{name}" for name in _STATE))
@@ -100,15 +103,13 @@ class DesignEngine:
         return {**kept, "_stored": stored}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        stored = attributes.get("_stored") or _from_first_pickle(attributes)
-        _check_version(stored)
-        vars(self).update({k: v for k, v in attributes.items() if k not in (*_UNSAVED, "_stored")})
+        vars(self).update(engine_attributes(attributes))
+        stored = vars(self).pop("_stored")
+        check_version("a DesignEngine", stored["version"], _VERSION)
         self._lock, self._target = threading.RLock(), Target(stored["measure"], None)
         self._target.dtype = stored["dtype"]  # Simplifying the measure may have widened its own.
-        if stored.get("description"):
+        if stored["description"]:
             self._target.description = Description.load(stored["description"])
-        else:  # Pickles up to version 4 have the names alone.
-            self._target.description = self._target.description.with_names(stored.get("names"))
         self._adopt(*(stored[name] for name in _STATE[1:]))
 
     @property
@@ -239,7 +240,7 @@ class DesignEngine:
         """Return all that the sequence depends on besides the space, as tensors and numbers."""
         tensors = self._target.lengthscales, self._baseline, self._observed, self._drawn, self._cube
         copies = (None if tensor is None else tensor.clone() for tensor in tensors)
-        state = dict(zip(_STATE, (1, self._seed, *copies), strict=True))
+        state = dict(zip(_STATE, (_VERSION, self._seed, *copies), strict=True))
         names = self._target.description.learnt_names
         return state if names is None else {**state, "names": names}
 
@@ -251,7 +252,8 @@ class DesignEngine:
         Raises:
             InputDataError: If the points that were drawn show that the space was another.
         """
-        _check_version(state)
+        version = state.get("version") if isinstance(state, Mapping) else None
+        check_version("a DesignEngine", version, _VERSION)
         if missing := [name for name in _STATE if name not in state]:
             raise InputDataError(f"The state lacks {missing}. Pass one from state_dict().")
         target, seed = self._target, resolve_seed(as_count(state["seed"], "The state's seed"))
@@ -299,17 +301,3 @@ class DesignEngine:
             if found < len(drawn) and ((point - drawn[found]).abs() <= slack).all():
                 found += 1
         return found == len(drawn)
-
-
-def _check_version(state: Any) -> None:
-    if not isinstance(state, Mapping) or state.get("version") != 1:
-        version = state.get("version") if isinstance(state, Mapping) else None
-        raise InputDataError(
-            f"This release reads DesignEngine states of version 1, but got version {version!r}."
-        )
-
-
-def _from_first_pickle(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 pickled the engine's attributes, and its `Target` with them."""
-    stored = {name: attributes[f"_{name}"] for name in ("seed", *_STATE[3:])}
-    return {**vars(attributes["_target"]), **stored, "version": 1}

@@ -155,8 +155,9 @@ def test_the_baseline_and_lengthscales_outlast_reset_and_travel_with_the_state()
 
 def test_foreign_states_are_refused():
     engine = DesignEngine(simplex(2))
+    with pytest.raises(ValueError, match="has version 2"):
+        engine.load_state_dict({**engine.state_dict(), "version": 2})
     for state, message in (
-        ({**engine.state_dict(), "version": 2}, "version 2"),
         ({"version": 1}, "lacks"),
         (DesignEngine(box(2)).state_dict(), "another kind of space"),
     ):

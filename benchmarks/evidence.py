@@ -171,6 +171,6 @@ if __name__ == "__main__":
         "adaptive importance sampling.\n"
     )
     compare("Posteriors kept out of the tuning", HELD_OUT, 5, 2)
-    print("No constant was chosen on these, but their failures shaped the search for modes.\n")
+    print("No constant is tuned on these, but the search for modes is not independent of them.\n")
     random_pairs()
     compare("Posteriors used in tuning", TUNING, 3, 1)

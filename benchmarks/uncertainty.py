@@ -130,7 +130,7 @@ def salib(simulator: Simulator, n: int, seed: int) -> np.ndarray | None:
 def ours(simulator: Simulator, X: torch.Tensor, limit: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the statistics and the shares, with values and ends along the first dimension."""
     measure = simulator.inputs
-    model = fit_surrogate(X, simulator(X), measure, noisy=False)
+    model = fit_surrogate(X, simulator(X), measure)
     output, indices = propagate(model, measure), sobol_indices(model, measure)
     answers = output.mean(), output.std(), output.quantile(0.95), output.probability(above=limit)
     effects = shapley_effects(model, measure)
@@ -204,8 +204,8 @@ def accuracy() -> None:
     print(
         "How often the 95% interval holds the truth, and in brackets the median of its half-width "
         f"over the error, which is 2.9 for an exact normal interval. Shares below {SMALL} are "
-        "left out. The intervals were widened once after a run on all but the last four "
-        "simulators, with other seeds."
+        "left out. The intervals are calibrated on all but the last four simulators, with "
+        "other seeds."
     )
     table(
         ["Simulator", *KINDS, *SHARES],
@@ -245,7 +245,7 @@ def dependent() -> None:
         for rng in map(np.random.default_rng, range(4)):
             slopes = rng.normal(size=d)
             measure = DiscreteMeasure(rng.dirichlet(np.ones(d), 2000)) if is_table else space
-            model = fit_surrogate(X, X.numpy() @ slopes, space, noisy=False)
+            model = fit_surrogate(X, X.numpy() @ slopes, space)
             effects = shapley_effects(model, measure)
             gaps += list(
                 (

@@ -105,11 +105,10 @@ def _checked_labels(labels: list[Any], title: str) -> list[Any]:
     vocabulary = Vocabulary(labels)
     for label in labels:
         if not (label is None or isinstance(label, str | bool) or is_finite(label)):
-            hint = " A DesignSpace is uniform: pass a mapping with distributions as the measure."
-            is_distribution = any(hasattr(label, own) for own in ("sample", "rvs", "icdf"))
-            raise InputDataError(
-                f"{title} must be {_FORMS}, but has {label!r}.{hint * is_distribution}"
-            )
+            fault = f"{title} must be {_FORMS}, but has {label!r}."
+            if any(hasattr(label, own) for own in ("sample", "rvs", "icdf")):
+                fault += " A DesignSpace is uniform: pass a mapping with distributions instead."
+            raise InputDataError(fault)
         if len(vocabulary.spelt(label, SPELLINGS[1])) > 1:
             raise InputDataError(f"{title} has {label!r} twice in {some(labels)}. List it once.")
     return labels

@@ -103,7 +103,8 @@ def readings(text: str) -> dict[str, float]:
         whole, has_mark, fraction = text.partition(mark)
         if groups := _THOUSANDS.fullmatch(whole):
             whole = whole.replace(groups[1], "")
-        if "." not in whole and is_plain_number(digits := whole + "." * bool(has_mark) + fraction):
+        digits = f"{whole}.{fraction}" if has_mark else whole
+        if "." not in whole and is_plain_number(digits):
             found[mark] = float(digits)
     return found
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from botorch.exceptions import InputDataError
 
+from .._storage import check_version
 from .._utils.inputs import Array, as_count
 from .._utils.rounding import precision, snap
 from .cells import Vocabulary, are_integers, is_finite, is_number, plain, some
@@ -237,10 +238,7 @@ class Description:
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> "Description":
-        if stored["version"] != DESCRIPTION_FORMAT:
-            raise ValueError(
-                f"The saved columns have format {stored['version']}. Upgrade botorch_spacefill."
-            )
+        check_version("a measure's columns", stored["version"], DESCRIPTION_FORMAT)
         return cls(tuple(Column(**column) for column in stored["columns"]), stored["learnt"])
 
 

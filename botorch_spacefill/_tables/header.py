@@ -47,7 +47,8 @@ def find_columns(
         _warn_of_positions(header, description, name, "their names differ")
         return None
     faults = f"lacks columns {[description.names[j] for j in lacking]}"
-    faults += f" and has the unknown columns {[header[place] for place in left]}" * bool(left)
+    if left:
+        faults += f" and has the unknown columns {[header[place] for place in left]}"
     raise InputDataError(
         f"Tables are matched by name, but {name} {faults}. Rename or select its columns, or pass "
         "an array to match them by position."

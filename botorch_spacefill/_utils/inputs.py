@@ -116,13 +116,15 @@ def as_bounds(bounds: TensorLike, name: str = "bounds", names: Sequence[Hashable
     """Return `2 x d` bounds with lower <= upper. `names` are those of the columns, for an error."""
     bounds = as_tensor(bounds, name)
     if bounds.ndim != 2 or bounds.shape[0] != 2 or bounds.shape[1] == 0:
-        transposed = bounds.ndim == 2 and bounds.shape[1] == 2
-        raise BotorchTensorDimensionError(
+        fault = (
             f"{name} must have shape 2 x d (a row of lower bounds, then a row of upper bounds), "
             f"but has shape {tuple(bounds.shape)}."
-            + " It looks like d x 2: transpose it." * transposed
-            + " For a pool of points, pass DiscreteMeasure(pool)." * (bounds.ndim == 2)
         )
+        if bounds.ndim == 2 and bounds.shape[1] == 2:
+            fault += " It looks like d x 2: transpose it."
+        if bounds.ndim == 2:
+            fault += " For a pool of points, pass DiscreteMeasure(pool)."
+        raise BotorchTensorDimensionError(fault)
     check_size(f"The dimension of {name}", bounds.shape[1], MAX_DIMENSION)
     reversed_columns = (bounds[0] > bounds[1]).nonzero().flatten().tolist()
     if reversed_columns:
@@ -162,7 +164,7 @@ def as_number(
     """
     number = float(value) if isinstance(value, numbers.Real) else math.nan
     if not (0 < number < below or (zero and number == 0)):
-        must = must or f"be a finite number, {'zero or ' * zero}positive"
+        must = must or f"be a finite number, {'zero or positive' if zero else 'positive'}"
         raise ValueError(f"{name} must {must}, but is {value!r}.")
     return number
 

@@ -67,8 +67,10 @@ class DesignReport:
             ratio = f"{score / reference:.2f}" if reference else "-"
             better = "higher" if name in HIGHER_IS_BETTER else "lower"
             lines.append(f"{label:<22}{score:>#11.4g}{reference:>#11.4g}{ratio:>8}  {better}")
-        lines += [f"columns: {some(self.columns, show=str)}"] * bool(self.columns)
-        lines += ["* estimated"] * bool(self.estimated)
+        if self.columns:
+            lines.append(f"columns: {some(self.columns, show=str)}")
+        if self.estimated:
+            lines.append("* estimated")
         if self.scores.get("worst aliasing") == 1:
             lines.append("the main effects of the levels cannot all be told apart")
         if self.infeasible:
@@ -147,14 +149,16 @@ class Scorer:
         self.measure = measure = region.measure
         measure._check_probability("Scoring a design")
         self.seed = resolve_seed(seed)
-        self.names = ["covering radius"] * region.bounded + ["packing radius"]
+        self.names = ["covering radius", "packing radius"] if region.bounded else ["packing radius"]
         proper_box = region.is_box and measure._as_discrete() is None
-        self.names += ["discrepancy"] * (proper_box and measure.dim <= _DISCREPANCY_DIMENSION)
+        if proper_box and measure.dim <= _DISCREPANCY_DIMENSION:
+            self.names.append("discrepancy")
         self.names += ["axis gap" if proper_box else "energy distance"]
         self._factorial: Factorial | None = None
         if Factorial.columns_of(region.given):
             self._factorial = Factorial(region.given, self._support.points)
-            self.names += ["pair coverage", "worst aliasing"] * (len(self._factorial.levels) > 1)
+            if len(self._factorial.levels) > 1:
+                self.names += ["pair coverage", "worst aliasing"]
         # Sobol' points map to these through inverse distribution functions.
         mapped = measure._as_gaussian() is not None or measure._lines() is not None
         sobol = mapped and measure._as_discrete() is None

@@ -11,6 +11,7 @@ import torch
 from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
+from .._storage import check_version
 from .._tables.cells import is_finite, some
 from .._tables.description import Column, Description
 from .._utils.groups import connected
@@ -109,10 +110,7 @@ class ConditionalSpace(DesignSpace):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] != CONDITIONAL_FORMAT:
-            raise ValueError(
-                f"The saved space has format {state['version']}. Upgrade botorch_spacefill."
-            )
+        check_version("a ConditionalSpace", state["version"], CONDITIONAL_FORMAT)
         constraints = [Constraint(*fields) for fields in state["constraints"]]
         ConditionalSpace.__init__(self, state["flat"], state["rules"], constraints)
 

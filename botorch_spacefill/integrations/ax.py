@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 from torch import Tensor
 
+from .._storage import check_version
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
@@ -343,8 +344,7 @@ def _encode(node: SpaceFillingNode) -> dict[str, Any]:
 
 
 def _decode(version: int, **stored: Any) -> SpaceFillingNode:
-    if version != 1:
-        raise ValueError(f"The saved node has format {version}. Upgrade botorch_spacefill.")
+    check_version("a SpaceFillingNode", version, 1)
     plan, planned_for = stored.pop("plan"), stored.pop("planned_for")
     node = SpaceFillingNode(**stored)
     node._plan, node._planned_for = plan, planned_for

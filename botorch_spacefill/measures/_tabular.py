@@ -9,6 +9,7 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
+from .._storage.measures import finish_measure
 from .._tables.description import Description
 from .._tables.ranges import warn_off_levels
 from .._tables.reading import read_points
@@ -127,9 +128,8 @@ class Tabular(Facts):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        stored, names = state.pop("_stored_description", None), state.pop("_names", None)
+        stored = state.pop("_stored_description", None)
         super().__setstate__(state)
         if stored is not None:
             self._description = Description.load(stored)
-        elif names is not None:  # Pickles up to version 4 have the names alone.
-            self._description = self._describe().with_names(names)
+        finish_measure(self)

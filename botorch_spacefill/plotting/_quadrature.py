@@ -49,5 +49,7 @@ def plot_quadrature(
     if truth is not None:
         add_to_legend(ax, ax.axhline(truth, color=GREY, linestyle="--"), "true value")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    label_axes(ax, "evaluations", "integral" + f" of output {output}" * result.mean.ndim)
+    label_axes(
+        ax, "evaluations", f"integral of output {output}" if result.mean.ndim else "integral"
+    )
     return ax

@@ -135,5 +135,7 @@ def plot_scores(
     ax.xaxis.set_major_formatter("{x:g}")
     if rows.max() > 20 * rows.min() > 0:
         ax.set_yscale("log")
-    label_axes(ax, "number of points", score + " (estimated)" * scorer.is_estimated(score))
+    label_axes(
+        ax, "number of points", f"{score} (estimated)" if scorer.is_estimated(score) else score
+    )
     return ax

@@ -159,10 +159,8 @@ def _independent_effects(
         x, marked = _values_of(lines[j], bool(lines[j]._box().isfinite().all()))
         if others := [column for column in range(measure.dim) if column != j]:
             average = marginalize(model, ProductMeasure(*(rules[k] for k in others)), others)
-            posterior, prefix = (
-                average.posterior(x[:, None, None]),
-                "mixture_" * average._is_ensemble,
-            )
+            posterior = average.posterior(x[:, None, None])
+            prefix = "mixture_" if average._is_ensemble else ""
             mean, variance = (
                 getattr(posterior, prefix + key)[:, 0] for key in ("mean", "variance")
             )

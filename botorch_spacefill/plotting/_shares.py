@@ -81,10 +81,10 @@ def plot_sobol_indices(
     ax.set_yticks([*rows, *pair_rows], ticks, **PLAIN_TEXT)
     ax.set_xlim(left=0)
     ax.yaxis.set_inverted(True)
-    what = "share of the variance" + f" of output {output}" * (count > 1)
+    what = "share of the variance" + (f" of output {output}" if count > 1 else "")
     label_axes(
         ax,
-        what + " (estimated)" * indices.approximate,
-        f"{len(shown)} of {d} inputs" * (len(shown) < d),
+        f"{what} (estimated)" if indices.approximate else what,
+        f"{len(shown)} of {d} inputs" if len(shown) < d else "",
     )
     return ax

@@ -7,6 +7,7 @@ import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from torch import Tensor
 
+from ..._storage import check_version
 from ..._tables.description import Description
 from ..._utils.inputs import TensorLike, as_tensor
 from .._base import Measure
@@ -145,6 +146,5 @@ class GaussianCopula(Measure):
         return {**super().__getstate__(), "_version": COPULA_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (version := state["_version"]) != COPULA_FORMAT:
-            raise ValueError(f"The saved copula has format {version}. Upgrade botorch_spacefill.")
+        check_version("a GaussianCopula", state["_version"], COPULA_FORMAT)
         super().__setstate__({name: value for name, value in state.items() if name != "_version"})

@@ -8,11 +8,12 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..._storage.measures import rename_tensors_of_prior
 from ..._utils.inputs import as_tensor
 from ..._utils.random import seeded
 from .._base import Measure
 from .._copies import mark_device
-from .copying import join_names, map_tensors
+from .copying import map_tensors
 from .evidence import attempt, is_stock, mid_levels
 from .scipy_adapter import ScipyPoints
 
@@ -41,15 +42,8 @@ class SampledDistribution(Measure):
         # Not through `setattr`, which would make a prior a submodule and store its tensors twice.
         vars(self)["template"] = map_tensors(distribution, keep)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if (prior := self._modules.pop("template", None)) is not None:  # As version 1 kept it.
-            self._adopt(prior)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        old = f"{prefix}template."  # Where version 1 stored the tensors of a prior.
-        for key in [key for key in state if key.startswith(old)]:
-            state[prefix + join_names("of", *key.removeprefix(old).split("."))] = state.pop(key)
+        rename_tensors_of_prior(state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _distribution(self) -> Any:

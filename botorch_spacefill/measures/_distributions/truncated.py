@@ -9,6 +9,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..._storage.measures import add_bounds
 from ..._utils.random import sobol, substream
 from .._base import Measure
 from .._composite import ProductMeasure
@@ -38,7 +39,7 @@ class TruncatedGaussian(Measure):
             self.register_buffer(name, value.clone())
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        state.setdefault(f"{prefix}bounds", self.bounds)  # Version 1 did not store them.
+        add_bounds(state, prefix, self.bounds)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _box(self) -> Tensor:

@@ -90,7 +90,9 @@ def _read_column(key: Any, value: Any, name: str) -> tuple[Tensor, Column]:
         return as_tensor([0, len(labels) - 1], title), Column.of_labels(key, labels)
     numbers = as_tensor(cells if isinstance(value, Set | range) else value, title)
     if len(cells) == 2 and not isinstance(value, Set | range):
-        if not isinstance(value, tuple | Tensor) and cells[0] != cells[1]:
+        # A column of a table of bounds names its two rows, as "least" and "most".
+        has_named_ends = any(isinstance(name, str) for name in header_of(value) or ())
+        if not (isinstance(value, tuple | Tensor) or has_named_ends or cells[0] == cells[1]):
             raise InputDataError(
                 f"{title} is {cells}, which is ambiguous. Write the tuple {tuple(cells)} for the "
                 f"range between them, or the set {{{some(cells)}}} for those two levels."

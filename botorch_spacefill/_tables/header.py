@@ -32,7 +32,10 @@ def find_columns(
     complete = len(found) == len(wanted)
     if not description.is_named and (not complete or (fits and not by_default_names)):
         if complete and list(found.values()) != list(range(len(header))):
-            _warn_of_positions(header, description, name, "the measure has no names")
+            raise InputDataError(
+                f"It is ambiguous whether the columns {list(header)} of {name} go by name or by "
+                "position, since the measure has no names. Put them in order, or pass an array."
+            )
         return None
     # Columns without names take those that are left, if there are just so many.
     left = sorted({*range(len(header))} - {*found.values()})
@@ -44,7 +47,13 @@ def find_columns(
         and (description.learnt or None in wanted)
         and all(map(int.__eq__, found, found.values()))
     ):
-        _warn_of_positions(header, description, name, "their names differ")
+        warnings.warn(
+            f"The columns {list(header)} of {name} are read by position, as "
+            f"{list(description.names)}, since their names differ. Name the measure's columns, or "
+            "put the table's in that order.",
+            InputDataWarning,
+            stacklevel=6,
+        )
         return None
     faults = f"lacks columns {[description.names[j] for j in lacking]}"
     faults += f" and has the unknown columns {[header[place] for place in left]}" * bool(left)
@@ -83,12 +92,3 @@ def order_like(own: Description, other: Description, name: str) -> list[int] | N
             f"{name} has the columns {list(own.names)}, but must have only {list(other.names)}."
         )
     return order
-
-
-def _warn_of_positions(header: Header, description: Description, name: str, cause: str) -> None:
-    warnings.warn(
-        f"The columns {list(header)} of {name} are read by position, as {list(description.names)}, "
-        f"since {cause}. Name the measure's columns, or put the table's in that order.",
-        InputDataWarning,
-        stacklevel=6,
-    )

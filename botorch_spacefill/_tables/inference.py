@@ -29,7 +29,7 @@ _WITH_UNIT = re.compile(r"(\D*?)([+-]?\d[\d.,]*)(\D*\d?)")
 class Survey(NamedTuple):
     sheet: Sheet  # Without its empty rows and titles.
     description: Description
-    naming: list[int]  # The columns of text that only tell the rows apart.
+    naming: list[int]  # The columns that only tell the rows apart.
 
 
 def survey(sheet: Sheet, name: str, *, keep_numbers: bool = False) -> Survey:
@@ -60,7 +60,8 @@ def survey(sheet: Sheet, name: str, *, keep_numbers: bool = False) -> Survey:
         elif is_boolean:
             columns.append(Column(title, "levels", np.arange(2), (False, True)))
         else:
-            _check_serial_numbers(cells)
+            if _only_numbers_rows(cells, keep_numbers):
+                naming.append(position)
             columns.append(Column(title, "levels"))
     return Survey(sheet, Description(tuple(columns)), naming)
 
@@ -177,13 +178,15 @@ def _case_slips(cells: Cells) -> dict[str, str]:
     return slips
 
 
-def _check_serial_numbers(cells: Cells) -> None:
+def _only_numbers_rows(cells: Cells, is_kept: bool) -> bool:
     values = cells.values if cells.numbers is None else cells.numbers
     is_serial = is_unnamed(cells.title) or fold(str(cells.title)) in _SERIAL_NAMES
     if not is_serial or values.dtype.kind not in "iuf" or (values % 1).any():
-        return
-    if len(np.unique(values)) == len(values) >= _LEAST_NAMED_ROWS:
-        _warn(
-            f"Column {cells.title!r} of {cells.table} seems only to number the rows, but counts as "
-            "an input. Drop it if it is none."
-        )
+        return False
+    if not len(np.unique(values)) == len(values) >= _LEAST_NAMED_ROWS:
+        return False
+    fate = "but counts as an input. Drop it if it is none"
+    if not is_kept:
+        fate = "so it has no part in the choice. Rename it if it is an input"
+    _warn(f"Column {cells.title!r} of {cells.table} seems only to number the rows, {fate}.")
+    return True

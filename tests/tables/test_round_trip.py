@@ -246,7 +246,7 @@ def test_a_measure_without_names_takes_its_own_sheet_in_any_order():
     assert torch.equal(box.from_table(swapped), X)
     kernel = sf.SquaredExponentialKernel()
     assert sf.potential(swapped.assign(y=1), kernel, box) == sf.potential(X, kernel, box)
-    with pytest.warns(InputDataWarning, match="read by position"):
+    with pytest.raises(InputDataError, match="by name or by position"):
         sf.potential(swapped, kernel, box)
 
 

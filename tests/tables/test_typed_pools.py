@@ -83,7 +83,6 @@ DAYS = pd.date_range("2024-01-01", periods=48).strftime("%Y-%m-%d")
         (once("metal", str.upper, "Pd"), "'metal' of pool has 'PD'.*'Pd' elsewhere.*Spell"),
         (saved(T=["warm", *[40, 60] * 23, 80]), "'T' of pool has 'warm'.*among numbers"),
         (saved(day=np.repeat(DAYS[:4], 12)), "'day' of pool.*Dates"),
-        (parsed(POOL.to_csv()), "'Unnamed: 0' of pool seems only to number"),
     ],
 )
 def test_a_doubt_is_a_warning(pool, message):
@@ -95,6 +94,11 @@ def test_a_doubt_is_a_warning(pool, message):
 def test_a_column_that_names_the_rows_is_left_out(cells):
     with pytest.warns(InputDataWarning, match="'lot' of pool.*only names the rows"):
         assert sf.select_subset(saved(lot=cells), 8, seed=0).tolist() == CHOSEN
+
+
+def test_the_numbers_of_the_rows_are_left_out():
+    with pytest.warns(InputDataWarning, match="'Unnamed: 0' of pool seems only to number"):
+        assert sf.select_subset(parsed(POOL.to_csv()), 8, seed=0).tolist() == CHOSEN
 
 
 def test_an_empty_row_does_not_turn_booleans_into_numbers():

@@ -148,9 +148,8 @@ def test_a_value_well_outside_its_range_is_named(saved, value):
 
 def test_a_control_run_on_a_log_scale(saved):
     path = saved("solvent,T,loading µg,y\nTHF,40,1,5\nMeOH,60,0,1\nTHF,80,2,7\n")
-    with pytest.raises(
-        InputDataError, match=r"log scale.*'loading µg' has 0 at row 3.*optional_dims"
-    ):
+    cause = r"log scale.*'loading µg' has 0 at row 3.*optional_dims"
+    with pytest.warns(InputDataWarning, match="row 3"), pytest.raises(InputDataError, match=cause):
         sf.fit_surrogate(path, "y", SCREEN)
 
 

@@ -263,3 +263,5 @@ def test_a_tuple_is_a_range_and_a_set_is_levels():
     X = sf.draw_design({"T": {40, 60}, "x": (40, 60)}, 6, seed=0, effort=0.05)
     assert set(X[:, 0].tolist()) == {40, 60}
     assert len(X[:, 1].unique()) == 6
+    ends = pd.Series({"least": 40, "most": 60})
+    assert sf.DesignSpace({"x": ends}).contains([[42.5]]).all()

@@ -37,6 +37,17 @@ def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Leave out most cases of the sweeps.")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(name):
+    """This hook sees all the cases of a test, whichever of them the command line selects."""
+    cases = yield
+    mark = cases[0].get_closest_marker("sweep") if isinstance(cases, list) and cases else None
+    if mark is not None and not set(mark.args) & set(range(len(cases))):
+        message = f"The sweep mark of {name} keeps none of its {len(cases)} case(s) under --quick."
+        pytest.fail(message, pytrace=False)
+    return cases
+
+
 def pytest_collection_modifyitems(config, items):
     seen, kept, dropped = Counter(), [], []
     for item in items:

@@ -48,7 +48,6 @@ MOVED = {
     "quadrature._deferred": {
         "models._predicting.deferred": "DeferredMixturePosterior DeferredPosterior"
     },
-    "loop._fit": {"loop._state": "Fit"},
 }
 
 

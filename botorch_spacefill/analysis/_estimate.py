@@ -8,6 +8,7 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from .._storage import check_version
 from .._utils.dtypes import result_dtype
 from .._utils.inputs import as_number
 from ..measures._base import REPLICATES as REPLICATES
@@ -30,7 +31,7 @@ class StandardErrors(NamedTuple):
     def of(
         cls, changes: Tensor, replicates: Tensor | None = None, value: Tensor | None = None
     ) -> "StandardErrors":
-        """Combine the model's doubt with the sampling error.
+        """Combine the model's uncertainty with the sampling error.
 
         `changes` are a statistic of s draws, less that of the posterior mean. Draws are rougher
         than the truth, and the mean is smoother. So each side covers the draws' central 95%, and
@@ -50,19 +51,17 @@ class StandardErrors(NamedTuple):
         least = torch.as_tensor(half_width).to(self.below)[(..., *[None] * trailing)]
         return StandardErrors(*(side.maximum(least / ndtri(_USUAL)) for side in self))
 
-    def around(self, value: Tensor, level: float, freedom: float) -> tuple[Tensor, Tensor]:
+    def around(self, value: Tensor, level: float, freedom: float | Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``value - t below`` and ``value + t above``, for Student's quantile t."""
         level = as_number(level, "level", below=1, must="lie between 0 and 1")
-        factor = float(stdtrit(freedom, (1 + level) / 2))
+        degrees = torch.as_tensor(freedom, dtype=torch.float64).cpu().numpy()
+        t = torch.as_tensor(stdtrit(degrees, (1 + level) / 2), device=value.device)
         below, above = (side.maximum(last_place(value)) for side in self)
-        return value - factor * below, value + factor * above
-
-    def dtype_for(self, value: Tensor, dtype: torch.dtype) -> torch.dtype:
-        """Return `dtype`, or float64 if it would round the value by more than its error."""
-        return result_dtype(dtype, value, self.below.minimum(self.above))
+        return value - t * below, value + t * above
 
 
 class Estimate:
-    """A value, with an interval that covers the model's doubt and any sampling error.
+    """A value, with an interval that covers the model's uncertainty and any sampling error.
 
     :func:`shapley_effects` and the methods of :func:`propagate`'s result return one. With standard
     errors a and b that come from posterior draws and replicated samples, and Student's t::
@@ -87,7 +86,7 @@ class Estimate:
         value: Tensor,
         errors: StandardErrors,
         *,
-        freedom: float,
+        freedom: float | Tensor,
         dtype: torch.dtype,
         limits: tuple[float, float] = (-torch.inf, torch.inf),
         sides: Tensor | None = None,
@@ -97,9 +96,9 @@ class Estimate:
     ) -> None:
         # A side of 1 or -1 marks a value that only an upper or a lower bound is known for.
         self._sides = torch.zeros_like(value) if sides is None else sides
-        self._centre, self._reach, self._freedom, self._limits = value, errors, freedom, limits
+        self._centre, self._errors, self._freedom, self._limits = value, errors, freedom, limits
         self._labels = [tuple(each) for each in labels]  # Of the last dimensions.
-        self._dtype = errors.dtype_for(value, dtype)
+        self._dtype = result_dtype(dtype, value, errors.below.minimum(errors.above))
         self._approximate, self._notes = approximate, tuple(notes)
 
     @property
@@ -126,11 +125,16 @@ class Estimate:
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the lower and upper ends, each shaped like `value`."""
-        lower, upper = self._reach.around(self._centre, level, self._freedom)
+        lower, upper = self._errors.around(self._centre, level, self._freedom)
         least, most = self._limits
         lower = torch.where(self._sides > 0, least, lower.clamp(least, most))
         upper = torch.where(self._sides < 0, most, upper.clamp(least, most))
         return lower.to(self._dtype), upper.to(self._dtype)
+
+    def _is_within(self, tolerance: float) -> bool:
+        """Whether both ends of every 95% interval lie this close to their value."""
+        lower, upper = self._errors.around(torch.zeros_like(self._centre), 0.95, self._freedom)
+        return bool((upper.maximum(-lower) <= tolerance).all())
 
     def _cells(self, place: tuple[int, ...]) -> list[str]:
         """Return one value and its interval as text, to the digits that the interval supports."""
@@ -144,35 +148,35 @@ class Estimate:
         shape, rows = self._centre.shape, [["", "value", "95% interval"]]
         leading = len(shape) - len(self._labels)
         for place in islice(product(*map(range, shape)), _SHOWN_ROWS):
+            words = [str(list(place[:leading]))] if leading else []
             pairs = zip(self._labels, place[leading:], strict=True)
-            words = [names[k % len(names)] for names, k in pairs if len(names) > 1]
-            rows.append([", ".join([str(list(place[:leading]))] * bool(leading) + words)])
-            rows[-1] += self._cells(place)
-        more = [f"({shape.numel() - _SHOWN_ROWS} more rows)"] * (shape.numel() > _SHOWN_ROWS)
-        return "\n".join([*columns_of(rows), *more, *self._notes])
+            words += [names[k % len(names)] for names, k in pairs if len(names) > 1]
+            rows.append([", ".join(words), *self._cells(place)])
+        lines = columns_of(rows)
+        if shape.numel() > _SHOWN_ROWS:
+            lines.append(f"({shape.numel() - _SHOWN_ROWS} more rows)")
+        return "\n".join([*lines, *self._notes])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_reach": tuple(self._reach), "version": ESTIMATE_FORMAT}
+        state = {**vars(self), "version": ESTIMATE_FORMAT}
+        state["_reach"] = tuple(state.pop("_errors"))
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            checked_state(state, ESTIMATE_FORMAT), _reach=StandardErrors(*state["_reach"])
-        )
+        vars(self).update(checked_state(state, ESTIMATE_FORMAT))
+        self._errors = StandardErrors(*vars(self).pop("_reach"))
 
 
 def checked_state(state: dict[str, Any], known: int) -> dict[str, Any]:
-    if state["version"] != known:
-        raise ValueError(
-            f"The saved result has format {state['version']}. Upgrade botorch_spacefill."
-        )
+    check_version("an analysis", state["version"], known)
     return {name: value for name, value in state.items() if name != "version"}
 
 
 def columns_of(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return the lines of a table: its first column flush left, and the others flush right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        "  ".join([name.ljust(first)] * bool(first) + list(map(str.rjust, cells, widths)))
-        for name, *cells in rows
-    )
-    return [line.rstrip() for line in lines]
+    lines = []
+    for name, *cells in rows:
+        label = [name.ljust(first)] if first else []
+        lines.append("  ".join([*label, *map(str.rjust, cells, widths)]).rstrip())
+    return lines

@@ -21,7 +21,7 @@ from ._beliefs import read_beliefs
 from ._beliefs.base import Belief
 from ._beliefs.several import Outline, q_squared_notes
 from ._estimate import columns_of
-from ._shares.errors import Doubt, Found
+from ._shares.errors import Found, IndexErrors
 from ._shares.groups import Groups, GroupsLike
 from ._shares.sampling import Swaps, sample_rows, sampled_variances
 from ._shares.trust import FINE_ROUNDING, above_rounding, is_usable, rounding_of
@@ -64,30 +64,29 @@ class SobolIndices:
     def interval(self, level: float = 0.95) -> tuple["SobolIndices", "SobolIndices"]:
         """Return the lower and the upper ends of every index, and of the variance.
 
-        They cover the model's doubt, found from posterior draws at the first call, and any sampling
-        error. They widen toward [0, 1] if Q² is below ``2 / sqrt(n)``, as mere noise may give. An
-        ensemble's members are pooled, so the ends have no dimension for them. The limits are 100
-        inputs or groups, and 256 outputs.
+        They cover the model's uncertainty, found from posterior draws at the first call, and any
+        sampling error. They widen toward [0, 1] if Q² is below ``2 / sqrt(n)``, as mere noise may
+        give. An ensemble's members are pooled, so the ends have no dimension for them. The limits
+        are 100 inputs or groups, and 256 outputs.
         """
-        if (doubt := self._doubt) is None:
+        if (errors := self._errors) is None:
             raise UnsupportedError(
                 "These indices have no model behind them, since they are the ends of an interval "
                 "or were stored without one. Call sobol_indices again."
             )
-        pairs = zip(doubt.reaches, self._pooled(), strict=True)
-        ends = zip(*(errors.around(v, level, doubt.freedom) for errors, v in pairs), strict=True)
+        ends = [estimate.interval(level) for estimate in errors.estimates(self._pooled())]
 
-        def indices(first: Tensor, total: Tensor, joint: Tensor, whole: Tensor) -> SobolIndices:
-            parts = first.clamp(0, 1), total.clamp(0, 1), joint.clamp(0, 1), whole.clamp_min(0)
-            fields: Any = dict(zip(_FIELDS, (p.to(self.total) for p in parts), strict=True))
+        def indices(side: int) -> SobolIndices:
+            fields: Any = {
+                k: end[side].to(self.total) for k, end in zip(_FIELDS, ends, strict=True)
+            }
             return replace(self, is_ensemble=False, **fields)
 
-        lower, upper = (indices(*end) for end in ends)
-        return lower, upper
+        return indices(0), indices(1)
 
     @property
-    def _doubt(self) -> Doubt | None:
-        return vars(self).get("_own_doubt")
+    def _errors(self) -> IndexErrors | None:
+        return vars(self).get("_own_errors")
 
     @property
     def _output_names(self) -> tuple[str, ...]:
@@ -97,7 +96,7 @@ class SobolIndices:
 
     def _ends(self, level: float = 0.95) -> tuple["SobolIndices", ...]:
         """Return the interval, if there can be one."""
-        return self.interval(level) if self._doubt and self._doubt.is_within_limits else ()
+        return self.interval(level) if self._errors and self._errors.is_within_limits else ()
 
     def _pooled(self) -> list[Tensor]:
         """Return the indices and the variance, averaged over the members of an ensemble."""
@@ -108,23 +107,30 @@ class SobolIndices:
         every = [each._pooled() for each in (self, *self._ends())]
         shape, tables = every[0][-1].shape, []
         for place in islice(product(*map(range, shape)), _SHOWN_TABLES):
-            batch = f", batch {list(place[:-1])}" if place[:-1] else ""
-            title = [f"{self._output_names[place[-1]]}{batch}"] * (shape.numel() > 1)
-            parts = (torch.stack([each[k][place] for each in every], -1) for k in range(3))
-            tables.append("\n".join(title + self._table(*parts)))
-        notes = [f"({shape.numel() - len(tables)} more tables)"] * (shape.numel() > len(tables))
-        notes += ["(means over the ensemble)"] * self.is_ensemble
-        notes += q_squared_notes(self.q_squared) + ["(estimated)"] * self.approximate
-        return "\n".join(["\n\n".join(tables), *notes])
+            lines = self._table(*(torch.stack([e[k][place] for e in every], -1) for k in range(3)))
+            if shape.numel() > 1:
+                batch = f", batch {list(place[:-1])}" if place[:-1] else ""
+                lines.insert(0, f"{self._output_names[place[-1]]}{batch}")
+            tables.append("\n".join(lines))
+        lines = ["\n\n".join(tables)]
+        if shape.numel() > len(tables):
+            lines.append(f"({shape.numel() - len(tables)} more tables)")
+        if self.is_ensemble:
+            lines.append("(means over the ensemble)")
+        lines += q_squared_notes(self.q_squared)
+        if self.approximate:
+            lines.append("(estimated)")
+        return "\n".join(lines)
 
     def _table(self, first: Tensor, total: Tensor, pairs: Tensor) -> list[str]:
         """The last dimension holds each index, and then any ends of its interval."""
 
         def cells(values: Tensor) -> list[str]:
             value, *ends = (f"{each:.3f}" for each in values.tolist())
-            return [value, *[f"[{', '.join(ends)}]"] * bool(ends)]
+            return [value, f"[{', '.join(ends)}]"] if ends else [value]
 
-        names, d, extra = self.names, len(self.names), ["95% interval"] * (first.shape[-1] > 1)
+        names, d = self.names, len(self.names)
+        extra = ["95% interval"] if first.shape[-1] > 1 else []
         rows = [["input", "first order", *extra, "total", *extra]]
         rows += [[n, *cells(a), *cells(b)] for n, a, b in zip(names, first, total, strict=True)]
         values, places = pairs[..., 0].triu().flatten().topk(min(_SHOWN_PAIRS, d * d))
@@ -132,18 +138,19 @@ class SobolIndices:
             [f"{names[place // d]}, {names[place % d]}", *cells(pairs[place // d, place % d])]
             for place in places[values >= _LEAST_SHOWN_PAIR].tolist()
         ]
-        rows += [["strongest pairs", "second order"], *strong] * bool(strong)
+        if strong:
+            rows += [["strongest pairs", "second order"], *strong]
         return columns_of([row + [""] * (len(rows[0]) - len(row)) for row in rows])
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the intervals, and not the model."""
-        state = {name: value for name, value in vars(self).items() if name != "_own_doubt"}
-        return state | ({"_stored_doubt": self._doubt.dump()} if self._doubt else {})
+        state = {name: value for name, value in vars(self).items() if name != "_own_errors"}
+        return state | ({"_stored_doubt": self._errors.dump()} if self._errors else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if (stored := vars(self).pop("_stored_doubt", None)) is not None:
-            vars(self)["_own_doubt"] = Doubt.load(stored)
+            vars(self)["_own_errors"] = IndexErrors.load(stored)
 
 
 _FIELDS = "first_order", "total", "second_order", "variance"
@@ -227,7 +234,8 @@ def sobol_indices(
         any(ensembles),
         None if outline.q_squared is None else outline.q_squared.to(dtype),
     )
-    vars(result).update(_own_doubt=Doubt(parts, chosen, outline.freedom), _outputs=outline.names)
+    errors = IndexErrors(parts, chosen, outline.freedom)
+    vars(result).update(_own_errors=errors, _outputs=outline.names)
     return result
 
 

@@ -66,7 +66,7 @@ def bayes_quad(
             the same checkpoint, or the loop's `X` and `Y`, can serve a run without this option.
 
     Returns:
-        The `mean`, `variance`, `X`, `Y`, `X_failed`, `surrogate`, `model` and `history`, with an
+        The `mean`, `variance`, `X`, `Y`, `X_failed`, `surrogate` and `history`, with an
         `interval(level=0.95)` method.
 
     Warns:

@@ -8,6 +8,7 @@ from botorch.exceptions import InputDataError
 
 from .._utils.inputs import check_size
 from ..measures._convert import MeasureLike
+from ._evidence.goal import EvidenceGoal
 from ._evidence.result import Evidence
 from ._loop import QuadratureLoop
 from ._running.evaluate import OnFailure
@@ -36,10 +37,10 @@ def log_evidence(
 
         log Z = log integral of exp(log_likelihood(x)) dprior(x)
 
-    It fits the log-likelihood with up to three bells and a GP of what those miss, and integrates
-    that model by importance sampling. Points go where they most lower the doubt about Z. At least
-    15% keep to a design of the whole prior, to find other modes; a mode whose slopes no point
-    touches is missed, and the interval does not cover it. Allow ``25 (d + 2)`` evaluations.
+    It fits the log-likelihood with a mixture of up to three normal or Student densities and a GP of
+    the residuals, and integrates that model by importance sampling. Points go where they most
+    reduce the variance of Z, and some search the prior for other modes. A mode whose slopes no
+    point touches is missed, and the interval does not cover it. Allow ``25 (d + 2)`` evaluations.
 
     A prior that is a mixture, a table, a formulation or a distribution without quantiles is
     represented by 262,144 of its own points, which a very narrow posterior may fall between. The
@@ -85,7 +86,7 @@ def log_evidence(
     check_size("The number of parameters that vary", int((upper > lower).sum()), MAX_PARAMETERS)
     if not (upper > lower).any():
         raise InputDataError("The prior is a single point. Its evidence is the likelihood there.")
-    loop._adopt(loop._state._replace(goal="evidence"))
+    loop._pursue(EvidenceGoal)
     result: Any = loop.run(
         log_likelihood,
         n,

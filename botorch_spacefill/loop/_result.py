@@ -1,15 +1,16 @@
 """What a run of Bayesian quadrature returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import InputDataError
-from botorch.models import ModelListGP, SingleTaskGP
-from scipy.special import stdtrit
 from torch import Tensor
+from torch.nn import Module
 
+from .._storage.loop import upgrade_quadrature_result
 from .._utils.dtypes import result_dtype
+from ..analysis._estimate import Estimate, StandardErrors
 from ..models import Surrogate
 from ._state import State
 
@@ -28,18 +29,16 @@ class History(_Rows):
 
     _deviation: Tensor | None = None  # The root of a variance that may be too small to store.
 
-    def _half_width(self, level: float) -> Tensor:
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, but is {level}.")
-        freedom = (self.n - 1).clamp_min(1).double().cpu().numpy()
-        quantile = torch.from_numpy(stdtrit(freedom, (1 + level) / 2)).to(self.mean)
+    def _estimate(self, rows: int | slice = slice(None)) -> Estimate:
         deviation = self.variance.sqrt() if self._deviation is None else self._deviation
-        return quantile.reshape(-1, *[1] * (deviation.ndim - 1)) * deviation
+        errors, mean = deviation[rows].double(), self.mean[rows].double()
+        freedom = (self.n - 1).clamp_min(1).reshape(-1, *[1] * (self.mean.ndim - 1))[rows]
+        return Estimate(mean, StandardErrors(errors, errors), freedom=freedom, dtype=mean.dtype)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the lower and upper ends of each step's credible interval."""
-        half_width = self._half_width(level)
-        return self.mean - half_width, self.mean + half_width
+        lower, upper = self._estimate().interval(level)
+        return lower.to(self.mean), upper.to(self.mean)
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,38 +48,37 @@ class QuadratureResult:
     Attributes:
         mean: The estimate: a scalar, or m entries for m outputs.
         variance: Its expected squared error, which allows for the fitted parameters and kernel. It
-            is float64 if float32 cannot hold it, and at least 2e-308; `interval` has no such floor.
+            is at least 2e-308; `interval` has no such floor. Both are float64 if the measure's
+            dtype cannot hold them.
         X: The `n x d` points evaluated.
         Y: Their `n` or `n x m` values.
-        model: The likeliest GP alone, in float64; for several outputs, a `ModelListGP`. It is
-            overconfident, so prefer `surrogate`.
         history: `n`, `mean` and `variance` after each batch, with an `interval` method.
         X_failed: The `k x d` points whose values were NaN or infinite. The mean takes the model's
             values there, and the variance allows for others. It is empty in a stored result that
             does not say.
         surrogate: The model behind the estimate, as from :func:`fit_surrogate`, but adjusted so
             that its integral has this mean and variance, unless it is of logarithms. It makes no
-            allowance for failed points. An older stored result has None.
+            allowance for failed points. An older stored result may have None, and keeps its
+            likeliest GP as an attribute named model.
     """
 
     mean: Tensor
     variance: Tensor
     X: Tensor
     Y: Tensor
-    model: SingleTaskGP | ModelListGP
     history: History
-    X_failed: Tensor = field(default_factory=lambda: torch.empty(0))
-    surrogate: Surrogate | None = None
+    X_failed: Tensor
+    surrogate: Surrogate | None
 
     def __repr__(self) -> str:
         failed = f", failed={len(self.X_failed)}" if len(self.X_failed) else ""
         return f"QuadratureResult(mean={self.mean!r}, variance={self.variance!r}{failed})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"X_failed": state["X"][:0], **state})
+        vars(self).update(upgrade_quadrature_result(state))
 
-    def _as_model(self) -> Surrogate | SingleTaskGP | ModelListGP:
-        return self.model if self.surrogate is None else self.surrogate
+    def _as_model(self) -> Module:
+        return vars(self)["model"] if self.surrogate is None else self.surrogate
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return ``mean -+ t sqrt(variance)``, with Student's t on n - 1 degrees of freedom."""
@@ -99,21 +97,20 @@ def summarise(state: State, histories: list[tuple[Tensor, Tensor]], dtype: torch
     if len(old := state.history[state.history[:, 0] < n[0]]):
         n, mean = torch.cat([old[:, 0].long(), n]), torch.cat([old[:, 1], mean])
         deviation = torch.cat([old[:, 2].sqrt(), deviation])
-    if not torch.equal(state.Y.to(dtype).double(), state.Y):  # f is finer than its argument.
-        dtype = result_dtype(dtype, mean[-1], deviation[-1])
-    if not holds(dtype, deviation) or not holds(dtype, mean.abs() + deviation):
-        dtype = torch.float64
-    # The mean and the ends of its interval are rounded.
-    deviation = deviation.maximum(torch.finfo(dtype).eps * mean.abs())
-    variance = deviation.square().clamp_min(torch.finfo(torch.float64).tiny)
-    history = History(n, mean.to(dtype), variance.to(dtype) if holds(dtype, variance) else variance)
+    # If f itself computes in `dtype`, the rounding of that dtype is part of the mean's error.
+    is_coarse = torch.equal(state.Y.to(dtype).double(), state.Y)
+    dtype = result_dtype(
+        dtype, mean, _with_rounding(deviation, mean, dtype) if is_coarse else deviation
+    )
+    deviation = _with_rounding(deviation, mean, dtype)
+    variance = deviation.square().clamp_min(torch.finfo(dtype).tiny)
+    history = History(n, mean.to(dtype), variance.to(dtype))
     history._deviation = deviation.to(dtype)
     return history
 
 
-def holds(dtype: torch.dtype, sizes: Tensor) -> bool:
-    limits = torch.finfo(dtype)
-    return bool(((sizes == 0) | (sizes >= limits.tiny) & (sizes <= limits.max)).all())
+def _with_rounding(deviation: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
+    return deviation.maximum(torch.finfo(dtype).eps * mean.abs())
 
 
 def check_range(deviation: Tensor) -> None:

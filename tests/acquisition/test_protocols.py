@@ -232,7 +232,7 @@ OBJECTS = {
     "spectral": (lambda: sf.SpectralModel(KERNEL, cube(2), 3), lambda model: model.features(X)),
     "result": (
         lambda: asked(sf.QuadratureLoop(cube(2))).result(),
-        lambda result: sf.integrate(result.model, cube(2)).mean,
+        lambda result: sf.integrate(result.surrogate, cube(2)).mean,
     ),
     "loop": (lambda: asked(sf.QuadratureLoop(SAMPLED, num_initial=2)), lambda loop: loop.ask(1)),
     "engine": (lambda: sf.DesignEngine(SAMPLED).observe(X), lambda engine: engine.draw(2)),

@@ -128,7 +128,7 @@ def test_intervals_wait_until_asked_for_and_outlive_the_model():
     model = models.single(3, m=2)
     indices, twin = (sf.sobol_indices(model, BOUNDS) for _ in range(2))
     expected = twin.interval(0.9)
-    assert "reaches" not in vars(indices._doubt)
+    assert "errors" not in vars(indices._errors)
     model.covar_module.lengthscale = 9.0
     for found in (indices, pickle.loads(pickle.dumps(indices))):
         for end, own in zip(found.interval(0.9), expected, strict=True):

@@ -18,6 +18,7 @@ from botorch_spacefill import (
     bayes_quad,
     integrate,
 )
+from botorch_spacefill.models._plain import likeliest_models
 
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.BotorchWarning")
 UNIT, SQUARE = [[0.0], [1.0]], [[0.0, 0.0], [1.0, 1.0]]
@@ -42,9 +43,10 @@ def test_smooth_function_and_the_parts_of_the_result():
     lower, upper = result.interval()
     assert (upper - lower).item() == pytest.approx(2 * 2.059539 * result.variance.sqrt().item())
 
-    # The model has a fitted nugget, so it cannot pass through the values. It misses them by just
+    # The likeliest GP has a fitted nugget, so it cannot pass through the values. It misses them by
     # what a dense solve with that nugget does, which is less than the nugget's deviation.
-    model, (train_X,) = result.model, result.model.train_inputs
+    (model,) = likeliest_models(result.surrogate)
+    (train_X,) = model.train_inputs
     noise, scale = model.likelihood.noise.detach(), model.outcome_transform.stdvs.item()
     gram = model.covar_module(train_X).to_dense().detach() + noise * torch.eye(26)
     misses = (
@@ -52,7 +54,7 @@ def test_smooth_function_and_the_parts_of_the_result():
     )
     assert_close(model.posterior(result.X).mean[:, 0], result.Y - misses, atol=1e-7, rtol=0)
     assert misses.abs().max() < min(scale * noise.sqrt(), 2e-4)
-    integral = integrate(result.model, SQUARE, unknown_mean=True)
+    integral = integrate(model, SQUARE, unknown_mean=True)
     assert_close(integral.mean[0], result.mean, atol=1e-8, rtol=0)
     assert 0 < integral.variance < result.variance
 
@@ -74,7 +76,9 @@ def test_intervals_are_calibrated():
 
 def test_a_kink_gets_a_rough_kernel():
     def smoothness(result):
-        return getattr(result.model.covar_module.base_kernel, "nu", math.inf)
+        return getattr(
+            likeliest_models(result.surrogate)[0].covar_module.base_kernel, "nu", math.inf
+        )
 
     result = bayes_quad(lambda X: (X[:, 0] - 0.3).abs(), UNIT, 20, q=5, seed=0)
     assert smoothness(result) <= 1.5 < smoothness(bayes_quad(wave, UNIT, 20, q=5, seed=0))
@@ -130,7 +134,7 @@ def test_log_scales_and_categories():
     )
     assert set(result.X[:, 1].tolist()) == {0, 1, 2}
     assert result.mean.item() == pytest.approx(16, rel=1e-3) and holds(result, 16)
-    assert_close(integrate(result.model, space).mean[0], result.mean, atol=1e-5, rtol=0)
+    assert_close(integrate(result.surrogate, space).mean[0], result.mean, atol=1e-5, rtol=0)
 
 
 def test_a_finite_measure_ends_the_run_with_its_sum():
@@ -163,7 +167,7 @@ def test_equal_values_do_not_claim_certainty(n):
     with pytest.warns(InputDataWarning, match="equal"):
         result = bayes_quad(lambda X: [0.1] * len(X), SQUARE, n, tolerance=10.0, seed=0)
     assert len(result.X) == n and result.mean == 0.1 and 0 < result.variance < 1
-    assert integrate(result.model, SQUARE).mean.item() == pytest.approx(0.1)
+    assert integrate(result.surrogate, SQUARE).mean.item() == pytest.approx(0.1)
 
 
 def test_interval_allows_for_a_region_that_every_point_missed():

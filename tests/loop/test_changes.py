@@ -106,7 +106,6 @@ def test_closures_are_told_apart_by_value(first, second):
     assert is_known(same, known) and is_known(other, known) == (repr(first) == repr(second))
 
 
-@pytest.mark.sweep()
 def test_another_process_finds_the_same_fingerprints():
     code = f"from {__name__} import *; print([defined(script, 2) for script in SCRIPTS])"
     options = {"env": {**os.environ, "PYTHONHASHSEED": "1"}, "cwd": FIXTURES.parents[1]}

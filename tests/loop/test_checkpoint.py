@@ -13,7 +13,13 @@ from botorch.exceptions import InputDataError
 from scipy.linalg import hadamard
 from torch import distributions
 
-from botorch_spacefill import DesignSpace, GaussianMeasure, QuadratureLoop, bayes_quad
+from botorch_spacefill import (
+    DesignSpace,
+    DiscreteMeasure,
+    GaussianMeasure,
+    QuadratureLoop,
+    bayes_quad,
+)
 
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
 KILLED = """
@@ -91,6 +97,7 @@ def test_a_checkpoint_is_a_state(path):
 
 def test_the_stored_checkpoint_opens(path):
     shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint_v2.pt", path)
+    assert_refused(path, GaussianMeasure([0.0, 1.0], [1.0, 5.0]), "measure")
     result = bayes_quad(never, GaussianMeasure([0.0, 1.0], [1.0, 4.0]), 10, checkpoint=path)
     assert torch.equal(result.Y, result.X**2)
     assert result.mean.tolist() == pytest.approx([1, 5], rel=0.02)
@@ -109,7 +116,6 @@ def thin_box(width):
     return DesignSpace(bounds, inequality_constraints=constraints, optional_dims=[8, 9, 10, 11])
 
 
-@pytest.mark.sweep()
 def test_a_checkpoint_from_an_earlier_sampler_opens(path):
     shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint_v2_optional.pt", path)
     assert_refused(path, thin_box(0.0003), "measure")
@@ -161,12 +167,22 @@ def triangle(bound):
         (GaussianMeasure([0.0], [1.0]), GaussianMeasure([0.02], [1.0])),
         (GaussianMeasure([0, 0], [1, 1]), GaussianMeasure([0, 0], [[1, 0.3], [0.3, 1]])),
         (triangle(1.0), triangle(1.2)),
+        (distributions.Normal(0.0, 1.0), distributions.StudentT(20.0)),
+        ({"a": (0, 1), "k": [0, 1, 2]}, {"a": (0, 1), "k": [0, 0.9, 2]}),
+        (DiscreteMeasure([[0], [1], [2]]), DiscreteMeasure([[0], [1], [2]], [0.4, 0.3, 0.3])),
     ],
 )
 def test_a_file_for_another_measure_is_refused(path, saved, other):
     bayes_quad(wave, saved, 3, checkpoint=path, seed=0)
     assert_refused(path, other, "measure")
     assert len(bayes_quad(wave, saved, 3, checkpoint=path).X) == 3
+
+
+def test_the_same_levels_in_another_dtype_are_the_same_measure(path):
+    levels = torch.tensor([[0.1], [0.3], [0.7], [0.9]], dtype=torch.float64)
+    first = bayes_quad(wave, DiscreteMeasure(levels), 3, checkpoint=path, seed=0)
+    again = bayes_quad(wave, DiscreteMeasure(levels.float()), 3, checkpoint=path)
+    assert torch.equal(again.X, first.X.float())
 
 
 def test_neither_of_two_diverged_runs_is_overwritten(path):

@@ -14,8 +14,12 @@ from torch.testing import assert_close
 
 import botorch_spacefill as sf
 from benchmarks.posteriors import random_pair
-from botorch_spacefill.loop._evidence.modes.scouting import Scouts
-from botorch_spacefill.loop._evidence.trend import Bell, _Problem
+from botorch_spacefill.loop._domain import Domain
+from botorch_spacefill.loop._evidence.goal import EvidenceGoal
+from botorch_spacefill.loop._evidence.model import LikelihoodModel
+from botorch_spacefill.loop._evidence.modes import ModeSearch
+from botorch_spacefill.loop._evidence.prior import ReparametrisedPrior
+from botorch_spacefill.loop._evidence.trend import Component, _LeastSquares
 
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
 settled = pytest.mark.filterwarnings("error::botorch.exceptions.InputDataWarning")
@@ -108,21 +112,26 @@ def test_a_mode_with_few_points_is_doubted_and_gets_more():
     check(result, math.log(2), 0.1)
 
 
-@pytest.mark.sweep()
+@pytest.mark.sweep(0)
 @quiet
-def test_strong_noise_makes_no_modes():
-    generator = torch.Generator().manual_seed(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_strong_noise_makes_no_modes(seed):
+    generator = torch.Generator().manual_seed(seed)
 
     def log_likelihood(X):
         return peak(X, width=0.1) + 5 * torch.randn(len(X), generator=generator, dtype=X.dtype)
 
-    for seed in range(3):
-        result = sf.log_evidence(log_likelihood, SQUARE, 80, noisy=True, seed=seed)
-        assert "modes" not in str(result)
+    result = sf.log_evidence(log_likelihood, SQUARE, 80, noisy=True, seed=seed)
+    prior = ReparametrisedPrior(Domain(sf.UniformMeasure(SQUARE), seed))
+    model = LikelihoodModel(prior, result.X, result.Y, noisy=True)
+    # The luckiest values are about 10 too high, and lie apart, with deep dips between them.
+    assert not model.undersampled
+    lower, upper = result.interval()
+    assert lower < 0 < upper < math.inf and not result.is_settled
 
 
 @pytest.mark.parametrize("known", [1, 2])
-def test_scouts_find_a_mode_that_is_not_known_and_keep_away_from_those_that_are(known):
+def test_the_search_finds_an_unknown_mode_and_keeps_away_from_those_that_are_known(known):
     def depth(U, centres):
         return (torch.cdist(U, centres) / 0.09).square().amin(1) / 2
 
@@ -134,8 +143,8 @@ def test_scouts_find_a_mode_that_is_not_known_and_keep_away_from_those_that_are(
         )
         centres = 0.7 * centres
         for stage in range(8):
-            scouts = Scouts(U, depth(U, centres), centres[:known])
-            new = scouts.propose(6, starts, lambda U: U.clamp(-1.7, 1.7), stage)
+            search = ModeSearch(U, depth(U, centres), centres[:known])
+            new = search.propose(6, starts, lambda U: U.clamp(-1.7, 1.7), stage)
             assert depth(new, centres[:known]).min() > 9
             U = torch.cat([U, new])
         return depth(U, centres[known:]).min() < 9
@@ -144,9 +153,10 @@ def test_scouts_find_a_mode_that_is_not_known_and_keep_away_from_those_that_are(
     assert sum(map(found, range(30))) >= 20
 
 
-@pytest.mark.sweep()
+@pytest.mark.sweep(0)
 @quiet
-def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs():
+@pytest.mark.parametrize("seeds", [range(3), range(3, 10)])
+def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs(seeds):
     """A mode that is found late gets few points, so one run's error says little."""
 
     def log_likelihood(X):
@@ -154,7 +164,7 @@ def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs():
         return torch.logaddexp(peak(X, 0.3) + skew, peak(X, [0.7, 0.6, 0.3, 0.7], 0.025))
 
     errors = []
-    for seed in range(10):
+    for seed in seeds:
         result = sf.log_evidence(log_likelihood, [[0] * 4, [1] * 4], 150, seed=seed)
         (lower, upper), posterior = result.interval(0.99), result.posterior
         assert 0.1 < posterior.weights[posterior.points[:, 0] < 0.5].sum() < 0.9
@@ -297,7 +307,7 @@ def test_nan_is_a_failure():
 
 def told(log_likelihood, X):
     loop = sf.QuadratureLoop([[0] * X.shape[1], [1] * X.shape[1]], num_initial=2, seed=0)
-    loop._adopt(loop._state._replace(goal="evidence"))
+    loop._pursue(EvidenceGoal)
     loop.tell(X, log_likelihood(X))
     return loop
 
@@ -329,7 +339,7 @@ def test_an_unsettled_run_has_its_doubt_in_its_interval(case):
     assert lower < truth < upper < math.inf
 
 
-@pytest.mark.sweep()
+@pytest.mark.sweep(0)
 @quiet
 @pytest.mark.parametrize("d", [14, 20])
 def test_more_points_than_choose_the_parameters(d):
@@ -354,11 +364,17 @@ def test_bad_input_is_refused(function, prior, message):
 
 
 @pytest.mark.parametrize("tail", [0.0, 0.3])
-def test_a_bell_has_the_derivatives_of_finite_differences(tail):
+def test_a_component_has_the_derivatives_of_finite_differences(tail):
     rng = np.random.default_rng(0)
     U, change = rng.normal(size=(9, 3)), rng.normal(size=11) / 3
-    problem, bell = _Problem(U, -rng.random(9)), Bell(1.0, U.mean(0), rng.normal(size=(3, 3)), tail)
+    problem, component = (
+        _LeastSquares(U, -rng.random(9)),
+        Component(1.0, U.mean(0), rng.normal(size=(3, 3)), tail),
+    )
     ends = [
-        [problem._moved(bell, change + s * h)[0](U) for h in 1e-6 * np.eye(11)] for s in (1, -1)
+        [problem._moved(component, change + s * h)[0](U) for h in 1e-6 * np.eye(11)]
+        for s in (1, -1)
     ]
-    assert problem._moved(bell, change)[1] == pytest.approx(np.subtract(*ends).T / 2e-6, abs=1e-6)
+    assert problem._moved(component, change)[1] == pytest.approx(
+        np.subtract(*ends).T / 2e-6, abs=1e-6
+    )

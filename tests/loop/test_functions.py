@@ -58,13 +58,23 @@ def test_a_numpy_function(f):
     assert result.mean.item() == pytest.approx(2 / 3, abs=1e-4)
 
 
-def test_other_errors_get_no_hint():
-    def f(X):
-        raise ValueError("The licence server is down.")
+@pytest.mark.parametrize(
+    ("kind", "good_calls", "has_hint"),
+    [(ValueError, 0, True), (ValueError, 1, False), (OSError, 0, False)],
+)
+def test_a_hint_is_a_note_for_a_function_that_has_never_worked(kind, good_calls, has_hint):
+    calls = []
 
-    with pytest.raises(ValueError) as caught:
+    def f(X):
+        if len(calls) == good_calls:
+            raise kind("The licence server is down.")
+        calls.append(X)
+        return X.sum(1)
+
+    with pytest.raises(kind) as caught:
         bayes_quad(f, SQUARE, 4, seed=0)
-    assert str(caught.value) == "The licence server is down."
+    assert caught.value.args == ("The licence server is down.",)
+    assert ("vectorized=False" in str(vars(caught.value).get("__notes__"))) == has_hint
 
 
 def three_outputs(X):
@@ -81,8 +91,8 @@ def test_each_output_has_its_own_estimate_and_interval(q):
     assert torch.equal(result.Y, three_outputs(result.X))
     assert result.history.mean.shape == result.history.interval()[0].shape
     assert result.history.mean.shape == (len(result.history.n), 3)
-    assert_close(integrate(result.model, SQUARE).mean, result.mean, rtol=1e-6, atol=0)
-    elsewhere = integrate(result.model, GaussianMeasure([0.4, 0.5], [0.01, 0.01])).mean
+    assert_close(integrate(result.surrogate, SQUARE).mean, result.mean, rtol=1e-6, atol=0)
+    elsewhere = integrate(result.surrogate, GaussianMeasure([0.4, 0.5], [0.01, 0.01])).mean
     assert elsewhere[0].item() == pytest.approx(0.2, abs=1e-3)
     alone = QuadratureLoop(SQUARE, seed=0)
     alone.tell(result.X, result.Y[:, 2])
@@ -140,7 +150,6 @@ def test_outputs_that_would_not_fit_in_memory_together_are_fitted_in_turn(monkey
     whole = loop.result()
     assert_close(in_turn.history, whole.history, rtol=1e-12, atol=0)
     assert_close(integrate(in_turn.surrogate, SQUARE).mean, whole.mean, rtol=1e-6, atol=0)
-    assert_close(integrate(in_turn.model, SQUARE).mean, whole.mean, rtol=1e-6, atol=0)
 
 
 def test_a_constant_output_is_named():

@@ -77,7 +77,7 @@ def test_stored_formats_open_whole(version):
     assert torch.equal(result.X[:7], torch.cat([state["X"], state["pending"]]))
     assert set(state["history"][:, 0].tolist()) <= set(result.history.n.tolist())
     with pytest.raises(ValueError, match="version"):
-        loop.load_state_dict({**state, "version": 4})
+        loop.load_state_dict({**state, "version": 99})
     with pytest.raises(ValueError, match="measure"):
         QuadratureLoop([[0], [2]]).load_state_dict(state)
 
@@ -189,4 +189,6 @@ def test_bad_input_changes_nothing():
         with pytest.raises(ValueError):
             call()
     loop.tell([], [])
-    assert_close(loop.state_dict(), before)
+    after = loop.state_dict()
+    assert after.pop("goal") == before.pop("goal")
+    assert_close(after, before)

@@ -162,7 +162,7 @@ def test_log_normal_laws_are_modelled_in_their_logarithms(seed):
     assert holds(result, math.exp(0.135))
     assert result.mean.item() == pytest.approx(math.exp(0.135), abs=2e-3)
     # Log10 makes these laws normal, so nothing is approximated and nothing warns.
-    assert_close(integrate(result.model, measure).mean[0], result.mean, rtol=1e-7, atol=0)
+    assert_close(integrate(result.surrogate, measure).mean[0], result.mean, rtol=1e-7, atol=0)
 
 
 def test_a_point_outside_a_log_normal_law_can_still_be_told():

@@ -191,7 +191,7 @@ def test_a_loop_uses_and_stores_known_noise():
     lower, upper = result.interval()
     assert lower < exact < upper and again.mean == result.mean
     assert_close(result.surrogate.likelihood.noise, deviations**2)
-    assert_close(sf.integrate(result.model, SQUARE).mean[0], result.mean)
+    assert_close(sf.integrate(result.surrogate, SQUARE).mean[0], result.mean)
     assert loop.ask(2).shape == (2, 2)
 
 

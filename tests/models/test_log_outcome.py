@@ -126,8 +126,7 @@ def test_bayes_quad_averages_the_values_themselves():
     truth, (lower, upper) = X.new_tensor([MEAN, math.expm1(3) / 3]), result.interval()
     assert (lower < truth).all() and (truth < upper).all() and (upper - lower < 0.01 * truth).all()
     assert torch.equal(result.Y, f(result.X)) and result.history.mean.shape[1:] == (2,)
-    for model in (result.surrogate, result.model):
-        assert_close(model.posterior(NEW).mean, f(NEW), rtol=0.01, atol=0)
+    assert_close(result.surrogate.posterior(NEW).mean, f(NEW), rtol=0.01, atol=0)
     stopped = sf.bayes_quad(steep, SQUARE, 99, seed=0, tolerance=1.0, log_outcome=True)
     assert len(stopped.X) < 50 and abs(stopped.mean - MEAN) < 1
 

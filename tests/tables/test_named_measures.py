@@ -196,7 +196,7 @@ def test_the_first_tables_names_hold(store):
         loop, engine = pickle.loads(pickle.dumps((loop, engine)))
     loop.tell(second[["v", "u"]], 10 * second["u"] + second["v"])
     assert np.array_equal(engine.observe(second[["v", "u"]]).state_dict()["observed"], loop.X)
-    totals = sf.sobol_indices(loop.result().model, inputs).total[0]
+    totals = sf.sobol_indices(loop.result().surrogate, inputs).total[0]
     assert totals.tolist() == pytest.approx([100 / 101, 1 / 101], abs=1e-3)
 
 
@@ -233,7 +233,7 @@ def test_a_space_in_a_product_is_modelled_as_it_is_alone():
     product = sf.ProductMeasure(sf.DesignSpace(FOUR, log_dims=["rate"]), Normal(0.0, 1.0))
     result = sf.bayes_quad(f, product, 24, q=12, seed=0)
     assert result.mean.item() == pytest.approx(2 - 2, abs=1e-3)
-    first = sf.sobol_indices(result.model, product)
+    first = sf.sobol_indices(result.surrogate, product)
     assert first.names == ("c", "rate", "x3")
     variances = torch.tensor([22.5, 16 / 12, 1], dtype=torch.float64)
     assert_close(first.first_order[0], variances / variances.sum(), rtol=0, atol=2e-3)

@@ -1,4 +1,4 @@
-"""The intervals of Sobol' indices, which are found when they are first asked for."""
+"""The standard errors of Sobol' indices, which are found when they are first asked for."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,12 +10,12 @@ from torch import Tensor
 from ..._utils.inputs import check_size
 from .._beliefs.base import Belief
 from .._beliefs.several import MAX_DRAWN_OUTPUTS, check_outputs, count_outputs, joined_errors
-from .._estimate import StandardErrors, checked_state
+from .._estimate import Estimate, StandardErrors, checked_state
 from .groups import Groups
 from .sampling import Swaps, power_of_two, sampled_variances
 from .variances import Variances
 
-DOUBT_FORMAT = 1
+INDEX_ERRORS_FORMAT = 1
 MAX_INTERVAL_GROUPS = 100
 # A variance depends on the inputs' tails, where a GP is overconfident. Without this factor for the
 # draws, 95% intervals held only 87% of the time under normal and log-normal inputs.
@@ -23,6 +23,7 @@ SHARE_WIDENING = 1.25
 
 _LEAST_ROWS, _MOST_ROWS = 8, 1024
 _TRAILING = 1, 1, 2, 0
+_LIMITS = (0, 1), (0, 1), (0, 1), (0, torch.inf)
 
 
 class Found(NamedTuple):
@@ -40,44 +41,55 @@ def _reported(variances: Variances) -> list[Tensor]:
     return [shares.first, shares.total, shares.pairs, variances.whole]
 
 
-class Doubt:
+class IndexErrors:
+    """It holds the model until the errors have been found, and from then on only those."""
+
     def __init__(self, parts: Sequence[Found], groups: Groups | None, freedom: float) -> None:
         self.parts, self.groups, self.freedom = parts, groups, freedom
 
     @property
     def is_within_limits(self) -> bool:
-        if "reaches" in vars(self) or self.groups is None:
-            return "reaches" in vars(self)
+        if not self.parts or self.groups is None:
+            return True  # The errors have been found.
         outputs = count_outputs([part.belief for part in self.parts])
         return len(self.groups.columns) <= MAX_INTERVAL_GROUPS and outputs <= MAX_DRAWN_OUTPUTS
 
     @cached_property
     @torch.no_grad()
-    def reaches(self) -> list[StandardErrors]:
-        """Those of the first-order, total and second-order indices, and of the variance."""
+    def errors(self) -> list[StandardErrors]:
+        """The errors of the first-order, total and second-order indices, and of the variance."""
         assert self.groups is not None
         remedy = "Join some of them with `groups`."
         check_size("The number of inputs", len(self.groups.columns), MAX_INTERVAL_GROUPS, remedy)
         check_outputs([part.belief for part in self.parts])
-        every = zip(*(_reaches(part, self.groups) for part in self.parts), strict=True)
+        every = zip(*(_errors_of(part, self.groups) for part in self.parts), strict=True)
         found = list(map(joined_errors, every, _TRAILING))
         self.parts = []  # The model is no longer needed.
         return found
 
+    def estimates(self, values: Sequence[Tensor]) -> list[Estimate]:
+        """Return the three kinds of index and the variance, each with its errors."""
+        return [
+            Estimate(
+                value.double(), errors, freedom=self.freedom, dtype=torch.float64, limits=limits
+            )
+            for value, errors, limits in zip(values, self.errors, _LIMITS, strict=True)
+        ]
+
     def dump(self) -> dict[str, Any] | None:
         if not self.is_within_limits:
             return None
-        reaches = [tuple(errors) for errors in self.reaches]
-        return {"version": DOUBT_FORMAT, "reaches": reaches, "freedom": self.freedom}
+        sides = [tuple(each) for each in self.errors]
+        return {"version": INDEX_ERRORS_FORMAT, "reaches": sides, "freedom": self.freedom}
 
     @classmethod
-    def load(cls, stored: dict[str, Any]) -> "Doubt":
-        doubt = cls([], None, checked_state(stored, DOUBT_FORMAT)["freedom"])
-        doubt.reaches = [StandardErrors(*sides) for sides in stored["reaches"]]
-        return doubt
+    def load(cls, stored: dict[str, Any]) -> "IndexErrors":
+        loaded = cls([], None, checked_state(stored, INDEX_ERRORS_FORMAT)["freedom"])
+        loaded.errors = [StandardErrors(*sides) for sides in stored["reaches"]]
+        return loaded
 
 
-def _reaches(part: Found, groups: Groups) -> list[StandardErrors]:
+def _errors_of(part: Found, groups: Groups) -> list[StandardErrors]:
     """The draws and the mean share one small sample, whose error then mostly cancels."""
     belief, size = part.belief, 2 * len(groups.columns) + 2
     rows = min(max(power_of_two(belief.budget() // size), _LEAST_ROWS), _MOST_ROWS)

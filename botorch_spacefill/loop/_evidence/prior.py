@@ -11,14 +11,14 @@ from ...measures._chart import Chart, inside, quantile_chart
 from ...spaces._view import SpaceView, view_of
 from .._domain import Domain
 
-_FLAT = 1e-6  # The share of the largest deviation below which a direction is fixed.
+_FLAT = 1e-6  # A direction is fixed if its deviation is below this share of the largest.
 _PROBES, _LEAST_FEASIBLE = 2**16, 32
-_FARTHEST = 5.0  # The normal score past which a guess is not followed.
-_MOST_MISMATCH = 5  # In standard errors, between the means of two samples of the prior.
+_FARTHEST = 5.0  # A proposed point is held within this normal score.
+_MOST_MISMATCH = 5  # The means of two samples of the prior may differ by so many standard errors.
 
 
-class UnfoldedPrior:
-    """It needs no density: a box, distributions and a copula are images of the unit cube.
+class ReparametrisedPrior:
+    """A prior that needs no density: boxes, distributions and copulas are images of a cube.
 
     A constrained space is the feasible part of its box, once its equalities have been solved for
     some of the columns. Any other prior has no chart, and only its own sample can serve.
@@ -44,7 +44,7 @@ class UnfoldedPrior:
         return self.domain.coordinates.decode(self._middle + U @ self._axes.T)
 
     @cached_property
-    def _unfolding(self) -> tuple[Chart | None, SpaceView | None]:
+    def _parametrisation(self) -> tuple[Chart | None, SpaceView | None]:
         """The chart, and the space whose constraints its points must still pass."""
         if self.domain.whole is not None:
             return None, None
@@ -58,29 +58,29 @@ class UnfoldedPrior:
         X = chart.from_cube(sobol(_PROBES, chart.dim, 0, self.sample.device))
         if len(X := X[view.contains(X, strict=True)]) < _LEAST_FEASIBLE:
             return None, None
-        # It is the prior only if that is uniform in the free columns, so compare the two.
+        # The chart gives the prior only if the prior is uniform in the free columns, so check.
         error = (1 / len(X) + 1 / len(self.sample)) ** 0.5
         agrees = self.standard(X).mean(0).abs().max() < _MOST_MISMATCH * error
         return (chart, view) if agrees else (None, None)
 
     @property
     def chart(self) -> Chart | None:
-        return self._unfolding[0]
+        return self._parametrisation[0]
 
     @property
     def is_cut(self) -> bool:
         """Whether some of the chart's points are infeasible."""
-        return self._unfolding[1] is not None
+        return self._parametrisation[1] is not None
 
     def from_scores(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Return the points, as the prior's dtype holds them, and which of them are feasible."""
-        chart, view = self._unfolding
+        chart, view = self._parametrisation
         assert chart is not None
         X = chart.from_cube(inside(ndtr(scores))).to(self.measure.dtype).double()
         return X, X[:, 0].isfinite() if view is None else view.contains(X, strict=True)
 
     def feasible(self, X: Tensor) -> Tensor:
-        """Move raw points onto the chart, and keep those that are then feasible; if any can be."""
+        """Move raw points onto the chart, and keep the feasible ones; without a chart, none."""
         if self.chart is None or not len(X):
             return X[:0]
         X, is_feasible = self.from_scores(self.to_scores(X).clamp(-_FARTHEST, _FARTHEST))

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._storage.loop import upgrade_evidence
 from ..._tables.description import Description
 from ...analysis import Estimate
 from ...analysis._outputs import MOST_LISTED_INPUTS
@@ -56,11 +57,7 @@ class Evidence(Estimate):
         self.posterior, (self.X, self.Y, self.X_failed), self.is_settled = posterior, data, settled
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_sampled_rows" not in vars(self.posterior):
-            # An older result does not say. Only under a listed prior is its best point a row.
-            is_listed = (self.posterior.points == self.X[self.Y.argmax()]).all(1).any()
-            self.posterior = self.posterior if is_listed else self.posterior._as_sample()
+        super().__setstate__(upgrade_evidence(state))
 
     def __repr__(self) -> str:
         value, interval = self._cells(())

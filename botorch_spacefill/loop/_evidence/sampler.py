@@ -12,13 +12,13 @@ from ..._utils.random import sobol, substream
 from ...analysis._estimate import REPLICATES
 from ...analysis._outputs import Inputs
 from ...measures._weights import choose
-from .prior import UnfoldedPrior
+from .prior import ReparametrisedPrior
 
-_FREEDOM = 6  # Of Student's t: twice the number of uniform variables behind its chi-square.
+_FREEDOM = 6  # Student's t has so many degrees; half as many uniforms make its chi-square.
 _ROUNDS, _ROUND_POINTS, _COMPONENTS, _STEPS = 8, 2048, 8, 4
 _LEAST_EFFECTIVE = 200  # Weights are tempered until they are worth so many points.
-_ENOUGH = 0.25  # The effective share of a sample at which the proposal stays as it is.
-_KEPT = 0.25  # The share of the first components, which keeps a mode that adaptation has lost.
+_ENOUGH_SHARE = 0.25  # Adaptation ends once the effective sample size is this share of a round.
+_DEFENSIVE_SHARE = 0.25  # The first components keep this weight, in case adaptation loses a mode.
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -65,7 +65,7 @@ class Proposal(NamedTuple):
         return self.centres[chosen] + (self.roots[chosen] @ steps[..., None])[..., 0]
 
     def log_parts(self, scores: Tensor) -> Tensor:
-        """Return the `components x n` logarithms of each one's share of the density."""
+        """Return the `components x n` logarithms of the components' weighted densities."""
         k, gaps = scores.shape[1], (scores - self.centres[:, None]).mT
         squares = torch.linalg.solve_triangular(self.roots, gaps, upper=False).square().sum(1)
         constant = math.lgamma((_FREEDOM + k) / 2) - math.lgamma(_FREEDOM / 2)
@@ -74,24 +74,26 @@ class Proposal(NamedTuple):
         return scales[:, None] - (_FREEDOM + k) / 2 * (squares / _FREEDOM).log1p()
 
     def refitted(self, scores: Tensor, weights: Tensor) -> "Proposal":
-        """Take a step of expectation-maximisation. Each covariance keeps a few points' inertia."""
+        """Take a step of expectation-maximisation. Each covariance is shrunk to its last value."""
         masses = self.log_parts(scores).softmax(0) * weights
         shares = masses.sum(1).clamp_min(1e-12)
         centres = masses @ scores / shares[:, None]
         gaps = scores - centres[:, None]
         found = gaps.mT * (masses / shares[:, None])[:, None] @ gaps
         counts = (shares**2 / masses.square().sum(1).clamp_min(1e-300))[:, None, None]
-        inertia = (scores.shape[1] + 2) / (scores.shape[1] + 2 + counts)
-        return Proposal.of(shares, centres, found.lerp(self.roots @ self.roots.mT, inertia))
+        shrinkage = (scores.shape[1] + 2) / (scores.shape[1] + 2 + counts)
+        return Proposal.of(shares, centres, found.lerp(self.roots @ self.roots.mT, shrinkage))
 
 
 def adapt(
-    prior: UnfoldedPrior, target: LogDensity, clouds: Sequence[Tensor], seed: int
+    prior: ReparametrisedPrior, target: LogDensity, clusters: Sequence[Tensor], seed: int
 ) -> Proposal:
-    """Begin with the prior and with each cloud of raw points, and move toward the posterior."""
+    """Begin with the prior and with each cluster of raw points, and move toward the posterior."""
     assert prior.chart is not None
     identity = torch.eye(prior.chart.dim).to(prior.sample)
-    groups = prior.to_scores(torch.cat(list(clouds))).split([len(cloud) for cloud in clouds])
+    groups = prior.to_scores(torch.cat(list(clusters))).split(
+        [len(cluster) for cluster in clusters]
+    )
     centres = torch.stack([0 * identity[0], *(group.mean(0) for group in groups)])
     spreads = [identity, *(group.T.cov(correction=0).view_as(identity) for group in groups)]
     first = proposal = Proposal.of(torch.ones_like(centres[:, 0]), centres, torch.stack(spreads))
@@ -100,9 +102,9 @@ def adapt(
         log_weights = log_weights + target(X)
         if not log_weights.isfinite().any():
             continue
-        if (size := effective_size(log_weights)) > _ENOUGH * _ROUND_POINTS and step:
+        if (size := effective_size(log_weights)) > _ENOUGH_SHARE * _ROUND_POINTS and step:
             break
-        for _ in range(40 * (size < _LEAST_EFFECTIVE)):
+        for _ in range(40 if size < _LEAST_EFFECTIVE else 0):
             if effective_size(log_weights := 0.6 * log_weights) > _LEAST_EFFECTIVE:
                 break
         weights = log_weights.softmax(0)
@@ -112,13 +114,15 @@ def adapt(
         fitted = Proposal(shares, scores[rows], roots)
         for _ in range(_STEPS):
             fitted = fitted.refitted(scores, weights)
-        shares = torch.cat([_KEPT * first.shares, (1 - _KEPT) * fitted.shares])
+        shares = torch.cat(
+            [_DEFENSIVE_SHARE * first.shares, (1 - _DEFENSIVE_SHARE) * fitted.shares]
+        )
         proposal = Proposal(shares, *map(torch.cat, zip(first[1:], fitted[1:], strict=True)))
     return proposal
 
 
 def _sample(
-    prior: UnfoldedPrior, proposal: Proposal, n: int, seed: int
+    prior: ReparametrisedPrior, proposal: Proposal, n: int, seed: int
 ) -> tuple[Tensor, WeightedPoints]:
     scores = proposal.draw(n, seed)
     X, is_feasible = prior.from_scores(scores)
@@ -129,7 +133,7 @@ def _sample(
 
 
 def sample_for(
-    prior: UnfoldedPrior, target: LogDensity, clouds: Sequence[Tensor], seed: int, size: int
+    prior: ReparametrisedPrior, target: LogDensity, clusters: Sequence[Tensor], seed: int, size: int
 ) -> WeightedPoints:
     """Return about `size` points that suit the target. Their weights are still the prior's.
 
@@ -141,7 +145,7 @@ def sample_for(
         return WeightedPoints(
             points.flatten(0, 1).to(prior.measure.dtype).double(), log_weights, len(points)
         )
-    proposal, seeds = adapt(prior, target, clouds, seed), range(_ROUNDS, _ROUNDS + REPLICATES)
+    proposal, seeds = adapt(prior, target, clusters, seed), range(_ROUNDS, _ROUNDS + REPLICATES)
     parts = [_sample(prior, proposal, size // REPLICATES, substream(seed, k))[1] for k in seeds]
     X, log_weights = torch.cat([p.X for p in parts]), torch.cat([p.log_weights for p in parts])
     return WeightedPoints(X, log_weights - math.log(REPLICATES), REPLICATES)

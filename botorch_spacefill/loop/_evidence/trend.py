@@ -1,7 +1,7 @@
-"""The shape of a log-likelihood's peaks, as a sum of a few bells. A GP corrects it afterwards.
+"""The trend of a log-likelihood: the logarithm of a mixture of a few normal or Student densities.
 
-Far from its data a GP returns to a constant, but a log-likelihood keeps falling. The bells fall
-too, and a point in the basin of an unseen peak shows that peak as a bell of its own.
+Far from its data a GP returns to a constant, but a log-likelihood keeps falling. The trend falls
+too, and a point in the basin of an unseen peak shows that peak as a component of its own.
 """
 
 import math
@@ -13,21 +13,20 @@ from scipy.special import expit, logit
 
 from ..._utils.inputs import Array
 
-MOST_BELLS = 3
-
+_MOST_COMPONENTS = 3
 _STEPS = 30
-_MOST_SIZE = 150  # A trend with so many parameters gets no further bell, which would be slow.
-_ROBUST = 0.3  # Past this residual, the loss is linear.
-_RIDGE = 0.03  # It holds a bell's shape where the points do not.
-_EXACT = 0.003  # A mean residual that is not worth improving on.
-_LIGHT = -4.0  # The logit of the tail weight from which a search begins.
-_FAINT = 0.01  # The least curvature, in the prior's own units.
+_MOST_SIZE = 150  # A trend with so many parameters gets no further component, which would be slow.
+_ROBUST_SCALE = 0.3  # Past this residual, the loss is linear.
+_RIDGE = 0.03  # This penalty holds a component's shape where the points do not.
+_NEGLIGIBLE_RESIDUAL = 0.003  # A mean residual of this size is not worth improving on.
+_FIRST_TAIL_LOGIT = -4.0  # The search for a heavy tail begins with this light one.
+_LEAST_CURVATURE = 0.01  # It is in the prior's standardised units.
 
 
-class Bell(NamedTuple):
+class Component(NamedTuple):
     """``height - log(1 + tail Q) / tail``, for ``Q = |(u - centre) factor|^2 / 2``.
 
-    It is Student's density, or with a tail of zero the normal one.
+    This is the logarithm of Student's density, or of the normal one if the tail is zero.
     """
 
     height: float
@@ -44,53 +43,59 @@ def _drop(Q: Array, tail: float) -> Array:
 
 
 class Trend(NamedTuple):
-    bells: list[Bell]
-    loss: float  # A negative log likelihood, with Schwarz's penalty for the parameters.
+    components: list[Component]
+    loss: float  # This is the negative log likelihood of the fit, with the penalty of BIC.
 
     def __call__(self, U: Array) -> Array:
-        return np.logaddexp.reduce([bell(U) for bell in self.bells] or [0 * U[:, 0]])
+        return np.logaddexp.reduce([component(U) for component in self.components] or [0 * U[:, 0]])
 
-    def owners(self, U: Array) -> Array:
-        return np.argmax([bell(U) for bell in self.bells] or [0 * U[:, 0]], 0)
+    def assign(self, U: Array) -> Array:
+        """Return the index of the highest component at each point."""
+        return np.argmax([component(U) for component in self.components] or [0 * U[:, 0]], 0)
 
     @property
     def size(self) -> int:
-        return sum(bell_size(len(bell.centre)) - (not bell.tail) for bell in self.bells)
+        return sum(
+            component_size(len(component.centre)) - (not component.tail)
+            for component in self.components
+        )
 
 
 NO_TREND = Trend([], 0.0)
 
 
-def bell_size(k: int) -> int:
-    """Return the number of a bell's parameters."""
+def component_size(k: int) -> int:
+    """Return the number of a component's parameters."""
     return 2 + k + k * (k + 1) // 2
 
 
-def bulk(k: int) -> float:
-    """Return the drop from its peak within which a normal density has 99.7% of its mass or more."""
+def typical_depth(k: int) -> float:
+    """Return the drop in log density within which a normal distribution has 99.7% of its mass."""
     return 4.0 + k
 
 
 def fit_trends(U: Array, y: Array) -> list[Trend]:
-    """Return one normal bell, and then each richer trend that is better than the one before.
+    """Return one normal component, and then each richer trend that is better than the one before.
 
     The values y have a maximum of zero.
     """
-    (n, k), problem = U.shape, _Problem(U, y)
-    trends = [min((problem.fit([bell]) for bell in _first_bells(U, y)), key=_by_loss)]
-    if n <= bell_size(k):
+    (n, k), problem = U.shape, _LeastSquares(U, y)
+    trends = [
+        min((problem.fit([component]) for component in _first_components(U, y)), key=_by_loss)
+    ]
+    if n <= component_size(k):
         return trends
-    heavy = problem.fit([_with_tail(trends[0].bells[0])])
-    trends += [heavy] * (heavy.loss < trends[0].loss)
-    while len((last := trends[-1]).bells) < MOST_BELLS and last.size < min(
-        n - 2 * k - 2, _MOST_SIZE
-    ):
-        if np.abs(surprises := -problem.residuals(last(U))).mean() < _EXACT:
+    heavy = problem.fit([_with_tail(trends[0].components[0])])
+    if heavy.loss < trends[0].loss:
+        trends.append(heavy)
+    most_size = min(n - 2 * k - 2, _MOST_SIZE)
+    while len((last := trends[-1]).components) < _MOST_COMPONENTS and last.size < most_size:
+        if np.abs(excesses := -problem.residuals(last(U))).mean() < _NEGLIGIBLE_RESIDUAL:
             break
-        bells = [*map(_with_tail, last.bells)]
-        shape, row = max(bells, key=lambda bell: bell(U).max()), surprises.argmax()
-        added = [*bells, shape._replace(height=y[row], centre=U[row])]
-        tries = map(problem.fit, (added, _separate_bells(U, y, len(added))))
+        components = [*map(_with_tail, last.components)]
+        shape, row = max(components, key=lambda component: component(U).max()), excesses.argmax()
+        added = [*components, shape._replace(height=y[row], centre=U[row])]
+        tries = map(problem.fit, (added, _separate_components(U, y, len(added))))
         if (best := min(tries, key=_by_loss)).loss >= last.loss:
             break
         trends.append(best)
@@ -101,62 +106,64 @@ def _by_loss(trend: Trend) -> float:
     return trend.loss
 
 
-def _with_tail(bell: Bell) -> Bell:
-    return bell._replace(tail=max(bell.tail, expit(_LIGHT)))
+def _with_tail(component: Component) -> Component:
+    return component._replace(tail=max(component.tail, expit(_FIRST_TAIL_LOGIT)))
 
 
-def _separate_bells(U: Array, y: Array, count: int) -> list[Bell]:
-    """Fit a bell around each of the good points that are farthest from any better one."""
+def _separate_components(U: Array, y: Array, count: int) -> list[Component]:
+    """Fit a component around each of the good points that are farthest from any better one."""
     distances = scipy.spatial.distance.cdist(U, U)
     gaps = np.where(y > y[:, None], distances, np.inf).min(1)
     good = np.argsort(-y)[: max(2 * len(y) // 3, count)]
     seeds = good[np.argsort(-gaps[good] / np.log(np.e - y[good]), kind="stable")[:count]]
-    cells, bells = distances[seeds].argmin(0), []
+    cells, components = distances[seeds].argmin(0), []
     for place, seed in enumerate(seeds):
         own = (cells == place) | (np.arange(len(y)) == seed)
-        problem = _Problem(U[own], y[own] - (top := y[own].max()))
-        first = _first_bells(U[own], y[own] - top)
-        bell = min(first, key=lambda each: np.abs(problem.residuals(each(U[own]))).sum())
-        bells.append(_with_tail(bell._replace(height=bell.height + top)))
-    return bells
+        problem = _LeastSquares(U[own], y[own] - (top := y[own].max()))
+        first = _first_components(U[own], y[own] - top)
+        component = min(first, key=lambda each: np.abs(problem.residuals(each(U[own]))).sum())
+        components.append(_with_tail(component._replace(height=component.height + top)))
+    return components
 
 
-def _first_bells(U: Array, y: Array) -> list[Bell]:
-    """Return a round bell at the best point, and one from a weighted quadratic regression."""
+def _first_components(U: Array, y: Array) -> list[Component]:
+    """Return an isotropic component at the best point, and one from a quadratic regression."""
     (n, k), best = U.shape, U[y.argmax()]
     V, (rows, columns) = U - best, np.triu_indices(k)
     squares = np.square(V).sum(1)
     curvatures = -2 * y[squares > 0] / squares[squares > 0]
-    typical = max(np.median(curvatures), _FAINT) if len(curvatures) else 1.0
-    bells = [Bell(0.0, best, math.sqrt(typical) * np.eye(k), 0.0)]
-    if n >= bell_size(k):
-        weights = 1 / (bulk(k) - y) ** 1.5
+    typical = max(np.median(curvatures), _LEAST_CURVATURE) if len(curvatures) else 1.0
+    components = [Component(0.0, best, math.sqrt(typical) * np.eye(k), 0.0)]
+    if n >= component_size(k):
+        weights = 1 / (typical_depth(k) - y) ** 1.5
         design = np.column_stack([np.ones(n), V, V[:, rows] * V[:, columns]]) * weights[:, None]
         lengths = np.linalg.norm(design, axis=0).clip(1e-300)
         solution = np.linalg.lstsq(design / lengths, y * weights, rcond=None)[0] / lengths
         hessian = np.zeros((k, k))
         hessian[rows, columns] = -solution[k + 1 :]
         values, vectors = np.linalg.eigh(hessian + hessian.T)
-        values, slope = np.abs(values).clip(_FAINT), solution[1 : k + 1] @ vectors
+        values, slope = np.abs(values).clip(_LEAST_CURVATURE), solution[1 : k + 1] @ vectors
         height = solution[0] + (slope**2 / values).sum() / 2
-        bells.append(Bell(height, best + vectors @ (slope / values), vectors * values**0.5, 0.0))
-    return bells
+        components.append(
+            Component(height, best + vectors @ (slope / values), vectors * values**0.5, 0.0)
+        )
+    return components
 
 
-class _Problem:
+class _LeastSquares:
     """Least squares on a scale that is linear near the peak, and logarithmic far below it."""
 
     def __init__(self, U: Array, y: Array) -> None:
-        self.U, self.k, self.bulk = U, U.shape[1], bulk(U.shape[1])
-        self.target = np.arcsinh(y / self.bulk)
-        self.weights = self.bulk / (1 - self.target) ** 2
+        self.U, self.k, self.depth = U, U.shape[1], typical_depth(U.shape[1])
+        self.target = np.arcsinh(y / self.depth)
+        self.weights = self.depth / (1 - self.target) ** 2
         self.lower = np.tril_indices(self.k)
 
     def residuals(self, values: Array) -> Array:
-        return self.weights * (np.arcsinh(values / self.bulk) - self.target)
+        return self.weights * (np.arcsinh(values / self.depth) - self.target)
 
-    def _moved(self, start: Bell, change: Array) -> tuple[Bell, Array]:
-        """Return a bell changed in its own units, and its values' derivatives in that change."""
+    def _moved(self, start: Component, change: Array) -> tuple[Component, Array]:
+        """Return a component after a change in its own units, and the Jacobian of its values."""
         k, (rows, columns) = self.k, self.lower
         shift, shape = change[2 : 2 + k], np.zeros((k, k))
         shape[rows, columns] = change[2 + k :]
@@ -170,14 +177,14 @@ class _Problem:
         by_shape = -V[:, rows] * W[:, columns] * np.where(rows == columns, shape[rows, columns], 1)
         by_place = slope[:, None] * np.column_stack([W @ shape.T, by_shape])
         by_tail = (1 - tail) * (_drop(Q, tail) - Q * slope)
-        bell = Bell(start.height + change[0], centre, start.factor @ shape, tail)
-        return bell, np.column_stack([np.ones_like(Q), by_tail, by_place])
+        component = Component(start.height + change[0], centre, start.factor @ shape, tail)
+        return component, np.column_stack([np.ones_like(Q), by_tail, by_place])
 
-    def fit(self, starts: list[Bell]) -> Trend:
+    def fit(self, starts: list[Component]) -> Trend:
         ridge = np.tile(np.r_[1e-4, 0.1, [0.01] * self.k, np.ones_like(self.lower[0])], len(starts))
         ridge = _RIDGE * ridge
 
-        def moved(changes: Array) -> tuple[tuple[Bell, ...], tuple[Array, ...]]:
+        def moved(changes: Array) -> tuple[tuple[Component, ...], tuple[Array, ...]]:
             pairs = map(self._moved, starts, changes.reshape(len(starts), -1))
             return tuple(zip(*pairs, strict=True))  # type: ignore[return-value]
 
@@ -186,9 +193,11 @@ class _Problem:
             return np.r_[self.residuals(trend(self.U)), ridge * changes]
 
         def jacobian(changes: Array) -> Array:
-            bells, slopes = moved(changes)
-            whole = np.logaddexp.reduce(values := np.array([bell(self.U) for bell in bells]))
-            shares = np.exp(values - whole) * self.weights / np.hypot(self.bulk, whole)
+            components, slopes = moved(changes)
+            whole = np.logaddexp.reduce(
+                values := np.array([component(self.U) for component in components])
+            )
+            shares = np.exp(values - whole) * self.weights / np.hypot(self.depth, whole)
             return np.vstack(
                 [np.hstack([*map(np.multiply, shares[..., None], slopes)]), np.diag(ridge)]
             )
@@ -199,11 +208,11 @@ class _Problem:
                 np.zeros(len(ridge)),
                 jacobian,
                 loss="soft_l1",
-                f_scale=_ROBUST,
+                f_scale=_ROBUST_SCALE,
                 x_scale="jac",
                 max_nfev=_STEPS,
                 ftol=1e-3,
             )
         trend, n = Trend([*moved(found.x)[0]], 0.0), len(self.U)
-        error = np.abs(found.fun[:n]).mean() + _EXACT
+        error = np.abs(found.fun[:n]).mean() + _NEGLIGIBLE_RESIDUAL
         return trend._replace(loss=n * math.log(error) + trend.size * math.log(n) / 2)

@@ -16,7 +16,19 @@ from .tails import tail_error
 _FEW, _FEW_SHARE, _RESOLVED = 6, 0.2, 0.01
 
 
-class IntegralEstimate:
+def satterthwaite_factor(squares: Tensor) -> float:
+    """Return the factor for a standard error whose scale is the mean of n squared residuals.
+
+    If a few of them make up that mean, it has fewer degrees of freedom than the n - 1 of the
+    interval. The ratio of Student's quantiles makes up for that.
+    """
+    squares, degrees = squares.clamp_min(1e-300), max(len(squares) - 1, 1)
+    shares = squares / squares.sum()
+    effective = min(degrees, 1 / float(shares @ shares))
+    return float(stdtrit(effective, 0.975) / stdtrit(degrees, 0.975))
+
+
+class OutputIntegral:
     """The likeliest GP's integral after each of n points, with an error that all the GPs judge.
 
     Args:
@@ -54,9 +66,8 @@ class IntegralEstimate:
            influence on the integral, since f may vary most where the points are fewest.
         2. It rises again for the degrees of freedom that the fit used up, counted twice as in
            Akaike's final prediction error.
-        3. The estimate's own GP adds the doubt about its parameters.
-        4. If a few residuals make up the scale, it has fewer degrees of freedom than the n - 1 of
-           the interval (Satterthwaite). The ratio of Student's quantiles makes up for that.
+        3. The estimate's own GP adds the variance due to its parameters.
+        4. It rises by `satterthwaite_factor` if a few residuals make up the scale.
         """
         if not self.is_informative or (degrees := len(self._sample.y) - 1) == 0:
             return part.weight * part.scale * variances
@@ -67,9 +78,7 @@ class IntegralEstimate:
         errors = part.weight * part.solution.scale * surprise * optimism * variances
         if part is self.average.parts[0]:
             errors = errors + self._parameter_variance(part)
-        shares = squares / squares.sum()
-        effective = min(degrees, 1 / float(shares @ shares))
-        return errors * float(stdtrit(effective, 0.975) / stdtrit(degrees, 0.975)) ** 2
+        return errors * satterthwaite_factor(squares) ** 2
 
     def _parameter_variance(self, part: Part) -> Tensor:
         """The mean moves with the parameters as ``p' a - w' A a`` does, for fixed a and w."""

@@ -1,11 +1,8 @@
 """The models and the estimates of a loop's outputs, given its values."""
 
 from functools import cached_property
-from typing import Any
 
 import torch
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import ChainedOutcomeTransform, Log
 from torch import Tensor
 
 from ..._utils.rows import new_rows
@@ -14,19 +11,18 @@ from ...models._average import Average, Values
 from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.weighing import fit_outputs
-from ...models._plain import likeliest_model
-from ...models._scales import LOG, PLAIN
+from ...models._scales import PLAIN, OutcomeScale
 from ...models._stored import Fitted, dump, load
-from .estimate import IntegralEstimate
+from .estimate import OutputIntegral
 from .integrals import COARSE_SIZE, Integrals
-from .logarithmic import LogEstimate
+from .transformed import TransformedIntegral
 
 
 class LoopFit:
-    """It is always fitted afresh, so that it depends on the data alone."""
+    """It is fitted afresh to `data` that are on the `scale`, so it depends on those alone."""
 
-    def __init__(self, integrals: Integrals, data: Data, is_log: bool = False) -> None:
-        self._integrals, self.data, self._is_log = integrals, data, is_log
+    def __init__(self, integrals: Integrals, data: Data, scale: OutcomeScale) -> None:
+        self._integrals, self.data, self._scale = integrals, data, scale
         self.averages = fit_outputs(integrals.domain.coordinates, data, is_careful=True)
 
     def is_of(self, data: Data) -> bool:
@@ -34,14 +30,15 @@ class LoopFit:
         return all(a is b if a is None or b is None else torch.equal(a, b) for a, b in pairs)
 
     @cached_property
-    def estimates(self) -> list[IntegralEstimate]:
-        weights = self._integrals.exact_weights(self.data.X)
-        if self._is_log:
-            fitted = as_fitted(self._integrals.domain.coordinates, self.data, self.averages, True)
+    def estimates(self) -> list[OutputIntegral]:
+        domain = self._integrals.domain
+        weights = domain.exact_weights(self.data.X)
+        if not self._scale.is_affine:
+            fitted = as_fitted(domain.coordinates, self.data, self.averages, self._scale)
             model = Surrogate(fitted, torch.float64)
             outputs = (model.subset_output([j]) for j in range(model.num_outputs))
-            return [LogEstimate(each, self._integrals, weights) for each in outputs]
-        return [IntegralEstimate(average, self._integrals, weights) for average in self.averages]
+            return [TransformedIntegral(each, self._integrals, weights) for each in outputs]
+        return [OutputIntegral(average, self._integrals, weights) for average in self.averages]
 
     @cached_property
     def shares(self) -> Tensor:
@@ -74,27 +71,19 @@ class LoopFit:
         r = (is_unknown & (rows[:, 0] < len(X)) & (rows[:, 1] >= len(X))).double().mean()
         predicted = [average.raw_moments(points, joint=False)[0] for average in self.averages]
         values = torch.cat([Y, torch.stack(predicted, 1)])
-        least, largest = (values.exp() if self._is_log else values).aminmax(dim=0)
+        least, largest = self._scale.inverse(values).aminmax(dim=0)
         return p.hypot(r) * (largest - least) / 2
-
-    def models(self) -> list[SingleTaskGP]:
-        models = [likeliest_model(average, self.data.X) for average in self.averages]
-        for model in models if self._is_log else ():
-            steps: Any = {"log": Log(), "standardize": model.outcome_transform}
-            model.outcome_transform = ChainedOutcomeTransform(**steps).eval()
-        return models
 
     def calibrated(self) -> list[Average]:
         """Return the outputs' GPs, without the factorisations, which take nearly all the memory."""
         coordinates = self._integrals.domain.coordinates
         averages = [estimate.calibrated() for estimate in self.estimates]
-        fitted = as_fitted(coordinates, self.data, averages, self._is_log)
+        fitted = as_fitted(coordinates, self.data, averages, PLAIN)  # No GP depends on the scale.
         return list(load(dump(fitted), coordinates.description, self.data, fitted.names).averages)
 
 
 def as_fitted(
-    coordinates: Coordinates, data: Data, averages: list[Average], is_log: bool
+    coordinates: Coordinates, data: Data, averages: list[Average], scale: OutcomeScale
 ) -> Fitted:
     names = [f"output {j}" for j in range(len(averages))]
-    scales = (LOG if is_log else PLAIN,) * len(names)
-    return Fitted(coordinates, data, averages, names, len(data.X), scales)
+    return Fitted(coordinates, data, averages, names, len(data.X), (scale,) * len(names))

@@ -1,13 +1,17 @@
-"""The GPs that say where the next points should go."""
+"""The GPs that say where the next points should go, and their picks from a list of candidates."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..._utils.progress import progress
 from ...embedding._embedding import Embedding
 from ...models._average import Average
 from ...models._fitting.families import UNKNOWN_NOISE, Anova
+from ...quadrature._model.posterior import IntegralPosterior
+from .._domain import Domain
 from .integrals import Integrals
 
 GUIDES = 3  # The GPs that are consulted; one for each output, if there are more outputs.
@@ -15,6 +19,7 @@ GUIDES = 3  # The GPs that are consulted; one for each output, if there are more
 # measure's own quantiles, which suits a box but would empty the tails.
 INSURANCE, TAPERED_INSURANCE = 0.3, 0.05
 _TYPICAL_POINTS = 64  # Enough to tell that GP's variance, and so its noise.
+CANDIDATES_PER_STEP = 512
 
 
 class Guide(NamedTuple):
@@ -51,3 +56,26 @@ def _insurance(integrals: Integrals, noisy: bool, weight: float) -> Guide:
     form = family.form(parameters)
     floor, added, _ = family.noise(parameters, form.gram(Z, Z))
     return Guide(weight, integrals.embed(form), Z.new_tensor(floor + added))
+
+
+def pick(
+    guides: list[Guide], domain: Domain, candidates: Tensor, taken: Tensor, q: int, repeat: bool
+) -> Tensor:
+    """Return q of the candidates, each the best given those taken and the earlier ones."""
+    chosen = candidates[:0]
+    for _ in progress(range(q), "Choosing points"):
+        Z = domain.encode(torch.cat([taken, chosen]))
+        # A window that moves through the pool keeps each step quick.
+        candidates = candidates.roll(-len(Z) * CANDIDATES_PER_STEP, 0)
+        window = domain.encode(candidates[:CANDIDATES_PER_STEP])
+        row = int(sum(_log_share_left(guide, Z, window) for guide in guides).argmin())  # type: ignore[union-attr]
+        chosen = torch.cat([chosen, candidates[row : row + 1]])
+        if not repeat:
+            candidates = torch.cat([candidates[:row], candidates[row + 1 :]])
+    return chosen
+
+
+def _log_share_left(guide: Guide, Z: Tensor, window: Tensor) -> Tensor:
+    posterior = IntegralPosterior(guide.embedding, Z, guide.noise.expand(len(Z)), len(Z) > 0)
+    gain = posterior.reduction(window[:, None], guide.noise[None])
+    return guide.weight * (1 - gain / posterior.variance.clamp_min(1e-300)).clamp_min(1e-6).log()

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._utils.numerics.distances import nearest
-from ..._utils.rows import RowIndex
 from ...embedding._embedding import Embedding
 from ...embedding._formulas.atoms import NoIntegrator
 from ...embedding._formulas.form import Form
@@ -99,19 +98,6 @@ class Integrals:
         _, cells = nearest(self.sample[: 4 * COARSE_SIZE], Z)
         counts = cells.bincount(minlength=len(Z)).double() + 0.5  # No cell is truly empty.
         return counts / counts.sum()
-
-    def exact_weights(self, X: Tensor) -> Tensor | None:
-        """Return the weights of the average itself, if X holds every point of a finite measure."""
-        if (whole := self.domain.whole) is None or self.domain.measure._samples_within():
-            return None
-        if len(whole.points) > len(X) and len(whole.points.unique(dim=0)) > len(X):
-            return None
-        rows = RowIndex(X).find(whole.points.to(self.domain.measure.dtype))
-        if (rows < 0).any():
-            return None
-        return X.new_zeros(len(X)).index_add(
-            0, rows, (whole.weights / whole.weights.sum()).double()
-        )
 
 
 def _refuse(approximation: str) -> NoReturn:

@@ -16,6 +16,8 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
+from ..._storage.loop import LOOP_FORMAT, fits_former_checkpoint
+from ..._utils.rounding import relative_error
 from ..._utils.rows import keys
 from ...measures import Measure
 from ...spaces._view import view_of
@@ -24,10 +26,10 @@ from .._state import State, dump, load
 from .evaluate import Job
 
 MAX_BYTES = 2**27  # Ten times the largest state.
-# How far the marginal and joint parts of a fingerprint may differ. Within a release they do not
-# differ at all; this is room for the sample to change, if it is quasi-random or if it is not.
-_QUASI_RANDOM_ERROR, _RANDOM_ERROR = 1e-3, 0.04
-_JOINT_WAVES = 16
+# Within a release a measure always gives the same sample. These errors leave room for a later
+# release to change it. The first two are in a probability, and the last is in a rank correlation.
+_QUASI_RANDOM_ERROR, _RANDOM_ERROR, _CORRELATION_ERROR = 1e-3, 0.03, 0.08
+_QUANTILES = 200
 
 # The jobs that interrupted runs have left running in this process, and the files that they save to.
 _LEFT_RUNNING: WeakKeyDictionary[Job, Path] = WeakKeyDictionary()
@@ -35,7 +37,7 @@ _LEFT_RUNNING_LOCK = threading.Lock()
 
 
 class Checkpoint:
-    """The file is a `state_dict`, with a fingerprint of the measure and the name of its writer.
+    """The file is a `state_dict`, with a summary of the measure and the name of its writer.
 
     Without a path it saves nothing, until `rescue` gives it one.
     """
@@ -48,7 +50,7 @@ class Checkpoint:
         self._writer = secrets.randbits(62)
         self._own: tuple[bytes | None, ...] = ()  # What it may hold, unless another run writes.
         self._held: State | None = None  # The state that was last read or saved.
-        self._fingerprint: dict[str, Any] | None = None
+        self._summary: dict[str, Any] | None = None
 
     def leave_running(self, jobs: list[Job]) -> None:
         """Note the jobs of a run that ends now. They will still save their values here."""
@@ -99,14 +101,13 @@ class Checkpoint:
         self._own, stored = (contents,), self._decode(contents)
         try:
             saved = load(stored, domain.measure)
-            fits = "measure" not in stored or _has_fingerprint(domain, saved, stored["measure"])
+            fits = _is_of(stored, domain.measure)
         except (ValueError, TypeError, KeyError, AttributeError, RuntimeError) as error:
             raise self._refusal(f"cannot be used. {error}") from None
         if not fits:
             raise self._refusal("belongs to another measure.")
-        if (saved.goal == "evidence") != (state.goal == "evidence"):
-            writer = "log_evidence" if saved.goal == "evidence" else "bayes_quad"
-            raise self._refusal(f"belongs to a run of {writer}.")
+        if (name := saved.goal["name"]) != state.goal["name"]:
+            raise self._refusal(f"belongs to a run of {name}.")
         ours, theirs = _evaluated(state), _evaluated(saved)
         self._held = saved
         if theirs <= ours:
@@ -131,8 +132,8 @@ class Checkpoint:
         """Replace the file; or, if another run has written to it, save beside it and raise."""
         if self.name is None:
             return
-        self._fingerprint = self._fingerprint or _fingerprint(domain.sample)
-        extras = {"measure": self._fingerprint, "writer": self._writer}
+        self._summary = self._summary or _summary(domain.sample)
+        extras = {"measure": self._summary, "writer": self._writer}
         torch.save({**dump(state, domain.measure), **extras}, buffer := io.BytesIO())
         # An interrupt may have come just after the last replacement, or just before it.
         if (found := self._read()) is None or found in self._own:
@@ -182,41 +183,43 @@ def _evaluated(state: State) -> set[bytes]:
     return {*keys(torch.cat([state.X, values], 1)), *keys(state.failed)}
 
 
-def _fingerprint(sample: Tensor) -> dict[str, Any]:
-    """Return the characteristic function at two frequencies for each column, and at some others."""
-    low, centre, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]), dim=0)
-    spread = torch.where(high > low, high - low, centre.abs().clamp_min(1))
-    d, generator = len(centre), torch.Generator().manual_seed(0)
-    joint = 3 * torch.randn(_JOINT_WAVES, d, generator=generator, dtype=torch.float64) / d**0.5
-    frequencies = torch.cat([2 * torch.eye(d), 7 * torch.eye(d), joint]).to(sample) / spread
-    waves = _waves(sample, centre, frequencies)
-    return {"centre": centre, "frequencies": frequencies, "waves": waves}
+def _summary(sample: Tensor) -> dict[str, Tensor]:
+    """Return each column's quantiles, and the rank correlations between the columns."""
+    columns = sample.T.contiguous()
+    ordered = columns.sort().values
+    # Tied values share the mean of their ranks, so a constant column is correlated with none.
+    first, last = (torch.searchsorted(ordered, columns, side=side) for side in ("left", "right"))
+    ranks = (first + last).to(sample) / (2 * len(sample)) - 0.5
+    rows = (_levels(_QUANTILES, sample) * len(sample)).long()
+    return {"quantiles": ordered[:, rows], "correlations": 12 * ranks @ ranks.T / len(sample)}
 
 
-def _waves(sample: Tensor, centre: Tensor, frequencies: Tensor) -> Tensor:
-    phases = (sample - centre.to(sample)) @ frequencies.to(sample).T
-    return torch.stack([phases.cos().mean(0), phases.sin().mean(0)], -1)
+def _levels(count: int, like: Tensor) -> Tensor:
+    return (torch.arange(count).to(like) + 0.5) / count
 
 
-def _has_switches(measure: Measure) -> bool:
-    """Whether constraints tie optional columns or levels to others."""
-    description, view = measure._description, view_of(measure)
-    if view is not None and {*view.coupled} - {*view.continuous}:
+def _is_of(stored: dict[str, Any], measure: Measure) -> bool:
+    """Whether a file's summary fits this measure. Its quantile x of level p must satisfy::
+
+    P(X < x) <= p <= P(X <= x)
+    """
+    if "measure" not in stored:  # It is a plain `state_dict`.
         return True
-    optional = any(column.optional for column in description.columns)
-    return optional and len(measure._blocks()) < measure.dim
-
-
-def _has_fingerprint(domain: Domain, saved: State, fingerprint: dict[str, Any]) -> bool:
-    if saved.function is None and _has_switches(domain.measure):
-        # The releases that wrote such files could sample these spaces far from evenly. Values at
-        # feasible points serve any measure, so it is enough that the points are feasible.
-        points = [X for X in (saved.taken, saved.design, saved.reserve) if X is not None]
-        view = view_of(domain.measure)
-        return view is None or bool(view.contains(torch.cat(points)).all())
-    sample = Domain(domain.measure, saved.seed).sample
-    waves = _waves(sample, fingerprint["centre"], fingerprint["frequencies"])
-    gaps = (waves - fingerprint["waves"].to(waves)).abs()
-    even = domain.measure._simplify()._cube_chart() is not None
-    marginal = _QUASI_RANDOM_ERROR if even else _RANDOM_ERROR
-    return bool(gaps[:-_JOINT_WAVES].max() <= marginal and gaps.max() <= _RANDOM_ERROR)
+    sample = Domain(measure, stored["seed"]).sample
+    if stored["version"] < LOOP_FORMAT:
+        return fits_former_checkpoint(stored, measure, view_of(measure), sample)
+    quantiles, correlations = (
+        stored["measure"][k].to(sample) for k in ("quantiles", "correlations")
+    )
+    ordered, levels = sample.T.contiguous().sort().values, _levels(quantiles.shape[1], sample)
+    # The same level of a discrete column may have come in another dtype.
+    rounding = relative_error(torch.cat([quantiles, ordered], 1)).amax(1, True) * quantiles.abs()
+    below = torch.searchsorted(ordered, quantiles - rounding) / len(sample)
+    up_to = torch.searchsorted(ordered, quantiles + rounding, side="right") / len(sample)
+    is_quasi_random = measure._simplify()._cube_chart() is not None
+    allowed = _QUASI_RANDOM_ERROR if is_quasi_random else _RANDOM_ERROR
+    gaps = (_summary(sample)["correlations"] - correlations).abs()
+    return bool(
+        (below - levels).maximum(levels - up_to).max() <= allowed
+        and gaps.max() <= _CORRELATION_ERROR
+    )

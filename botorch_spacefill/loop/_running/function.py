@@ -1,6 +1,5 @@
 """Call the user's function in the way that it was written for, and read what it returns."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,17 +17,6 @@ from ...models._data import MAX_OUTPUTS
 _VALUES = "The function's values"
 ONE_POINT = "If f takes one point of shape d, rather than k x d points, pass vectorized=False."
 ARRAYS = "If f is written for NumPy arrays, rather than tensors, pass numpy=True."
-# How Python, NumPy and torch complain of a matrix where a point was meant, and of a tensor where
-# an array was.
-_NOT_A_POINT = re.compile(
-    r"out of bounds|out of range|to unpack|one element|to Scalar|Python scalars|ambiguous|"
-    r"size mismatch|inconsistent tensor size|cannot be multiplied|mismatch in its core|"
-    r"not aligned|1D tensors|must be 1-?D|positional argument"
-)
-_NOT_AN_ARRAY = re.compile(
-    r"Tensor['\"]|torch\.|invalid combination of arguments|numpy|ndarray|step must be greater|"
-    r"builtin_function_or_method|keyword argument '(axis|out|keepdims|dtype|ddof)'"
-)
 
 Function = Callable[[Any], TensorLike]
 
@@ -68,15 +56,21 @@ class Caller:
         return as_values(values if values.ndim > 1 else values[None], 1)
 
     def explain(self, error: BaseException) -> None:
-        """Add the likely remedies to an error from a function that has yet to succeed."""
-        kinds = IndexError, TypeError, ValueError, RuntimeError, AttributeError
-        if type(error) not in kinds or len(error.args) != 1:  # Others may give args a meaning.
+        """Note the other ways to call f, if the form of its argument could cause this error."""
+        if not isinstance(
+            error, IndexError | TypeError | ValueError | RuntimeError | AttributeError
+        ):
             return
-        message = str(error)
-        hints = [ONE_POINT] * bool(self.vectorized and _NOT_A_POINT.search(message))
-        hints += [ARRAYS] * bool(not self.numpy and _NOT_AN_ARRAY.search(message))
-        if hints and not message.endswith(hints[-1]):
-            error.args = ("\n".join([message.rstrip(), *hints]),)
+        if self.vectorized:
+            add_note(error, ONE_POINT)
+        if not self.numpy:
+            add_note(error, ARRAYS)
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Add a note once. The exception's own `add_note` fails if its class is a frozen dataclass."""
+    if note not in (notes := vars(error).setdefault("__notes__", [])):
+        notes.append(note)
 
 
 def call(f: Function, argument: Any, ticket: str) -> Any:

@@ -1,7 +1,6 @@
 """Evaluate a stored point again, to see whether a function that has changed gives other values."""
 
 import warnings
-from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..._utils.rounding import relative_error
+from .._ledger import Ledger
 from .._state import State
 from .evaluate import Evaluator
 from .function import Caller
@@ -22,15 +22,11 @@ _REPLICATES, _FALSE_ALARMS = 8, 1e-3
 
 
 def find_change(
-    state: State,
-    caller: Caller,
-    executor: Executor | None,
-    dtype: torch.dtype,
-    noise: Callable[[Tensor], Tensor],
+    ledger: Ledger, state: State, caller: Caller, executor: Executor | None
 ) -> str | None:
     """Describe how f differs from the stored values; return None if it does not, or there are none.
 
-    `noise` gives the fitted standard deviations of a point's values. Few points say little of
+    The goal gives the fitted standard deviations of a point's values. Few points say little of
     those, so a noisy value y that they do not explain is judged by Student's test on r replicates::
 
         |y - their mean| > t_(r - 1) * their deviation * sqrt(1 + 1 / r)
@@ -38,8 +34,8 @@ def find_change(
     if not len(state.Y):
         return None
     Y, is_noisy = state.Y.reshape(len(state.Y), -1), state.noisy or state.Yvar is not None
-    row = _telling_row(Y, is_noisy or state.goal == "evidence")
-    x, stored, values = state.X[row : row + 1].to(dtype), Y[row], list[Tensor]()
+    row = _telling_row(Y, is_noisy or ledger.goal.checks_typical_value)
+    x, stored, values = state.X[row : row + 1].to(ledger.measure.dtype), Y[row], list[Tensor]()
 
     def keep(X: Tensor, output: Any) -> tuple[Tensor, Tensor]:
         found, _ = caller.values(output, X, state.outputs)
@@ -56,22 +52,24 @@ def find_change(
         return None
     if not is_noisy:
         return f"{change} If that is noise, pass noisy=True."
-    if not (gaps <= (reach := rounding + _DEVIATIONS * 2**0.5 * noise(stored))).all():
+    with ledger.locked():
+        margin = rounding + _DEVIATIONS * 2**0.5 * ledger.goal.noise(state, stored)
+    if not (gaps <= margin).all():
         evaluator.evaluate(x.expand(_REPLICATES - 1, -1))
         replicates = torch.cat(values).view(_REPLICATES, -1)
         replicates = replicates[replicates.isfinite().all(1)]
         if (count := len(replicates)) < 2:
             return change
         quantile = float(stdtrit(count - 1, 1 - _FALSE_ALARMS / 2 / len(stored)))
-        reach = rounding + quantile * replicates.std(0) * (1 + 1 / count) ** 0.5
-        if not ((replicates.mean(0) - stored).abs() <= reach).all():
+        margin = rounding + quantile * replicates.std(0) * (1 + 1 / count) ** 0.5
+        if not ((replicates.mean(0) - stored).abs() <= margin).all():
             return f"{change} Replicates show that this is more than noise."
     message = (
         "f may have changed since the stored values were made. It agrees with one of them, but its "
-        f"noise could hide a change of {float(reach.max()):.2g}. If its values have changed, begin "
-        "a new run."
+        f"noise could hide a change of {float(margin.max()):.2g}. If its values have changed, "
+        "begin a new run."
     )
-    warnings.warn(message, InputDataWarning, stacklevel=5)
+    warnings.warn(message, InputDataWarning, stacklevel=6)
     return None
 
 
@@ -79,7 +77,7 @@ def _telling_row(Y: Tensor, is_typical: bool) -> int:
     """Return the row of the largest values, or of typical ones, where a change should show.
 
     Values that repeat may lie on a floor, so they are a last resort. The largest of noisy values is
-    mostly luck, and a log-likelihood's peak may stay where it is when its width changes.
+    mostly luck.
     """
     _, groups, counts = Y.unique(dim=0, return_inverse=True, return_counts=True)
     sizes = Y.abs().sum(1)

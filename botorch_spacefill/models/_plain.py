@@ -34,11 +34,11 @@ def likeliest_models(model: Surrogate) -> list[SingleTaskGP]:
         with torch.no_grad():
             fitted = load(dump(fitted), model._description, model._all_data(), fitted.names)
     pairs = zip(fitted.averages, fitted.data.Y.T, strict=True)
-    return [likeliest_model(average, fitted.data.X[~y.isnan()]) for average, y in pairs]
+    return [_likeliest_model(average, fitted.data.X[~y.isnan()]) for average, y in pairs]
 
 
 @torch.no_grad()
-def likeliest_model(average: Average, X: Tensor) -> SingleTaskGP:
+def _likeliest_model(average: Average, X: Tensor) -> SingleTaskGP:
     """Return it in evaluation mode. X are the raw points of the average's sample."""
     sample, best = average.sample, average.parts[0]
     kernel = reduce(mul, map(_kernel, best.member.form.terms[0].atoms))

@@ -18,7 +18,7 @@ REPEATS = 101
 CHECKS = {
     "embedding._expand._changes_call": lambda kernel: False,
     "embedding._expand.behaves_as": lambda value, kind, methods: isinstance(value, kind),
-    "quadrature._integrate.is_plain": lambda process, form: True,
+    "quadrature._model.host.is_plain": lambda process, form: True,
     "quadrature._model.process.behaves_as": lambda value, kind, methods: isinstance(value, kind),
     "quadrature._model.transforms.behaves_as": lambda value, kind, methods: isinstance(value, kind),
 }

@@ -43,8 +43,6 @@ MOVED = {
     "embedding._stationary": {
         "embedding._formulas.stationary": "Categorical Gaussian Matern Periodic Power"
     },
-    "quadrature._model_measure": {"quadrature._model.measure": "ModelEmbedding"},
-    "quadrature._model_posterior": {"quadrature._model.posterior": "IntegralPosterior"},
     "quadrature._deferred": {
         "models._predicting.deferred": "DeferredMixturePosterior DeferredPosterior"
     },

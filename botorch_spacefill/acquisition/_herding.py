@@ -17,12 +17,11 @@ from ..embedding._embedding import Embedding
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._model.copying import snapshot
-from ..quadrature._model.measure import ModelEmbedding
+from ..quadrature._model.image import ModelEmbedding
 from ..quadrature._model.process import Process
-from ..quadrature._model.reader import read_model
+from ..quadrature._model.reader import read_kernels
 from ._ax import default_measure, saved_by_ax
-from ._outputs import outcome_variance
-from ._scaled import MAX_BASELINE_POINTS, ScaledAcquisition
+from ._base import MAX_BASELINE_POINTS, ScaledAcquisition
 
 WORST = -1e6  # In place of minus infinity, from which a line search cannot step back.
 
@@ -38,7 +37,7 @@ class _Herd:
             self.process: Process | None = source
             self.embedding, self.observed = ModelEmbedding(source, measure), source.X
             self.form, self.batch_shape = self.embedding.form, source.batch_shape
-            self.weight = 1 / outcome_variance(source)
+            self.weight = 1 / source.outcome_variance()
         else:
             self.process = None
             self.embedding, self.observed = Embedding(snapshot(source), measure), reference[:0]
@@ -119,6 +118,8 @@ class qKernelHerding(ScaledAcquisition):
         0.5
     """
 
+    _DERIVED = "_herds", "_baselines"
+
     def __init__(
         self,
         kernel: Kernel | Model,
@@ -133,12 +134,14 @@ class qKernelHerding(ScaledAcquisition):
         self.rule = rule
         baseline = self._points(X_baseline, "X_baseline", MAX_BASELINE_POINTS).double()
         with torch.no_grad():
-            sources = [kernel] if isinstance(kernel, Kernel) else read_model(kernel)
-            self._herds = [_Herd(source, self.measure, self._reference) for source in sources]
+            self._build({"kernel": snapshot(kernel, False), "baseline": baseline}, X_pending)
+
+    def _read(self, kernel: Kernel | Model, baseline: Tensor) -> None:
+        sources = [kernel] if isinstance(kernel, Kernel) else read_kernels(kernel)
+        self._herds = [_Herd(source, self.measure, self._reference) for source in sources]
         self._baselines = [herd.unobserved(baseline) for herd in self._herds]
-        if rule == "mmd":
+        if self.rule == "mmd":
             self._herds[0].form.require_bounded('qKernelHerding with rule="mmd"')
-        self.set_X_pending(X_pending)
 
     def _take_pending(self, pending: Tensor) -> None:
         pairs = zip(self._herds, self._baselines, strict=True)

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from copy import copy
-from typing import Any, TypeAlias
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
@@ -14,6 +14,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from .._storage import former_names
+from .._storage.analyses import variance_reduction_state
 from .._storage.designs import with_description
 from .._tables.description import Description
 from .._tables.outcomes import by_output
@@ -22,79 +24,155 @@ from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, chec
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..models import Surrogate
-from ..quadrature._integrate import as_sample_size, condition
+from ..quadrature._integrate import as_sample_size
+from ..quadrature._model.averaging import Averaging
 from ..quadrature._model.copying import snapshot
-from ..quadrature._model.posterior import IntegralPosterior
-from ..quadrature._model.process import Process
-from ..quadrature._model.reader import members, read_model
+from ..quadrature._model.host import HostReading
+from ..quadrature._model.posteriors import check_observations
+from ..quadrature._model.reader import read_observable
+from ..quadrature._model.reading import ModelReading, Output
+from ..quadrature._model.surrogate import SurrogateReading
 from ..quadrature._pairing import measure_for
+from ..quadrature._reduction import Reducible, WeightedVariance
 from ._ax import default_measure, saved_by_ax
-from ._outputs import outcome_variance
-from ._pending import PendingAcquisition
-from ._prediction import PredictionByProducts, PredictionOnNodes, condition_prediction
-from ._surrogate import SurrogateIntegral, SurrogateOutput, SurrogatePrediction
+from ._base import PendingAcquisition
+from ._prediction import KernelProducts, on_nodes, prediction_variance
 
 MAX_JOINT_POINTS = 1000
 
-# Each has a `variance`, the `reduction` of it by new points, and a way to `extend` the data.
-_Posterior: TypeAlias = (
-    IntegralPosterior
-    | PredictionByProducts
-    | PredictionOnNodes
-    | SurrogateIntegral
-    | SurrogatePrediction
-)
-_Process: TypeAlias = Process | SurrogateOutput
-# From a process and the noise that the user gave, if any, to its posterior and a new point's noise.
-_Conditioner: TypeAlias = Callable[[_Process, Tensor | None], tuple[_Posterior, Tensor]]
+# From one of a reading's outputs, and the noise of a new observation, to its variance.
+_Variances: TypeAlias = Callable[[Output, Tensor], Reducible]
+
+
+class _Part(NamedTuple):
+    """One GP's part of the variance, weighted and summed over its outputs."""
+
+    reading: ModelReading
+    whole: Reducible
+    pending: Reducible  # What the pending points leave of the whole.
+    noise: Tensor
+    weight: Tensor
+
+    def given(self, X_pending: Tensor | None) -> "_Part":
+        if X_pending is None or not len(X_pending):
+            return self._replace(pending=self.whole)
+        observed = self.reading.outputs[0].gp.members[0].Z.shape[-2]
+        check_observations(observed + len(X_pending))
+        return self._replace(pending=self.whole.extend(*self._observed(X_pending)))
+
+    def removed(self, X: Tensor) -> Tensor:
+        Z, noise = self._observed(X)
+        drop = self.pending.reduction(Z, noise) if Z.numel() else Z.new_zeros(Z.shape[:-2])
+        return self.total(self.whole.variance - self.pending.variance + drop)
+
+    def _observed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points as the kernel sees them, and their noise."""
+        Z = self.reading.transform_sets(X)
+        return Z, self.reading.noise_at(self.noise, Z)
+
+    def total(self, variances: Tensor) -> Tensor:
+        total = self.reading.by_output(self.weight * variances, 0).sum(-1)
+        return total.mean(-1) if self.reading.is_ensemble else total
 
 
 class _VarianceReduction(PendingAcquisition):
+    """A subclass says which variance it is, by `_variances`."""
+
+    _DERIVED = "_parts", "_variance", "_description"
+
     @torch.no_grad()
     def __init__(
         self,
         model: Model,
         measure: Measure,
-        num_samples: int | None,
-        conditioner: _Conditioner,
         X_pending: TensorLike | None,
-        output_weights: TensorLike | None,
-        noise: TensorLike | None,
+        num_samples: int | None,
+        unknown_mean: bool,
+        **by_outputs: TensorLike | None,
     ) -> None:
         super().__init__(model)
-        self._description = measure._description
-        self._terms: list[_Term] = []
-        processes: list[_Process] = []
-        for member in members(model):
-            if isinstance(member, Surrogate):
-                processes += SurrogateOutput.each(member, snapshot(measure), num_samples)
-            else:
-                processes += read_model(member, measure.dim)
-        sizes = [process.num_outputs for process in processes]
-        if isinstance(model, Surrogate):
-            output_weights = by_output(output_weights, model._output_names, "output_weights")
-            noise = by_output(noise, model._output_names, "noise")
-        weights = _per_output(
-            1.0 if output_weights is None else output_weights, "output_weights", sizes
-        )
-        noises = _per_output(0.0 if noise is None else noise, "noise", sizes)
+        arguments = {
+            "model": snapshot(model, promote=False),
+            "measure": snapshot(measure),
+            "num_samples": as_sample_size(num_samples),
+            "unknown_mean": unknown_mean,
+        }
+        for name, values in by_outputs.items():
+            if isinstance(model, Surrogate):
+                values = by_output(values, model._output_names, name)
+            arguments[name] = None if values is None else as_tensor(values, name).double().clone()
+        self._build(arguments, X_pending)
+
+    def _variances(
+        self, reading: ModelReading, measure: Measure, num_samples: int | None
+    ) -> _Variances:
+        raise NotImplementedError
+
+    def _read(self, **arguments: Any) -> None:
+        if "terms" in arguments:
+            self._description = Description.load(arguments["description"])
+            self._parts = [self._old_part(**term) for term in arguments["terms"]]
+        else:
+            self._description = arguments["measure"]._description
+            self._parts = self._read_parts(**arguments)
+        self._variance = sum(part.total(part.whole.variance) for part in self._parts)
+
+    def _read_parts(
+        self,
+        model: Model,
+        measure: Measure,
+        num_samples: int | None,
+        unknown_mean: bool,
+        output_weights: Tensor | None,
+        noise: Tensor | None,
+    ) -> list[_Part]:
+        readings = read_observable(model, measure, unknown_mean)
+        outputs = [(reading, output) for reading in readings for output in reading.outputs]
+        sizes = [reading.width for reading, _ in outputs]
+        weights = _per_output(output_weights, 1.0, "output_weights", sizes)
+        noises = _per_output(noise, 0.0, "noise", sizes)
         if not torch.cat(weights).any() or (torch.cat(noises) < 0).any():
             raise InputDataError("output_weights must not all be zero, nor noise negative.")
-        largest = torch.cat(weights).abs().max()
-        for process, weight, given in zip(processes, weights, noises, strict=True):
-            if weight.any():
-                _, scale = process.outcome_scaling()
-                given = (given.to(scale).squeeze(0) / scale**2).unsqueeze(-1)
-                posterior, new_noise = conditioner(process, None if noise is None else given)
-                if output_weights is None:
-                    weight = 1 / outcome_variance(process)
-                else:
-                    weight = ((weight / largest).to(scale).squeeze(0) * scale) ** 2
-                self._terms.append(_Term(process, posterior, new_noise, weight))
-        self.set_X_pending(X_pending)
+        variances_of = cache(partial(self._variances, measure=measure, num_samples=num_samples))
+        largest, parts = torch.cat(weights).abs().max(), []
+        for (reading, output), weight, given in zip(outputs, weights, noises, strict=True):
+            if not weight.any():
+                continue
+            if noise is None:
+                new_noise = reading.usual_noise(output)
+            else:
+                new_noise = (given.to(output.scale).squeeze(0) / output.scale**2).unsqueeze(-1)
+            if output_weights is None:
+                weight = 1 / reading.outcome_variance(output)
+            else:
+                weight = ((weight / largest).to(output.scale).squeeze(0) * output.scale) ** 2
+            whole = variances_of(reading)(output, new_noise)
+            parts.append(_Part(reading, whole, whole, new_noise, weight))
+        return parts
+
+    def _old_part(
+        self, source: Any, place: int, noise: Tensor, weight: Tensor, **rule: Any
+    ) -> _Part:
+        """Read a term of an old pickle, which may hold a rule in place of the measure."""
+        reading: ModelReading
+        if isinstance(source, Surrogate):
+            reading = SurrogateReading(source, None)
+        else:
+            reading = HostReading(source, None, rule.pop("unknown_mean", False))
+        output: Any = reading.outputs[place]
+        whole: Reducible
+        if "nodes" in rule:
+            whole = on_nodes(output.gp, *rule["nodes"])
+        elif "products" in rule:
+            whole = KernelProducts(output.gp, *rule["products"])
+        else:
+            whole = self._variances(reading, **rule)(output, noise)
+        return _Part(reading, whole, whole, noise, weight)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(with_description(state, Description.unnamed))
+        if "_terms" in state:
+            state = variance_reduction_state(with_description(state, Description.unnamed))
+        super().__setstate__(state)
 
     def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
         """Replace the `p x d` pending points."""
@@ -105,7 +183,7 @@ class _VarianceReduction(PendingAcquisition):
                 warnings.warn(message, BotorchWarning, stacklevel=2)
             X_pending = X_pending.detach().clone()
         with torch.no_grad():
-            self._terms = [term.given(X_pending) for term in self._terms]
+            self._parts = [part.given(X_pending) for part in self._parts]
         self._note_pending(X_pending)
 
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
@@ -113,8 +191,8 @@ class _VarianceReduction(PendingAcquisition):
         """Map `batch x q x d` points to `batch` shares."""
         X = as_points(X, dim=len(self._description), batched=True)
         check_size("q", X.shape[-2], MAX_JOINT_POINTS)
-        removed = sum(term.removed(X) for term in self._terms)
-        variance = torch.as_tensor(sum(term.variance for term in self._terms), device=X.device)
+        removed = sum(part.removed(X) for part in self._parts)
+        variance = torch.as_tensor(self._variance, device=X.device)
         return (removed / torch.where(variance > 0, variance, 1.0)).clamp(0, 1).to(X.dtype)
 
 
@@ -166,15 +244,15 @@ class qIntegralVarianceReduction(_VarianceReduction):
         num_samples: int | None = None,
     ) -> None:
         check_option("unknown_mean", unknown_mean, (True, False))
-        measure, size = measure_for(model, measure), as_sample_size(num_samples)
+        by_outputs = {"output_weights": output_weights, "noise": noise}
+        measure = measure_for(model, measure)
+        super().__init__(model, measure, X_pending, num_samples, unknown_mean, **by_outputs)
 
-        def conditioner(process: _Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
-            if isinstance(process, SurrogateOutput):
-                return SurrogateIntegral(process), process.usual_noise() if given is None else given
-            posterior, usual = condition(process, measure, unknown_mean, size)
-            return posterior, usual if given is None else given
-
-        super().__init__(model, measure, size, conditioner, X_pending, output_weights, noise)
+    def _variances(
+        self, reading: ModelReading, measure: Measure, num_samples: int | None
+    ) -> _Variances:
+        integral = Averaging.of(reading, measure, num_samples, with_mean=False).whole()
+        return lambda output, _: WeightedVariance(output.gp, integral, integral.Z.new_ones(1))
 
 
 @saved_by_ax
@@ -227,54 +305,23 @@ class qPredictionVarianceReduction(_VarianceReduction):
         noise: TensorLike | None = None,
         num_samples: int | None = None,
     ) -> None:
-        measure, size = measure_for(model, measure), as_sample_size(num_samples)
+        by_outputs = {"output_weights": output_weights, "noise": noise}
+        measure = measure_for(model, measure)
         measure._check_probability("qPredictionVarianceReduction")
+        super().__init__(model, measure, X_pending, num_samples, False, **by_outputs)
 
-        def conditioner(process: _Process, given: Tensor | None) -> tuple[_Posterior, Tensor]:
-            if isinstance(process, SurrogateOutput):
-                return SurrogatePrediction(
-                    process
-                ), process.usual_noise() if given is None else given
-            return condition_prediction(process, measure, size, given)
-
-        super().__init__(model, measure, size, conditioner, X_pending, output_weights, noise)
+    def _variances(
+        self, reading: ModelReading, measure: Measure, num_samples: int | None
+    ) -> _Variances:
+        image, warn = reading.image(measure, num_samples), num_samples is None
+        return lambda output, noise: prediction_variance(output.gp, image, noise, warn)
 
 
-class _Term:
-    """One process's part of the variance, weighted and summed over its outputs."""
-
-    def __init__(
-        self, process: _Process, posterior: _Posterior, noise: Tensor, weight: Tensor
-    ) -> None:
-        self.process, self.posterior, self.noise, self.weight = process, posterior, noise, weight
-        self.variance, self.pending = self._total(posterior.variance), posterior
-
-    def given(self, X_pending: Tensor | None) -> "_Term":
-        """Return a new term, since a shallow copy of the acquisition function shares this one."""
-        term = copy(self)
-        term.pending = self.posterior
-        if X_pending is not None and len(X_pending):
-            term.pending = self.posterior.extend(*self._observed(X_pending))
-        return term
-
-    def removed(self, X: Tensor) -> Tensor:
-        drop = self.pending.reduction(*self._observed(X))
-        return self._total(self.posterior.variance - self.pending.variance + drop)
-
-    def _observed(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the points as the kernel sees them, and their noise."""
-        Z = self.process.transform(X.unsqueeze(-3) if self.process.is_ensemble else X)
-        Z = as_tensor(Z, "X, after the model's input transform,")
-        return Z, self.process.noise_at(self.noise, Z)
-
-    def _total(self, variances: Tensor) -> Tensor:
-        total = self.process.by_output(self.weight * variances).sum(-1)
-        return total.mean(-1) if self.process.is_ensemble else total
-
-
-def _per_output(values: TensorLike, name: str, sizes: list[int]) -> tuple[Tensor, ...]:
-    """Check one value or one for each output, and split them among the processes."""
-    values, m = as_tensor(values, name).double(), sum(sizes)
+def _per_output(
+    given: Tensor | None, default: float, name: str, sizes: list[int]
+) -> tuple[Tensor, ...]:
+    """Check one value or one for each output, and split them among the GPs."""
+    values, m = as_tensor(default if given is None else given, name), sum(sizes)
     if values.shape not in ((), (m,)):
         raise BotorchTensorDimensionError(
             f"{name} needs one value for each of the model's {m} output(s), but has shape "
@@ -328,3 +375,6 @@ def _construct_integral_inputs(
     shared = model, bounds, measure, X_pending, posterior_transform, output_weights, noise
     inputs = _construct_inputs(*shared, num_samples, training_data, target_fidelities)
     return {**inputs, "unknown_mean": unknown_mean}
+
+
+__getattr__ = former_names(__name__)

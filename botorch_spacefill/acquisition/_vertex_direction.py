@@ -18,10 +18,10 @@ from ..measures._composite import aligned
 from ..measures._convert import MeasureLike
 from ..measures._facts import MASS_TOLERANCE
 from ..quadrature._model.copying import snapshot
-from ..quadrature._model.measure import ModelEmbedding
-from ..quadrature._model.reader import read_model
+from ..quadrature._model.image import ModelEmbedding
+from ..quadrature._model.reader import read_kernels
 from ._ax import default_measure, saved_by_ax
-from ._scaled import MAX_BASELINE_POINTS, MAX_BATCH, ScaledAcquisition
+from ._base import MAX_BASELINE_POINTS, MAX_BATCH, ScaledAcquisition
 
 
 @saved_by_ax
@@ -56,6 +56,8 @@ class qVertexDirection(ScaledAcquisition):
         (1.0, [0.5, 0.5])
     """
 
+    _DERIVED = ("_embedding",)
+
     def __init__(
         self,
         kernel: Kernel | Model,
@@ -79,21 +81,23 @@ class qVertexDirection(ScaledAcquisition):
         ).double()
         self._dtype = current.dtype
         with torch.no_grad():
-            self._embedding: Embedding | ModelEmbedding
-            if isinstance(kernel, Model):
-                process, *others = read_model(kernel)
-                if others or process.batch_shape:
-                    raise UnsupportedError(
-                        "qVertexDirection needs a model with one output and no batch shape. Pass "
-                        "one of its kernels, or use qKernelHerding."
-                    )
-                self._embedding = ModelEmbedding(process, self.measure)
-            else:
-                self._embedding = Embedding(snapshot(kernel), self.measure)
-            self._embedding.form.require_unbatched("qVertexDirection")
-            self._embedding.form.require_bounded("qVertexDirection")
             self._current = points, current.weights.to(points) / current.mass
-        self.set_X_pending(X_pending)
+            self._build({"kernel": snapshot(kernel, False)}, X_pending)
+
+    def _read(self, kernel: Kernel | Model) -> None:
+        self._embedding: Embedding | ModelEmbedding
+        if isinstance(kernel, Model):
+            process, *others = read_kernels(kernel)
+            if others or process.batch_shape:
+                raise UnsupportedError(
+                    "qVertexDirection needs a model with one output and no batch shape. Pass "
+                    "one of its kernels, or use qKernelHerding."
+                )
+            self._embedding = ModelEmbedding(process, self.measure)
+        else:
+            self._embedding = Embedding(snapshot(kernel), self.measure)
+        self._embedding.form.require_unbatched("qVertexDirection")
+        self._embedding.form.require_bounded("qVertexDirection")
 
     def _transform(self, X: Tensor) -> Tensor:
         embedding = self._embedding
@@ -114,7 +118,7 @@ class qVertexDirection(ScaledAcquisition):
         """Return -F and the step at each of `... x q x d` points in turn."""
         X = self._transform(X)
         field = self._embedding.form.apply(X, self._transformed, self._design[1])
-        potential, gram = self._embedding.potential(X), self._embedding.gram(X, X)
+        potential, gram = self._embedding.potential(X), self._embedding.form.gram(X, X)
         energy, overlap = self._energy, self._overlap
         descents, steps = [], []
         for j in range(X.shape[-2]):
@@ -169,7 +173,7 @@ def _construct_vertex_inputs(
     if model is None and (kernel is None or current is None):
         raise ValueError("qVertexDirection needs a `kernel` and a `current` design, or a `model`.")
     if model is not None and current is None:
-        current = DiscreteMeasure(read_model(model)[0].raw_X.detach().flatten(0, -2))
+        current = DiscreteMeasure(read_kernels(model)[0].raw_X.detach().flatten(0, -2))
     return {
         "kernel": model if kernel is None else kernel,
         "measure": default_measure(measure, bounds, training_data, target_fidelities),

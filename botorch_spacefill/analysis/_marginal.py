@@ -17,8 +17,11 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
+from .._storage import check_version, former_names
+from .._storage.analyses import marginal_state
 from .._tables.description import Description
 from .._tables.reading import read_points
+from .._utils.threads import quietly
 from ..measures import Measure
 from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
@@ -28,8 +31,11 @@ from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.reader import common_batch, members
 from ..quadrature._pairing import as_model, on_device_of
 from ._averages import Outputs
-from ._member import _Member, dtype_for  # Pickles of version 4 look for _Member here.
+from ._member import MemberAverage, dtype_for
 from ._moving import copy_to
+
+_VERSION = 1
+_DERIVED = "_parts", "_is_list", "_description", "_is_ensemble", "_batch_shape"
 
 
 def marginalize(
@@ -98,7 +104,7 @@ def marginalize(
     elif isinstance(dims, list | tuple) and any(isinstance(key, str) for key in dims):
         columns, measure, rest = _by_name(measure, dims)
     with torch.no_grad():
-        parts = [_Member(each, measure, columns, num_samples) for each in members(model)]
+        parts = [MemberAverage(each, measure, columns, num_samples) for each in members(model)]
     if rest is not None and any(part.dim not in (None, len(rest)) for part in parts):
         raise _needs_all_inputs(dims)
     return MarginalModel(parts, members(model) != [model], rest)
@@ -143,11 +149,10 @@ def _needs_all_inputs(dims: Sequence[int | str]) -> InputDataError:
 class MarginalModel(Model):
     """What `marginalize` returns."""
 
-    _is_list = False
-    _description: Description | None = None  # That of the remaining inputs, if they have names.
+    _description: Description | None  # That of the remaining inputs, if they have names.
 
     def __init__(
-        self, parts: list[_Member], is_list: bool, description: Description | None = None
+        self, parts: list[MemberAverage], is_list: bool, description: Description | None = None
     ) -> None:
         super().__init__()
         self._parts, self._is_list, self._description = parts, is_list, description
@@ -158,10 +163,28 @@ class MarginalModel(Model):
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> "MarginalModel":
         """Follow `to`, for the device alone: the algebra needs float64, and takes any points."""
-        probe = self._parts[0].average.weights.clone()
+        probe = torch.ones(1, dtype=torch.float64, device=self._parts[0].average.device)
         if (device := function(probe).device) != probe.device:
-            self._parts = copy_to(self._parts, device)
+            self._parts = _restored(copy_to([part.stored for part in self._parts], device))
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        stored = {
+            "version": _VERSION,
+            "members": [part.stored for part in self._parts],
+            "is_list": self._is_list,
+            "description": self._description and self._description.dump(),
+        }
+        attributes = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        return {**attributes, "_stored": stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes = marginal_state(state) if "_parts" in state else dict(state)
+        stored = attributes.pop("_stored")
+        check_version("a model from marginalize", stored["version"], _VERSION)
+        description = stored["description"] and Description.load(stored["description"])
+        MarginalModel.__init__(self, _restored(stored["members"]), stored["is_list"], description)
+        vars(self).update(attributes)
 
     def _sources(self, measure: Measure) -> list[tuple[Module, Measure]]:
         """Return each original model with the measure of all its inputs, if all are exact."""
@@ -170,7 +193,7 @@ class MarginalModel(Model):
         found = [source for part in self._parts if (source := part.source_under(measure))]
         return found if len(found) == len(self._parts) else []
 
-    def _lacks_members(self, part: _Member) -> bool:
+    def _lacks_members(self, part: MemberAverage) -> bool:
         return self._is_ensemble and not part.average.is_ensemble
 
     @property
@@ -228,7 +251,7 @@ class MarginalModel(Model):
     def _with_draws(self, X: Tensor, chosen: list[int] | None) -> Posterior:
         """Return a posterior for each model, or for each chosen output, as `ModelList` does."""
         places = [(part, j) for part in self._parts for j in range(part.num_outputs)]
-        wanted: list[tuple[_Member, Any]] = [(part, None) for part in self._parts]
+        wanted: list[tuple[MemberAverage, Any]] = [(part, None) for part in self._parts]
         if chosen is not None and len(self._parts) == 1:
             wanted = [(self._parts[0], chosen)]
         elif chosen is not None:
@@ -242,6 +265,12 @@ class MarginalModel(Model):
             else:
                 posteriors.append(MarginalModel([part], is_list=True)._normal(X, outputs))
         return posteriors[0] if len(posteriors) == 1 else PosteriorList(*posteriors)
+
+
+@torch.no_grad()
+def _restored(members: list[dict[str, Any]]) -> list[MemberAverage]:
+    with quietly():  # Any warning came when the model was made.
+        return list(map(MemberAverage.restored, members))
 
 
 class _Normal(MultivariateNormal):
@@ -273,3 +302,6 @@ def _distribution(groups: list[Outputs], chosen: list[int] | None) -> Multivaria
     if len(chosen) == 1:
         return _Normal(mean[..., chosen[0], :], covariance)
     return _MultitaskNormal(mean[..., chosen, :].mT, covariance, interleaved=False)
+
+
+__getattr__ = former_names(__name__)

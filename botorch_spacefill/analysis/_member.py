@@ -1,15 +1,15 @@
 """The average of one model of a list, and which of its columns that is over."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Self
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from torch import Tensor
 
+from .._storage import former_names
 from .._tables.description import Description
 from .._utils.dtypes import result_dtype
 from .._utils.inputs import MAX_DIMENSION, as_count, check_size
@@ -17,29 +17,30 @@ from ..measures import Measure, ProductMeasure
 from ..measures._copies import twin_of
 from ..measures._facts import MASS_TOLERANCE
 from ..models import Surrogate
+from ..quadrature._model.averaging import Averaging, interleave
 from ..quadrature._model.copying import snapshot
-from ..quadrature._model.process import Process, Unreadable
-from ..quadrature._model.reader import can_fall_back, read_parts
+from ..quadrature._model.host import HostReading
+from ..quadrature._model.reader import read_or_fall_back
+from ..quadrature._model.reading import ModelReading
 from ..quadrature._model.transforms import leaves
 from ..quadrature._model.variants import variational_width, with_column
 from ..quadrature._pairing import check_categories, measure_for
 from ._averages import (
     AnyAverage,
-    ExactAverage,
+    GPAverage,
     NodeAverage,
     Outputs,
-    SurrogateAverage,
-    interleave,
     replicates_of,
     with_sampling_error,
 )
 
-# An average, with the number of the model's inputs and its batch shape.
-_Found: TypeAlias = tuple[AnyAverage, int | None, torch.Size]
 
+class MemberAverage:
+    """The average of one model. That of a multi-task model takes points with or without a task.
 
-class _Member:
-    """The average of one model. That of a multi-task model takes points with or without a task."""
+    Attributes:
+        stored: What `restored` takes: copies of the arguments.
+    """
 
     ignores_more = False  # Whether the model takes points with more columns, and drops those.
     source: Any = None  # A copy of the model, if its average is exact.
@@ -49,41 +50,44 @@ class _Member:
     def __init__(
         self, model: Any, measure: Measure, dims: Sequence[int], num_samples: int | None
     ) -> None:
+        model, measure = snapshot(model, promote=False), snapshot(measure)
         width, self.num_outputs = _width(model), getattr(model, "num_outputs", 1)
         if is_variational := isinstance(model, ApproximateGPyTorchModel):
             width, self.ignores_more = _variational_width(model, dims, measure.dim)
+        example = _training_point(model)
 
-        def of_surrogate(surrogate: Surrogate) -> list[_Found]:
+        def of_reading(reading: ModelReading) -> list[AnyAverage]:
+            columns = _checked_dims(model, dims, measure, reading.dim)
+            averaging = Averaging.of(reading, measure, num_samples, columns)
+            filler = measure.discretize(1).points[0] if example is None else example[0, columns]
+            return [GPAverage(reading, averaging, columns, filler)]
+
+        def of_posterior(reason: str) -> list[AnyAverage]:
             columns = _checked_dims(model, dims, measure, width)
-            average = SurrogateAverage(surrogate, measure, columns, num_samples)
-            return [(average, width, surrogate.batch_shape)]
+            return [NodeAverage(model, measure, columns, num_samples, reason)]
 
-        def of_process(process: Process) -> _Found:
-            columns = _checked_dims(model, dims, measure, process.dim)
-            batch = process.batch_shape[: -1 if process.num_outputs > 1 else None]
-            return ExactAverage(process, measure, columns, num_samples), process.dim, batch
-
-        def of_posterior(_: Any, error: Unreadable) -> list[_Found]:
-            reason, columns = (
-                can_fall_back(model, error),
-                _checked_dims(model, dims, measure, width),
-            )
-            average = NodeAverage(model, measure, columns, num_samples, reason)
-            return [(average, width, average.own.batch_shape)]
-
-        ((self.average, width, self.batch_shape),) = read_parts(
-            model, width if is_variational else None, of_surrogate, of_process, of_posterior
+        (self.average,) = read_or_fall_back(
+            model, None, of_reading, of_posterior, dim=width if is_variational else None
         )
+        if isinstance(self.average, GPAverage):
+            reading, self.source, self.measure = self.average.reading, model, measure
+            width = reading.dim
+            self.batch_shape = reading.batch_shape[: -1 if reading.width > 1 else None]
+        else:
+            self.batch_shape = self.average.own.batch_shape
         columns = self.average.dims
-        if (example := _training_point(model)) is not None:
+        self.stored = {
+            "model": model,
+            "measure": measure,
+            "dims": columns,
+            "num_samples": num_samples,
+        }
+        if example is not None:
             example = example[:, [c for c in range(example.shape[1]) if c not in columns]]
             # This also refuses now what cannot work. Deciding once keeps later calls in one dtype.
             groups = [group for group in self.average(example) if isinstance(group, Outputs)]
             self.least_dtype = dtype_for(groups, torch.float32)
         self.replicates = replicates_of(self.average, measure, num_samples, example)
-        if not isinstance(self.average, NodeAverage):
-            self.source = copy(model) if isinstance(model, Surrogate) else snapshot(model, False)
-            self.measure = snapshot(measure)
         self.dim = None if width is None else width - len(columns)
         self.task: int | None = getattr(model, "_task_feature", None)
         if self.task is not None:
@@ -92,6 +96,20 @@ class _Member:
                 self.task, self.num_outputs = None, 1
             else:
                 self.task -= sum(column < self.task for column in columns)
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        """Read the model again. Some old pickles hold no measure, but the integrals under it."""
+        if "attributes" not in stored:
+            return cls(**stored)
+        member = object.__new__(cls)
+        vars(member).update(stored["attributes"], stored=stored)
+        if (old := stored["integrals"]) is not None:
+            reading = HostReading(old["process"], None, unknown_mean=False)
+            parts = {reading.outputs[0].gp.members[0]: old["parts"]}
+            averaging = Averaging(old["shape"], old["columns"], parts, old["mean_rule"])
+            member.average = GPAverage(reading, averaging, old["dims"], old["filler"])
+        return member
 
     def source_under(self, rest: Measure) -> tuple[Any, Measure] | None:
         """Return the model and the measure of all its inputs, given that of the remaining ones."""
@@ -109,8 +127,8 @@ class _Member:
         return self.task is not None and X.shape[-1] + 1 == self.dim
 
     def knows(self, tasks: list[int]) -> bool:
-        average: Any = self.average
-        model = average.process.model if isinstance(average, ExactAverage) else average.own.model
+        average = self.average
+        model = average.reading.model if isinstance(average, GPAverage) else average.own.model
         return {*tasks} <= {*getattr(model, "_expected_task_values", self.tasks)}
 
     def __call__(self, X: Tensor, tasks: list[int] | None = None) -> list[Any]:
@@ -138,6 +156,8 @@ def dtype_for(groups: Sequence[Outputs], dtype: torch.dtype) -> torch.dtype:
 
 def _training_point(model: Any) -> Tensor | None:
     """Return a `1 x d` raw input of the model, if it keeps any that its `posterior` takes."""
+    if isinstance(model, Surrogate):  # Its `train_inputs` may be rounded.
+        return model._fitted.data.X[:1]
     transformed = getattr(model, "_has_transformed_inputs", False)
     X = (
         model._original_train_inputs
@@ -190,3 +210,6 @@ def _read_dims(dims: Any, count: int, width: int | None) -> list[int]:
     if len(columns) == width:
         raise InputDataError("dims leaves no input. For the average over all, use `integrate`.")
     return columns
+
+
+__getattr__ = former_names(__name__)

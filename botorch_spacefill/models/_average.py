@@ -12,7 +12,6 @@ import math
 from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,118 +20,16 @@ from .._utils.inputs import Array
 from .._utils.numerics.cholesky import cholesky
 from ._fitting.members import Member, Part, Sample
 from ._fitting.solution import RESOLUTION
+from ._gp import Combination, Functionals, GaussianProcess, Projection, Update, Values
 
-_BLOCK_ENTRIES = 2**22  # Of a kernel's factors, of which there is one for each column.
-
-
-class Functionals:
-    """`... x q` linear functionals of f, known by their prior covariances under any member.
-
-    Attributes:
-        mass: What each makes of the constant 1.
-        whiteness: The share of the variance of white noise that each keeps.
-    """
-
-    mass: Tensor | float = 1.0
-    whiteness: Tensor | float = 1.0
-
-    def __init__(self) -> None:
-        self._whitened: dict[Member, Tensor] = {}
-
-    def with_points(self, member: Member, Z: Tensor) -> Tensor:
-        """Return their `... x q x k` covariances with the values at `... x k x d` points."""
-        raise NotImplementedError
-
-    def among(self, member: Member) -> Tensor:
-        raise NotImplementedError
-
-    def diagonal(self, member: Member) -> Tensor:
-        raise NotImplementedError
-
-    def whitened(self, member: Member) -> Tensor:
-        """Return ``L^-1`` times their covariances with the data, once for all outputs."""
-        if member not in self._whitened:
-            self._whitened[member] = member.system.whiten_rows(self.with_points(member, member.Z))
-        return self._whitened[member]
+__all__ = ["Average", "Combination", "Values"]
 
 
-class Values(Functionals):
-    """The values at `... x q x d` encoded points."""
+class Average(GaussianProcess):
+    """The model of one output.
 
-    def __init__(self, Z: Tensor) -> None:
-        super().__init__()
-        self.Z, self._diagonals = Z, dict[Member, Tensor]()
-
-    def with_points(self, member: Member, Z: Tensor) -> Tensor:
-        if Z is member.Z:
-            gram, self._diagonals[member] = member.with_data(self.Z)
-            return gram
-        if Z.ndim > 2:
-            return member.form.gram(self.Z, Z)
-        return member.form.gram(self.Z.flatten(0, -2), Z).unflatten(0, self.Z.shape[:-1])
-
-    def among(self, member: Member) -> Tensor:
-        if self.Z.shape[-2] == 1:
-            return self.diagonal(member)[..., None]
-        blocks = self.Z.split(max(_BLOCK_ENTRIES // max(self.Z.numel(), 1), 1), -2)
-        if len(blocks) == 1:
-            return member.form.gram(self.Z, self.Z)
-        gram = self.Z.new_empty(*self.Z.shape[:-1], self.Z.shape[-2])
-        for place, block in enumerate(blocks):
-            rows = gram.narrow(-2, place * blocks[0].shape[-2], block.shape[-2])
-            rows.copy_(member.form.gram(block, self.Z))
-        return gram
-
-    def diagonal(self, member: Member) -> Tensor:
-        self.whitened(member)
-        return self._diagonals[member]
-
-
-class Projection(NamedTuple):
-    """What the fitted data say of some functionals.
-
-    Their covariances are ``prior - lost lost' + gained gained'``. The gain has two columns for each
-    part: the doubt about its constant, and its distance from the mean.
-    """
-
-    functionals: Functionals
-    mean: Tensor  # ... x q
-    lost: Tensor  # ... x q x (parts n)
-    gained: Tensor  # ... x q x (2 parts)
-
-
-class Combination(NamedTuple):
-    """Functions ``constant + sum_k K_k(x, centres) @ coefficients_k``, over the parts k."""
-
-    constant: Tensor  # ... x r
-    centres: Tensor  # ... x c x d
-    coefficients: Tensor  # ... x r x parts x c
-
-
-class Update(NamedTuple):
-    """Observations at `batch x k x d` points, made since the fit."""
-
-    Z: Tensor
-    y: Tensor
-    noise: Tensor
-    projection: Projection
-    factor: Tensor  # Of their covariance matrix, with the noise.
-
-    def whiten(self, rows: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
-
-    def coefficients(self, residuals: Tensor) -> Tensor:
-        """Apply the inverse of that matrix to `... x r x k` rows."""
-        return torch.cholesky_solve(residuals.mT, self.factor).mT
-
-    @property
-    def residual(self) -> Tensor:
-        """The `batch x 1 x k` errors of the prediction."""
-        return (self.y - self.projection.mean).unsqueeze(-2)
-
-
-class Average:
-    """The model of one output. It does not change once it is made.
+    A projection's gain has two columns for each part: the doubt about its constant, and its
+    distance from the mean.
 
     Args:
         parts: The plausible GPs, the likeliest first. Their weights sum to one.
@@ -141,8 +38,6 @@ class Average:
         mix: The parts' weights in the mean m, if not their own.
         freedom: The number of parameters that the values determined, if the parts do not know.
     """
-
-    update: Update | None = None
 
     def __init__(
         self,
@@ -158,6 +53,10 @@ class Average:
         self.mix = self.weights if mix is None else mix
         self.freedom = sum(p.weight * p.freedom for p in parts) if freedom is None else freedom
 
+    @property
+    def members(self) -> list[Member]:
+        return [part.member for part in self.parts]
+
     @cached_property
     def shares(self) -> list[float]:
         """The factor of each member's kernel in the whole."""
@@ -172,7 +71,6 @@ class Average:
         return sorted(found.values(), key=lambda pair: -pair[0])
 
     def total(self, values: Iterable[Tensor | float]) -> Tensor:
-        """Add up what the members' kernels give."""
         total = self.weights.new_zeros(())
         for share, value in zip(self.shares, values, strict=True):
             total = total.add(value, alpha=share)
@@ -204,10 +102,10 @@ class Average:
         of_constant = self.noise / n if known is None else 1 / float(known.reciprocal().sum())
         return math.sqrt(self.white + of_constant)
 
-    def project(self, functionals: Functionals) -> Projection:
+    def project_on_fit(self, functionals: Functionals) -> Projection:
         means, whites, constants = [], [], []
         for part, share in zip(self.parts, self.shares, strict=True):
-            white, solution = functionals.whitened(part.member), part.solution
+            white, solution = _whitened(functionals, part.member), part.solution
             means.append(solution.constant * functionals.mass + white @ solution.residual)
             whites.append(white)
             unexplained = solution.system.unexplained(white, functionals.mass)
@@ -219,40 +117,11 @@ class Average:
         roots = self.weights.new_tensor(self.shares).sqrt().repeat_interleave(len(self.sample.y))
         return Projection(functionals, mean, torch.cat(whites, -1).mul_(roots), gained)
 
-    def cross(self, left: Projection, right: Projection, Z: Tensor) -> Tensor:
-        """Return the covariances with the values `right`, at Z, before any update."""
-        prior = self.total(left.functionals.with_points(part.member, Z) for part in self.parts)
-        # Unlike a matrix product, this does not copy the long rows for each batch that they meet.
-        lost = torch.einsum("...qn,...kn->...qk", left.lost, right.lost)
-        return prior - lost + left.gained @ right.gained.mT
+    def least_variance(self, values: Projection) -> Tensor:
+        return self.weights.new_tensor([self.white])
 
-    def among(self, own: Projection) -> Tensor:
-        """Return the covariance matrix before any update."""
-        prior = self.total(own.functionals.among(part.member) for part in self.parts)
-        floor = self._floor(own, prior.diagonal(dim1=-2, dim2=-1))
-        covariance = (prior - own.lost @ own.lost.mT).add_(own.gained @ own.gained.mT)
-        covariance.diagonal(dim1=-2, dim2=-1).add_(floor)
-        return covariance
-
-    def variances(self, own: Projection, explained: Tensor | float = 0.0) -> Tensor:
-        """Return its diagonal, less what an update explains."""
-        prior = self.total([own.functionals.diagonal(part.member) for part in self.parts])
-        lost, gained = own.lost.square().sum(-1), own.gained.square().sum(-1)
-        return (prior - lost + gained - explained).clamp_min(0) + self._floor(own, prior)
-
-    def _floor(self, own: Projection, prior: Tensor) -> Tensor:
+    def _unresolved(self, own: Projection, prior: Tensor) -> Tensor:
         return self.white * own.functionals.whiteness + RESOLUTION * prior
-
-    def moments(self, functionals: Functionals, joint: bool) -> tuple[Tensor, Tensor]:
-        """Return the `... x q` means, and the `... x q x q` covariances or just the variances."""
-        own = self.project(functionals)
-        mean, explained = own.mean, own.lost[..., :0]
-        if (update := self.update) is not None:
-            explained = update.whiten(self.cross(own, update.projection, update.Z))
-            mean = mean + (explained * update.whiten(update.residual)).sum(-1)
-        if joint:
-            return mean, (self.among(own) - explained @ explained.mT).expand(*mean.shape, -1)
-        return mean, self.variances(own, explained.square().sum(-1)).expand_as(mean)
 
     def raw_moments(self, functionals: Functionals, joint: bool) -> tuple[Tensor, Tensor]:
         (mean, spread), unit = self.moments(functionals, joint), self.sample.unit
@@ -268,7 +137,11 @@ class Average:
         """Return this GP, conditioned on all the raw values since the fit, with their noise."""
         result, unit = copy(self), self.sample.unit
         if Z.shape[-2]:
-            y, noise, own = (y - self.sample.shift) / unit, noise / unit**2, self.project(Values(Z))
+            y, noise, own = (
+                (y - self.sample.shift) / unit,
+                noise / unit**2,
+                self.project_on_fit(Values(Z)),
+            )
             factor = cholesky(self.among(own) + noise.diag_embed(), warn=False)
             result.update = Update(Z, y, noise, own, factor)
         return result
@@ -290,10 +163,10 @@ class Average:
                 return whole
             return whole.narrow(own, start, min(size, whole.shape[own] - start))
 
-        result, (Z, y, noise, (values, mean, lost, gained), factor) = copy(self), self.update
+        result, (Z, y, noise, (values, mean, lost, gained, _), factor) = copy(self), self.update
         y, noise, mean = (cut(vector, dim + 1) for vector in (y, noise, mean))
         Z, lost, gained, factor = (cut(matrix, dim) for matrix in (Z, lost, gained, factor))
-        result.update = Update(Z, y, noise, Projection(values, mean, lost, gained), factor)
+        result.update = Update(Z, y, noise, Projection(values, mean, lost, gained, _), factor)
         return result
 
     def covariances_with(self, Z: Tensor, values: Projection) -> Combination:
@@ -308,7 +181,7 @@ class Average:
         identity = torch.eye(Z.shape[-2], dtype=Z.dtype, device=Z.device).expand(*Z.shape[:-1], -1)
         constant, rows = Z.new_zeros(()), []
         for part, share, pull in zip(self.parts, self.shares, pulls.unbind(-1), strict=True):
-            white = values.functionals.whitened(part.member)
+            white = _whitened(values.functionals, part.member)
             solution = part.solution
             system = part.member.system
             constant = constant + share * system.unexplained(white) / system.length
@@ -335,7 +208,6 @@ class Average:
         return Combination(mixes @ constants, self.sample.Z, mixes[..., None] * coefficients)
 
     def mean(self) -> Combination:
-        """Return the posterior mean as one function."""
         mean = self._means(self.mix[None])
         return mean if self.update is None else self.updated(mean, self.update.residual)
 
@@ -370,3 +242,11 @@ class Average:
         errors = self.mix @ torch.stack([part.solution.left_out(point) for part in self.parts])
         optimism = (degrees + self.freedom) / max(degrees - self.freedom, 1)
         return 1 - optimism * float(errors.square().mean() / y.var(correction=0))
+
+
+def _whitened(functionals: Functionals, member: Member) -> Tensor:
+    """Return ``L^-1`` times their covariances with the data, once for all outputs."""
+    if member not in functionals.whitened:
+        rows = functionals.with_points(member, member.Z)
+        functionals.whitened[member] = member.system.whiten_rows(rows)
+    return functionals.whitened[member]

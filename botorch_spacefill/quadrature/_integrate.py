@@ -1,6 +1,5 @@
 """The posterior of the integral of a fitted model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,19 +16,13 @@ from ..embedding._embedding import DEFAULT_SAMPLES, MAX_SAMPLES
 from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike
 from ..measures._replicates import replicated_average
-from ..models import Surrogate
 from ._digits import digits_for, last_place
-from ._model.check import check_posterior, checked_latent, is_plain
+from ._model.averaging import Averaging
 from ._model.image import warn_of_nodes
-from ._model.latent import check_observations
-from ._model.measure import ModelEmbedding
-from ._model.posterior import IntegralPosterior
-from ._model.process import Process, Unreadable, refusal
-from ._model.reader import can_fall_back, join_outputs, members, read_parts
-from ._model.variants import VariationalProcess
+from ._model.reader import join_outputs, members, read_or_fall_back
+from ._model.reading import ModelReading
 from ._nodes import MAX_OWN_NODES, NodeValues, node_values, own_integral
 from ._pairing import as_model, measure_for
-from ._surrogate import Averaging
 
 
 @dataclass(frozen=True, repr=False)
@@ -159,23 +152,6 @@ class _Part(NamedTuple):
     approximate: bool
 
 
-class _Rule(NamedTuple):
-    """Those moments without the error of any nodes, and the mean under other nodes."""
-
-    part: _Part
-    is_sampled: bool
-    mean_under: Callable[[DiscreteMeasure], Tensor]
-
-    def with_error(self, measure: Measure, num_samples: int | None) -> _Part:
-        """A Gauss rule keeps its mean, which the larger samples only check."""
-        part, size = self.part, num_samples or DEFAULT_SAMPLES
-        if not (part.approximate or measure._samples_within()):
-            return part
-        kept = None if self.is_sampled else part.mean
-        found = replicated_average(self.mean_under, measure, size, part.variance, kept)
-        return part._replace(mean=found.value, variance=part.variance + found.variance)
-
-
 def _integrals(
     member: Any, measure: Measure, unknown_mean: bool, num_samples: int | None
 ) -> list[_Part]:
@@ -187,74 +163,31 @@ def _integrals(
             for part in _integrals(model, whole, unknown_mean, num_samples)
         ]
 
-    def of_posterior(model: Any, error: Unreadable) -> list[_Part]:
-        reason = can_fall_back(model, error)
-        if unknown_mean:
-            raise error
-        every = node_values(model, measure)
-        return [_from_posterior(model, each, measure, num_samples, reason) for each in every]
+    def of_posterior(reason: str) -> list[_Part]:
+        every = node_values(member, measure)
+        return [_from_posterior(member, each, measure, num_samples, reason) for each in every]
 
-    def of_surrogate(model: Surrogate) -> list[_Part]:
-        return [_surrogate_rule(model, measure, num_samples).with_error(measure, num_samples)]
+    def of_reading(reading: ModelReading) -> list[_Part]:
+        return [_from_reading(reading, measure, num_samples)]
 
-    def of_process(process: Process) -> _Part:
-        rule = process_rule(process, measure, unknown_mean, num_samples)
-        return rule.with_error(measure, num_samples)
-
-    return read_parts(member, measure.dim, of_surrogate, of_process, of_posterior)
+    return read_or_fall_back(member, measure, of_reading, of_posterior, unknown_mean=unknown_mean)
 
 
-def process_rule(
-    process: Process, measure: Measure, unknown_mean: bool, num_samples: int | None
-) -> _Rule:
-    shift, scale = process.outcome_scaling()
-    if isinstance(process, VariationalProcess):
-        if unknown_mean:
-            raise refusal(process.model, "unknown_mean=True needs the data of an exact GP")
-        embedding = ModelEmbedding(process, measure, num_samples)
-        latent = checked_latent(process, embedding.form, measure)
-
-        def rise_under(other: ModelEmbedding) -> Tensor:
-            return latent.update(other.potential(process.X)[..., None])[0][..., 0]
-
-        rise, drop = (
-            part[..., 0] for part in latent.update(embedding.potential(process.X)[..., None])
-        )
-        variance = (embedding.energy() + drop).clamp_min(0)
-    else:
-        posterior, _ = condition(process, measure, unknown_mean, num_samples)
-        embedding, variance = posterior.embedding, posterior.variance
-        residual = process.Y - process.mean(process.X)
-
-        def rise_under(other: ModelEmbedding) -> Tensor:
-            return (posterior.weights_for(other) * residual).sum(-1)
-
-        rise = (posterior.weights * residual).sum(-1)
-
-    def raw_mean(own: ModelEmbedding, rise: Tensor) -> Tensor:
-        mean = shift * measure._mass() + scale * (own.prior_mean() + rise)
-        return process.by_output(torch.broadcast_tensors(mean, variance)[0])
+def _from_reading(reading: ModelReading, measure: Measure, num_samples: int | None) -> _Part:
+    averaging = Averaging.of(reading, measure, num_samples)
+    integral = averaging.whole()
+    pairs = [reading.moments(output, integral, joint=False) for output in reading.outputs]
+    mean, variance = (torch.cat(each, -2)[..., 0] for each in zip(*pairs, strict=True))
 
     def mean_under(nodes: DiscreteMeasure) -> Tensor:
-        other = ModelEmbedding(process, nodes)
-        return raw_mean(other, rise_under(other))
+        return reading.means(Averaging.of(reading, nodes).whole())[..., 0]
 
-    mean = raw_mean(embedding, rise)
-    raw_variance = process.by_output(scale**2 * variance).expand_as(mean)
-    part = _Part(mean, raw_variance, process.dtype, process.is_ensemble, embedding.approximate)
-    return _Rule(part, embedding.is_sampled, mean_under)
-
-
-def _surrogate_rule(model: Surrogate, measure: Measure, num_samples: int | None) -> _Rule:
-    averaging = Averaging(model, measure, num_samples)
-    pairs = averaging.moments(averaging.whole(), joint=False)
-    mean, variance = (torch.cat(each, -1) for each in zip(*pairs, strict=True))
-
-    def mean_under(nodes: DiscreteMeasure) -> Tensor:
-        return Averaging(model, nodes, None).means(averaging.coordinates.bounds[:1])[..., 0]
-
-    part = _Part(mean, variance, model._anchor.dtype, False, averaging.approximate)
-    return _Rule(part, averaging.is_sampled, mean_under)
+    if averaging.approximate or measure._samples_within():
+        # A Gauss rule keeps its mean, which the larger samples only check.
+        size, kept = num_samples or DEFAULT_SAMPLES, None if averaging.is_sampled else mean
+        found = replicated_average(mean_under, measure, size, variance, kept)
+        mean, variance = found.value, variance + found.variance
+    return _Part(mean, variance, reading.dtype, reading.is_ensemble, averaging.approximate)
 
 
 def _from_posterior(
@@ -276,18 +209,6 @@ def as_sample_size(num_samples: int | None) -> int | None:
     if num_samples is None:
         return None
     return as_count(num_samples, "num_samples", least=1, most=MAX_SAMPLES)
-
-
-def condition(
-    process: Process, measure: Measure, unknown_mean: bool, num_samples: int | None
-) -> tuple[IntegralPosterior, Tensor]:
-    """Return the posterior given the training points, and the noise of a new one."""
-    check_observations(process.X)
-    embedding = ModelEmbedding(process, measure, num_samples)
-    noise, new_noise = process.noise(embedding.diagonal(process.X))
-    if not is_plain(process, embedding.form):
-        check_posterior(process, embedding.form, measure)
-    return IntegralPosterior(embedding, process.X, noise, unknown_mean), new_noise
 
 
 def _volume(measure: Measure) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._utils.blocks import in_blocks
 from ...measures import Measure
 from .atoms import Atom
+from .factors import Factors
 from .stationary import Gaussian, Matern
 
 _TILE = 1024
@@ -98,6 +99,24 @@ class Form:
     def gram(self, X: Tensor, Y: Tensor) -> Tensor:
         X, Y = _double(X, Y)
         return self._sum(lambda atom: atom.gram(X, Y), X, Y, (X.shape[-2], Y.shape[-2]))
+
+    def against(self, Y: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return ``gram(X, Y)`` as a function of X, which has no more batch dimensions than Y.
+
+        Without a batch shape, the work that depends on Y alone is done only once.
+        """
+        if self.batch_shape or Y.ndim > 2:
+            return lambda X: self.gram(X, Y)
+        atoms = (atom for term in self.terms for atom in term.atoms)
+        known: dict[Atom, Callable] = {a: a.against(Y) for a in atoms if isinstance(a, Factors)}
+
+        def gram(X: Tensor) -> Tensor:
+            def of_atom(atom: Atom) -> Tensor:
+                return known[atom](X)[0] if atom in known else atom.gram(X, Y)
+
+            return self._sum(of_atom, X, Y, (len(X), len(Y)))
+
+        return gram
 
     def paired(self, X: Tensor, Y: Tensor) -> Tensor:
         X, Y = _double(X, Y)

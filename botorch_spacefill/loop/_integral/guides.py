@@ -10,7 +10,7 @@ from ..._utils.progress import progress
 from ...embedding._embedding import Embedding
 from ...models._average import Average
 from ...models._fitting.families import UNKNOWN_NOISE, Anova
-from ...quadrature._model.posterior import IntegralPosterior
+from ...quadrature._reduction import integral_variance
 from .._domain import Domain
 from .integrals import Integrals
 
@@ -76,6 +76,6 @@ def pick(
 
 
 def _log_share_left(guide: Guide, Z: Tensor, window: Tensor) -> Tensor:
-    posterior = IntegralPosterior(guide.embedding, Z, guide.noise.expand(len(Z)), len(Z) > 0)
+    posterior = integral_variance(guide.embedding, Z, guide.noise.expand(len(Z)))
     gain = posterior.reduction(window[:, None], guide.noise[None])
     return guide.weight * (1 - gain / posterior.variance.clamp_min(1e-300)).clamp_min(1e-6).log()

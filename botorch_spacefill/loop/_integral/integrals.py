@@ -14,7 +14,7 @@ from ...embedding._formulas.form import Form
 from ...measures import DiscreteMeasure, Measure
 from ...measures._replicates import replicate_nodes
 from ...models._fitting.members import Member
-from ...quadrature._surrogate import COARSE_LEVEL, FINE_LEVEL, encoded
+from ...quadrature._model.surrogate import COARSE_LEVEL, FINE_LEVEL, encoded
 from .._domain import POOL_SIZE, Domain
 
 COARSE_SIZE = 2**10

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
@@ -13,21 +14,51 @@ from gpytorch.means import LinearMean, Mean
 from torch import Tensor
 
 from ..._utils.classes import CALL, behaves_as
-from ...embedding._embedding import DEFAULT_SAMPLES
+from ...embedding._embedding import DEFAULT_SAMPLES, Embedding
 from ...embedding._expand import expand
+from ...embedding._formulas.form import Form
 from ...measures import Measure
 from ...measures._support import integration_nodes
+from ...models._gp import DataKernel
 from .copying import snapshot
 from .process import Process, refusal
 from .push import ColumnMap, push
 from .variants import TaskMean, is_constant
 
 
-class ModelImage:
-    """The kernel, and the measure after the input transform.
+class Image:
+    """A measure on some or all of a model's raw inputs, after the input transform.
 
-    Measures have no batch shape, so a batched transform gets a pair for each of its elements.
+    Measures have no batch shape, so a batched transform gives an image for each of its elements.
     `split` and `join` go between tensors with that batch and lists over the elements.
+
+    Attributes:
+        columns: The kernel's columns that the measures are over.
+        shape: The batch shape of the elements. It is empty if there is only one.
+        measures: The measure of each element; none if there are no columns.
+        size: The number of nodes that replace a measure where no exact rule serves.
+        whiteness: The share of any white noise in f that its average keeps.
+        approximate: Whether a warning has said that nodes stand for the measure.
+    """
+
+    columns: list[int]
+    measures: list[Measure]
+    size: int
+    shape = torch.Size()
+    whiteness: Tensor | float = 0.0
+    approximate = False
+
+    def elements(self, member: DataKernel) -> list[tuple[Form, Any]]:
+        """Return a member's kernel in each element, with its measure if there are any columns."""
+        raise NotImplementedError
+
+    def _warn(self, message: str) -> None:
+        self.approximate = True
+        warn_of_nodes(message)
+
+
+class ModelImage(Image):
+    """The image under the input transform of a `Process`.
 
     Args:
         inputs: The raw inputs that the measure is over, if not all. No column of the kernel may
@@ -35,11 +66,7 @@ class ModelImage:
 
     Attributes:
         form: The whole kernel.
-        columns: The kernel's columns that the measures are over.
-        shape: The batch shape of the elements. It is empty if there is only one.
         forms: The kernel of each element.
-        measures: The measure of each element; none if there are no columns.
-        approximate: Whether a warning has said that nodes stand for the measure.
     """
 
     def __init__(
@@ -51,7 +78,7 @@ class ModelImage:
     ) -> None:
         if inputs is None:
             check_dimension(process, measure)
-        self.process, self.size, self.approximate = process, num_samples or DEFAULT_SAMPLES, False
+        self.process, self.size = process, num_samples or DEFAULT_SAMPLES
         self.form = form = expand(process.kernel, process.X.shape[-1])
         form.require_bounded("Integrating a model")
         self.columns = list(range(form.dim)) if inputs is None else _columns_of(process, inputs)
@@ -76,9 +103,24 @@ class ModelImage:
             transform = transform.part(inputs, self.columns)
         return push(measure._simplify(), transform, self.size, self._warn)
 
-    def _warn(self, message: str) -> None:
-        self.approximate = True
-        warn_of_nodes(message)
+    def elements(self, member: DataKernel) -> list[tuple[Form, Any]]:
+        return list(itertools.zip_longest(self.forms, self.measures))
+
+
+class ModelEmbedding:
+    """An `Embedding` of a measure given in the user's units, for points in the kernel's.
+
+    It reads only a process's kernel and input transform, and none of its posterior.
+    """
+
+    def __init__(self, process: Process, measure: Measure) -> None:
+        image = ModelImage(process, measure)
+        self.process, self.form, self._shape = process, image.form, image.shape
+        self._parts = list(map(Embedding, image.forms, image.measures))
+
+    def potential(self, Z: Tensor) -> Tensor:
+        slices = zip(self._parts, split(self._shape, Z), strict=True)
+        return join(self._shape, [part.potential(points) for part, points in slices], 1)
 
 
 def check_dimension(process: Process, measure: Measure) -> None:

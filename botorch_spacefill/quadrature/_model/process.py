@@ -21,9 +21,8 @@ from ..._utils.classes import behaves_as
 from ..._utils.gradients import refuse_gradient
 from ..._utils.inputs import as_tensor
 from ..._utils.rounding import precision, snap
-from ...embedding._formulas.form import Form
 from .copying import snapshot
-from .latent import LatentPosterior
+from .posteriors import KernelAtPoints, WhitenedGP
 from .transforms import Source, identity, leaves, trace
 
 _REMEDY = "Use an exact GP with independent outputs, such as SingleTaskGP or a ModelListGP of them."
@@ -173,11 +172,13 @@ class Process:
         posterior = snapshot(self.model)(self.as_given(Z))  # A prediction fills caches.
         return posterior.mean, posterior.covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
-    def latent(self, form: Form, warn: bool = True) -> LatentPosterior:
-        """Return the posterior in the kernel's units. `form` is that of the kernel."""
-        noise, _ = self.noise(form.diagonal(self.X))
-        residual = self.Y - self.mean(self.X)
-        return LatentPosterior.of_data(form.gram(self.X, self.X), noise, residual, warn)
+    def posterior(self, kernel: KernelAtPoints, warn: bool = True) -> WhitenedGP:
+        """Return the posterior less the prior mean, in the kernel's units."""
+        return WhitenedGP.of_data(kernel, *self.residuals(kernel), warn)
+
+    def residuals(self, kernel: KernelAtPoints) -> tuple[Tensor, Tensor]:
+        """Return the `batch x n` values less their prior means, and their noise variances."""
+        return self.Y - self.mean(self.X), self.noise(kernel.form.diagonal(self.X))[0]
 
     def transform(self, X: Tensor) -> Tensor:
         """Map `... x q x d` points in the user's units to the kernel's."""
@@ -247,9 +248,17 @@ class Process:
             )
         return shift, scale
 
-    def by_output(self, values: Tensor) -> Tensor:
-        """Give values, one for each batch element, a last dimension for the outputs."""
-        return values if self.num_outputs > 1 else values.unsqueeze(-1)
+    def outcome_variance(self) -> Tensor:
+        """Return the `batch` variance of the data in the kernel's units; 1 if they have none."""
+        is_standardised = hasattr(self.model, "outcome_transform")
+        return self.Y.new_ones(()) if is_standardised else variance_or_one(self.Y)
+
+
+def variance_or_one(Y: Tensor) -> Tensor:
+    """Return the variance of `batch x n` values, or 1 where they are all equal."""
+    if Y.shape[-1] < 2:
+        return Y.new_ones(())
+    return torch.where(Y.amax(-1) > Y.amin(-1), Y.var(-1), 1.0)
 
 
 def _find(model: Module, name: str, kind: type) -> Any:

@@ -1,4 +1,4 @@
-"""Tell which kind of process a fitted model is, or why it is none."""
+"""The door by which a fitted model enters: tell which kind of GP it is, or why it is none."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -14,9 +14,13 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..._utils.classes import behaves_as, owner
+from ...measures import Measure
 from ...models import Surrogate
 from ...models._plain import likeliest_models
+from .host import HostReading
 from .process import Process, Unreadable, refusal
+from .reading import ModelReading
+from .surrogate import SurrogateReading
 from .variants import MultiTaskProcess, VariationalProcess
 
 Treated = TypeVar("Treated")
@@ -79,59 +83,90 @@ def read_member(model: Any, dim: int | None = None) -> list[Process]:
     return [MultiTaskProcess(model, task) for task in held]
 
 
-def read_parts(
+def read(
     member: Any,
-    dim: int | None,
-    of_surrogate: Callable[[Surrogate], list[Treated]],
-    of_process: Callable[[Process], Treated],
-    of_posterior: Callable[[Any, Unreadable], list[Treated]],
-) -> list[Treated]:
-    """Treat a model that is no list exactly if possible, and else through its own `posterior`.
+    measure: Measure | None,
+    *,
+    dim: int | None = None,
+    unknown_mean: bool = False,
+    any_scale: bool = False,
+) -> list[ModelReading]:
+    """Return checked readings of a model that is no list, or raise `Unreadable`.
 
-    The first two may raise `Unreadable` too, when they meet a part that has no exact rule.
+    Args:
+        measure: One of all the inputs, if there is one. It gives `dim`, as in `read_member`.
+        unknown_mean: Whether to give the constant in the mean a flat prior. A surrogate has one.
+        any_scale: Whether the caller can take a GP of a function of the outcome, such as its
+            logarithm.
+    """
+    if isinstance(member, Surrogate):
+        if not any_scale:
+            require_normal(member)
+        return [SurrogateReading(member, measure)]
+    processes = read_member(member, dim if measure is None else measure.dim)
+    return [HostReading(process, measure, unknown_mean) for process in processes]
+
+
+def read_or_fall_back(
+    member: Any,
+    measure: Measure | None,
+    of_reading: Callable[[ModelReading], list[Treated]],
+    of_posterior: Callable[[str], list[Treated]],
+    **options: Any,
+) -> list[Treated]:
+    """Treat a model's readings if possible, and else its own `posterior`, for the reason given.
+
+    `of_reading` may raise `Unreadable` too, when it meets a part that has no exact rule.
     """
     try:
-        if isinstance(member, Surrogate):
-            return of_surrogate(member)
-        return list(map(of_process, read_member(member, dim)))
+        return [part for each in read(member, measure, **options) for part in of_reading(each)]
     except Unreadable as error:
-        return of_posterior(member, error)
+        if options.get("unknown_mean") or not hasattr(member, "posterior"):
+            raise
+        reason = f"{type(member).__name__} has no exact rule, because {error.reason}."
+    return of_posterior(reason)
 
 
-def read_model(model: Module, dim: int | None = None) -> list[Process]:
-    """Return independent processes that new observations can be added to, one for each member.
+def read_observable(model: Module, measure: Measure, unknown_mean: bool) -> list[ModelReading]:
+    """Return a reading of each member of a model that new observations can be added to."""
+    readings = []
+    for member in members(model):
+        _check_observable(member, measure.dim)
+        readings += read(member, measure, unknown_mean=unknown_mean)
+    return readings
+
+
+def read_kernels(model: Module) -> list[Process]:
+    """Return the processes of such a model, for a caller that needs none of their posteriors.
 
     A surrogate gives the likeliest GP of each output.
     """
     processes: list[Process] = []
     for member in members(model):
+        _check_observable(member, None)
         if isinstance(member, Surrogate):
             require_normal(member)
             processes += map(Process, likeliest_models(member))
-            continue
-        if isinstance(member, ApproximateGPyTorchModel):
-            raise refusal(member, "it is not an exact Gaussian process")
-        process, *others = read_member(member, dim)
-        if others:
-            raise UnsupportedError(
-                f"This {type(member).__name__} has several output tasks, so points and the measure "
-                "need its task column. Add that, or build the model with one of `output_tasks`."
-            )
-        processes.append(process)
+        else:
+            processes += read_member(member)
     return processes
+
+
+def _check_observable(member: Any, dim: int | None) -> None:
+    if isinstance(member, ApproximateGPyTorchModel):
+        raise refusal(member, "it is not an exact Gaussian process")
+    lacks_task = isinstance(member, MultiTaskGP) and dim == member.num_non_task_features
+    if lacks_task and len(member._output_tasks) > 1:
+        raise UnsupportedError(
+            f"This {type(member).__name__} has several output tasks, so points and the measure "
+            "need its task column. Add that, or build the model with one of `output_tasks`."
+        )
 
 
 def require_normal(model: Surrogate) -> None:
     if not (scale := model._fitted.scale).is_affine:
         remedy = f"Fit it without log_outcome, to the outcome or to its {scale.noun}."
         raise refusal(model, f"it models the {scale.noun} of its outcome", remedy)
-
-
-def can_fall_back(model: Module, error: Unreadable) -> str:
-    """Return why the model's own `posterior` must serve. Raise the error if it has none."""
-    if not hasattr(model, "posterior"):
-        raise error
-    return f"{type(model).__name__} has no exact rule, because {error.reason}."
 
 
 def join_outputs(values: Sequence[Tensor], ensembles: Sequence[bool], trailing: int) -> Tensor:

@@ -14,9 +14,8 @@ from ..._utils.classes import CALL, behaves_as
 from ..._utils.inputs import MAX_DIMENSION, as_tensor
 from ..._utils.numerics.cholesky import cholesky
 from ..._utils.random import seeded
-from ...embedding._formulas.form import Form
 from .copying import snapshot
-from .latent import LatentPosterior
+from .posteriors import KernelAtPoints, WhitenedGP
 from .process import Process, refusal
 from .transforms import Change, Source, identity, trace
 
@@ -140,7 +139,7 @@ class VariationalProcess(Process):
                 strategy(self.X)
         values, self._jitter = strategy._variational_distribution(), strategy.jitter_val
         self._location = values.mean[..., None].clone()
-        self._spread = values.covariance_matrix if isinstance(values, MultivariateNormal) else None
+        self._root = values.scale_tril if isinstance(values, MultivariateNormal) else None
         self.batch_shape = torch.broadcast_shapes(values.mean.shape[:-1], self._check_prior())
         if self.num_outputs > 1 and self.batch_shape[-1:] != (self.num_outputs,):
             raise refusal(model, "its outputs are not its last batch dimension")
@@ -155,10 +154,10 @@ class VariationalProcess(Process):
         # It adds jitter to each variance. As white noise, that has no part in any average.
         return posterior.mean, posterior.variance - strategy.jitter_val
 
-    def latent(self, form: Form, warn: bool = True) -> LatentPosterior:
+    def posterior(self, kernel: KernelAtPoints, warn: bool = True) -> WhitenedGP:
         jitter = self.X.new_full(self.X.shape[-2:-1], self._jitter)
-        factor = cholesky(form.gram(self.X, self.X) + jitter.diag(), warn=warn)
-        return LatentPosterior(factor, self._location, self._spread)
+        factor = cholesky(kernel.form.gram(self.X, self.X) + jitter.diag(), warn=warn)
+        return WhitenedGP(kernel, factor, self._location, self._root)
 
 
 def variational_width(model: Any, least: int) -> tuple[int | None, bool]:

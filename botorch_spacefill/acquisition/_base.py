@@ -1,20 +1,75 @@
-"""What the acquisition functions that need no model share."""
+"""What our acquisition functions share: their pending points, and how they are stored."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 from torch.nn import Module
 
+from .._storage import check_version
 from .._utils.inputs import TensorLike, as_points, check_size
+from .._utils.threads import quietly
 from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._model.copying import snapshot
 from ..quadrature._pairing import measure_for
-from ._pending import PendingAcquisition
 
 MAX_BASELINE_POINTS = 100_000
 MAX_BATCH = 1024
 REFERENCE_POINTS = 256
+
+_VERSION = 1
+
+
+class PendingAcquisition(AcquisitionFunction):
+    """A function that reads its model once, and takes pending points however they are set.
+
+    A pickle holds copies of the `_arguments` of `_read`, and not the attributes that it derives.
+    """
+
+    _DERIVED: ClassVar[tuple[str, ...]]
+    _arguments: dict[str, Any] | None = None  # An old pickle may hold only what was derived.
+    _read: Callable[..., None]  # It sets the `_DERIVED` attributes, without pending points.
+
+    @torch.no_grad()
+    def _build(self, arguments: dict[str, Any], X_pending: TensorLike | None) -> None:
+        self._arguments = arguments
+        self._read(**arguments)
+        self.set_X_pending(X_pending)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._arguments is None:
+            return dict(vars(self))
+        state = {name: value for name, value in vars(self).items() if name not in self._DERIVED}
+        return {**state, "_version": _VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._arguments is not None:
+            check_version("an acquisition function", vars(self).pop("_version"), _VERSION)
+            with quietly():  # Any warning came when the function was made.
+                self._build(self._arguments, self.X_pending)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Wrappers such as `FixedFeatureAcquisitionFunction` assign `X_pending` directly."""
+        if name == "X_pending":
+            self.set_X_pending(value)
+        else:
+            super().__setattr__(name, value)
+
+    def set_X_pending(self, X_pending: TensorLike | None = None) -> None:
+        raise NotImplementedError
+
+    def _note_pending(self, X_pending: Tensor | None) -> None:
+        vars(self)["X_pending"] = X_pending
 
 
 class ScaledAcquisition(PendingAcquisition):

@@ -63,7 +63,6 @@ TRIALS = {
         "FULL_EFFORT_BLOCK": 2000,
         "PLAN_CROWDING_WEIGHT": 0,
         "ORDER_REPULSION": 0,
-        "ORDER_COVERING": 0,
     },
     "long plan": {
         "EVEN_SIZE": 1e9,

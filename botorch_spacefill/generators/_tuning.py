@@ -78,7 +78,6 @@ PLAN_CROWDING_WEIGHT = 0.03  # Above the one-shot design's, as later blocks cann
 # A block is put in order by the cost of adding one point, as below. But its points are evenly
 # spread already, so it takes a stronger repulsion.
 ORDER_REPULSION = 0.25
-ORDER_COVERING = 7  # On the log covering radius, which differs little between the points.
 
 # One point at a time among others' on the cube. Weights are relative to that of the discrepancy.
 

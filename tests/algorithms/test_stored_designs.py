@@ -39,7 +39,8 @@ def test_an_engine_continues_within_a_block_of_its_plan(stored):
     assert torch.equal(engine.state_dict()["drawn"], stored["drawn"])
     X = torch.cat([stored["drawn"], engine.draw(32 - len(stored["drawn"]))])
     rivals = [qmc.discrepancy(qmc.Sobol(3, seed=seed).random(32)) for seed in range(9)]
-    assert len(X.unique(dim=0)) == 32 and qmc.discrepancy(X) < sorted(rivals)[4]
+    assert ((32 * X).long().sort(0).values == torch.arange(32)[:, None]).all()
+    assert qmc.discrepancy(X) < sorted(rivals)[4]
 
 
 def test_they_open_before_the_package_is_imported():

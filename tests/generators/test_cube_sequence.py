@@ -40,6 +40,17 @@ def test_the_plan_resumes_from_its_rounded_points_and_yields_to_others():
     assert torch.equal(sequence.after(X[:0], 20), X)
 
 
+def test_the_plan_allows_any_order_within_a_block_but_not_across_blocks():
+    X = draw(20, 3, seed=7)
+    planned, fresh = dyadic.CubeSequence(3, 7, None), dyadic.CubeSequence(3, 7, None)
+    assert torch.equal(
+        planned.after(X[[*range(7, -1, -1), 12]], 11), X[[8, 9, 10, 11, *range(13, 20)]]
+    )
+    for rows in (X[[0, 9]], X[[0, 0]]):
+        for sequence in (planned, fresh):
+            assert torch.equal(sequence.after(rows, 2), next_points(rows, 2, 7))
+
+
 @given(st.integers(1, 4), st.integers(1, 5), st.integers(0, 8), st.integers(0, 2**63 - 1))
 def test_resuming_from_the_points_gives_the_same_sequence(d, old, first, seed):
     existing = torch.from_numpy(np.random.default_rng(seed).uniform(-0.2, 1.2, (old, d)))

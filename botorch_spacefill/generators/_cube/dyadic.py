@@ -10,14 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from ..._utils.progress import progress
 from ..._utils.random import sobol
 from .. import _tuning as tuning
 from .anneal import anneal, sweep_budget
-from .covering import draw_probes
 from .geometry import Floats, Indices, column_rates, fixed_points
 from .objective import CubeObjective
 from .sequence import addition_weights, next_points
@@ -39,6 +37,7 @@ class CubeSequence:
     def __init__(self, d: int, seed: int, scales: Tensor | None) -> None:
         self.seed, self.scales, self.rates = seed, scales, column_rates(scales, d)
         self.planned: Floats = np.empty((0, d))
+        self._blocks: list[int] = []  # For each planned row, the row at which its block starts.
 
     def after(self, existing: Tensor, n: int) -> Tensor:
         """Return the next n rows: the plan's if `existing` has followed it, or else greedy ones.
@@ -46,16 +45,26 @@ class CubeSequence:
         Either way they depend only on the seed and the rows before them.
         """
         rows, end = fixed_points(existing), len(existing) + n
-        while self._has_followed(rows):
+        while (unused := self._unused(rows)) is not None:
             if len(self.planned) >= end:
-                return torch.tensor(self.planned[len(rows) : end], device=existing.device)
+                return torch.tensor(unused[:n], device=existing.device)
             self._plan_next_block()
         return next_points(existing, n, self.seed, scales=self.scales)
 
-    def _has_followed(self, rows: Floats) -> bool:
-        """Whether the rows are the planned ones, as far as both go."""
-        count = min(len(rows), len(self.planned))
-        return bool((np.abs(self.planned[:count] - rows[:count]) <= _SAME).all())
+    def _unused(self, rows: Floats) -> Floats | None:
+        """Return the planned rows that are not among these, or None if these have left the plan.
+
+        The order within a block is free, so a stored engine keeps its strata when that is retuned.
+        """
+        rows, blocks = rows[: len(self.planned)], np.array(self._blocks)
+        order = self.planned[:, 0].argsort()  # No two planned rows share a value.
+        places = order[np.searchsorted(self.planned[order[:-1], 0], rows[:, 0] - _SAME)]
+        has_followed = (
+            (np.abs(self.planned[places] - rows) <= _SAME).all()
+            and (blocks[places] == blocks[: len(rows)]).all()
+            and len(np.unique(places)) == len(rows)
+        )
+        return np.delete(self.planned, places, axis=0) if has_followed else None
 
     def _plan_next_block(self) -> None:
         old, d = self.planned, len(self.rates)
@@ -66,7 +75,8 @@ class CubeSequence:
             effort = _effort(len(new), len(old), d)
             designs, losses = anneal(new, old, objective, effort, rng, None, tuning.PLAN_BLOCK_SIZE)
             new = designs[losses.argmin()]
-        self.planned = in_order(old, new, self.rates, rng)
+        self.planned = _in_order(old, new, self.rates)
+        self._blocks += [len(old)] * len(new)
 
 
 def _first_pairing(start: int, size: int, d: int, seed: int) -> Floats:
@@ -122,25 +132,22 @@ def _plan_objective(rates: Floats, mass: int) -> CubeObjective:
     return CubeObjective(terms, rates, mass)
 
 
-def in_order(old: Floats, new: Floats, rates: Floats, rng: np.random.Generator) -> Floats:
+def _in_order(old: Floats, new: Floats, rates: Floats) -> Floats:
     """Return the old points, and then the new ones: each time the cheapest to add.
 
-    The cost is that of `sequence._best_addition`, plus the logarithm of the covering radius that
-    the point would leave. An empty design begins with the point nearest the centre.
+    The cost is that of `sequence._best_addition`. An empty design begins with the point nearest
+    the centre.
     """
     if not len(old):
         first = (((new - 0.5) * rates) ** 2).sum(1).argmin()
         old, new = new[[first]], np.delete(new, first, axis=0)
-    points, holes = list(old), _Holes(old, new, rates, rng)
-    waiting, energies = np.arange(len(new)), _Energies(old, new, rates)
+    points, waiting, energies = list(old), np.arange(len(new)), _Energies(old, new, rates)
     for _ in progress(range(len(new)), "Ordering the design"):
         if len(points) >= _RESCALE * energies.scaled_for:
             energies = _Energies(np.array(points), new, rates)
-        costs = energies.costs(waiting, len(points)) + holes.costs(waiting)
-        best = waiting[costs.argmin()]
+        best = waiting[energies.costs(waiting, len(points)).argmin()]
         points.append(new[best])
         energies.add(best)
-        holes.add(best)
         waiting = waiting[waiting != best]
     return np.array(points)
 
@@ -150,7 +157,7 @@ class _Energies:
 
     def __init__(self, design: Floats, new: Floats, rates: Floats) -> None:
         self.scaled_for, self._rates = len(design), rates
-        objective = _objective(rates, len(design) + 1)
+        objective = _order_objective(rates, len(design) + 1)
         self._sums = np.hstack([block.sum(2) for block in _kernels(objective, new, design)])
         self._among_new = np.hstack(list(_kernels(objective, new, new)))
         self._singles = objective.whole(new.T, new[:0].T).singles
@@ -159,36 +166,14 @@ class _Energies:
         self._sums += self._among_new[:, row]
 
     def costs(self, rows: Indices, design_size: int) -> Floats:
-        objective = _objective(self._rates, design_size + 1)
+        objective = _order_objective(self._rates, design_size + 1)
         added = self._sums[:, rows] + objective.coefficients / 2 @ self._singles[rows].T
         weights = addition_weights(objective, added)
         added[objective.is_repulsion] = np.log(added[objective.is_repulsion])
         return weights @ added
 
 
-class _Holes:
-    """The distances from some probes to the design so far. A large design gets none."""
-
-    def __init__(self, old: Floats, new: Floats, rates: Floats, rng: np.random.Generator) -> None:
-        # Unless each point has as many probes as there are points, they would miss most holes.
-        count = tuning.COVERING_PROBES if len(old) ** 2 <= tuning.COVERING_PROBES else 0
-        probes = draw_probes(count, len(rates), rng) * rates
-        self._to_design, self._to_new = (
-            cdist(old * rates, probes).min(0),
-            cdist(new * rates, probes),
-        )
-
-    def add(self, row: int) -> None:
-        self._to_design = np.minimum(self._to_design, self._to_new[row])
-
-    def costs(self, rows: Indices) -> Floats | float:
-        if not len(self._to_design):
-            return 0.0
-        radii = np.minimum(self._to_new[rows], self._to_design).max(1)
-        return tuning.ORDER_COVERING * np.log(radii)
-
-
-def _objective(rates: Floats, mass: int) -> CubeObjective:
+def _order_objective(rates: Floats, mass: int) -> CubeObjective:
     crowding = Crowding(tuning.ORDER_REPULSION, rates, mass, tuning.ADDITION_CROWDING_SHARPNESS)
     return CubeObjective([Discrepancy(1.0, rates, mass), crowding], rates, mass)
 

@@ -31,9 +31,7 @@ TRIALS = {
         "CROWDING_WEIGHT": 0,
         "CROWDING_SHARPNESS": 4,
         "PACKING_ROOM": 0,
-        "RADIAL_WEIGHT": 0,
         "RADIAL_TILT": 0.01,
-        "RADIAL_COLUMNS": 0,
         "HOTTEST": 1e-9,
         "COOLING": 1,
         "TEMPERATURES": 2,
@@ -42,6 +40,7 @@ TRIALS = {
         "COVERING_PROBES": 16,
         "PROBE_DIVISORS": (1, 1),
     },
+    "bowl": {"RADIAL_WEIGHT": 0},
     "narrow box": {
         "STEP_OVERHEAD": 700,
     },

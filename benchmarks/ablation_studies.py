@@ -50,6 +50,13 @@ def box(seed, timed):
         yield on_cube(X) | {"RMSE": rmse(X, raw, bounds, 100 * seed + index)}
 
 
+def bowl(seed, timed):
+    """A quadratic with its minimum near the centre, which few of the tuning functions resemble."""
+    for d, n in ((3, 16), (6, 32), (10, 64)):
+        X, bounds = timed(draw_design, cube(d), n, seed=seed), [[-1] * d, [1] * d]
+        yield on_cube(X) | {"RMSE": rmse(X, lambda Z: Z.square().sum(-1), bounds, seed)}
+
+
 def at_sizes(sizes, draw):
     def study(seed, timed):
         return (on_cube(timed(draw, cube(d), n, seed=seed)) for d, n in sizes)
@@ -181,6 +188,7 @@ def large_constrained(seed, timed):
 
 STUDIES = {
     "box": box,
+    "bowl": bowl,
     "narrow box": at_sizes([(2, 15), (2, 20), (2, 50), (2, 100), (3, 40), (3, 90)], draw_design),
     "sparse box": at_sizes([(5, 12), (8, 16), (10, 20), (15, 30), (20, 40)], draw_design),
     "large box": at_sizes([(3, 300), (10, 600), (6, 1200)], draw_design),

@@ -23,10 +23,9 @@ PACKING_ROOM = 1.5  # Good designs have squared spacings 1 + this / D times thos
 
 RADIAL_WEIGHT = 0.24
 RADIAL_TILT = 2  # Over sqrt(D). Without a tilt the reward sends points into the corners.
-# The reward is halved at so many points per column, since fewer cannot show curvature anyway,
+# The reward is halved at so many points per column, since fewer cannot show curvature anyway.
 RADIAL_POINTS_PER_COLUMN = 3.3
-RADIAL_COLUMNS = 3.3  # and at so many columns, since in fewer the distances vary by themselves.
-RADIAL_FADE_POWER = 4  # How abruptly it fades past those two thresholds.
+RADIAL_FADE_POWER = 4  # How abruptly it fades past that threshold.
 
 # Annealing.
 

@@ -80,12 +80,16 @@ def test_covering_reaches_the_best_known_radii_of_the_square(n, best):
     assert radius(cube_design(n, 2, 0, objective="covering")) == pytest.approx(best, rel=0.03)
 
 
-@pytest.mark.parametrize(("n", "d"), [(8, 3), (20, 5)])
-def test_covering_covers_better_than_the_balanced_design(n, d):
+@pytest.mark.parametrize(("n", "d", "seeds"), [(8, 3, 1), (20, 5, 10)])
+def test_covering_covers_better_than_the_balanced_design(n, d, seeds):
+    # In five columns the ratio varies by about 0.03 between seeds, so the radii are averaged.
     covering, plain = (
-        cube_design(n, d, 0, objective=name, effort=0.2) for name in ("covering", "balanced")
+        np.mean(
+            [radius(cube_design(n, d, seed, objective=name, effort=0.2)) for seed in range(seeds)]
+        )
+        for name in ("covering", "balanced")
     )
-    assert radius(covering) < 0.92 * radius(plain)
+    assert covering < 0.92 * plain
 
 
 def test_covering_completes_a_grid_around_repeated_and_remote_points():

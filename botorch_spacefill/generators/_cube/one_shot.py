@@ -74,11 +74,9 @@ def balanced_objective(rates: Floats, mass: int) -> CubeObjective:
 
 
 def _radial_weight(dimension: float, mass: int) -> float:
-    """Fade the reward for varied radii out where there are few points or few columns."""
-    power = tuning.RADIAL_FADE_POWER
-    few_points = 1 + (tuning.RADIAL_POINTS_PER_COLUMN * dimension / mass) ** power
-    few_columns = 1 + (tuning.RADIAL_COLUMNS / dimension) ** power
-    return tuning.RADIAL_WEIGHT / (few_points * few_columns)
+    """Fade the reward for varied radii out where there are few points for each column."""
+    sparseness = tuning.RADIAL_POINTS_PER_COLUMN * dimension / mass
+    return tuning.RADIAL_WEIGHT / (1 + sparseness**tuning.RADIAL_FADE_POWER)
 
 
 def rearrange(

@@ -28,11 +28,11 @@ from ..measures._convert import MeasureLike, as_measure
 from ..models import Surrogate
 from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
+from ..quadrature._model.copying import copy_to
 from ..quadrature._model.reader import common_batch, members
 from ..quadrature._pairing import as_model, on_device_of
 from ._averages import Outputs
 from ._member import MemberAverage, dtype_for
-from ._moving import copy_to
 
 _VERSION = 1
 _DERIVED = "_parts", "_is_list", "_description", "_is_ensemble", "_batch_shape"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -59,6 +60,8 @@ class MemberAverage:
         def of_reading(reading: ModelReading) -> list[AnyAverage]:
             columns = _checked_dims(model, dims, measure, reading.dim)
             averaging = Averaging.of(reading, measure, num_samples, columns)
+            for part in chain(*averaging.parts.values()):
+                _ = part.energies  # A first use may be in inference mode, and a later one not.
             filler = measure.discretize(1).points[0] if example is None else example[0, columns]
             return [GPAverage(reading, averaging, columns, filler)]
 

@@ -217,10 +217,14 @@ class OutputDistribution:
         answers |= {f"{p:.0%} quantile": self.quantile(p) for p in shown}
         shape, tables = self._index.shape, []
         for place in islice(product(*map(range, shape)), _SHOWN_OUTPUTS):
-            name = self._outline.names[place[-1]] + f", batch {list(place[:-1])}" * (len(place) > 1)
+            name = self._outline.names[place[-1]]
+            if len(place) > 1:
+                name += f", batch {list(place[:-1])}"
             rows = [[title, *answer._cells(place)] for title, answer in answers.items()]
             tables.append("\n".join(columns_of([[name, "value", "95% interval"], *rows])))
-        more = [f"({shape.numel() - len(tables)} more tables)"] * (shape.numel() > len(tables))
+        more = (
+            [f"({shape.numel() - len(tables)} more tables)"] if shape.numel() > len(tables) else []
+        )
         return "\n".join(["\n\n".join(tables), *more, *q_squared_notes(self._outline.q_squared)])
 
     def __getstate__(self) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def check_categories(
         which = "a column"
         if column is not None:
             named = measure._description.is_named
-            label = f" ({measure._description.names[column]!r})" * named
+            label = f" ({measure._description.names[column]!r})" if named else ""
             which = f"column {column if dims is None else dims[column]}{label}"
         tasks = sorted(getattr(reader, "_expected_task_values", ()))
         role = f"its task (one of {tasks})" if tasks else "categories"

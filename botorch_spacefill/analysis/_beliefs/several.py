@@ -45,7 +45,7 @@ class Outline(NamedTuple):
         varies = (variances > 0).reshape(-1, len(self.names)).any(0)
         if (least := _least(self.q_squared).where(varies, 1.0)).min() >= _POOR:
             return
-        whose = f" for {self.names[int(least.argmin())]}" * (len(self.names) > 1)
+        whose = f" for {self.names[int(least.argmin())]}" if len(self.names) > 1 else ""
         message = (
             f"The model's leave-one-out Q² is only {least.min():.2f}{whose}, so {what} may be far "
             "from the function's own. Go by the intervals, and add runs. Noisy values lower Q² too."
@@ -62,8 +62,10 @@ def q_squared_notes(q_squared: Tensor | None) -> list[str]:
     if q_squared is None:
         return []
     least = _least(q_squared).tolist()
-    shown = [f"{each:.3f}" + " (poor)" * (each < _POOR) for each in least[:_SHOWN_OUTPUTS]]
-    return ["leave-one-out Q² = " + ", ".join(shown + ["..."] * (len(least) > len(shown)))]
+    shown = [f"{q:.3f} (poor)" if q < _POOR else f"{q:.3f}" for q in least[:_SHOWN_OUTPUTS]]
+    if len(least) > len(shown):
+        shown.append("...")
+    return ["leave-one-out Q² = " + ", ".join(shown)]
 
 
 def count_outputs(beliefs: Sequence[Belief]) -> int:

@@ -1,4 +1,4 @@
-"""Read a fitted model, and condition its integral on its data."""
+"""Read a fitted model as GPs on one algebra. `reader` is the door, and gives a `ModelReading`."""
 
 from .process import Process
 

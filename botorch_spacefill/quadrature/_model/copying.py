@@ -1,7 +1,10 @@
 """Copy a model or a kernel, so that using it leaves the caller's as it was."""
 
+import io
+import pickle
 from collections import OrderedDict
-from typing import Any
+from types import FunctionType
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
@@ -9,6 +12,8 @@ from gpytorch.models import ExactGP
 from gpytorch.variational import _VariationalStrategy
 from torch import Tensor
 from torch.nn import Module
+
+Value = TypeVar("Value")
 
 
 def snapshot(module: Module, promote: bool = True) -> Any:
@@ -42,3 +47,25 @@ def snapshot(module: Module, promote: bool = True) -> Any:
         if isinstance(part, Kernel) and type(part).train is not Kernel.train:
             part.train(False)  # It prepares for predictions here, as LCEAKernel does.
     return result
+
+
+def copy_to(value: Value, device: torch.device) -> Value:
+    """Return a copy with all its tensors on the device, however deep they lie.
+
+    Pickle's walk finds them. Functions are shared, so that local ones need not be picklable.
+    """
+    kept: list[Any] = []
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if not isinstance(part, Tensor | FunctionType | type):
+                return None
+            kept.append(part.to(device) if isinstance(part, Tensor) else part)
+            return len(kept) - 1
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return kept[place]
+
+    Writer(buffer := io.BytesIO()).dump(value)
+    return Reader(io.BytesIO(buffer.getvalue())).load()

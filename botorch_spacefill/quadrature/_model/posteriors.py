@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Self
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._utils.inputs import check_size
@@ -76,7 +77,7 @@ class WhitenedGP(_OneKernelGP):
         root: `batch x n x n`. An exact GP has none.
     """
 
-    noise: Tensor | None = None  # That of the data, in an exact GP.
+    noise: Tensor | None = None  # The data's noise variances, in an exact GP.
 
     def __init__(
         self, kernel: KernelAtPoints, factor: Tensor, location: Tensor, root: Tensor | None = None
@@ -88,7 +89,13 @@ class WhitenedGP(_OneKernelGP):
     def of_data(cls, kernel: KernelAtPoints, y: Tensor, noise: Tensor, warn: bool = True) -> Self:
         """Condition on `batch x n` values with that noise."""
         gram, noise = kernel.gram_and_noise(noise)
-        factor = cholesky(gram + noise.diag_embed(), warn=warn)
+        try:
+            factor = cholesky(gram + noise.diag_embed(), warn=warn)
+        except NotPSDError:
+            raise NotPSDError(
+                "The kernel is not positive definite on the model's points. One that is only "
+                "conditionally so, such as DistanceKernel, needs unknown_mean=True."
+            ) from None
         gp = cls(kernel, factor, torch.linalg.solve_triangular(factor, y[..., None], upper=False))
         gp.noise = noise
         return gp

@@ -50,7 +50,7 @@ class WeightedVariance:
             white = torch.linalg.solve_triangular(factor, cross.mT, upper=False)
             return (white.square().sum(-2) * weights).sum(-1)
 
-        places = torch.arange(self.weights.shape[-1])[:, None]
+        places = torch.arange(self.weights.shape[-1], device="cpu")[:, None]
         return sum_over_nodes(removed, places, self.weights, factor.shape[:-1].numel())
 
     def _some(self, start: int, count: int) -> Projection:

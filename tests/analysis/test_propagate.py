@@ -183,3 +183,12 @@ def test_float32_and_a_constant():
 def test_too_many_outputs_are_refused_at_once():
     with pytest.raises(ValueError, match=r"outputs.*limit of 256"):
         sf.propagate(ModelListGP(models.single(129), models.single(129)), BOUNDS)
+
+
+@pytest.mark.parametrize("edge", [0.137, 0.41, 0.8])
+def test_the_probability_of_a_well_known_function_is_within_its_narrow_interval(edge):
+    unit = [[0.0], [1.0]]
+    X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+    model = sf.fit_surrogate(X, X[:, 0] ** 2, unit, noisy=False)
+    low, high = sf.propagate(model, unit).probability(above=edge**2).interval()
+    assert low <= 1 - edge <= high and high - low < 2e-4

@@ -51,7 +51,8 @@ def square(X):
 def test_a_new_goal_proposes_stops_and_answers():
     loop = exceeding(0.64)
     result = loop.run(square, 30, q=2, tolerance=0.01)
-    assert result.value.item() == pytest.approx(0.2, abs=0.01)
+    low, high = result.interval()
+    assert low <= 0.2 <= high and high - low <= 0.02
     assert 6 < len(loop.X) < 30 and ((loop.X[6:] - 0.8).abs() < 0.02).all()
 
 

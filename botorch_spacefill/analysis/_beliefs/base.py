@@ -91,7 +91,7 @@ class Belief:
     def rough_mean(self, X: Tensor) -> Tensor | None:
         """Return values near the mean at very many points, if there is a much cheaper way.
 
-        Past 4,096 points, it may round them slightly.
+        Past 4,096 points, it may interpolate between nodes.
         """
         return None
 

@@ -11,6 +11,7 @@ from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import LinearMean
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ..._utils.classes import CALL, behaves_as
 from ..._utils.numerics.cholesky import cholesky
@@ -34,7 +35,7 @@ from .._shares.variances import Division, Expansion, Variances, exact_variances
 from .base import Belief, Moments
 
 _MOST_LEFT_OUT = 1000  # Of more rows, an even share is left out in turn.
-_GRID = 2048  # The rounding then moves a value by about 0.0005 of the output's deviation.
+_GRID = 2048  # Interpolation then errs by about 1e-7 of a smooth output's deviation.
 _MOST_TABULATED, _CACHED_ENTRIES = 2**27, 2**15
 
 
@@ -156,19 +157,26 @@ class SurrogateBelief(GPBelief):
         return self.gp.weights.new_full(self.shape, self._fitted.averages[0].q_squared)
 
     def rough_mean(self, X: Tensor) -> Tensor | None:
-        """Take the likeliest GP alone, and look its factors up on a grid in each column."""
+        """Take the likeliest GP alone, and interpolate its factors on a grid in each column.
+
+        The nearest node would not do: it ties the values in a cell, and so biases a probability.
+        """
         entries = _GRID * self.gp.sample.Z.numel()
         if self.gp.update is not None or entries > _MOST_TABULATED:
             return None
         part, Z = self.gp.parts[0], self.reading.transform(X)
         tables = []
         for j, z in enumerate(Z.unbind(1)):
-            grid, places = _rounded(z, j in self._fitted.coordinates.categories)
+            grid, places, weights = _interpolation(z, j in self._fitted.coordinates.categories)
             factor = Form([Term(part.member.form.terms[0].atoms_on([j]))], 1, torch.Size())
-            tables.append((factor.gram(grid[:, None], part.member.Z[:, [j]]), places))
+            tables.append((factor.gram(grid[:, None], part.member.Z[:, [j]]), places, weights))
 
         def block(start: int) -> Tensor:
-            factors = (t.index_select(0, p[start : start + size]) for t, p in tables)
+            rows = slice(start, start + size)
+            factors = (
+                embedding_bag(places[rows], table, mode="sum", per_sample_weights=weights[rows])
+                for table, places, weights in tables
+            )
             return reduce(Tensor.mul_, factors) @ part.solution.coefficients
 
         size = max(_CACHED_ENTRIES // len(part.member.Z), 16)
@@ -255,12 +263,16 @@ def _trend(mean: Any, Z: Tensor) -> list[Expansion] | None:
     return None
 
 
-def _rounded(z: Tensor, is_category: bool) -> tuple[Tensor, Tensor]:
-    """Return a grid, which is coarser in long tails, and the place of each value on it."""
+def _interpolation(z: Tensor, is_category: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a grid, which is coarser in long tails, and each value's nodes and their weights."""
     if is_category or len(z) <= 2 * _GRID:
-        return z.unique(return_inverse=True)
+        grid, places = z.unique(return_inverse=True)
+        return grid, places[:, None], torch.ones_like(z)[:, None]
     squeezed = (z - 0.5).asinh()
     low, high = squeezed.aminmax()
     step = ((high - low) / (_GRID - 1)).clamp_min(1e-300)
     grid = (low + step * torch.arange(_GRID).to(z)).sinh() + 0.5
-    return grid, ((squeezed - low) / step).round().int()
+    position = (squeezed - low) / step
+    left = position.long().clamp_max(_GRID - 2)
+    share = position - left
+    return grid, torch.stack([left, left + 1], 1), torch.stack([1 - share, share], 1)

@@ -22,8 +22,6 @@ from ._fitting.members import Member, Part, Sample
 from ._fitting.solution import RESOLUTION
 from ._gp import Combination, Functionals, GaussianProcess, Projection, Update, Values
 
-__all__ = ["Average", "Combination", "Values"]
-
 
 class Average(GaussianProcess):
     """The model of one output.

@@ -108,7 +108,7 @@ class Coordinates:
         if not (lacking := self.without_logarithm(X)):
             return self
         if stated := [j for j in lacking if self.description[j].log]:
-            raise not_positive(self.description, stated[0])
+            raise self._not_positive(X, stated[0])
         return self.of(
             measure, [j for j in range(self.dim) if j in lacking or not self.logs[j]], sample
         )
@@ -162,6 +162,15 @@ class Coordinates:
             .tolist()
         )
 
+    def _not_positive(self, X: Tensor, column: int) -> InputDataError:
+        values = X[..., column].flatten()
+        row = int(values.argmin())
+        return InputDataError(
+            f"X must be positive in the columns that have a log scale, but column "
+            f"{self.description.title(column)} has {values[row].item():g} at position {row}. "
+            "Correct it, or if zero means absent, list the column in the space's optional_dims."
+        )
+
     def __call__(self, X: Tensor) -> Tensor:
         """Map `... x d` points to these coordinates. Without a logarithm they are not finite."""
         X = _logarithms(X.double(), self.logs, self.floors) if self.log_columns else X.double()
@@ -171,7 +180,7 @@ class Coordinates:
         """The same, but refusing such points, and unknown categories."""
         if not (Z := self(self._with_known_codes(X))).isfinite().all():
             if columns := self.without_logarithm(X):
-                raise not_positive(self.description, columns[0])
+                raise self._not_positive(X, columns[0])
             raise InputDataError("X overflows in the model's coordinates. Rescale the inputs.")
         return Z
 
@@ -219,13 +228,6 @@ class Coordinates:
 
     def tensors(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in STORED_TENSORS}
-
-
-def not_positive(description: Description, column: int) -> InputDataError:
-    return InputDataError(
-        f"X must be positive in the columns that have a log scale, but column "
-        f"{description.title(column)} is not."
-    )
 
 
 def _logarithms(X: Tensor, logs: Tensor, floors: Tensor) -> Tensor:

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from ..._utils.inputs import to_array
 from ...measures import GaussianMeasure
-from ...models._average import Average, Values
+from ...models._average import Average
 from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.families import UNKNOWN_NOISE, Family, Prior, Smooth
 from ...models._fitting.members import Part, Sample
 from ...models._fitting.weighing import fit_sample
+from ...models._gp import Values
 from .trend import Trend
 
 # A depth is a distance below the best value. These three are in units of a model's `scale`.

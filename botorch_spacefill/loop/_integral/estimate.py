@@ -6,8 +6,9 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ...models._average import Average, Values
+from ...models._average import Average
 from ...models._fitting.members import Part
+from ...models._gp import Values
 from .integrals import BLOCKS, Integrals
 from .tails import tail_error
 
@@ -89,9 +90,9 @@ class OutputIntegral:
             parameters = Z.new_tensor(member.parameters, requires_grad=True)
             form = member.family.form(parameters)
             sums = form.apply(Z, Z, torch.stack([a, torch.ones_like(a) / len(a)]))
-            # The noise is in proportion to the signal, and to the last parameter's exponential.
+            # The noise is in proportion to the signal, and to the exponential of its own block.
             signal = (form.diagonal(Z) - sums[1]).mean()
-            growth = signal / member.noise.signal + member.family.has_nugget * parameters[-1]
+            growth = signal / member.noise.signal + member.family.named(parameters).get("noise", 0)
             fitted = sums[0] + growth * member.noise.each * a
             mean = self._integrals.embed(form).potential(Z) @ a - w @ fitted
             (slope,) = torch.autograd.grad(mean, parameters)

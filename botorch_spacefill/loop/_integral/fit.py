@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..._utils.rows import new_rows
 from ...models import Surrogate
-from ...models._average import Average, Values
+from ...models._average import Average
 from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.weighing import fit_outputs
+from ...models._gp import Values
 from ...models._scales import PLAIN, OutcomeScale
 from ...models._stored import Fitted, dump, load
 from .estimate import OutputIntegral

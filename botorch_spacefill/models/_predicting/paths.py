@@ -14,8 +14,9 @@ from ..._utils.inputs import check_size
 from ...embedding._formulas.anova import stationary
 from ...embedding._formulas.form import Form, Term
 from ...kernels._features import RandomFeatures
-from .._average import Average, Combination
+from .._average import Average
 from .._coordinates import Coordinates
+from .._gp import Combination
 from .._scales import SCALES, OutcomeScale
 
 MAX_PATH_ENTRIES = 2**28

@@ -14,8 +14,9 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
 from ..._storage.models import present_posterior
-from .._average import Average, Values
+from .._average import Average
 from .._callers import ScaledVariance
+from .._gp import Values
 from .deferred import DeferredPosterior
 from .shared import Split, shared_rows
 

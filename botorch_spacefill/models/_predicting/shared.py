@@ -18,7 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._average import Average, Functionals, Values
+from .._average import Average
+from .._gp import Functionals, Values
 
 _BLOCK_ENTRIES = 2**22  # Of the derivatives' covariances that are held at one time.
 

@@ -257,13 +257,14 @@ def test_attached_trials_count_whatever_their_rounding():
 
 def test_a_centre_point_comes_first_counts_and_is_saved(tmp_path):
     client = new_client(SQUARE)
-    configure_design(client, 5, seed=0, initialize_with_center=True)
+    # A Latin hypercube of an even size cannot hold the centre, so the rest is drawn around it.
+    configure_design(client, 6, seed=0, initialize_with_center=True)
     client.save_to_json_file(path := str(tmp_path / "client.json"))
-    trials = client.get_next_trials(5)
-    assert Client.load_from_json_file(path).get_next_trials(5) == trials
+    trials = client.get_next_trials(6)
+    assert Client.load_from_json_file(path).get_next_trials(6) == trials
     centre, *others = ([trial["x"], trial["y"]] for trial in trials.values())
     assert centre == [0.5, 0.5]
-    assert others == draw_design([[0, 0], [1, 1]], 4, X_baseline=[centre], seed=0).tolist()
+    assert others == draw_design([[0, 0], [1, 1]], 5, X_baseline=[centre], seed=0).tolist()
     for index, trial in trials.items():
         client.complete_trial(index, {"loss": trial["x"]})
     client.get_next_trials(1)

@@ -44,7 +44,13 @@ def test_sobol_indices_keep_their_intervals(released):
 @pytest.mark.filterwarnings("ignore:The run has not settled")
 def test_loops_keep_their_goals(released):
     logarithmic, evidence = (loop.result() for loop in released["loops"])
-    assert_close([logarithmic.mean, evidence.value], released["values"], rtol=1e-4, atol=0)
+    assert_close(evidence.value, released["values"][1], rtol=1e-4, atol=0)
+    # The mean is sampled afresh from a model of the logarithm. It must be no further from a dense
+    # average of that model's median than the stored one is.
+    line = (torch.arange(200, dtype=torch.float64) + 0.5) / 200
+    posterior = logarithmic.surrogate.posterior(torch.cartesian_prod(line, line)[:, None])
+    dense = (posterior.mean.square() / (posterior.mean.square() + posterior.variance).sqrt()).mean()
+    assert (logarithmic.mean - dense).abs() <= (released["values"][0] - dense).abs() < 1e-3 * dense
     with pytest.raises(Exception, match="positive"):
         released["loops"][0].tell([[0.5, 0.5]], [-1.0])
 

@@ -176,9 +176,11 @@ def test_the_points_beat_one_design_under_the_same_models():
         result = bayes_quad(
             lambda X: (X[:, 0] + 2 * X[:, 1]).exp(), cube(2), 16, seed=seed, **options
         )
-        return (result.mean.item() - math.expm1(1) * math.expm1(2) / 2) ** 2
+        return abs(result.mean.item() - math.expm1(1) * math.expm1(2) / 2)
 
-    assert sum(map(error, range(4))) < sum(error(seed, num_initial=16) for seed in range(4)) / 4
+    # The errors span decades, so that one seed would decide a mean of their squares.
+    ratios = [error(seed) / error(seed, num_initial=16) for seed in range(12)]
+    assert math.prod(ratios) ** (1 / len(ratios)) < 1 / 2
 
 
 def test_a_whole_finite_measure_leaves_no_doubt():

@@ -343,7 +343,7 @@ def test_blocks_change_neither_the_posterior_nor_its_gradient(kind, monkeypatch)
     expected = answers()
     monkeypatch.setattr("botorch_spacefill.models._predicting.posterior._WORTH_SHARING", 0)
     monkeypatch.setattr("botorch_spacefill.models._predicting.posterior._BLOCK_ENTRIES", 1500)
-    monkeypatch.setattr("botorch_spacefill.models._average._BLOCK_ENTRIES", 8)
+    monkeypatch.setattr("botorch_spacefill.models._gp._BLOCK_ENTRIES", 8)
     assert_close(answers(), expected)
 
 

@@ -37,12 +37,20 @@ def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Leave out most cases of the sweeps.")
 
 
+def is_quick(case, place):
+    """A sweep keeps the cases at the places that it lists, or with the parameters that it names."""
+    if (mark := case.get_closest_marker("sweep")) is None:
+        return True
+    if mark.kwargs:
+        return all(case.callspec.params[name] == value for name, value in mark.kwargs.items())
+    return place in mark.args
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_pycollect_makeitem(name):
     """This hook sees all the cases of a test, whichever of them the command line selects."""
     cases = yield
-    mark = cases[0].get_closest_marker("sweep") if isinstance(cases, list) and cases else None
-    if mark is not None and not set(mark.args) & set(range(len(cases))):
+    if isinstance(cases, list) and cases and not any(map(is_quick, cases, range(len(cases)))):
         message = f"The sweep mark of {name} keeps none of its {len(cases)} case(s) under --quick."
         pytest.fail(message, pytrace=False)
     return cases
@@ -52,8 +60,8 @@ def pytest_collection_modifyitems(config, items):
     seen, kept, dropped = Counter(), [], []
     for item in items:
         seen[test := item.nodeid.partition("[")[0]] += 1
-        mark = item.get_closest_marker("sweep") if config.getoption("quick") else None
-        (kept if mark is None or seen[test] - 1 in mark.args else dropped).append(item)
+        is_kept = not config.getoption("quick") or is_quick(item, seen[test] - 1)
+        (kept if is_kept else dropped).append(item)
     items[:] = kept
     config.hook.pytest_deselected(items=dropped)
     gc.freeze()  # Or else every full collection would visit all of torch and Ax again.

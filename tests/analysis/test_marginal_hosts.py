@@ -109,6 +109,7 @@ def test_means_and_variances_at_many_points_need_no_covariance_matrix():
     assert_close(moments, (apart.mean[:, 0], apart.variance[:, 0]))
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("make", [lambda: single(m=2), ensemble])
 def test_a_posterior_at_many_points_is_still_joint(make):
     average, X = sf.marginalize(make(), UNIT, [0]), points(520, 1).requires_grad_()

@@ -112,6 +112,7 @@ def test_conditions_on_a_constrained_space_are_sampled():
         check(wide(), space, [0, 1], points(2, 2) + 0.5, triangle, 2 * weights * nodes[:, 0], 0.02)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("m", [1, 2])
 def test_a_kernel_that_does_not_split_is_averaged_on_nodes(m):
     kernel = PolynomialKernel(3, batch_shape=torch.Size([m] * (m > 1)))

@@ -98,6 +98,7 @@ CASES = [
 ]
 
 
+@pytest.mark.sweep(batched=False)
 @pytest.mark.parametrize(("name", "batched"), CASES)
 def test_distribution(name, batched):
     # Each class meets both dtypes, unless it has only one case.

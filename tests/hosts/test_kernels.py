@@ -73,6 +73,7 @@ def make(kind, d):
 CASES = [(n, d) for n in KINDS if n not in UNBUILT for d in (1, 2) if ONLY.get(n, d) == d]
 
 
+@pytest.mark.sweep(single=False)
 @pytest.mark.parametrize(("name", "d"), CASES)
 @pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
 def test_kernel(name, d, single):

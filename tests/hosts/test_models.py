@@ -183,6 +183,7 @@ def compare_draws(model, listed, name):
     assert (upper - lower >= 0.5 * 3.92 * deviation).all()
 
 
+@pytest.mark.sweep(evaluating=False)
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in UNBUILT])
 @pytest.mark.parametrize("evaluating", [False, True])
 def test_model(name, evaluating):

@@ -11,7 +11,6 @@ from botorch.exceptions.warnings import NumericsWarning
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import LinearMean
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..._utils.classes import CALL, behaves_as
 from ..._utils.numerics.cholesky import cholesky
@@ -167,15 +166,16 @@ class SurrogateBelief(GPBelief):
         part, Z = self.gp.parts[0], self.reading.transform(X)
         tables = []
         for j, z in enumerate(Z.unbind(1)):
-            grid, places, weights = _interpolation(z, j in self._fitted.coordinates.categories)
+            grid, places, shares = _on_grid(z, j in self._fitted.coordinates.categories)
             factor = Form([Term(part.member.form.terms[0].atoms_on([j]))], 1, torch.Size())
-            tables.append((factor.gram(grid[:, None], part.member.Z[:, [j]]), places, weights))
+            table = factor.gram(grid[:, None], part.member.Z[:, [j]])
+            tables.append((table, table.diff(dim=0, append=table[-1:]), places, shares[:, None]))
 
         def block(start: int) -> Tensor:
             rows = slice(start, start + size)
             factors = (
-                embedding_bag(places[rows], table, mode="sum", per_sample_weights=weights[rows])
-                for table, places, weights in tables
+                table.index_select(0, at[rows]).addcmul_(rise.index_select(0, at[rows]), past[rows])
+                for table, rise, at, past in tables
             )
             return reduce(Tensor.mul_, factors) @ part.solution.coefficients
 
@@ -263,16 +263,16 @@ def _trend(mean: Any, Z: Tensor) -> list[Expansion] | None:
     return None
 
 
-def _interpolation(z: Tensor, is_category: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a grid, which is coarser in long tails, and each value's nodes and their weights."""
+def _on_grid(z: Tensor, is_category: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a grid, the node below each value, and its share of the way to the next node.
+
+    The grid is coarser in long tails.
+    """
     if is_category or len(z) <= 2 * _GRID:
-        grid, places = z.unique(return_inverse=True)
-        return grid, places[:, None], torch.ones_like(z)[:, None]
+        return *z.unique(return_inverse=True), torch.zeros_like(z)
     squeezed = (z - 0.5).asinh()
     low, high = squeezed.aminmax()
     step = ((high - low) / (_GRID - 1)).clamp_min(1e-300)
     grid = (low + step * torch.arange(_GRID).to(z)).sinh() + 0.5
     position = (squeezed - low) / step
-    left = position.long().clamp_max(_GRID - 2)
-    share = position - left
-    return grid, torch.stack([left, left + 1], 1), torch.stack([1 - share, share], 1)
+    return grid, position.int(), position.frac()

@@ -269,7 +269,8 @@ def _on_grid(z: Tensor, is_category: bool) -> tuple[Tensor, Tensor, Tensor]:
     The grid is coarser in long tails.
     """
     if is_category or len(z) <= 2 * _GRID:
-        return *z.unique(return_inverse=True), torch.zeros_like(z)
+        grid, places = z.unique(return_inverse=True)
+        return grid, places, torch.zeros_like(z)
     squeezed = (z - 0.5).asinh()
     low, high = squeezed.aminmax()
     step = ((high - low) / (_GRID - 1)).clamp_min(1e-300)

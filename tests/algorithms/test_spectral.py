@@ -46,6 +46,7 @@ def test_the_papers_eigenvalues(model):
     assert model.eigenvalues.tolist() == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     ("criterion", "value", "merged", "radius"),
     [("c", 0.0140057, 13, 0.224), ("A", 0.19278833, 25, 0.15)],

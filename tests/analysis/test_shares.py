@@ -200,6 +200,7 @@ def test_a_linear_function_of_correlated_normal_inputs(rank, groups):
     check(sf.shapley_effects(model, measure, groups=groups), truth, 0.01)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("as_table", [False, True])
 def test_a_copula_or_a_table_of_its_rows(as_table):
     correlation = np.array([[1, 0.7, 0], [0.7, 1, -0.5], [0, -0.5, 1]])

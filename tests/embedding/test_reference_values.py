@@ -69,6 +69,7 @@ def test_tensor_product_multiplies_the_rows_of_the_table():
     assert_close(kernel.energy(bounds), math.prod(record["E"] for record in records))
 
 
+@pytest.mark.sweep(0, 6, 11)
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
 @pytest.mark.parametrize("lengthscale", [1e-3, 0.03, 0.3, 1e4])
 def test_matern_under_a_normal_law(nu, lengthscale):

@@ -48,6 +48,7 @@ def test_each_plate_has_one_temperature_and_no_solvent_boils(rule):
             assert is_latin(plate[:, 3:]) and is_latin(X[:, 3:])
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("shared", [None, [3], [3, 4]])
 def test_each_block_and_the_whole_are_latin_and_more_even_than_sobol(shared):
     X = draw_design(box(3 + len(shared or ())), 48, blocks=4, shared=shared, seed=0)

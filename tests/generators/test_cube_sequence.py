@@ -60,6 +60,7 @@ def test_resuming_from_the_points_gives_the_same_sequence(d, old, first, seed):
     assert whole.min() > 0 and whole.max() < 1 and pdist(whole).min() > 0
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("n", [13, 20, 29])
 def test_prefixes_beat_sobol(n):
     def scores(X):

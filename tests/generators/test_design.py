@@ -157,6 +157,7 @@ def test_without_a_seed_torch_decides():
     assert torch.equal(designs[0], designs[1]) and not torch.equal(designs[0], designs[2])
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("n", [25, 120])
 def test_columns_keep_their_spread_in_sixty_dimensions(n):
     deviations = draw_design(box(60), n, seed=0).std(0, correction=0)

@@ -43,6 +43,7 @@ def test_a_range_about_zero_keeps_its_middle_value_present():
     assert X[:, 0].count_nonzero() == 3
 
 
+@pytest.mark.sweep(0, 4, 7)
 @each_way
 @pytest.mark.parametrize(("d", "most", "n"), [(6, 3, 20), (6, 3, 41), (40, 3, 20), (60, 5, 40)])
 def test_a_sparse_mixture_repeats_no_pattern_and_favours_no_ingredient(draw, d, most, n):
@@ -114,6 +115,7 @@ def with_categories(d, counts, **options):
     return DesignSpace(bounds, cat_dims={d + i: range(k) for i, k in enumerate(counts)}, **options)
 
 
+@pytest.mark.sweep(0, 4)
 @pytest.mark.parametrize(
     ("d", "counts", "n"), [(3, [4], 32), (2, [3], 20), (6, [5], 43), (3, [4], 150), (3, [2, 3], 24)]
 )

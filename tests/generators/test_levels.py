@@ -52,6 +52,7 @@ ARRAYS = [
 ]
 
 
+@pytest.mark.sweep(*range(0, len(ARRAYS), 3))
 @pytest.mark.parametrize(("n", "sizes"), ARRAYS, ids=str)
 def test_a_standard_size_gives_an_orthogonal_array(n, sizes):
     X = draw_design(factors(sizes), n, seed=n, effort=0.1)

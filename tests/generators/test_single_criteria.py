@@ -37,6 +37,7 @@ def test_a_small_design_is_the_best_of_all_latin_hypercubes(objective, n, d):
     assert (np.sort(X, axis=0) == levels[:, None]).all() and loss(X) == pytest.approx(best)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("objective", LOSSES)
 def test_each_beats_the_default_on_its_own_score_in_any_units(objective):
     bounds = torch.tensor([[-5.0, 0, 1e3, 0, 0], [5, 1e-3, 2e3, 1, 1]], dtype=torch.float64)
@@ -103,6 +104,7 @@ def grid():
     return sf.DesignSpace(cube(4), discrete_dims=levels, inequality_constraints=below)
 
 
+@pytest.mark.sweep(0, 3, 5)
 @pytest.mark.parametrize(
     ("space", "objective", "loss"),
     [

@@ -166,6 +166,7 @@ def test_the_marginal_term_is_the_sum_of_absolute_differences():
     assert_close(2 * (joint.row(points[0]) - both.row(points[0])), torch.tensor(gaps[:, 0]))
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     ("rows", "bits", "form"),
     [(2000, 2048, np.asarray), (2000, 2048, sparse.csr_matrix), (400, 16_384, sparse.coo_array)],

@@ -62,6 +62,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.sweep(0, 3, 5)
 @pytest.mark.parametrize("route", ROUTES)
 def test_integers_on_a_log_scale(route):
     draw, each, running = ROUTES[route]

@@ -85,6 +85,7 @@ def test_a_kink_gets_a_rough_kernel():
     assert result.mean.item() == pytest.approx(0.29, abs=1e-3) and holds(result, 0.29)
 
 
+@pytest.mark.sweep(0, 3)
 @pytest.mark.parametrize("seed", range(4))
 def test_stops_at_the_tolerance(seed):
     result = bayes_quad(wave, UNIT, 100, num_initial=4, tolerance=1e-3, seed=seed)
@@ -104,6 +105,7 @@ def test_noise_is_fitted():
     assert holds(result, math.sin(3) / 3)
 
 
+@pytest.mark.sweep(0, 3, 5)
 @pytest.mark.parametrize(
     ("measure", "exact"),
     [

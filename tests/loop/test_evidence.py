@@ -130,6 +130,7 @@ def test_strong_noise_makes_no_modes(seed):
     assert lower < 0 < upper < math.inf and not result.is_settled
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("known", [1, 2])
 def test_the_search_finds_an_unknown_mode_and_keeps_away_from_those_that_are_known(known):
     def depth(U, centres):

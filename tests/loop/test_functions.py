@@ -82,6 +82,7 @@ def three_outputs(X):
     return torch.stack([first * second, 1e6 * (3 * first).cos(), 1e-6 * (second - 0.3).abs()], 1)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("q", [3, 4])
 def test_each_output_has_its_own_estimate_and_interval(q):
     exact = torch.tensor([0.25, 1e6 * math.sin(3) / 3, 0.29e-6], dtype=torch.float64)

@@ -89,6 +89,7 @@ def test_asking_without_a_budget_reaches_the_ends_too():
     assert (loop.X.amin(0) <= 1 / 32 + 1e-9).all() and (loop.X.amax(0) >= 31 / 32 - 1e-9).all()
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     ("scale", "dtype"),
     [(math.exp(-400), torch.float64), (1e-300, torch.float64), (1e-25, torch.float32)],

@@ -70,6 +70,7 @@ ACQUISITIONS = {
 }
 
 
+@pytest.mark.sweep(0, 5, 10)
 @pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 @pytest.mark.parametrize("name", ACQUISITIONS)
 def test_acquisition_functions_are_optimised(name, monkeypatch):
@@ -198,6 +199,7 @@ def assert_paths_match(model, points):
     assert ((draws.T.cov() - covariance).abs() < 0.12 * deviations.outer(deviations)).all()
 
 
+@pytest.mark.sweep(0, 3)
 @pytest.mark.parametrize("kind", ["noisy", "conditioned", "exact", "mixed"])
 def test_paths_have_the_posterior_covariance(kind):
     model, points = fitted(), TEST
@@ -211,6 +213,7 @@ def test_paths_have_the_posterior_covariance(kind):
     assert_paths_match(model, points)
 
 
+@pytest.mark.sweep(0, 3, 5)
 @pytest.mark.parametrize("index", [None, 1, 2, 3, 5, 6])
 def test_paths_of_stock_models_with_our_kernels(index):
     kernel = sf.SquaredExponentialKernel(lengthscale=0.4, active_dims=[1]).double()
@@ -324,6 +327,7 @@ def test_strict_loading_is_as_in_torch():
         torch.nn.Sequential(model).load_state_dict({f"0.{key}": TEST for key in junk})
 
 
+@pytest.mark.sweep(0, 3)
 @pytest.mark.parametrize("kind", ["plain", "shared", "conditioned", "fantasies"])
 def test_blocks_change_neither_the_posterior_nor_its_gradient(kind, monkeypatch):
     def answers():

@@ -67,6 +67,7 @@ def test_the_returned_kernel_is_the_fitted_one(index):
     assert_close(kernel_of(family, parameters)(Z).to_dense(), family.form(parameters).gram(Z, Z))
 
 
+@pytest.mark.sweep(0, 7, 13)
 @each_family
 @pytest.mark.parametrize("gaussian", [False, True])
 def test_closed_forms_agree_with_quadrature(index, gaussian):

@@ -82,6 +82,7 @@ def test_sobol_indices(model):
     assert_close((found.first_order[0], found.total[0]), (first, 1 - first.flip(0)))
 
 
+@pytest.mark.sweep(0, 4, 7)
 @pytest.mark.parametrize("kind", [sf.qIntegralVarianceReduction, sf.qPredictionVarianceReduction])
 @pytest.mark.parametrize("is_listed", [False, True])
 def test_variance_reduction_is_what_conditioning_gives(model, kind, is_listed):

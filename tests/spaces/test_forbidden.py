@@ -24,6 +24,7 @@ def pairs(X):
     return list(map(tuple, X[:, [0, 2]].tolist()))
 
 
+@pytest.mark.sweep(0, 4)
 @pytest.mark.parametrize(
     ("options", "odds"),
     [
@@ -45,6 +46,7 @@ def test_the_allowed_combinations_keep_their_odds(options, odds):
         assert set(pairs(X)) <= set(PAIRS) and space.contains(X).all()
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_other_columns_keep_their_strata(seed):
     X = sf.draw_design(sf.DesignSpace(COLUMNS, forbidden=RULES), 24, seed=seed)

@@ -16,6 +16,7 @@ from tests.spaces.test_optional import assert_equally_likely, patterns, subsets
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.warnings.SamplingWarning")
 
 
+@pytest.mark.sweep(0, 3)
 @pytest.mark.parametrize(
     "case", [hard.integer_doses, hard.cheap_blend, hard.whole_percents, hard.log_ingredients]
 )

@@ -112,6 +112,7 @@ each_case = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.sweep(0, 6, 11)
 @each_case
 def test_each_column_follows_the_uniform_law(case):
     space, exact = case(np.random.default_rng(0))
@@ -134,6 +135,7 @@ def joint_distance(X, exact):
     return distance(ours) / max(distance(rng.choice(rest, len(X), False)) for _ in range(20))
 
 
+@pytest.mark.sweep(0, 6, 11)
 @each_case
 def test_the_chains_follow_the_joint_law(case, monkeypatch):
     monkeypatch.setattr(feasible, "_LEAST_ACCEPTANCE", 2.0)  # Rejection never pays.

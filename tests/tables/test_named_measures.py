@@ -66,6 +66,7 @@ USES = {
 }
 
 
+@pytest.mark.sweep(0, 7, 13)
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.OptimizationWarning")
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
 def test_every_argument_takes_a_sheet(use):
@@ -132,6 +133,7 @@ def test_a_bad_mapping_is_refused(use, message):
         use()
 
 
+@pytest.mark.sweep(0, 3, 5)
 @pytest.mark.parametrize(
     "derive",
     [

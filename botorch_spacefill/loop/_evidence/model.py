@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.inputs import to_array
 from ..._utils.random import sobol
-from ...models._fitting.weighing import MAX_FITTED, MAX_FITTED_ENTRIES
+from ...models._fitting.weighing import MAX_FITTED, most_fitted
 from .modes import ModeSearch, points_around, undersampled_modes
 from .prior import ReparametrisedPrior
 from .support import SupportClassifier
@@ -60,7 +60,7 @@ class LikelihoodModel:
 
         # Of very many points, the best half is kept, and an even share of the rest. The fit must
         # not thin them any further, since each point has a noise of its own.
-        rows, half = kept.nonzero()[:, 0], min(MAX_FITTED, math.isqrt(MAX_FITTED_ENTRIES // k)) // 2
+        rows, half = kept.nonzero()[:, 0], most_fitted(k) // 2
         rows = torch.cat([rows[:half], rows[half :: -(-max(len(rows) - half, 1) // half)]])
         U, y, trends = U[rows], y[rows], [first, trend] if richer else [first]
         self.candidates, self.losses = _ranked_candidates(trends, U, y, noisy)

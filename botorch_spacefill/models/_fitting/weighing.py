@@ -169,9 +169,14 @@ def _optimise(
     return found
 
 
+def most_fitted(d: int) -> int:
+    """Return how many values may choose the parameters, in d inputs."""
+    return min(MAX_FITTED, math.isqrt(MAX_FITTED_ENTRIES // d))
+
+
 def _fitted_rows(y: Tensor, d: int) -> Tensor:
     """Return all the rows, or an even share of the sorted values with both extremes."""
-    n, most = len(y), min(MAX_FITTED, math.isqrt(MAX_FITTED_ENTRIES // d))
+    n, most = len(y), most_fitted(d)
     if n <= most:
         return torch.arange(n, device=y.device)
     return y.argsort(stable=True)[torch.linspace(0, n - 1, most, device=y.device).round().long()]

@@ -1,4 +1,4 @@
-"""Everything that opens what earlier releases stored. No other part knows an old format."""
+"""The migrations of what earlier releases stored, and the names of classes that have moved."""
 
 from .moved import former_names
 from .versions import check_version

@@ -17,7 +17,7 @@ from benchmarks.posteriors import random_pair
 from botorch_spacefill.loop._domain import Domain
 from botorch_spacefill.loop._evidence.goal import EvidenceGoal
 from botorch_spacefill.loop._evidence.model import LikelihoodModel
-from botorch_spacefill.loop._evidence.modes import ModeSearch
+from botorch_spacefill.loop._evidence.modes import ModeSearch, _basins
 from botorch_spacefill.loop._evidence.prior import ReparametrisedPrior
 from botorch_spacefill.loop._evidence.trend import Component, _LeastSquares
 
@@ -379,3 +379,17 @@ def test_a_component_has_the_derivatives_of_finite_differences(tail):
     assert problem._moved(component, change)[1] == pytest.approx(
         np.subtract(*ends).T / 2e-6, abs=1e-6
     )
+
+
+def test_the_chance_tops_along_a_bent_ridge_are_one_mode():
+    """The best points are the two ends of a half circle, and the midpoint of those is far below."""
+
+    def log_likelihood(X):
+        return -((((X - 0.5).norm(dim=1) - 0.3) / 0.03) ** 2) / 2 - 2 * (X[:, 1] - 0.5).abs()
+
+    angles = torch.linspace(0, math.pi, 14, dtype=torch.float64)
+    arc = torch.stack([angles.cos(), angles.sin()], 1)
+    X = 0.5 + torch.cat([0.3 * arc, 0.2 * arc, 0.4 * arc, 0.1 * arc[::4]])
+    prior, Y = ReparametrisedPrior(Domain(sf.UniformMeasure(SQUARE), 0)), log_likelihood(X)
+    gp, best = LikelihoodModel(prior, X, Y, noisy=False).candidates[0], Y.topk(14).indices
+    assert not _basins(gp, prior.standard(X[best]), Y[best] - Y.max()).any()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,9 +26,7 @@ _DISTANCE_PENALTY, _PRIOR_PENALTY = 0.25, 0.5
 _STEPS, _PARENTS, _CHILDREN = (0.5, 0.25, 0.12), 40, 10  # An evolution strategy finds the minimum.
 _LEAST_DISTANCE = 0.15  # New points keep this far from others. The trend sees finer details.
 
-_BASIN_DEPTH = (
-    1.5  # Points above this depth are grouped by mode. It leaves room below a lower mode.
-)
+_BASIN_DEPTH = 1.5  # Points above it are grouped by mode. It leaves room below a lower mode.
 _VALLEY_DEPTH = 0.5  # Two points belong to different modes if their midpoint dips by this much.
 _NEIGHBOURS = 3  # So many better neighbours are tried, since one would not do on a bent ridge.
 _POINTS_PER_PARAMETER = 1.5  # A mode needs so many for each parameter of a trend's component.
@@ -128,19 +127,26 @@ def undersampled_modes(gp: TrendGP, U: Tensor, y: Tensor) -> list[Tensor]:
 
 
 def _basins(gp: TrendGP, U: Tensor, y: Tensor) -> Tensor:
-    """Return the row of each point's mode, by steps to better points with no valley between."""
+    """Return the row of each point's mode.
+
+    Each point is a top at first, and has paths to its nearest better points. A path joins the
+    basins at its two ends, unless it dips far below the lower of their tops. So the chance tops
+    along a bent ridge become one mode, through the points between them.
+    """
     rows = torch.arange(len(U), device=U.device)
     distances = torch.cdist(U, U).where(rows < rows[:, None], torch.inf)
     gaps, better = distances.topk(min(_NEIGHBOURS, len(U)), largest=False)
     midpoints = ((U[:, None] + U[better]) / 2).flatten(0, 1)
-    middles = gp.lower_bound(midpoints, 0.0, likeliest_only=True)
+    middles = gp.lower_bound(midpoints, 0.0, likeliest_only=True).view_as(gaps)
+    passes, heights = middles.minimum(y[:, None]).tolist(), y.tolist()
     # The dip must exceed the noise too, since a value that is high by chance is no mode.
     dip = _VALLEY_DEPTH * typical_depth(U.shape[1]) + 3 * gp.noise**0.5
-    is_linked = gaps.isfinite() & (middles.view_as(gaps) > y[:, None] - dip)
-    tops = better[rows, is_linked.int().argmax(1)].where(is_linked.any(1), rows)
-    while not torch.equal(tops, tops[tops]):
-        tops = tops[tops]
-    return tops
+    tops, ends = np.arange(len(U)), better.tolist()
+    for row, path in gaps.isfinite().nonzero().tolist():
+        higher, lower = sorted(tops[[row, ends[row][path]]])
+        if passes[row][path] > heights[lower] - dip:
+            tops[tops == lower] = higher
+    return rows.new_tensor(tops)
 
 
 def points_around(U: Tensor, count: int, whitening: Tensor, seed: int) -> Tensor:

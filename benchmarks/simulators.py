@@ -112,7 +112,7 @@ def pipe_loss(flow, diameter, length, roughness, viscosity):
     return length / diameter * speed**2 / (8 * 9.81 * np.log10(rough) ** 2)
 
 
-# No constant was chosen on these, but the widening of the intervals was raised after a run on them.
+# The choice of scales and the calibration of the surrogate were tuned on these.
 SIMULATORS = {
     "River flood": Simulator(
         [
@@ -181,7 +181,7 @@ SIMULATORS = {
         [lognormal(2, 0.6), lognormal(1, 0.3), uniform(2, 5), stats.norm(100, 2)], dose_response
     ),
 }
-# These were first run after that.
+# Of these, only the borehole's function played a part in that.
 FRESH = {
     "Borehole": Simulator(
         [stats.norm(0.1, 0.0162), stats.lognorm(1.0056, scale=np.exp(7.71))]
@@ -214,5 +214,106 @@ FRESH = {
             triangle(8e-7, 1.3e-6),
         ],
         pipe_loss,
+    ),
+}
+
+
+def sulphur(source, share, residence, scattering, humidity, cloud, albedo, upward):
+    burden = 3 * source * share * residence / 5.1e14 * 1e12 / 365
+    return -683 * (1 - cloud) * 0.58 * (1 - albedo) ** 2 * upward * scattering * humidity * burden
+
+
+def robot_arm(*values):
+    angles, lengths = np.cumsum(values[:3], 0), np.array(values[3:])
+    return np.hypot((lengths * np.cos(angles)).sum(0), (lengths * np.sin(angles)).sum(0))
+
+
+def throw(speed, angle, height, drag):
+    rise = speed * np.sin(angle)
+    duration = (rise + np.sqrt(rise**2 + 2 * 9.81 * height)) / 9.81
+    return speed * np.cos(angle) * -np.expm1(-drag * duration) / drag
+
+
+def stirred_tank(temperature, energy, time, feed):
+    number = time * feed * np.exp(-energy * 1e3 / 8.314 * (1 / temperature - 1 / 340))
+    return 1 - (np.sqrt(1 + 4 * number) - 1) / (2 * number)
+
+
+def fatigue_life(crack, stress, coefficient, exponent, toughness):
+    critical, power = (toughness / stress) ** 2 / np.pi, 1 - exponent / 2
+    growth = coefficient * (stress * np.pi**0.5 / 10) ** exponent
+    return (critical**power - crack**power) / (power * growth)
+
+
+def vessel_stress(pressure, radius, wall, outside):
+    inner, outer = radius**2, (radius + wall) ** 2
+    return (pressure * (outer + inner) - 2 * outside * outer) / (outer - inner)
+
+
+def fin(transfer, conductivity, thickness, length, excess):
+    rate = np.sqrt(2 * transfer / (conductivity * thickness))
+    return conductivity * thickness * rate * np.tanh(rate * length) * excess
+
+
+def slope_safety(cohesion, friction, angle, depth, weight, water):
+    normal = (weight - 9.81 * water) * depth * np.cos(angle) ** 2
+    return (cohesion + normal * np.tan(friction)) / (weight * depth * np.sin(2 * angle) / 2)
+
+
+def spill(mass, diffusion, distance, time):
+    return mass / np.sqrt(diffusion * time) * np.exp(-(distance**2) / (4 * diffusion * time))
+
+
+# The choice of scales and the calibration of the surrogate were not tuned on these.
+UNTUNED = {
+    **{name: FRESH[name] for name in ("Short column", "Epidemic peak", "Pipe loss")},
+    "Sulphur forcing": Simulator(
+        [lognormal(*each) for each in ((71, 0.14), (0.5, 0.4), (5.5, 0.4), (5, 0.34), (1.7, 0.18))]
+        + [stats.beta(30, 20), stats.beta(6, 34), triangle(0.2, 0.4)],
+        sulphur,
+    ),
+    "Robot arm": Simulator([uniform(0, np.pi)] * 3 + [uniform(0.3, 1)] * 3, robot_arm),
+    "Throw": Simulator(
+        [stats.norm(20, 3), uniform(0.3, 1.2), uniform(0, 5), lognormal(0.2, 0.5)], throw
+    ),
+    "Stirred tank": Simulator(
+        [uniform(320, 370), stats.norm(70, 5), uniform(0.5, 5), triangle(0.5, 2)], stirred_tank
+    ),
+    "Fatigue life": Simulator(
+        [
+            lognormal(1e-3, 0.4),
+            stats.norm(100, 12),
+            lognormal(1e-8, 0.3),
+            uniform(2.8, 3.4),
+            stats.norm(60, 5),
+        ],
+        fatigue_life,
+    ),
+    "Vessel stress": Simulator(
+        [gumbel(10, 1.5), uniform(0.3, 0.8), uniform(0.01, 0.06), uniform(0.1, 1)], vessel_stress
+    ),
+    "Cooling fin": Simulator(
+        [
+            lognormal(40, 0.5),
+            uniform(50, 400),
+            uniform(5e-4, 4e-3),
+            uniform(0.02, 0.2),
+            stats.norm(60, 8),
+        ],
+        fin,
+    ),
+    "Slope safety": Simulator(
+        [
+            lognormal(8, 0.4),
+            stats.norm(0.55, 0.05),
+            uniform(0.4, 0.7),
+            uniform(1.5, 6),
+            stats.norm(19, 1),
+            uniform(0, 1),
+        ],
+        slope_safety,
+    ),
+    "Spill": Simulator(
+        [uniform(7, 13), uniform(0.02, 0.12), uniform(0.5, 3), uniform(10, 60)], spill
     ),
 }

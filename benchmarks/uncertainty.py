@@ -204,7 +204,7 @@ def accuracy() -> None:
     print(
         "How often the 95% interval holds the truth, and in brackets the median of its half-width "
         f"over the error, which is 2.9 for an exact normal interval. Shares below {SMALL} are "
-        "left out. The intervals are calibrated on all but the last four simulators, with "
+        "left out. The model is calibrated on all but the last three simulators, with "
         "other seeds."
     )
     table(

@@ -1,9 +1,10 @@
-"""Opens the acquisition functions and the models from `marginalize` that earlier releases stored.
+"""Opens the distributions, acquisition functions and marginal models that earlier releases stored.
 
-Those pickles hold each object's private workings. Each class of them that is gone opens as an
+The last two hold each object's private workings. Each class of them that is gone opens as an
 `OldObject`, from which the migrations take what is needed to read the model again.
 """
 
+import math
 from typing import Any
 
 
@@ -19,6 +20,8 @@ def _old_objects(*names: str) -> dict[str, str]:
 
 
 _EMBEDDING = {"quadrature._model.image": "ModelEmbedding"}
+DISTRIBUTION_FORMAT = 2
+
 MOVED: dict[str, dict[str, str]] = {
     "acquisition._surrogate": _old_objects(
         "SurrogateIntegral", "SurrogateOutput", "SurrogatePrediction"
@@ -93,3 +96,15 @@ def _member(old: Any) -> dict[str, Any]:
     integrals = {name: getattr(average, name) for name in kept}
     integrals["mean_rule"] = average.nodes, average.weights
     return {"attributes": attributes, "integrals": integrals}
+
+
+def present_distribution(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of an output's distribution.
+
+    Version 1 had no limits and no range of the runs. Its draws came from a model that was not
+    calibrated for extremes, so their changes count one and a half times.
+    """
+    if state["version"] != 1:
+        return state
+    outputs = [(*each, (-math.inf, math.inf), 1.5) for each in state["_outputs"]]
+    return {**state, "_outputs": outputs, "version": DISTRIBUTION_FORMAT}

@@ -13,7 +13,7 @@ from .versions import check_version
 MOVED: dict[str, dict[str, str]] = {}
 LEFT: dict[str, dict[str, str]] = {}
 
-FIT_FORMAT, PICKLE_FORMAT = 3, 3
+FIT_FORMAT, PICKLE_FORMAT = 4, 4
 OUTPUT_KEY = re.compile(r"(outputs\.\d+)\.parts")  # Each output of a fit has one such key.
 
 # Fits of versions 1 and 2 knew a family by its place here, and their version told the scale.
@@ -41,20 +41,38 @@ def from_bytes(stored: Tensor) -> list[Any]:
 def present_fit(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return a surrogate's `state_dict` in the present format. It may lack any of its keys."""
     state, version = dict(state), int(state.get("version", FIT_FORMAT))
-    check_version("a Surrogate", version, *_SCALES, FIT_FORMAT)
-    if version in _SCALES:
-        device = state["version"].device
-        state["version"] = torch.tensor(FIT_FORMAT, device=device)
-        for output in [found[1] for key in state if (found := OUTPUT_KEY.fullmatch(key))]:
+    check_version("a Surrogate", version, *_SCALES, 3, FIT_FORMAT)
+    if version == FIT_FORMAT:
+        return state
+    device = state["version"].device
+    state["version"] = torch.tensor(FIT_FORMAT, device=device)
+    for output in [found[1] for key in state if (found := OUTPUT_KEY.fullmatch(key))]:
+        for key in ("doubts", "noise"):  # Before version 4, neither was learnt.
+            state[f"{output}.{key}"] = torch.empty(0, 0, dtype=torch.float64, device=device)
+        head, parameters = state[f"{output}.parts"].tensor_split([4], 1)  # Nor was an offset.
+        state[f"{output}.parts"] = torch.cat([head, 0 * head[:, :1], parameters], 1)
+        if version in _SCALES:
             state[f"{output}.scale"] = as_bytes([_SCALES[version]], device)
             state[f"{output}.families"] = as_bytes(_FAMILIES, device)
     return state
 
 
 def present_pickle(stored: dict[str, Any]) -> dict[str, Any]:
-    """Return what a surrogate's pickle holds. Version 1 lacked the failed points."""
-    check_version("a Surrogate", stored["version"], 1, PICKLE_FORMAT)
-    return {"failed": None, **stored}
+    """Return what a surrogate's pickle holds.
+
+    Version 1 lacked the failed points. Before version 4, all the outputs were plain, or else the
+    data were their logarithms, with a noise of ``log(1 + Yvar / Y^2)``.
+    """
+    check_version("a Surrogate", stored["version"], 1, 3, PICKLE_FORMAT)
+    if stored["version"] == PICKLE_FORMAT:
+        return stored
+    data = dict(stored["data"])
+    if is_log := from_bytes(present_fit(stored["fit"])["outputs.0.scale"]) == ["log"]:
+        data["Y"] = data["Y"].exp()
+        if data["Yvar"] is not None:
+            data["Yvar"] = (data["Yvar"].expm1() * data["Y"] * data["Y"]).nan_to_num(0)
+    requests = [(is_log,)] * len(stored["names"])
+    return {"failed": None, **stored, "data": data, "given": None, "requests": requests}
 
 
 def present_posterior(state: dict[str, Any]) -> dict[str, Any]:
@@ -73,6 +91,18 @@ def present_family(state: dict[str, Any]) -> dict[str, Any]:
     if state["has_nugget"]:
         blocks["noise"] = slice(-1, None)
     return {**state, "blocks": blocks}
+
+
+def part_scale(part: Any) -> float:
+    """Return the scale of a GP in a pickled posterior, which was once found at its first use."""
+    if (scale := vars(part).get("scale", vars(part).get("_scale"))) is not None:
+        return scale
+    solution, degrees = part.solution, len(part.solution.y) - 1
+    surprise, optimism = (
+        float(solution.surprises().mean()),
+        degrees / max(degrees - part.freedom, 2),
+    )
+    return solution.scale * max(surprise, 1) * max(optimism, 1)
 
 
 def present_paths(state: dict[str, Any], scales: Mapping[str, type]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What our acquisition functions share: their pending points, and how they are stored."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
 import torch
@@ -14,6 +15,7 @@ from .._utils.inputs import TensorLike, as_points, check_size
 from .._utils.threads import quietly
 from ..measures import Measure
 from ..measures._convert import MeasureLike
+from ..models import Surrogate
 from ..quadrature._model.copying import snapshot
 from ..quadrature._pairing import measure_for
 
@@ -83,6 +85,13 @@ class ScaledAcquisition(PendingAcquisition):
             self.measure: Measure = snapshot(measure_for(kernel, measure))
             self.measure._check_probability(type(self).__name__)
             self._reference = self.measure._sample(REFERENCE_POINTS, 0)
+
+    def _build(self, arguments: dict[str, Any], X_pending: TensorLike | None) -> None:
+        # The logarithms that a surrogate chose are summed over nodes, which is no news to a user.
+        parts = (each for each in arguments["kernel"].modules() if isinstance(each, Surrogate))
+        is_relogged = any(each._fitted.coordinates.learnt_logs for each in parts)
+        with quietly() if is_relogged else nullcontext():
+            super()._build(arguments, X_pending)
 
     def _values(self, X: Tensor) -> Tensor:
         """Return `b` values, in the kernel's units, for `b x q x d` float64 points."""

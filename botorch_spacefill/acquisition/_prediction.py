@@ -232,7 +232,7 @@ class SurrogateProducts(_ByProducts):
     def of(cls, gp: Average, image: Image) -> Self | None:
         X, terms = gp.sample.Z, [member.form.terms[0] for member in gp.members]
         form = Form(terms, X.shape[-1], torch.Size())
-        if are_crowded(form, X) or not (columns := splittable(form, image.measures[0])):
+        if gp.bumps or are_crowded(form, X) or not (columns := splittable(form, image.measures[0])):
             return None
         overlaps = Overlaps(ProductIntegrals(*columns), KernelFactors(terms), X)
         return cls(gp, overlaps) if overlaps.entries <= _MOST_KEPT else None

@@ -21,17 +21,22 @@ from .._tables.description import Description
 from .._tables.outcomes import by_output
 from .._tables.reading import read_points
 from .._utils.inputs import TensorLike, as_points, as_tensor, check_option, check_size
-from ..measures import Measure
+from ..embedding._embedding import DEFAULT_SAMPLES
+from ..embedding._integrators.grids import replace_by_nodes
+from ..measures import DiscreteMeasure, Measure
 from ..measures._convert import MeasureLike
 from ..models import Surrogate
+from ..models._average import Average
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.averaging import Averaging
 from ..quadrature._model.copying import snapshot
 from ..quadrature._model.host import HostReading
 from ..quadrature._model.posteriors import check_observations
+from ..quadrature._model.process import variance_or_one
 from ..quadrature._model.reader import read_observable
 from ..quadrature._model.reading import ModelReading, Output
 from ..quadrature._model.surrogate import SurrogateReading
+from ..quadrature._model.warped import Linearised
 from ..quadrature._pairing import measure_for
 from ..quadrature._reduction import Reducible, WeightedVariance
 from ._ax import default_measure, saved_by_ax
@@ -39,6 +44,8 @@ from ._base import PendingAcquisition
 from ._prediction import KernelProducts, on_nodes, prediction_variance
 
 MAX_JOINT_POINTS = 1000
+
+_LINEARISED_NODES = 1024
 
 # From one of a reading's outputs, and the noise of a new observation, to its variance.
 _Variances: TypeAlias = Callable[[Output, Tensor], Reducible]
@@ -108,6 +115,10 @@ class _VarianceReduction(PendingAcquisition):
     ) -> _Variances:
         raise NotImplementedError
 
+    def _linearised(self, gp: Average, nodes: DiscreteMeasure) -> Reducible:
+        """Return the variance of a surrogate's output that is not on the plain scale."""
+        raise NotImplementedError
+
     def _read(self, **arguments: Any) -> None:
         if "terms" in arguments:
             self._description = Description.load(arguments["description"])
@@ -138,15 +149,26 @@ class _VarianceReduction(PendingAcquisition):
         for (reading, output), weight, given in zip(outputs, weights, noises, strict=True):
             if not weight.any():
                 continue
+            gp: Any = output.gp
+            is_warped = isinstance(gp, Average) and not gp.sample.scale.is_affine
             if noise is None:
                 new_noise = reading.usual_noise(output)
             else:
-                new_noise = (given.to(output.scale).squeeze(0) / output.scale**2).unsqueeze(-1)
-            if output_weights is None:
-                weight = 1 / reading.outcome_variance(output)
+                given = given.to(output.scale).squeeze(0)
+                if is_warped:  # The noise is converted where the outcome is typical.
+                    given = gp.sample.scale.noise(gp.sample.raw.median(), given)
+                new_noise = (given / output.scale**2).unsqueeze(-1)
+            if is_warped:  # Its variances are in raw units already.
+                nodes = replace_by_nodes(measure, num_samples or DEFAULT_SAMPLES, None)
+                whole, unit = self._linearised(gp, nodes), output.scale.new_ones(())
+                spread = variance_or_one(gp.sample.raw)
             else:
-                weight = ((weight / largest).to(output.scale).squeeze(0) * output.scale) ** 2
-            whole = variances_of(reading)(output, new_noise)
+                whole, unit = variances_of(reading)(output, new_noise), output.scale
+                spread = reading.outcome_variance(output)
+            if output_weights is None:
+                weight = 1 / spread
+            else:
+                weight = ((weight / largest).to(unit).squeeze(0) * unit) ** 2
             parts.append(_Part(reading, whole, whole, new_noise, weight))
         return parts
 
@@ -208,7 +230,8 @@ class qIntegralVarianceReduction(_VarianceReduction):
     It lies in [0, 1] whatever the scale of the outcomes. Pending points count as part of the
     batch. Variances are added over outputs and averaged over the members of an ensemble before
     the ratio is taken. The model is read once, at construction, as `integrate` reads it. The
-    limits are q = 1,000 and 10,000 observed and pending points.
+    limits are q = 1,000 and 10,000 observed and pending points. A surrogate's output that is off
+    the plain scale is taken to first order about its mean, on 1,024 nodes.
 
     Args:
         model: A `Surrogate`, an exact GP that `integrate` has a closed form for, or a list.
@@ -253,6 +276,10 @@ class qIntegralVarianceReduction(_VarianceReduction):
     ) -> _Variances:
         integral = Averaging.of(reading, measure, num_samples, with_mean=False).whole()
         return lambda output, _: WeightedVariance(output.gp, integral, integral.Z.new_ones(1))
+
+    def _linearised(self, gp: Average, nodes: DiscreteMeasure) -> Reducible:
+        total = Linearised.of(gp, nodes, _LINEARISED_NODES, power=1).total()
+        return WeightedVariance(gp, total, total.Z.new_ones(1))
 
 
 @saved_by_ax
@@ -315,6 +342,10 @@ class qPredictionVarianceReduction(_VarianceReduction):
     ) -> _Variances:
         image, warn = reading.image(measure, num_samples), num_samples is None
         return lambda output, noise: prediction_variance(output.gp, image, noise, warn)
+
+    def _linearised(self, gp: Average, nodes: DiscreteMeasure) -> Reducible:
+        Z, weights, slopes = Linearised.of(gp, nodes, _LINEARISED_NODES, power=2)
+        return on_nodes(gp, Z, weights * slopes.square())
 
 
 def _per_output(

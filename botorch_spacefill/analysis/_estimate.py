@@ -88,7 +88,7 @@ class Estimate:
         *,
         freedom: float | Tensor,
         dtype: torch.dtype,
-        limits: tuple[float, float] = (-torch.inf, torch.inf),
+        limits: tuple[Any, Any] = (-torch.inf, torch.inf),
         sides: Tensor | None = None,
         labels: Sequence[Sequence[str]] = (),
         approximate: bool = True,

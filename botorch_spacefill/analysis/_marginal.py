@@ -29,7 +29,7 @@ from ..models import Surrogate
 from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
 from ..quadrature._integrate import as_sample_size
 from ..quadrature._model.copying import copy_to
-from ..quadrature._model.reader import common_batch, members
+from ..quadrature._model.reader import by_scale, common_batch, members
 from ..quadrature._pairing import as_model, on_device_of
 from ._averages import Outputs
 from ._member import MemberAverage, dtype_for
@@ -61,6 +61,9 @@ def marginalize(
     transform is averaged through its own `posterior`, on 64 nodes and with a ``NumericsWarning``.
     Its posterior must be normal or deterministic. For joint draws, q times the nodes may be 8,192.
     Means and variances at many points cost no joint covariance, which is formed only for draws.
+
+    A surrogate's output that is off the plain scale is averaged on 256 nodes, by default. That
+    average is taken to be normal, with its covariance to first order, and with the nodes' error.
 
     Wherever a sample stands for the measure, the mean is that over 8 independent samples, and the
     covariance includes their error. A deterministic model's average is then a list of functions,
@@ -104,7 +107,7 @@ def marginalize(
     elif isinstance(dims, list | tuple) and any(isinstance(key, str) for key in dims):
         columns, measure, rest = _by_name(measure, dims)
     with torch.no_grad():
-        parts = [MemberAverage(each, measure, columns, num_samples) for each in members(model)]
+        parts = [MemberAverage(each, measure, columns, num_samples) for each in by_scale(model)]
     if rest is not None and any(part.dim not in (None, len(rest)) for part in parts):
         raise _needs_all_inputs(dims)
     return MarginalModel(parts, members(model) != [model], rest)

@@ -21,7 +21,7 @@ from ..models import Surrogate
 from ..quadrature._model.averaging import Averaging, interleave
 from ..quadrature._model.copying import snapshot
 from ..quadrature._model.host import HostReading
-from ..quadrature._model.reader import read_or_fall_back
+from ..quadrature._model.reader import is_warped, read_or_fall_back
 from ..quadrature._model.reading import ModelReading
 from ..quadrature._model.transforms import leaves
 from ..quadrature._model.variants import variational_width, with_column
@@ -34,6 +34,7 @@ from ._averages import (
     replicates_of,
     with_sampling_error,
 )
+from ._warped import WarpedAverage
 
 
 class MemberAverage:
@@ -44,7 +45,7 @@ class MemberAverage:
     """
 
     ignores_more = False  # Whether the model takes points with more columns, and drops those.
-    source: Any = None  # A copy of the model, if its average is exact.
+    source: Any = None  # A copy of the model, if it can be read.
     replicates: Sequence[AnyAverage] = ()  # The same average over other nodes, if it has nodes.
     least_dtype = torch.float32  # It is float64 if float32 would round the average too much.
 
@@ -69,14 +70,20 @@ class MemberAverage:
             columns = _checked_dims(model, dims, measure, width)
             return [NodeAverage(model, measure, columns, num_samples, reason)]
 
-        (self.average,) = read_or_fall_back(
-            model, None, of_reading, of_posterior, dim=width if is_variational else None
-        )
+        self.average: Any
+        if is_warped(model):
+            columns = _checked_dims(model, dims, measure, width)
+            self.average = WarpedAverage(model, measure, columns, num_samples)
+            self.source, self.measure, self.batch_shape = model, measure, model.batch_shape
+        else:
+            (self.average,) = read_or_fall_back(
+                model, None, of_reading, of_posterior, dim=width if is_variational else None
+            )
         if isinstance(self.average, GPAverage):
             reading, self.source, self.measure = self.average.reading, model, measure
             width = reading.dim
             self.batch_shape = reading.batch_shape[: -1 if reading.width > 1 else None]
-        else:
+        elif isinstance(self.average, NodeAverage):
             self.batch_shape = self.average.own.batch_shape
         columns = self.average.dims
         self.stored = {
@@ -90,7 +97,8 @@ class MemberAverage:
             # This also refuses now what cannot work. Deciding once keeps later calls in one dtype.
             groups = [group for group in self.average(example) if isinstance(group, Outputs)]
             self.least_dtype = dtype_for(groups, torch.float32)
-        self.replicates = replicates_of(self.average, measure, num_samples, example)
+        if not is_warped(model):  # That one has replicates of its own.
+            self.replicates = replicates_of(self.average, measure, num_samples, example)
         self.dim = None if width is None else width - len(columns)
         self.task: int | None = getattr(model, "_task_feature", None)
         if self.task is not None:

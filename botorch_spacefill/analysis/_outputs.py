@@ -75,7 +75,7 @@ def sample_outcomes(belief: Belief, inputs: Inputs, outputs: int) -> Outcomes:
     cells, nodes = _cells(values.flatten(0, -2), weights, max(most, _LEAST_CELLS))
     at_nodes, draws = (each[..., 0] for each in belief.draws(X[nodes, None]))
     if rough is not None and (rough := belief.rough_mean(X[nodes])) is not None:
-        values = values + (at_nodes - rough)[..., cells]
+        values = (values + (at_nodes - rough)[..., cells]).clamp(*belief.limits)
     values = values.unflatten(-1, (count, -1)).movedim(-2, 0)
     node_weights = weights.new_zeros(len(nodes)).index_add_(0, cells, weights)
     return Outcomes(values, inputs.weights, at_nodes, draws, node_weights)

@@ -11,9 +11,9 @@ from botorch.exceptions import BotorchTensorDimensionError, InputDataError
 from torch import Tensor
 from torch.nn import Module
 
+from .._storage.analyses import DISTRIBUTION_FORMAT, present_distribution
 from .._utils.inputs import TensorLike, as_tensor, check_size
 from .._utils.threads import quietly
-from ..measures import Measure
 from ..measures._convert import MeasureLike
 from ..quadrature._pairing import as_model, measure_for
 from ._beliefs import read_beliefs
@@ -24,16 +24,14 @@ from ._outputs import Inputs, Outcomes, Ranked, sample_outcomes
 from ._shares.trust import FINE_ROUNDING, rounding_of
 from ._shares.variances import Division
 
-DISTRIBUTION_FORMAT = 1
 MAX_QUERIES = 2**14
 MAX_PROPAGATED_INPUTS = 1000
 
 _LEAST_EVENTS = 10  # A probability that fewer sampled points share is given as a bound.
 _FEW_EVENTS = 100  # The spread of eight replicates is unreliable with fewer, so Poisson's is used.
 _LISTED_RESOLUTION = 2**18  # What no draw does on a listed measure is bounded as by such a sample.
-# A function is least like a stationary GP where it is most extreme. On 18 test functions, this
-# factor for the draws took the coverage of 95% intervals from 79-86% to 90% or more.
-_WIDENING = 1.5
+_OUTERMOST = 8  # About one point of each replicate.
+_NORMAL_REACH = 1.959  # A 95% interval reaches more standard errors than this.
 _SHOWN_QUANTILES = 0.01, 0.05, 0.5, 0.95, 0.99
 _SHOWN_OUTPUTS = 8
 
@@ -45,15 +43,26 @@ class _Moment(NamedTuple):
 
 
 class _Output:
-    """One output of one element of a batch."""
+    """One output of one element of a batch. Its runs' values lie within the range `seen`.
 
-    def __init__(self, outcomes: Sequence[Tensor], mean: Sequence[Any], std: Sequence[Any]) -> None:
-        self.outcomes = Outcomes(*outcomes)
+    A stored one may have a `factor` for the spread of its draws.
+    """
+
+    def __init__(
+        self,
+        outcomes: Sequence[Tensor],
+        mean: Sequence[Any],
+        std: Sequence[Any],
+        seen: tuple[float, float] = Belief.seen,
+        factor: float = 1.0,
+    ) -> None:
+        self.outcomes, self.seen, self._factor = Outcomes(*outcomes), seen, factor
         self.mean, self.std = (_Moment(v, StandardErrors(*r), a) for v, r, a in (mean, std))
         self.is_sampled = len(self.outcomes.values) > 1
 
-    def dump(self) -> list[tuple[Any, ...]]:
-        return [tuple(self.outcomes), *((v, tuple(r), a) for v, r, a in (self.mean, self.std))]
+    def dump(self) -> list[Any]:
+        moments = ((v, tuple(r), a) for v, r, a in (self.mean, self.std))
+        return [tuple(self.outcomes), *moments, self.seen, self._factor]
 
     @cached_property
     def _ranked(self) -> list[Ranked]:
@@ -67,16 +76,35 @@ class _Output:
 
     def _estimate(self, statistic: Callable[[Ranked], Tensor]) -> tuple[Tensor, StandardErrors]:
         value, replicates, at_nodes, draws = map(statistic, self._ranked)
-        return value, StandardErrors.of(_WIDENING * (draws - at_nodes), replicates)
+        return value, StandardErrors.of(self._factor * (draws - at_nodes), replicates)
 
     def quantile(self, p: Tensor) -> list[Tensor]:
         value, errors = self._estimate(lambda ranked: ranked.quantile(p))
         return [value, *errors, torch.zeros_like(value)]
 
+    def _unproven(self, limits: Tensor) -> Tensor:
+        """Return the standard error of the probability beyond limits that no run has passed.
+
+        A GP overshoots where f levels off, and all its draws then do so somewhere. So the interval
+        reaches down to the share of the nodes at which every draw lies beyond the limit.
+        """
+        *_, draws, node_weights = self.outcomes
+        lowest, highest = (Ranked(each, node_weights) for each in draws.aminmax(dim=0))
+        share = self._ranked[0].below(limits, False)
+        beyond_low, beyond_high = (
+            share - highest.below(limits, False),
+            lowest.below(limits, True) - share,
+        )
+        return beyond_low.where(limits <= self.seen[0], beyond_high).clamp_min(0) / _NORMAL_REACH
+
     def probability(self, above: Tensor, below: Tensor) -> list[Tensor]:
         value, (down, up) = self._estimate(
             lambda ranked: (ranked.below(below, False) - ranked.below(above, True)).clamp(0, 1)
         )
+        under, over = self._unproven(below), self._unproven(above)
+        (least, most), lower, upper = self.seen, above.isfinite(), below.isfinite()
+        down = down.maximum(under * (below <= least) * upper + over * (above >= most) * lower)
+        up = up.maximum(under * (below >= most) * upper + over * (above <= least) * lower)
         count = self.outcomes.values.numel() if self.is_sampled else _LISTED_RESOLUTION
         events = value.minimum(1 - value) * count
         is_bound = events < (_LEAST_EVENTS if self.is_sampled else 1e-6)
@@ -115,11 +143,11 @@ class OutputDistribution:
 
     def mean(self) -> Estimate:
         """Return ``E f(X)``. Where :func:`integrate` is exact, this is its mean."""
-        return self._moment([each.mean for each in self._outputs], -torch.inf)
+        return self._moment([each.mean for each in self._outputs], self._limits)
 
     def std(self) -> Estimate:
         """Return the standard deviation of f(X), which leaves out any noise in the observations."""
-        return self._moment([each.std for each in self._outputs], 0.0)
+        return self._moment([each.std for each in self._outputs], (0.0, torch.inf))
 
     def quantile(self, p: TensorLike) -> Estimate:
         """Return the least y with ``P(f(X) <= y) >= p``. The shape of p comes in front.
@@ -134,7 +162,7 @@ class OutputDistribution:
                 f"p must lie between {least:g} and {1 - least:g}, but is {p.tolist()}. The 99% "
                 "quantile has p = 0.99."
             )
-        return self._ask(_Output.quantile, [p[(..., *[None] * self._index.ndim)]], -torch.inf)
+        return self._ask(_Output.quantile, [p[(..., *[None] * self._index.ndim)]], self._limits)
 
     def probability(
         self, above: TensorLike | None = None, below: TensorLike | None = None
@@ -161,7 +189,18 @@ class OutputDistribution:
                 "`above` must be less than `below`. For the probability of falling outside two "
                 "limits, take one minus that of falling between them."
             )
-        return self._ask(_Output.probability, [lower, upper], 0.0, 1.0)
+        least, most = self._limits
+        is_certain = ((lower < least) | lower.isinf()) & ((most < upper) | upper.isinf())
+        is_possible = (lower < most) & (least < upper)
+        limits = (is_certain.to(lower), is_possible.to(lower)) if self._outline.limits else (0, 1)
+        return self._ask(_Output.probability, [lower, upper], limits)
+
+    @property
+    def _limits(self) -> Any:
+        """The least and the largest value of each output."""
+        if not (limits := self._outline.limits):
+            return -torch.inf, torch.inf
+        return self._index.new_tensor(limits, dtype=torch.float64).unbind(1)
 
     @property
     def _least_tail(self) -> float:
@@ -172,7 +211,8 @@ class OutputDistribution:
 
     def _of_output(self, output: int) -> "OutputDistribution":
         """Return that of one output, for a model without a batch."""
-        outline = self._outline._replace(names=(self._outline.names[output],), q_squared=None)
+        (names, *_, limits), own = self._outline, slice(output, output + 1)
+        outline = self._outline._replace(names=names[own], q_squared=None, limits=limits[own])
         place = int(self._index.flatten()[output])
         return OutputDistribution([self._outputs[place]], self._index.new_zeros(1), outline)
 
@@ -182,24 +222,20 @@ class OutputDistribution:
         return values
 
     def _result(
-        self, value: Tensor, errors: StandardErrors, limits: tuple[float, float], **options: Any
+        self, value: Tensor, errors: StandardErrors, limits: Any, **options: Any
     ) -> Estimate:
-        names, dtype, freedom, _ = self._outline
+        names, dtype, freedom, *_ = self._outline
         return Estimate(
             value, errors, freedom=freedom, dtype=dtype, limits=limits, labels=[names], **options
         )
 
-    def _moment(self, moments: list[_Moment], least: float) -> Estimate:
+    def _moment(self, moments: list[_Moment], limits: Any) -> Estimate:
         rows = torch.stack([torch.stack([value, *errors]) for value, errors, _ in moments])
         value, *errors = rows[self._index].unbind(-1)
         approximate = any(each.approximate for each in moments)
-        return self._result(
-            value, StandardErrors(*errors), (least, torch.inf), approximate=approximate
-        )
+        return self._result(value, StandardErrors(*errors), limits, approximate=approximate)
 
-    def _ask(
-        self, method: Callable, arguments: list[Tensor], least: float, most: float = torch.inf
-    ) -> Estimate:
+    def _ask(self, method: Callable, arguments: list[Tensor], limits: Any) -> Estimate:
         index, *arguments = torch.broadcast_tensors(self._index, *arguments)
         found = arguments[0].new_empty(4, *index.shape)
         for place, output in enumerate(self._outputs):
@@ -208,7 +244,11 @@ class OutputDistribution:
         value, below, above, sides = found
         approximate = any(each.is_sampled for each in self._outputs)
         return self._result(
-            value, StandardErrors(below, above), (least, most), sides=sides, approximate=approximate
+            value,
+            StandardErrors(below, above),
+            limits,
+            sides=sides * (limits[0] < limits[1]),
+            approximate=approximate,
         )
 
     def __repr__(self) -> str:
@@ -232,6 +272,7 @@ class OutputDistribution:
         return {**vars(self), **own, "version": DISTRIBUTION_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = present_distribution(state)
         vars(self).update(checked_state(state, DISTRIBUTION_FORMAT))
         self._outputs = [_Output(*each) for each in state["_outputs"]]
         self._outline = Outline(*state["_outline"])
@@ -246,18 +287,19 @@ def propagate(model: Module, measure: MeasureLike) -> OutputDistribution:
 
         T(draw) - T(m),   on about 3,000 points, most of them in the tails of m(X)
 
-    Except for the mean, these changes are widened by half, since GPs are overconfident about
-    extremes. The interval includes the sampling error too.
+    The interval includes the sampling error too. If no run of a surrogate has passed a limit, that
+    of the probability beyond it reaches down to the share on which all the draws agree.
 
-    The mean is exact where :func:`integrate` is, and the standard deviation where
-    :func:`sobol_indices` is. The rest is estimated from 262,144 quasi-random points, unless the
-    measure has at most 65,536 points; or from 8,192 under a constraint that takes one at a time.
+    The mean is :func:`integrate`'s where that is exact, or a surrogate is off the plain scale. The
+    standard deviation is exact where :func:`sobol_indices` is. The rest is estimated from 262,144
+    quasi-random points, unless the measure has at most 65,536 points; or from 8,192 under a
+    constraint that takes one at a time.
     A measure that is itself a sample, as the posterior of :func:`log_evidence` is, adds its own
     sampling error, and resolves no rarer events than its points do.
 
     A GP with fitted hyperparameters is overconfident. So for an exact GP of one task and without a
     batch shape, half of the draws come from :func:`fit_surrogate` on the same data. The members of
-    an ensemble are pooled, and with `log_outcome` a surrogate's m is its posterior median. A
+    an ensemble are pooled, and off the plain scale a surrogate's m is its posterior median. A
     leave-one-out Q² below 0.7 gets a warning. The limits are 1,000 inputs and 256 outputs.
 
     Args:
@@ -292,28 +334,32 @@ def propagate(model: Module, measure: MeasureLike) -> OutputDistribution:
         mean, std = _mean(belief, outcomes), _std(belief, outcomes)
         places.append(len(outputs) + torch.arange(shape.numel(), device=measure.device).view(shape))
         for place in product(*map(range, shape)):
-            moments = ((v[place], [side[place] for side in r], a) for v, r, a in (mean, std))
-            outputs.append(_Output(outcomes.at(place), *moments))
+            own_mean, own_std = (
+                (v[place], [side[place] for side in r], a) for v, r, a in (mean, std)
+            )
+            outputs.append(_Output(outcomes.at(place), own_mean, own_std, belief.seen))
     result = OutputDistribution(outputs, side_by_side(places, 0), outline)
     outline.warn_if_poor("this distribution", result.std().value)
     return result
 
 
-def sampled_mean(model: Module, measure: Measure) -> tuple[Tensor, StandardErrors]:
-    """Return the mean of a model's only output, with draws widened as for its other statistics."""
-    (belief,) = read_beliefs(model, measure)
-    found, _ = _sampled(sample_outcomes(belief, Inputs.of(measure), 1), torch.matmul, _WIDENING)
-    return found.value[0], StandardErrors(*(side[0] for side in found.errors))
-
-
 def _sampled(
-    outcomes: Outcomes, statistic: Callable[[Tensor, Tensor], Tensor], widening: float = 1.0
+    outcomes: Outcomes, statistic: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[_Moment, StandardErrors]:
     """Return the estimate, and the model's doubt without the sampling error."""
     values, weights, at_nodes, draws, node_weights = outcomes
-    whole = statistic(values.movedim(0, -2).flatten(-2), weights.repeat(len(values)) / len(values))
-    changes = widening * (statistic(draws, node_weights) - statistic(at_nodes, node_weights))
+    joined, shares = values.movedim(0, -2).flatten(-2), weights.repeat(len(values)) / len(values)
+    whole = statistic(joined, shares)
+    changes = statistic(draws, node_weights) - statistic(at_nodes, node_weights)
     errors = StandardErrors.of(changes, statistic(values, weights))
+    if len(values) > 1:
+        # Replicates miss a long tail alike. It may hold as much again as their outermost points do.
+        most = joined.topk(_OUTERMOST).values[..., -1:]
+        least = joined.topk(_OUTERMOST, largest=False).values[..., -1:]
+        beyond = whole - statistic(joined.clamp(least, most), shares)
+        errors = StandardErrors(
+            errors.below.hypot(beyond.clamp_max(0)), errors.above.hypot(beyond.clamp_min(0))
+        )
     return _Moment(whole, errors, len(values) > 1), StandardErrors.of(changes)
 
 
@@ -332,7 +378,7 @@ def _has_closed_forms(belief: Belief) -> bool:
 
 def _mean(belief: Belief, outcomes: Outcomes) -> _Moment:
     sampled, _ = _sampled(outcomes, torch.matmul)
-    if not (sampled.approximate and _has_closed_forms(belief)):
+    if not (belief.is_warped or (sampled.approximate and _has_closed_forms(belief))):
         return sampled
     with quietly():  # It would warn of nodes, which are then not used.
         found = [each.integral() for each in (belief, *belief.second_opinion())]
@@ -344,11 +390,11 @@ def _mean(belief: Belief, outcomes: Outcomes) -> _Moment:
     if others := [each for each in found[1:] if each is not None and None not in found]:
         means, variances = (torch.cat(each, -1) for each in zip(*others, strict=True))
         error = error.maximum((variances + (means - value) ** 2).sqrt())
-    return _Moment(value, StandardErrors(error, error), False)
+    return _Moment(value, StandardErrors(error, error), belief.is_warped and sampled.approximate)
 
 
 def _std(belief: Belief, outcomes: Outcomes) -> _Moment:
-    (sampled, doubt), d = _sampled(outcomes, _deviation, _WIDENING), belief.measure.dim
+    (sampled, doubt), d = _sampled(outcomes, _deviation), belief.measure.dim
     is_independent = belief.measure._lines() is not None and _has_closed_forms(belief)
     if not sampled.approximate or belief.is_ensemble or not is_independent:
         return sampled

@@ -19,7 +19,7 @@ from ._beliefs.base import Belief
 from ._beliefs.several import Outline, check_outputs, joined_errors, q_squared_notes, side_by_side
 from ._estimate import Estimate, StandardErrors
 from ._shares.chains import chain_effects, draw_chains, warn_of_short_tables
-from ._shares.errors import MAX_INTERVAL_GROUPS, SHARE_WIDENING
+from ._shares.errors import MAX_INTERVAL_GROUPS
 from ._shares.groups import Groups, GroupsLike
 from ._shares.sampling import power_of_two
 from ._shares.trust import FINE_ROUNDING, above_rounding, rounding_of, varies
@@ -133,7 +133,7 @@ class _Effects(NamedTuple):
 def _effects(belief: Belief, groups: Groups, chains: _Chains) -> _Effects:
     X, steps = chains.few(belief.budget())
     own, drawn = (_shares(chain_effects(values[..., None], steps)[0]) for values in belief.draws(X))
-    changes = SHARE_WIDENING * (drawn - own)
+    changes = drawn - own
     is_listed = groups.are_listed(belief.measure) and not belief.measure._samples_within()
     if (blocks := groups.of_blocks()) is not None and is_listed:
         with quietly():  # It would warn of nodes, which are then not used.

@@ -176,12 +176,13 @@ def sobol_indices(
     `interval` says how good, and a leave-one-out Q² below 0.7 gets a warning. So does an output
     that is constant to rounding. For dependent inputs, see :func:`shapley_effects`.
 
-    They are exact for sums of products of 1-D kernels, such as those of a `Surrogate`,
+    They are exact for sums of products of 1-D kernels, such as those of a plain `Surrogate`,
     `SingleTaskGP` and `MixedSingleTaskGP`; though under a density that is not uniform or normal, a
     rough surrogate's are good to only 1e-4. For any other model, a radial Matern kernel's included,
     and for a group of dependent continuous inputs, they are estimated from quasi-random points, to
-    about 0.01, with a ``NumericsWarning``. The limits are 1,000 inputs and 10,000 observations;
-    past 2^27 numbers in memory, the exact rule gives way to the estimate.
+    about 0.01, with a ``NumericsWarning``; and without one for a surrogate on another scale.
+    The limits are 1,000 inputs and 10,000 observations; past 2^27 numbers in memory, the exact rule
+    gives way to the estimate.
 
     Args:
         model: Any model that `integrate` takes.
@@ -259,12 +260,13 @@ def _divide(belief: Belief, groups: Groups, division: Division, num_samples: int
         return Found(belief, variances, True, replicates, is_checked=True)
     rows = sample_rows(g, num_samples)
     reason = reason if exact is None else "The exact Sobol' indices cancel in float64."
-    warnings.warn(
-        f"{reason} The indices are estimated from the posterior mean at {rows * (2 * g + 2):,} "
-        "points.",
-        NumericsWarning,
-        stacklevel=2,
-    )
+    if not belief.is_warped:  # That is the usual way for it, and the result says so.
+        warnings.warn(
+            f"{reason} The indices are estimated from the posterior mean at {rows * (2 * g + 2):,} "
+            "points.",
+            NumericsWarning,
+            stacklevel=2,
+        )
     variances, replicates = _sampled(belief, groups, rows)
     return Found(belief, above_rounding(variances, belief), True, replicates)
 

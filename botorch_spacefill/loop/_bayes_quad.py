@@ -25,7 +25,7 @@ def bayes_quad(
     numpy: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     on_failure: OnFailure = "auto",
-    log_outcome: bool = False,
+    log_outcome: bool | None = None,
 ) -> QuadratureResult:
     """Estimate the *average* of an expensive function under a measure, with its uncertainty.
 
@@ -46,7 +46,8 @@ def bayes_quad(
         seed: Fixes the points. By default it is drawn from torch's global generator.
         tolerance: Stop once every output's 95% interval lies within this distance of its mean,
             and the model has predicted the values at eight fresh, random points.
-        noisy: Whether `f` has noise, whose variance is then fitted.
+        noisy: Whether `f` is known to have noise, so that points are worth repeating. The estimate
+            notices noise either way.
         num_initial: The points to evaluate before the first fit; by default
             ``min(10 d, 100, n / 2)``, rounded up to a multiple of q.
         executor: Evaluates the points of a batch at once, with one call for each.
@@ -60,10 +61,10 @@ def bayes_quad(
             more than two fail and they are heading for over a quarter of n. With "raise" the first
             ends it, and with "skip" none does. A failed point counts toward n, later points keep
             away from it, and the interval allows for extreme values around it.
-        log_outcome: Whether to model the logarithm of `f`, for positive values that span decades.
-            The result is still the average of `f`, and its interval includes the error of sampling
-            the model at 262,144 points. A value that is not positive ends the run. It is kept, so
-            the same checkpoint, or the loop's `X` and `Y`, can serve a run without this option.
+        log_outcome: None learns the scale on which `f` is modelled, as `fit_surrogate` does. False
+            keeps the plain one, and True takes the logarithm. The result is always the average of
+            `f`. With True, a value that is not positive ends the run. It is kept, so the same
+            checkpoint, or the loop's `X` and `Y`, can serve a run without this option.
 
     Returns:
         The `mean`, `variance`, `X`, `Y`, `X_failed`, `surrogate` and `history`, with an

@@ -18,9 +18,8 @@ from .._utils.random import resolve_seed
 from .._utils.rounding import precision
 from ..measures._convert import MeasureLike, as_measure
 from ..models._data import MAX_INPUTS, read_variances
-from ..models._scales import LOG, PLAIN
 from ._goal import MAX_EVALUATIONS, Goal, RunBudget
-from ._integral.goal import IntegralGoal
+from ._integral.goal import SCALE_NAMES, IntegralGoal
 from ._ledger import Ledger
 from ._result import QuadratureResult
 from ._running.checkpoint import Checkpoint
@@ -43,11 +42,11 @@ class QuadratureLoop:
 
     Args:
         measure: A probability measure, `DesignSpace`, distribution or `2 x d` bounds.
-        noisy: Whether the values have noise, whose variance is then fitted.
+        noisy: Whether the values are known to have noise, as in :func:`bayes_quad`.
         num_initial: The size of the initial design, counting points told beforehand. The default
             is ``min(10 d, 100)``; `run` lowers it to half of its budget.
         seed: Fixes the points. By default it is drawn from torch's global generator.
-        log_outcome: Whether to model the logarithm of positive values, as in :func:`bayes_quad`.
+        log_outcome: The scale on which the values are modelled, as in :func:`bayes_quad`.
 
     Example:
         >>> from botorch_spacefill import QuadratureLoop
@@ -66,7 +65,7 @@ class QuadratureLoop:
         noisy: bool = False,
         num_initial: int | None = None,
         seed: int | None = None,
-        log_outcome: bool = False,
+        log_outcome: bool | None = None,
     ) -> None:
         self._measure = measure = as_measure(measure)
         measure._check_probability("Bayesian quadrature of a function")
@@ -74,8 +73,8 @@ class QuadratureLoop:
         check_option("noisy", noisy, (True, False))
         if num_initial is not None:
             num_initial = as_count(num_initial, "num_initial", least=0, most=MAX_EVALUATIONS)
-        check_option("log_outcome", log_outcome, (True, False))
-        goal = {"name": IntegralGoal.name, "scale": (LOG if log_outcome else PLAIN).name}
+        check_option("log_outcome", log_outcome, (True, False, None))
+        goal = {"name": IntegralGoal.name, "scale": SCALE_NAMES[log_outcome]}
         state = new_state(measure, goal, noisy, num_initial, resolve_seed(seed))
         self._ledger, self._is_seeded = Ledger(measure, state), seed is not None
 

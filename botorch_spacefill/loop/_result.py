@@ -56,10 +56,9 @@ class QuadratureResult:
         X_failed: The `k x d` points whose values were NaN or infinite. The mean takes the model's
             values there, and the variance allows for others. It is empty in a stored result that
             does not say.
-        surrogate: The model behind the estimate, as from :func:`fit_surrogate`, but adjusted so
-            that its integral has this mean and variance, unless it is of logarithms. It makes no
-            allowance for failed points. An older stored result may have None, and keeps its
-            likeliest GP as an attribute named model.
+        surrogate: The model behind the estimate, as from :func:`fit_surrogate`. Its integral has
+            this mean and variance, but makes no allowance for failed points. An older stored result
+            may have None, and keeps its likeliest GP as an attribute named model.
     """
 
     mean: Tensor

@@ -2,8 +2,9 @@
 
 from .._utils.classes import publish
 from ._fit import fit_surrogate
+from ._left_out import LeftOut
 from ._surrogate import Surrogate
 
-__all__ = ["Surrogate", "fit_surrogate"]
+__all__ = ["LeftOut", "Surrogate", "fit_surrogate"]
 
-publish(__name__, Surrogate)
+publish(__name__, LeftOut, Surrogate)

@@ -12,13 +12,14 @@ import math
 from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import cached_property
+from operator import attrgetter
 
 import torch
 from torch import Tensor
 
 from .._utils.inputs import Array
 from .._utils.numerics.cholesky import cholesky
-from ._fitting.members import Member, Part, Sample
+from ._fitting.members import Doubt, Member, Part, Sample, bump, distrusted
 from ._fitting.solution import RESOLUTION
 from ._gp import Combination, Functionals, GaussianProcess, Projection, Update, Values
 
@@ -27,7 +28,7 @@ class Average(GaussianProcess):
     """The model of one output.
 
     A projection's gain has two columns for each part: the doubt about its constant, and its
-    distance from the mean.
+    distance from the mean. Then it has one for each bump.
 
     Args:
         parts: The plausible GPs, the likeliest first. Their weights sum to one.
@@ -35,7 +36,10 @@ class Average(GaussianProcess):
         noise: The variance of the noise in a new observation, if not the parts' own.
         mix: The parts' weights in the mean m, if not their own.
         freedom: The number of parameters that the values determined, if the parts do not know.
+        doubts: What it makes of each value that its sample leaves out as wrong.
     """
+
+    doubts: Sequence[Doubt] = ()
 
     def __init__(
         self,
@@ -45,7 +49,9 @@ class Average(GaussianProcess):
         noise: float | None = None,
         mix: Tensor | None = None,
         freedom: float | None = None,
+        doubts: Sequence[Doubt] = (),
     ) -> None:
+        self.doubts = doubts
         self.sample, self.parts, self.optima, self._noise = sample, parts, optima, noise
         self.weights = sample.y.new_tensor([part.weight for part in parts])
         self.mix = self.weights if mix is None else mix
@@ -56,14 +62,36 @@ class Average(GaussianProcess):
         return [part.member for part in self.parts]
 
     @cached_property
+    @torch.inference_mode(False)
+    def bumps(self) -> list[Member]:  # type: ignore[override]
+        return [bump(self.sample, each.Z, each.width) for each in self.doubts if each.height]
+
+    @property
+    def heights(self) -> Tensor:
+        """The standard deviation of each bump's height."""
+        return self.weights.new_tensor([each.height for each in self.doubts if each.height])
+
+    def distrusts(self, Z: Tensor, y: Tensor) -> Tensor:
+        return distrusted(self.doubts, Z, y)
+
+    def bumps_at(self, functionals: Functionals) -> list[Tensor]:
+        """Return what the functionals make of each bump, as `... x q x 1` columns."""
+        return [functionals.with_points(each, each.Z) for each in self.bumps]
+
+    @cached_property
     def shares(self) -> list[float]:
         """The factor of each member's kernel in the whole."""
         return [part.weight * part.scale for part in self.parts]
 
+    @cached_property
+    def constant_shares(self) -> list[float]:
+        """The factor of the doubt about each member's constant."""
+        return [share + part.offset for share, part in zip(self.shares, self.parts, strict=True)]
+
     def leaders(self) -> list[tuple[float, Member]]:
         """Return each family's weight and its likeliest member, the heaviest first."""
         found: dict[str, tuple[float, Member]] = {}
-        for part in self.parts:
+        for part in filter(attrgetter("weight"), self.parts):
             weight, member = found.get(part.member.family.name, (0.0, part.member))
             found[member.family.name] = weight + part.weight, member
         return sorted(found.values(), key=lambda pair: -pair[0])
@@ -82,12 +110,20 @@ class Average(GaussianProcess):
 
     @cached_property
     def noise(self) -> float:
-        """The variance of the noise in a new observation."""
+        """The variance of the noise in a new observation, on average over the points."""
+        if (level := self.sample.treatment.noise) is not None:
+            return float(level(self.sample.Z).mean()) / self.sample.unit**2
         if self.sample.variances is not None:
             return float(self.sample.variances.mean())
         if self._noise is not None:
             return self._noise
         return float(self.total([p.member.noise.added for p in self.parts])) * self.sample.is_noisy
+
+    def noise_at(self, Z: Tensor) -> Tensor:
+        """Return that variance at `... x q x d` points, or one number for all."""
+        if (level := self.sample.treatment.noise) is None:
+            return Z.new_tensor([self.noise])
+        return level(Z) / self.sample.unit**2
 
     @cached_property
     def least_deviation(self) -> float:
@@ -102,7 +138,7 @@ class Average(GaussianProcess):
 
     def project_on_fit(self, functionals: Functionals) -> Projection:
         means, whites, constants = [], [], []
-        for part, share in zip(self.parts, self.shares, strict=True):
+        for part, share in zip(self.parts, self.constant_shares, strict=True):
             white, solution = _whitened(functionals, part.member), part.solution
             means.append(solution.constant * functionals.mass + white @ solution.residual)
             whites.append(white)
@@ -111,7 +147,8 @@ class Average(GaussianProcess):
         each = torch.stack(means, -1)
         mean = each @ self.mix
         distances = (each - mean[..., None]) * self.weights.sqrt()
-        gained = torch.cat([torch.stack(constants, -1), distances], -1)
+        bumps = map(torch.mul, self.bumps_at(functionals), self.heights)
+        gained = torch.cat([torch.stack(constants, -1), distances, *bumps], -1)
         roots = self.weights.new_tensor(self.shares).sqrt().repeat_interleave(len(self.sample.y))
         return Projection(functionals, mean, torch.cat(whites, -1).mul_(roots), gained)
 
@@ -125,11 +162,24 @@ class Average(GaussianProcess):
         (mean, spread), unit = self.moments(functionals, joint), self.sample.unit
         return self.sample.shift * functionals.mass + unit * mean, unit**2 * spread
 
-    def adjusted(self, factor: float, mix: Tensor) -> "Average":
-        """Return this GP with another mean, and the members' covariances times a factor."""
+    def widened(self, factor: float, further: Sequence[Part] = ()) -> "Average":
+        """Return this GP with the members' covariances times a factor, and the same noise.
+
+        Any `further` parts have no weight.
+        """
         y = self.sample.y
-        parts = [Part(p.member, y, p.weight, p.optimum, factor * p.scale) for p in self.parts]
-        return Average(self.sample, parts, self.optima, self.noise, mix)
+        parts = [
+            Part(p.member, y, p.weight, p.optimum, factor * p.scale, factor * p.offset)
+            for p in self.parts
+        ]
+        for part, own in zip(parts, self.parts, strict=True):
+            part.solution = own.solution
+        parts, mix = [*parts, *further], torch.nn.functional.pad(self.mix, (0, len(further)))
+        return Average(self.sample, parts, self.optima, self.noise, mix, self.freedom, self.doubts)
+
+    def doubting(self, doubts: Sequence[Doubt]) -> "Average":
+        facts = self.optima, self.noise, self.mix, self.freedom
+        return Average(self.sample, self.parts, *facts, doubts)
 
     def given(self, Z: Tensor, y: Tensor, noise: Tensor) -> "Average":
         """Return this GP, conditioned on all the raw values since the fit, with their noise."""
@@ -174,7 +224,8 @@ class Average(GaussianProcess):
 
             C_k(x, z) = K_k(x, z) - K_k(x, data) lambda(z) + g(z) / |L^-1 1|
         """
-        pulls = values.gained[..., len(self.parts) :] * self.weights.sqrt()
+        _, pulls, bumps = values.gained.tensor_split([len(self.parts), 2 * len(self.parts)], -1)
+        pulls = pulls * self.weights.sqrt()
         pulls = pulls - self.mix * pulls.sum(-1, True)  # Of each member's mean.
         identity = torch.eye(Z.shape[-2], dtype=Z.dtype, device=Z.device).expand(*Z.shape[:-1], -1)
         constant, rows = Z.new_zeros(()), []
@@ -182,22 +233,25 @@ class Average(GaussianProcess):
             white = _whitened(values.functionals, part.member)
             solution = part.solution
             system = part.member.system
-            constant = constant + share * system.unexplained(white) / system.length
-            constant = constant + pull * solution.constant
-            of_data = pull[..., None] * solution.coefficients - share * system.weights(white)
+            doubt = (share + part.offset) * system.unexplained(white)
+            constant = constant + doubt / system.length + pull * solution.constant
+            taken = system.solve_back(share * white + system.direction * doubt[..., None])
+            of_data = pull[..., None] * solution.coefficients - taken
             rows.append(torch.cat([of_data, share * identity], -1))
         centres = torch.cat([self.sample.Z.expand(*Z.shape[:-2], -1, -1), Z], -2)
-        return Combination(constant, centres, torch.stack(rows, -2))
+        return Combination(constant, centres, torch.stack(rows, -2), bumps * self.heights)
 
     def updated(self, before: Combination, residuals: Tensor) -> Combination:
         """Add to r functions what their `... x r x k` errors at the update's points call for."""
         assert self.update is not None
         Z, weights = self.update.Z, self.update.coefficients(residuals)
-        constant, centres, coefficients = self.covariances_with(Z, self.update.projection)
+        constant, centres, coefficients, heights = self.covariances_with(Z, self.update.projection)
         change = (weights @ coefficients.flatten(-2)).unflatten(-1, coefficients.shape[-2:])
         padded = torch.nn.functional.pad(before.coefficients, (0, Z.shape[-2]))
         constant = before.constant + (weights * constant.unsqueeze(-2)).sum(-1)
-        return Combination(constant, centres, padded + change)
+        assert heights is not None
+        heights = weights @ heights + (0 if before.heights is None else before.heights)
+        return Combination(constant, centres, padded + change, heights)
 
     def _means(self, mixes: Tensor) -> Combination:
         """Return sums of the members' means, for `r x parts` weights."""
@@ -210,13 +264,13 @@ class Average(GaussianProcess):
         return mean if self.update is None else self.updated(mean, self.update.residual)
 
     def gained(self) -> Combination:
-        """Return the columns of a projection's gain, as functions of the point."""
+        """Return the columns of a projection's gain, as functions of the point; but no bumps."""
         systems = [p.member.system for p in self.parts]
-        roots = self.mix.new_tensor(self.shares).sqrt()
+        roots = self.mix.new_tensor(self.constant_shares).sqrt()
         lengths = torch.stack([system.length for system in systems])
         directions = torch.stack([system.solve_back(system.direction) for system in systems])
         identity = torch.ones_like(roots).diag()
-        constant, Z, rows = self._means(self.weights.sqrt()[:, None] * (identity - self.mix))
+        constant, Z, rows, _ = self._means(self.weights.sqrt()[:, None] * (identity - self.mix))
         rows = torch.cat([-roots.diag()[..., None] * directions, rows])
         return Combination(torch.cat([roots / lengths, constant]), Z, rows)
 
@@ -225,21 +279,40 @@ class Average(GaussianProcess):
         total = functions.constant[..., None]
         for part, rows in zip(self.parts, functions.coefficients.unbind(-2), strict=True):
             total = total + rows @ part.member.form.gram(functions.centres, Z)
+        if functions.heights is not None and self.bumps:
+            total = total + functions.heights @ torch.cat(self.bumps_at(Values(Z)), -1).mT
         return total
 
     @cached_property
-    def q_squared(self) -> float:
-        """``1 - mean(error^2) / var(y)`` for predictions of each point from the others.
+    @torch.inference_mode(False)
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """Each value's mean and variance, with its noise, given the values at other settings."""
+        groups = self.sample.replicates.groups
+        each, variances = map(
+            torch.stack, zip(*(p.left_out(groups) for p in self.parts), strict=True)
+        )
+        errors = self.mix @ each
+        return self.sample.y - errors, variances.sum(0) + self.weights @ (each - errors) ** 2
+
+    @property
+    def optimism(self) -> float:
+        """How much larger the squared errors are at new points than at those left out.
 
         The parameters have seen the point that is left out. Akaike's final prediction error makes
         up for that: on tables and simulators, it took the errors from 0.8 to 1.1 of the truth.
         """
-        y, (points, point) = self.sample.y, self.sample.Z.unique(dim=0, return_inverse=True)
-        if not (y.max() > y.min() and (degrees := len(points) - 1)):
+        degrees = self.sample.replicates.settings - 1
+        return (degrees + self.freedom) / max(degrees - self.freedom, 1)
+
+    @cached_property
+    def q_squared(self) -> float:
+        """``1 - mean(error^2) / var(y)`` for predictions of each setting from the others."""
+        y = self.sample.y
+        if not (y.max() > y.min() and self.sample.Z.diff(dim=0).any()):
             return 0.0
-        errors = self.mix @ torch.stack([part.solution.left_out(point) for part in self.parts])
-        optimism = (degrees + self.freedom) / max(degrees - self.freedom, 1)
-        return 1 - optimism * float(errors.square().mean() / y.var(correction=0))
+        return 1 - self.optimism * float(
+            (y - self.left_out[0]).square().mean() / y.var(correction=0)
+        )
 
 
 def _whitened(functionals: Functionals, member: Member) -> Tensor:

@@ -1,51 +1,26 @@
 """What BoTorch's acquisition functions assume of a model, and do not tell it.
 
-Many take the posterior to be normal, and have constants that suit outcomes of variance 1. Neither
-shows in their arguments, so a model in raw units has to see which function is calling in order to
-answer rightly or refuse. This is the only file that reads the call stack, or knows those functions.
-It knows them by name, since their modules are slow to import.
+Many have constants that suit outcomes of variance 1. That does not show in their arguments, so a
+model in raw units has to see which function is calling in order to answer rightly. This is the only
+file that reads the call stack, or knows those functions. It knows them by name, since their modules
+are slow to import.
 """
 
 import inspect
 from typing import Any, NamedTuple
 
 import torch
-from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 _INTERMEDIARIES = "botorch.", "gpytorch.", "botorch_spacefill.models."
-_ASSUME_NORMAL = {
-    "AnalyticAcquisitionFunction",
-    "MultiObjectiveAnalyticAcquisitionFunction",
-    "MaxValueBase",
-    "qJointEntropySearch",
-    "LowerBoundMultiObjectiveEntropySearch",
-    "qMultiObjectivePredictiveEntropySearch",
-}
-_USE_ONLY_MOMENTS = {
-    "PosteriorMean",
-    "ScalarizedPosteriorMean",
-    "PosteriorStandardDeviation",
-    "UpperConfidenceBound",
-}
 
 
 class Assumptions(NamedTuple):
     """What the calling function assumes. A user's own code assumes nothing."""
 
-    name: str = ""
-    normal: bool = False  # The posterior is normal.
     unit_floors: bool = False  # Any floor that it puts on a variance is for outcomes of variance 1.
     unit_noise: bool = False  # So is the noise that it conditions on.
     unit_posterior: bool = False  # So are its jitters, and it neither takes nor returns an outcome.
-
-    def check_takes_transformed(self) -> None:
-        if self.normal:
-            raise UnsupportedError(
-                f"{self.name} needs a normal posterior, but a model of the logarithm has a "
-                "log-normal one. Use a Monte Carlo function such as qLogNoisyExpectedImprovement, "
-                "or fit the model to the logarithm of Y without log_outcome."
-            )
 
 
 def assumptions() -> Assumptions:
@@ -54,8 +29,6 @@ def assumptions() -> Assumptions:
         return Assumptions()
     kinds = {kind.__name__ for kind in type(function).__mro__}
     return Assumptions(
-        type(function).__name__,
-        normal=bool(kinds & _ASSUME_NORMAL and not kinds & _USE_ONLY_MOMENTS),
         unit_floors=True,
         unit_noise="qJointEntropySearch" in kinds and function.condition_noiseless,
         unit_posterior="qMultiObjectivePredictiveEntropySearch" in kinds,

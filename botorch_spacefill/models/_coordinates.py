@@ -29,6 +29,9 @@ _LEVELS = [_FAR, _NEAR, 0.25, 0.5, 0.75, 1 - _NEAR, 1 - _FAR, *(1 + _PLACES) / 2
 # polynomial of degree 5 loses its mean.
 _LONG_TAIL, _HEAVY_TAIL = 1.75, 2.4
 _STRAIGHT = 1e-9  # Log quantiles that are this close to a line in the normal scores are normal.
+# A logarithm may be learnt where the least value exceeds this share of the median. Its floor is
+# this share of the least value.
+_WELL_ABOVE, _FLOOR = 0.01, 1 / 16
 STORED_TENSORS = "logs", "floors", "bounds", "quantiles", "tails"
 
 
@@ -52,8 +55,10 @@ class Coordinates:
     It keeps nothing of the measure but these tensors, so it can be stored whatever that is.
 
     Attributes:
-        logs: Which of the d columns are taken in logarithms: those on a log scale, or log-normal.
-        floors: The value that stands for absence in an optional one of those; otherwise -inf.
+        logs: Which of the d columns are taken in logarithms: those on a log scale, those that are
+            log-normal, and any that a fit has chosen.
+        floors: The value that stands for absence in an optional one of those, or for all lower
+            values in a chosen one; otherwise -inf.
         bounds: The `2 x d` values that go to 0 and 1, after any logarithm.
         quantiles: The `d x 32` nodes of Gauss's rule in each column's quantiles, so mapped.
         tails: The length of each column's longer infinite tail, or zero.
@@ -112,6 +117,44 @@ class Coordinates:
         return self.of(
             measure, [j for j in range(self.dim) if j in lacking or not self.logs[j]], sample
         )
+
+    def with_logarithms(self, X: Tensor) -> "Coordinates | None":
+        """Return these with the logarithms of all the inputs that are well above zero, if any are.
+
+        Each gets a floor far below the measure and the points X, so that any point has a place.
+        """
+        nodes = self.decode(self.quantiles.T)
+        least = nodes[0].minimum(X.amin(0))
+        is_free = [j in self.ordered and not self.description[j].optional for j in range(self.dim)]
+        chosen = (least > _WELL_ABOVE * nodes[NODES // 2]) & (nodes[0] < nodes[-1]) & (least > 0)
+        if not (chosen := chosen & ~self.logs & chosen.new_tensor(is_free)).any():
+            return None
+        return self._relogged(self.logs | chosen, self.floors.where(~chosen, _FLOOR * least))
+
+    @property
+    def learnt_logs(self) -> list[int]:
+        """The columns that `with_logarithms` chose."""
+        floored = self.floors.isfinite().nonzero()[:, 0].tolist()
+        return [j for j in floored if not self.description[j].optional]
+
+    def as_stated(self) -> "Coordinates":
+        """Undo `with_logarithms`."""
+        if not (learnt := self.learnt_logs):
+            return self
+        logs, floors = self.logs.clone(), self.floors.clone()
+        logs[learnt], floors[learnt] = False, -torch.inf
+        return self._relogged(logs, floors)
+
+    def _relogged(self, logs: Tensor, floors: Tensor) -> "Coordinates":
+        ends = torch.stack([torch.zeros_like(floors), torch.ones_like(floors)])
+        values = _logarithms(self.decode(torch.cat([ends, self.quantiles.T])), logs, floors)
+        bounds, nodes = values[:2], (values[2:] - values[0]) / (values[1] - values[0])
+        kept = logs == self.logs
+        bounds, nodes = (
+            self.bounds.where(kept, bounds),
+            self.quantiles.where(kept[:, None], nodes.T),
+        )
+        return replace(self, logs=logs, floors=floors, bounds=bounds, quantiles=nodes.contiguous())
 
     def described(self, description: Description) -> "Coordinates":
         return replace(self, description=description)

@@ -12,21 +12,22 @@ from .._tables.cells import some
 from .._tables.outcomes import read_outcomes
 from .._tables.reading import Reading
 from .._utils.inputs import as_outcomes, check_size
-from .._utils.rows import RowIndex
-from ._scales import OutcomeScale
+from .._utils.rows import RowIndex, first_distinct
+from ._scales import NO_LIMITS
 
 MAX_POINTS, MAX_INPUTS, MAX_OUTPUTS = 4000, 100, 256
 MAX_ENTRIES_OF_OUTPUTS = 2**26  # Of m n^2. Each output keeps up to eleven n x n factors.
 _SPREADS = 1e-140, 1e140  # Beyond these, a variance leaves the range of float64.
+_COARSE = 0.5  # Results are coarse if the distinct ones are fewer than this share of the rows.
 _SAME = 1e-9  # Of the range. Repeated values that are this close differ by rounding alone.
 
 
 class Data(NamedTuple):
-    """Observations in float64, at raw points. A fit holds the outcomes on their scales."""
+    """Raw observations, in float64."""
 
     X: Tensor  # n x d
     Y: Tensor  # n x m, with NaN where a value is missing
-    Yvar: Tensor | None
+    Yvar: Tensor | None  # With NaN where it is unknown.
     noisy: bool
 
     def rows(self, kept: Tensor) -> "Data":
@@ -37,11 +38,13 @@ class Data(NamedTuple):
         Yvar = None if self.Yvar is None else self.Yvar[:, chosen]
         return Data(self.X, self.Y[:, chosen], Yvar, self.noisy)
 
-    def on(self, scale: OutcomeScale) -> "Data":
-        """Return these raw observations on a scale, or refuse those that it cannot hold."""
-        scale.check(self.X, self.Y)
-        Yvar = None if self.Yvar is None else scale.noise(self.Y, self.Yvar)
-        return Data(self.X, scale.forward(self.Y), Yvar, self.noisy)
+
+class Request(NamedTuple):
+    """What the caller has said of one output."""
+
+    log: bool | None = None  # Whether to model its logarithm; None to learn the scale.
+    limits: tuple[float, float] = NO_LIMITS
+    doubts_values: bool = True  # Whether some values may be mistakes.
 
 
 def check_sizes(n: int, m: int) -> None:
@@ -71,7 +74,10 @@ def read_values(Y: Any, reading: Reading) -> Tensor:
 def read_variances(
     Yvar: Any, reading: Reading, Y: Tensor, outputs: Sequence[str] | None = None
 ) -> Tensor:
-    """Return the noise variance of each of `n x m` values; zero where the value is not finite."""
+    """Return the noise variance of each of `n x m` values, or NaN where it is unknown.
+
+    It is zero where the value is not finite.
+    """
     variances = as_outcomes(read_outcomes(Yvar, reading, "Yvar", outputs), "Yvar").to(Y.device)
     variances = variances[:, None] if variances.ndim == 1 and Y.shape[1] == 1 else variances
     if variances.ndim and variances.shape not in (Y.shape, (1, Y.shape[1])):
@@ -80,18 +86,18 @@ def read_variances(
             f"{tuple(variances.shape)}."
         )
     variances = variances.where(Y.isfinite(), 0.0)
-    if len(rows := (~variances.isfinite() | (variances < 0)).any(1).nonzero()[:, 0]):
+    if len(rows := (variances.isinf() | (variances < 0)).any(1).nonzero()[:, 0]):
         raise InputDataError(
-            f"Yvar is negative, missing or infinite in {reading.place(rows.tolist())}. Give the "
-            "variance of each value: the square of its standard error."
+            f"Yvar is negative or infinite in {reading.place(rows.tolist())}. Give the "
+            "variance of each value: the square of its standard error. Leave an unknown one empty."
         )
     return variances
 
 
 def own_variances(Y: Any, values: Tensor) -> Tensor | None:
-    """Return the variances that `read_trials` has put on Y, if every value has one."""
+    """Return the variances that `read_trials` has put on Y, if any value has one."""
     variances = vars(Y).get("output_variances") if isinstance(Y, Tensor) else None
-    if variances is None or (variances.isnan().to(values.device) & ~values.isnan()).any():
+    if variances is None or (variances.isnan().to(values.device) | values.isnan()).all():
         return None
     if not ((vars(Y)["_as_read"].abs() == values.abs()) | values.isnan()).all():
         raise InputDataError(
@@ -101,24 +107,25 @@ def own_variances(Y: Any, values: Tensor) -> Tensor | None:
     return variances
 
 
-def without_missing(data: Data, reading: Reading, names: list[str]) -> Data:
-    """Drop the rows that have no value at all, and say which values are left out."""
-    missing = data.Y.isnan()
+def check_missing(Y: Tensor, reading: Reading, names: list[str]) -> None:
+    """Say which values are missing."""
+    missing = Y.isnan()
     if len(empty := missing.all(0).nonzero()[:, 0]):
         raise InputDataError(f"Y has no value for {names[empty[0]]}, so there is nothing to fit.")
     if len(rows := missing.any(1).nonzero()[:, 0]):
         is_partial = (missing.any(1) != missing.all(1)).any()
         rest = " Their other outcomes are used." if is_partial else ""
+        rest += " A row without any counts as a failed run." if missing.all(1).any() else ""
         message = (
             f"{len(rows)} row(s) of Y have a missing outcome, which is left out: "
             f"{reading.place(rows.tolist())}.{rest}"
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
-    return data.rows(~missing.all(1))
 
 
 def prepared(data: Data, names: list[str]) -> Data:
-    """Check the outcomes' scales, and settle repeated points whose values should be exact."""
+    """Check the outcomes' sizes, and drop the rows that have no value or only copy another."""
+    data = data.rows(~data.Y.isnan().all(1))
     low, high = data.Y.nan_to_num(torch.inf).amin(0), data.Y.nan_to_num(-torch.inf).amax(0)
     for name, spread, size in zip(names, (high - low).tolist(), high.abs().tolist(), strict=True):
         if (spread or size) and not _SPREADS[0] < (spread or size) < _SPREADS[1]:
@@ -130,17 +137,31 @@ def prepared(data: Data, names: list[str]) -> Data:
     if flat := [name for name, is_so in zip(names, is_flat, strict=True) if is_so]:
         warn_of_equal_values(some(flat, show=str))
     if data.noisy if data.Yvar is None else data.Yvar.any():
-        return data
+        return _without_copies(data)
     last = RowIndex(data.X).find(data.X)
     if ((data.Y - data.Y[last]).abs() > _SAME * (high - low)).any():
         message = (
             "Repeated points have different values, so the noise is fitted, as with noisy=True."
         )
         warnings.warn(message, InputDataWarning, stacklevel=3)
-        return data._replace(Yvar=None, noisy=True)
+        return _without_copies(data._replace(Yvar=None, noisy=True))
     # A copy would count as evidence for whichever GP allows the least rounding.
     adds_value = (data.Y[last].isnan() & ~data.Y.isnan()).any(1)
     return data.rows((last == torch.arange(len(last), device=last.device)) | adds_value)
+
+
+def _without_copies(data: Data) -> Data:
+    """Drop the rows that were pasted twice. Noisy runs do not repeat every digit of a result.
+
+    Counts and ratings do. So a copy stays if some replicates differ, and if most results also occur
+    at another point.
+    """
+    values = data.Y.nan_to_num(torch.inf)
+    kept = first_distinct(torch.cat([data.X, values], 1), set())
+    if len(kept) == len(data.X):
+        return data
+    settings, results = (len(first_distinct(each, set())) for each in (data.X, values))
+    return data if settings < len(kept) and results < _COARSE * len(kept) else data.rows(kept)
 
 
 def warn_of_equal_values(outputs: str) -> None:

@@ -1,32 +1,35 @@
 """Fit a surrogate to a table of results."""
 
+import warnings
 from typing import Any
 
 import torch
-from botorch.exceptions import InputDataError
+from botorch.exceptions import InputDataError, InputDataWarning
 from torch import Tensor
 
+from .._tables.cells import some
 from .._tables.outcomes import check_same_rows, named_columns, outcome_names
 from .._tables.ranges import check_logarithms, check_ranges
-from .._tables.reading import read
+from .._tables.reading import Reading, read
 from .._utils.inputs import TensorLike, check_option, check_size
 from ..measures._convert import MeasureLike, as_measure
 from ._coordinates import Coordinates
 from ._data import (
     MAX_INPUTS,
     Data,
+    check_missing,
     check_sizes,
     own_variances,
     prepared,
     read_values,
     read_variances,
-    without_missing,
 )
-from ._fitting.weighing import fit_outputs
-from ._scales import LOG, PLAIN, OutcomeScale, joined
+from ._fitting.outputs import fit_outputs
+from ._requests import Bounds, ByOutput, read_requests
 from ._stored import Fitted
 from ._surrogate import Surrogate
 
+_SHOWN_OUTPUTS = 8
 _FRESH_GROWTH = 1.25  # Once the data have grown this much, a search from scratch may do better.
 
 
@@ -38,7 +41,8 @@ def fit_surrogate(
     Yvar: TensorLike | None = None,
     noisy: bool = True,
     start: Surrogate | None = None,
-    log_outcome: bool = False,
+    log_outcome: ByOutput[bool | None] = None,
+    outcome_bounds: ByOutput[Bounds] = None,
 ) -> Surrogate:
     """Return a fitted BoTorch model of Y, in raw units and with nothing to tune.
 
@@ -51,6 +55,14 @@ def fit_surrogate(
     mixture, weighted by evidence. The doubt about their parameters is approximated, by two further
     draws for each of the leading GPs. The same data always give the same model.
 
+    It also chooses, by their evidence and their leave-one-out errors:
+
+    - Each output's scale: its own, a root, or a shifted logarithm of either sign. Off the plain
+      scale it tries the logarithms of positive inputs too. Predictions are in raw units, but Q² and
+      the printed noise refer to that scale. Integrals are then sampled, with their error.
+    - The values to distrust, up to a sixth of them. A warning names their rows.
+    - Noise that varies with the inputs, if at least five replicated settings show that.
+
     The limits are 4,000 points, 100 inputs, 256 outputs, and 2^26 for the outputs times the square
     of the points. The parameters are chosen on at most 400 of the rows (fewer past 13 inputs, and
     144 at 100); all rows enter the posterior. Of more than eight outputs, those that are nearly
@@ -60,19 +72,21 @@ def fit_surrogate(
         X: `n x d` points; or a table that has the measure's columns, or the path of one. Rows may
             repeat.
         Y: `n` or `n x m` outcomes, a table of them, or the names of their columns in X's table. A
-            missing one is left out, with a warning.
+            missing one is left out, with a warning. A row without any counts as a failed run.
         measure: The inputs: a `DesignSpace`, a mapping, bounds, a distribution or a measure. It
             says which are categories, log scales or optional.
         Yvar: The variance of the noise in each outcome, or one number for all, if it is known.
-            It takes the same forms as Y. Named columns are matched to Y's by name.
+            It takes the same forms as Y. Named columns are matched to Y's by name. Where it is
+            NaN or empty, it is fitted.
         noisy: Whether to fit the variance of the noise, where there is no `Yvar`. Pass False for
             a deterministic simulator.
         start: An earlier model of the same outputs. The search then takes a few steps from its
             parameters, and begins afresh only when the data have grown by a quarter.
-        log_outcome: Whether to model the logarithm of Y, for positive outcomes that span decades.
-            The posterior is then log-normal and in Y's own units, as under BoTorch's `Log`. So it
-            suits Monte Carlo acquisition functions but not analytic ones, and its analyses are
-            sampled. Q² and any noise other than `Yvar` refer to the logarithm.
+        log_outcome: None learns the scale. False keeps the plain one, and with it exact integrals.
+            True takes the logarithm of positive outcomes; any noise other than `Yvar` is then given
+            on that scale. A mapping from outputs' names or positions sets some of them.
+        outcome_bounds: `(lower, upper)`, with None for no limit; or a mapping from outputs to
+            those. No prediction, draw or interval goes beyond them, though a measurement may.
 
     Returns:
         A :class:`Surrogate`. Print it to see its leave-one-out Q² and what it chose.
@@ -88,7 +102,6 @@ def fit_surrogate(
         True
     """
     check_option("noisy", noisy, (True, False))
-    check_option("log_outcome", log_outcome, (True, False))
     with torch.inference_mode(False), torch.no_grad():
         measure = as_measure(measure)
         measure._check_probability("fit_surrogate")
@@ -106,31 +119,44 @@ def fit_surrogate(
         given, Yvar = outcome_names(Y), own_variances(Y, values) if Yvar is None and noisy else Yvar
         variances = None if Yvar is None else read_variances(Yvar, reading, values, given)
         names = given or [f"output {j}" for j in range(values.shape[1])]
-        data = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
-        failed = data.X[data.Y.isnan().all(1)]
+        if variances is not None and not noisy:
+            variances = variances.nan_to_num(0)
+        table = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
+        requests = read_requests(log_outcome, outcome_bounds, table, given)
+        check_missing(values, reading, names)
+        failed = table.X[values.isnan().all(1)]
         if isinstance(X, Tensor) and "failed_points" in vars(X):  # From `read_trials`.
             failed = torch.cat([failed, vars(X)["failed_points"].to(failed)])
-        scales = choose_scales(data, log_outcome)
-        data = without_missing(data.on(joined(scales)), reading, names)
-        coordinates = (
-            Coordinates.of(measure).admitting(measure, data.X).described(reading.description)
-        )
-        data = prepared(data, names)
+        coordinates = Coordinates.of(measure).admitting(measure, torch.cat([table.X, failed]))
+        data = prepared(table, names)
         n, searched, starts = len(data.X), len(data.X), None
         if start is not None:
             _check_start(start, data)
-            is_alike = start._fitted.scales == scales
+            is_alike = start._fitted.requests == requests
             if is_alike and 1 / _FRESH_GROWTH < n / start._fitted.searched < _FRESH_GROWTH:
-                searched = start._fitted.searched
-                starts = [a.optima for a in start._fitted.averages]
-        averages = fit_outputs(coordinates, data, starts)
-        fitted = Fitted(coordinates, data, averages, names, searched, scales, failed)
+                searched, starts = start._fitted.searched, start._fitted.averages
+        averages = fit_outputs(coordinates.described(reading.description), data, requests, starts)
+        fitted = Fitted(
+            data, averages, names, searched, requests, failed, (table.X, values.clone())
+        )
+        _warn_of_doubts(fitted, reading)
         return Surrogate(fitted, reading.points.dtype)
 
 
-def choose_scales(data: Data, log_outcome: bool) -> tuple[OutcomeScale, ...]:
-    """Return the scale on which each output of these raw data is to be modelled."""
-    return (LOG if log_outcome else PLAIN,) * data.Y.shape[1]
+def _warn_of_doubts(fitted: Fitted, reading: Reading) -> None:
+    X, Y = fitted.table
+    Z, places = fitted.coordinates.encode(X), []
+    for name, average, y in zip(fitted.names, fitted.averages, Y.T, strict=True):
+        if len(rows := average.distrusts(Z, y).nonzero()[:, 0]):
+            values = some(y[rows].tolist(), show="{:g}".format)
+            places.append(f"{name} in {reading.place(rows.tolist())} ({values})")
+    if places:
+        message = (
+            f"The other runs make these results hard to believe, so they are left out: "
+            f"{'; '.join(places[:_SHOWN_OUTPUTS])}. Correct any mistake. If a result is real, "
+            "repeat its run or make one nearby. Print the model for details."
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)
 
 
 def _check_start(start: Any, data: Data) -> None:

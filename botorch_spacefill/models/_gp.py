@@ -117,11 +117,15 @@ class Projection(NamedTuple):
 
 
 class Combination(NamedTuple):
-    """Functions ``constant + sum_k K_k(x, centres) @ coefficients_k``, over the members k."""
+    """Functions ``constant + sum_k K_k(x, centres) @ coefficients_k``, over the members k.
+
+    They add any `heights` times the GP's `bumps`.
+    """
 
     constant: Tensor  # ... x r
     centres: Tensor  # ... x c x d
     coefficients: Tensor  # ... x r x members x c
+    heights: Tensor | None = None  # ... x r x bumps
 
 
 class Update(NamedTuple):
@@ -150,9 +154,13 @@ class GaussianProcess:
     """A GP given its data, in its kernel's units. It does not change once it is made.
 
     A subclass writes the methods that raise `NotImplementedError`.
+
+    Attributes:
+        bumps: Kernels at one point each. The GP adds an unknown multiple of each to f.
     """
 
     update: Update | None = None
+    bumps: Sequence[DataKernel] = ()
 
     @property
     def members(self) -> Sequence[DataKernel]:

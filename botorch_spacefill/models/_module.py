@@ -8,22 +8,37 @@ from typing import Any, NamedTuple, Self
 import torch
 from gpytorch.models import GP
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from .._storage.models import PICKLE_FORMAT, present_fit, present_pickle
 from .._tables.description import Description
 from .._utils.dtypes import result_dtype
-from ._data import Data
+from ._data import Data, Request
+from ._scales import OutcomeScale
 from ._stored import Fitted, dump, load
 
 _EXTRAPOLATION = 1e4  # A dtype must leave room for deviations this many times the data's own.
 
 
 class Added(NamedTuple):
-    """Observations since the fit, in raw units. Their batch shapes broadcast."""
+    """Observations since the fit, at raw points and on the outputs' scales.
+
+    Their batch shapes broadcast.
+    """
 
     X: Tensor  # batch x k x d
     Y: Tensor  # batch x k x m
     noise: Tensor  # batch x k x m
+
+    def raw(self, scale: OutcomeScale) -> "Added":
+        """Return these in raw units."""
+        Y = scale.unbounded.inverse(self.Y)
+        return Added(self.X, Y, scale.unbounded.raw_noise(Y, self.noise))
+
+    def on(self, scale: OutcomeScale) -> "Added":
+        """Return raw ones on a scale."""
+        scale.check(self.X, self.Y)
+        return Added(self.X, scale.forward(self.Y), scale.noise(self.Y, self.noise))
 
 
 class FittedModule(GP):
@@ -39,8 +54,6 @@ class FittedModule(GP):
         self.eval()
 
     def _adopt(self, fitted: Fitted, dtype: torch.dtype, added: Added | None) -> None:
-        if fitted.coordinates.categories and fitted.coordinates.seen is not fitted.data.X:
-            fitted = fitted._replace(coordinates=replace(fitted.coordinates, seen=fitted.data.X))
         averages = list(fitted.averages)
         if added is not None:
             Z = fitted.coordinates.encode(added.X)
@@ -63,7 +76,10 @@ class FittedModule(GP):
             deviations = unit * y.new_tensor([average.least_deviation, _EXTRAPOLATION])
             dtype = result_dtype(dtype, values, deviations)
             if not scale.is_affine:
-                raw, steps = scale.inverse(values), [unit * average.least_deviation, _EXTRAPOLATION]
+                raw, steps = (
+                    scale.unbounded.inverse(values),
+                    [unit * average.least_deviation, _EXTRAPOLATION],
+                )
                 dtype = result_dtype(dtype, raw, y.new_tensor(steps) / scale.slope(raw).abs())
         return dtype
 
@@ -92,13 +108,12 @@ class FittedModule(GP):
         missing_keys.extend(prefix + key for key in own if key not in given)
         unexpected_keys.extend(prefix + key for key in given if key not in own)
         with torch.inference_mode(False):
-            fitted = load({**own, **given}, self._description, old.data, old.names, old.failed)
-        if fitted.scales != old.scales:
-            raise ValueError(
-                f"The state is of a model with log_outcome={not fitted.scale.is_affine}, on the "
-                f"scale(s) {', '.join(scale.name for scale in fitted.scales)}. Fit it so."
-            )
-        self._adopt(fitted, self._anchor.dtype, self._added)
+            averages = load({**own, **given}, self._description, old.data, old.requests)
+            searched = int({**own, **given}["searched"])
+            fitted, added = replace(old, averages=averages, searched=searched), self._added
+            if added is not None and fitted.scales != old.scales:
+                added = added.raw(old.scale).on(fitted.scale)
+        self._adopt(fitted, self._anchor.dtype, added)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, *_: Any, **__: Any
@@ -119,26 +134,27 @@ class FittedModule(GP):
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __getstate__(self) -> dict[str, Any]:
-        stored = {
+        return {**self._attributes(), "_stored": self._stored()}
+
+    def _stored(self) -> dict[str, Any]:
+        return {
             "version": PICKLE_FORMAT,
             "fit": dump(self._fitted),
             "description": self._description.dump(),
             "data": self._fitted.data._asdict(),
             "names": self._fitted.names,
             "failed": self._fitted.failed,
+            "given": self._fitted.given,
+            "requests": [tuple(request) for request in self._fitted.requests],
             "added": self._added and [part.detach() for part in self._added],
             "dtype": self._anchor.dtype,
         }
-        return {**self._attributes(), "_stored": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes = dict(state)
         stored = present_pickle(attributes.pop("_stored"))
         with torch.inference_mode(False):
-            description, added = Description.load(stored["description"]), stored["added"]
-            data = Data(**stored["data"])
-            fitted = load(stored["fit"], description, data, stored["names"], stored["failed"])
-            FittedModule.__init__(self, fitted, stored["dtype"], added and Added(*added))
+            FittedModule.__init__(self, *_restored(stored))
         self.__dict__.update(attributes)
 
     def __copy__(self) -> Self:
@@ -153,12 +169,16 @@ class FittedModule(GP):
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `to`. A dtype applies only to what it reports; the algebra needs float64."""
-        anchor, fitted = function(self._anchor), self._fitted
+        anchor = function(self._anchor)
         if (device := anchor.device) != self._anchor.device:
-            parts: Any = [v.to(device) if isinstance(v, Tensor) else v for v in fitted.data]
-            added = self._added and Added(*(part.to(device) for part in self._added))
-            failed = None if fitted.failed is None else fitted.failed.to(device)
-            moved = load(dump(fitted), self._description, Data(*parts), fitted.names, failed)
-            self._adopt(moved, anchor.dtype, added)
+            self._adopt(*_restored(tree_map_only(Tensor, lambda t: t.to(device), self._stored())))
         self._anchor = anchor.to(self._widened(anchor.dtype))
         return self
+
+
+def _restored(stored: dict[str, Any]) -> tuple[Fitted, torch.dtype, Added | None]:
+    data, requests = Data(**stored["data"]), tuple(Request(*each) for each in stored["requests"])
+    averages = load(stored["fit"], Description.load(stored["description"]), data, requests)
+    facts = stored["names"], int(stored["fit"]["searched"]), requests
+    fitted = Fitted(data, averages, *facts, stored["failed"], stored["given"])
+    return fitted, stored["dtype"], stored["added"] and Added(*stored["added"])

@@ -24,17 +24,16 @@ from ._surrogate import Surrogate
 
 
 def likeliest_models(model: Surrogate) -> list[SingleTaskGP]:
-    """Return one for each output, with any observations since the fit."""
+    """Return one for each output, on its scale, with any observations since the fit."""
     if model.batch_shape:
         raise UnsupportedError(
             "A batch of fantasies has no single kernel. Pass the original model."
         )
-    fitted = model._fitted
+    fitted, averages, data = model._fitted, model._fitted.averages, model._all_data()
     if model._added is not None:
         with torch.no_grad():
-            fitted = load(dump(fitted), model._description, model._all_data(), fitted.names)
-    pairs = zip(fitted.averages, fitted.data.Y.T, strict=True)
-    return [_likeliest_model(average, fitted.data.X[~y.isnan()]) for average, y in pairs]
+            averages = load(dump(fitted), model._description, data, fitted.requests)
+    return [_likeliest_model(average, data.X[average.sample.rows]) for average in averages]
 
 
 @torch.no_grad()

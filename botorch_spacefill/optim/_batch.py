@@ -38,7 +38,7 @@ _FIRST_SHIFT, _LAST_SHIFT, _MOST_SHIFTS = 0.1, 1e-3, 24
 
 class Batch(NamedTuple):
     points: Array  # None at all, if every point of the space is to be avoided.
-    gains: Array  # The score of each, with the earlier ones pending.
+    gains: Array  # The function's own value for each, with the earlier ones pending.
     replicates: int = 0  # So many of the last points repeat another, because the space ran out.
 
     def joint_value(self, score: Score) -> float | None:
@@ -70,7 +70,7 @@ def greedy_batch(score: Score, finder: Finder, q: int, taken: Taken) -> Batch:
             if x is None:
                 break
             replicates += 1
-        points, gains = np.vstack([points, x]), [*gains, own(x[None])[0]]
+        points, gains = np.vstack([points, x]), [*gains, own.weighed(None)(x[None])[0]]
     return Batch(points, np.array(gains), replicates)
 
 

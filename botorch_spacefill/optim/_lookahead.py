@@ -71,7 +71,8 @@ class _Fantasies:
                 [score.tensor(candidate).expand_as(X), X.expand(-1, self._count, -1)], 1
             )
 
-        X = finder.ranked(Score(score.function, score.like, all_ending_on), candidate[None][:0])[0]
+        ending = Score(score.function, score.like, all_ending_on).weighed(score.risk)
+        X = finder.ranked(ending, candidate[None][:0])[0]
         Z = finder.coordinates(X, list(range(len(candidate))))
         self._endings = X[np.union1d(*(spread_out(Z, _ENDINGS, k * _APART) for k in (1, 4)))]
 
@@ -82,7 +83,7 @@ class _Fantasies:
         follows = score.tensor(places == len(self._endings))[:, None] > 0
         return Score(
             score.function, score.like, lambda X: torch.cat([X, X.where(follows, others)], 1)
-        )
+        ).weighed(score.risk)
 
     def worths(self, candidate: Array) -> Array:
         """Return the value under each fantasy's every choice, while the others make the first.
@@ -93,4 +94,5 @@ class _Fantasies:
         trials = np.vstack([candidate, *[options[0]] * self._count])
         trials = np.tile(trials, (self._count, len(options), 1, 1))
         trials[each, :, 1 + each] = options
-        return self._score(trials.reshape(-1, *trials.shape[2:])).reshape(self._count, -1)
+        score = self._score.weighed(None)
+        return score(trials.reshape(-1, *trials.shape[2:])).reshape(self._count, -1)

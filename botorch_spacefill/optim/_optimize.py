@@ -37,11 +37,13 @@ from ..quadrature._pairing import measure_for
 from ..spaces._view import read_fixed
 from ._batch import for_batches, greedy_batch, shared_batch
 from ._lookahead import check_one_shot
+from ._risk import with_risk
 from ._runs import Taken, free_columns, runs_of
 from ._score import Score, models_of, own_copy, pending_points, unwrapped
 from ._search import Finder, at_held_values, finder_for
 
 MAX_BATCH_POINTS, MAX_SEARCHED_COLUMNS = 1000, 2000
+_PROBES = 128  # So many points show the range of the function's values.
 _MOST_DATA = 1024  # Only so many of the latest runs offer starts.
 
 
@@ -65,6 +67,10 @@ def optimize_acqf_space(
     No point repeats another, a pending point, or a run that the function's model has seen, even
     if that run failed or was rounded. A space that has run out gives replicates, with a warning:
     its points take turns, the least often run first.
+
+    If a surrogate has seen runs fail, a is weighed by its `success_probability`, and no point is
+    chosen whose chance is below 0.85 of that at a typical success, unless all are. The value
+    that is returned is still the function's own.
 
     A table, or a small finite space, is scored whole. Any other space is searched locally, so the
     maximum is not guaranteed. The search starts from a sample of the space and from the model's
@@ -142,10 +148,11 @@ def optimize_acqf_space(
             score = Score(own_copy(acq_function), like)
             if q > 1:
                 score = for_batches(score, finder, taken)
+            wary = with_risk(score, lambda: finder.listed().left(data[:0])[:_PROBES])
             if columns and q > 1:
-                batch = shared_batch(score, finder, q, taken, columns)
+                batch = shared_batch(wary, finder, q, taken, columns)
             else:
-                batch = greedy_batch(score, finder, q, taken)
+                batch = greedy_batch(wary, finder, q, taken)
             if not len(batch.points):
                 raise TooFewPointsError(
                     "The space is exhausted: X_avoid and fixed_features leave none of its points. "

@@ -30,7 +30,10 @@ class Score:
 
     Attributes:
         joined: The batch's earlier points, if they join the argument instead of being pending.
+        risk: Maps values and their points to what they are worth, given that runs may fail.
     """
+
+    risk: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def __init__(
         self, function: Any, like: Tensor, complete: Callable[[Tensor], Tensor] | None = None
@@ -42,7 +45,15 @@ class Score:
     def tensor(self, X: Array) -> Tensor:
         return torch.tensor(X).to(self.like)
 
+    def weighed(self, risk: Callable[[Tensor, Tensor], Tensor] | None) -> "Score":
+        score = copy.copy(self)
+        score.risk = risk
+        return score
+
     def _values(self, X: Tensor) -> Tensor:
+        return self._own_values(X) if self.risk is None else self.risk(self._own_values(X), X)
+
+    def _own_values(self, X: Tensor) -> Tensor:
         if self.joined is not None:
             X = torch.cat([self.joined.expand(len(X), -1, -1), X], 1)
         values = self.function(X if self._complete is None else self._complete(X))
@@ -75,7 +86,7 @@ class Score:
         """Whether autograd sees a slope at any of some points, whose values it has given before."""
         if not self._has_gradients:
             with suppress(RuntimeError, UnsupportedError):  # It left the graph, as for NumPy.
-                self._has_gradients = bool(self.with_gradients(X)[1].any())
+                self._has_gradients = bool(self.weighed(None).with_gradients(X)[1].any())
         return self._has_gradients
 
     def given(self, x: Array) -> "Score":
@@ -90,13 +101,13 @@ class Score:
             point = fixer._construct_X_full(point)
         pending = _held_by(inner)
         inner.set_X_pending(point if pending is None else torch.cat([pending.to(point), point]))
-        score = Score(function, self.like)
+        score = Score(function, self.like).weighed(self.risk)
         score._has_gradients = self._has_gradients
         return score
 
     def joining(self, points: Tensor) -> "Score":
         """Return the score of one more point as the value of the whole batch with these."""
-        score = Score(self.function, self.like)
+        score = Score(self.function, self.like).weighed(self.risk)
         score.joined = points
         return score
 

@@ -10,6 +10,7 @@ with needs_extra("plot", "matplotlib", "matplotlib"):
     from ._designs import plot_design, plot_pairs
     from ._distribution import plot_distribution
     from ._inputs import MAX_PAIRS_DIMENSION as MAX_PAIRS_DIMENSION
+    from ._left_out import plot_left_out
     from ._quadrature import plot_quadrature
     from ._scores import plot_potential_gap, plot_scores
     from ._sensitivity import plot_main_effects
@@ -18,6 +19,7 @@ with needs_extra("plot", "matplotlib", "matplotlib"):
 __all__ = [
     "plot_design",
     "plot_distribution",
+    "plot_left_out",
     "plot_main_effects",
     "plot_pairs",
     "plot_potential_gap",

@@ -19,8 +19,9 @@ from ..measures._replicates import replicated_average
 from ._digits import digits_for, last_place
 from ._model.averaging import Averaging
 from ._model.image import warn_of_nodes
-from ._model.reader import join_outputs, members, read_or_fall_back
+from ._model.reader import by_scale, is_warped, join_outputs, read_or_fall_back
 from ._model.reading import ModelReading
+from ._model.warped import warped_integral
 from ._nodes import MAX_OWN_NODES, NodeValues, node_values, own_integral
 from ._pairing import as_model, measure_for
 
@@ -85,6 +86,9 @@ def integrate(
     encodings of categories. Other input transforms, and means that are not linear, are summed over
     nodes with a warning. The limit is 10,000 observations.
 
+    A surrogate's output that is off the plain scale, or has bounds, is averaged on samples or on a
+    grid. The result has the mean and the variance of that average, which is not quite normal.
+
     Any other BoTorch model or outcome transform is averaged through the model's own `posterior` on
     `num_samples` nodes (at most 16,384), with a warning and without gradients.
 
@@ -126,7 +130,7 @@ def integrate(
     volume = 1.0 if average else _volume(measure)
     parts = [
         part
-        for member in members(model)
+        for member in by_scale(model)
         for part in _integrals(member, measure, unknown_mean, num_samples)
     ]
     ensembles = [part.is_ensemble for part in parts]
@@ -162,6 +166,10 @@ def _integrals(
             for model, whole in sources
             for part in _integrals(model, whole, unknown_mean, num_samples)
         ]
+
+    if is_warped(member):
+        mean, variance, approximate = warped_integral(member, measure, num_samples)
+        return [_Part(mean, variance, member._anchor.dtype, False, approximate)]
 
     def of_posterior(reason: str) -> list[_Part]:
         every = node_values(member, measure)

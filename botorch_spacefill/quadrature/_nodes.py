@@ -5,7 +5,6 @@ from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
@@ -18,12 +17,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._utils.inputs import check_size
+from .._utils.numerics.hermite import hermite_coefficients, hermite_rule, mehler_terms
 from .._utils.random import seeded
 from ..embedding._integrators.grids import replace_by_nodes
 from ..measures import DiscreteMeasure, Measure
 from ..measures._replicates import replicated_average
 from ..models._predicting.deferred import DeferredMixturePosterior, DeferredPosterior
 from ..models._predicting.posterior import SurrogatePosterior
+from ..models._predicting.warped import WarpedPosterior
 from ._model.copying import snapshot
 from ._model.variants import with_column
 
@@ -31,8 +32,6 @@ MAX_OWN_NODES = 2**14  # The time is quadratic in them.
 
 _BLOCK_ENTRIES = 2**22  # Of the covariance matrix of two blocks of nodes.
 _LEAST_BLOCK, _LARGEST_BLOCK = 64, 512
-_HERMITE_NODES = 64  # Enough for exp(z) at a standard deviation of 5.
-_HERMITE_DEGREE = 24  # At a deviation of 2.5, exp(z) has 1e-8 of its variance in higher degrees.
 _MOST_UNDEFINED = 1e-6  # The probability of values at which an outcome transform may have none.
 _DRAWS, _DRAWN_NODES = 1024, 512
 _NORMAL = (
@@ -41,6 +40,7 @@ _NORMAL = (
     DeferredPosterior,
     DeferredMixturePosterior,
     SurrogatePosterior,
+    WarpedPosterior,  # Only its two moments are used.
 )
 
 
@@ -167,27 +167,13 @@ class NodeValues:
         return self.lay_out(posterior.rsample(torch.Size([_DRAWS])).mean(0))
 
     def _expansion(self, posterior: Any) -> Tensor:
-        """Return c, for which each value is ``sum_k c_k H_k(z)``, with z standard normal.
-
-        The H_k are the orthonormal Hermite polynomials. The last c takes all the variance left.
-        """
+        """Return the Hermite coefficients of each value."""
         base, transform = untransformed(posterior)
-        z, weights = map(
-            base.mean.double().new_tensor, np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
-        )
-        shape, weights = (-1, *[1] * base.mean.ndim), weights / weights.sum()
-        values = transform(base.mean + z.view(shape) * base.variance.sqrt()).mT.double()
-        undefined = ~values.isfinite()
-        if (weights.view(shape) * undefined).sum(0).max() > _MOST_UNDEFINED:
+        z, weights = hermite_rule(base.mean)
+        values = transform(base.mean + z * base.variance.sqrt()).mT.double()
+        if (weights * ~values.isfinite()).sum(0).max() > _MOST_UNDEFINED:
             self.finite(values)
-        centre = values[_HERMITE_NODES // 2]
-        values = torch.where(undefined, 0.0, values - centre)
-        hermite = [torch.ones_like(z), z]
-        for k in range(1, _HERMITE_DEGREE):
-            hermite.append((z * hermite[k] - k**0.5 * hermite[k - 1]) / (k + 1) ** 0.5)
-        terms = torch.tensordot(torch.stack(hermite) * weights, values, 1)
-        left = torch.tensordot(weights, values**2, 1) - terms.square().sum(0)
-        return torch.cat([terms[:1] + centre, terms[1:], left.clamp_min(0).sqrt()[None]])
+        return hermite_coefficients(values)
 
     def _covariance(self, X: Tensor, weights: Tensor, first: slice, second: slice) -> Tensor:
         """Return the `batch x m` covariance of the weighted sums over two ranges of these nodes."""
@@ -195,15 +181,12 @@ class NodeValues:
         _, covariance = output_moments(untransformed(posterior)[0])
         if not self.is_transformed:
             return covariance[..., first, second] @ weights[second] @ weights[first]
-        # Mehler's formula: two values of correlation r have the covariance sum_k c_k c'_k r^k.
         deviations = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).sqrt()
         correlation = covariance[..., first, second] / deviations[..., first, None]
         correlation = (correlation / deviations[..., None, second]).clamp(-1, 1)
-        total, power = weights.new_zeros(()), torch.ones_like(correlation)
-        for term in self._expansion(posterior)[1:] * weights:
-            power *= correlation
-            total = total + (term[..., None, first] @ power @ term[..., second, None])[..., 0, 0]
-        return total
+        terms = self._expansion(posterior) * weights
+        series = mehler_terms(terms[..., first], correlation, terms[..., second])
+        return sum((term.sum((-2, -1)) for term in series), start=weights.new_zeros(()))
 
     def variance(self, nodes: DiscreteMeasure) -> Tensor:
         """Return the `batch x m` variance of the weighted sum over the nodes."""

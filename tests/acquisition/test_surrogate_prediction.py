@@ -40,10 +40,11 @@ def test_points_may_share_a_panel_lie_on_its_edge_or_lie_outside(model):
     after = torch.stack([mean_variance(model, torch.cat([pending, new])) for new in sets])
     function = sf.qPredictionVarianceReduction(model, SPACE, X_pending=pending)
     assert_close(function(sets), 1 - after / mean_variance(model, X[:0]), rtol=1e-5, atol=0)
-    # A set's neighbours in a call cut other panels, which must change nothing.
+    # A set's neighbours in a call cut other panels, which changes only the rounding. The exact
+    # rule is used while that stays below 1e-8.
     alone = torch.cat([function(new) for new in sets])
-    assert_close(function(sets.repeat(5, 1, 1)), alone.repeat(5), rtol=1e-10, atol=0)
-    assert_close(pickle.loads(pickle.dumps(function))(sets), alone, rtol=1e-10, atol=0)
+    assert_close(function(sets.repeat(5, 1, 1)), alone.repeat(5), rtol=1e-8, atol=0)
+    assert_close(pickle.loads(pickle.dumps(function))(sets), function(sets), rtol=1e-10, atol=0)
 
 
 def test_the_gradient_is_that_of_the_values(model):

@@ -54,9 +54,9 @@ def test_smooth_function_and_the_parts_of_the_result():
     )
     assert_close(model.posterior(result.X).mean[:, 0], result.Y - misses, atol=1e-7, rtol=0)
     assert misses.abs().max() < min(scale * noise.sqrt(), 2e-4)
-    integral = integrate(model, SQUARE, unknown_mean=True)
+    integral = integrate(result.surrogate, SQUARE)
     assert_close(integral.mean[0], result.mean, atol=1e-8, rtol=0)
-    assert 0 < integral.variance < result.variance
+    assert integral.variance.item() == pytest.approx(result.variance.item(), rel=1e-3)
 
 
 def test_intervals_are_calibrated():

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import pytest
 import torch
 from botorch.exceptions import InputDataError
+from scipy import special
 
 from botorch_spacefill import QuadratureLoop, bayes_quad, fit_surrogate, propagate
 from botorch_spacefill.loop._goal import Goal
-from botorch_spacefill.loop._integral.goal import IntegralGoal
-from botorch_spacefill.models._scales import SCALES, OutcomeScale
 
 UNIT = [[0.0], [1.0]]
 
@@ -72,26 +71,8 @@ def test_a_new_goal_is_stored_with_its_settings(tmp_path):
         twin.load_state_dict({**state, "goal": {"name": "of a later release"}})
 
 
-class FallingArcsinh(OutcomeScale):
-    """Unlike the logarithm, it decreases and takes values of both signs."""
-
-    name = "falling arcsinh"
-
-    def forward(self, y):
-        return -y.asinh()
-
-    def inverse(self, z):
-        return -z.sinh()
-
-    def slope(self, y):
-        return -(1 + y**2).rsqrt()
-
-
-def test_the_integral_on_another_scale(monkeypatch):
-    monkeypatch.setitem(SCALES, FallingArcsinh.name, FallingArcsinh)
-    loop = QuadratureLoop(UNIT, num_initial=5, seed=0)
-    loop._pursue(IntegralGoal, scale=FallingArcsinh.name)
-    result = loop.run(lambda X: (2 - 6 * X[:, 0]).sinh(), 30, q=4, tolerance=0.05)
-    exact, (lower, upper) = (math.cosh(2) - math.cosh(4)) / 6, result.history.interval(0.99)
-    assert ((lower < exact) & (exact < upper)).all() and len(lower) > 1
-    assert result.mean.item() == pytest.approx(exact, abs=0.01) and len(result.X) < 30
+def test_the_integral_on_a_learnt_scale():
+    result = bayes_quad(lambda X: 3 - (9 * X[:, 0] ** 2).exp(), UNIT, 40, q=4, tolerance=1, seed=0)
+    exact, (lower, upper) = 3 - math.pi**0.5 * special.erfi(3) / 6, result.history.interval(0.99)
+    assert ((lower < exact) & (exact < upper)).all() and len(lower) > 1 and len(result.X) < 40
+    assert " - output 0)" in repr(result.surrogate)

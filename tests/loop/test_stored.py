@@ -45,12 +45,12 @@ def test_sobol_indices_keep_their_intervals(released):
 def test_loops_keep_their_goals(released):
     logarithmic, evidence = (loop.result() for loop in released["loops"])
     assert_close(evidence.value, released["values"][1], rtol=1e-4, atol=0)
-    # The mean is sampled afresh from a model of the logarithm. It must be no further from a dense
-    # average of that model's median than the stored one is.
+    # The loop fits its model of the logarithm afresh. The stored mean was that of its median.
     line = (torch.arange(200, dtype=torch.float64) + 0.5) / 200
     posterior = logarithmic.surrogate.posterior(torch.cartesian_prod(line, line)[:, None])
-    dense = (posterior.mean.square() / (posterior.mean.square() + posterior.variance).sqrt()).mean()
-    assert (logarithmic.mean - dense).abs() <= (released["values"][0] - dense).abs() < 1e-3 * dense
+    assert_close(logarithmic.mean, posterior.mean.mean(), rtol=1e-4, atol=0)
+    median = posterior.quantile(torch.tensor(0.5)).mean()
+    assert (median - released["values"][0]).abs() < 0.1 * logarithmic.variance.sqrt()
     with pytest.raises(Exception, match="positive"):
         released["loops"][0].tell([[0.5, 0.5]], [-1.0])
 

@@ -14,8 +14,11 @@ from botorch_spacefill import (
     GaussianMeasure,
     ProductMeasure,
     QuadratureLoop,
+    UniformMeasure,
     bayes_quad,
+    fit_surrogate,
     integrate,
+    propagate,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.BotorchWarning")
@@ -109,12 +112,59 @@ def test_intervals_scale_with_the_function(scale, dtype):
 
 @pytest.mark.sweep(0)
 @pytest.mark.parametrize("seed", range(3))
-def test_a_peaked_likelihood_warns(seed):
+def test_a_peaked_likelihood_warns_unless_its_logarithm_is_learnt(seed):
+    def likelihood(X):
+        return (-((X - 0.7) ** 2).sum(1) / 0.18).exp()
+
     with pytest.warns(InputDataWarning, match="few values.*log_evidence"):
-        bayes_quad(lambda X: (-((X - 0.7) ** 2).sum(1) / 0.18).exp(), normal(4), 64, seed=seed)
+        plain = bayes_quad(likelihood, normal(4), 64, seed=seed, log_outcome=False)
+    (loop := QuadratureLoop(normal(4))).tell(plain.X, plain.Y)
+    exact = (0.09 / 1.09 * math.exp(-0.49 / 1.09)) ** 2
+    assert holds(result := loop.result(), exact)
+    assert result.mean.item() == pytest.approx(exact, rel=0.02)
 
 
-@pytest.mark.sweep(*range(7))
+@pytest.mark.filterwarnings("error::botorch.exceptions.InputDataWarning")
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize(
+    ("f", "d", "n", "exact"),
+    [
+        (lambda X: X[:, 0] ** -0.5 + X[:, 1], 2, 32, 2.5),
+        (lambda X: (X.sum(1) - 1.3).relu(), 2, 32, 0.7**3 / 6),
+        (lambda X: X.sum(1) + 3 * (X.sum(1) > 1.7), 3, 60, 1.5 + (1.3**3 - 3 * 0.3**3) / 2),
+    ],
+)
+def test_the_intervals_hold_at_a_pole_a_kink_and_a_jump(f, d, n, exact):
+    assert sum(holds(bayes_quad(f, cube(d), n, seed=seed), exact) for seed in range(10)) >= 9
+
+
+def test_noise_is_noticed():
+    held, ratios = 0, []
+    for seed in range(20):
+        X, loop = UniformMeasure(cube(2)).sample(40, seed=seed), QuadratureLoop(cube(2))
+        noise = 0.3 * torch.randn(40, generator=torch.Generator().manual_seed(seed), dtype=X.dtype)
+        loop.tell(X, X.prod(1) + noise)
+        held += holds(result := loop.result(), 0.25)
+        ratios.append(result.surrogate.likelihood.noise.mean().sqrt() / noise.std())
+    assert held >= 18 and torch.stack(ratios).mean().item() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda X: (4 * X.sum(1)).sin(), lambda X: (3 * X.prod(1)).exp(), lambda X: X.amax(1)]
+)
+def test_the_same_values_give_one_answer_by_every_route(f):
+    result = bayes_quad(f, cube(2), 24, seed=0)
+    is_noisy = "no noise" not in repr(result.surrogate)
+    model = fit_surrogate(result.X, result.Y, cube(2), noisy=is_noisy)
+    found, (lower, upper) = integrate(model, cube(2)), propagate(model, cube(2)).mean().interval()
+    assert abs(found.mean - result.mean) < 0.01 * result.variance.sqrt()
+    assert found.variance.item() == pytest.approx(result.variance.item(), rel=0.01)
+    assert (upper - lower).item() == pytest.approx(
+        torch.sub(*result.interval()).abs().item(), rel=0.01
+    )
+
+
+@pytest.mark.sweep(0, 1, 4, 6)
 @pytest.mark.parametrize(
     ("f", "measure", "exact"),
     [
@@ -175,12 +225,17 @@ def test_a_point_outside_a_log_normal_law_can_still_be_told():
 def test_the_points_beat_one_design_under_the_same_models():
     def error(seed, **options):
         result = bayes_quad(
-            lambda X: (X[:, 0] + 2 * X[:, 1]).exp(), cube(2), 16, seed=seed, **options
+            lambda X: (X[:, 0] + 2 * X[:, 1]).exp(),
+            cube(2),
+            16,
+            seed=seed,
+            log_outcome=False,
+            **options,
         )
         return abs(result.mean.item() - math.expm1(1) * math.expm1(2) / 2)
 
     # The errors span decades, so that one seed would decide a mean of their squares.
-    ratios = [error(seed) / error(seed, num_initial=16) for seed in range(12)]
+    ratios = [error(seed) / error(seed, num_initial=16) for seed in range(24)]
     assert math.prod(ratios) ** (1 / len(ratios)) < 1 / 2
 
 

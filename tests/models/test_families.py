@@ -101,14 +101,18 @@ def test_running_means_and_left_out_residuals_agree_with_dense_solves():
         torch.tensor(cross)[:, None], torch.tensor(prior, dtype=torch.float64)
     )
     running = np.array([krige(np.arange(n), cross, prior) for n in range(1, 8)])
-    assert_close(torch.cat(found, 1).numpy(), running)
+    assert_close(torch.cat(found[:2], 1).numpy(), running)
+    known = prior - cross @ np.linalg.solve(gram, cross)  # If the constant were known.
+    assert found[2][-1].item() == pytest.approx(running[-1, 1] - known)
 
     others = [np.delete(np.arange(7), row) for row in range(7)]
     means, variances = np.array([krige(rows, gram[i], 1) for i, rows in enumerate(others)]).T
     assert_close((solution.surprises() * solution.scale).numpy(), (y - means) ** 2 / variances)
-    assert_close(solution.left_out(torch.arange(7)).numpy(), y - means)
-    added = np.array([krige(rows, cross, prior)[1] for rows in others]) - running[-1, 1]
-    assert_close(solution.system.influence(torch.tensor(cross)).numpy(), added / added.sum())
+    assert_close(torch.stack(solution.left_out([])).numpy(), np.stack([y - means, variances]))
+    pair, rest = [1, 5], np.array([0, 2, 3, 4, 6])
+    means, variances = np.array([krige(rest, gram[i], 1) for i in pair]).T
+    found = torch.stack(solution.left_out([torch.tensor([pair])]))[:, pair]
+    assert_close(found.numpy(), np.stack([y[pair] - means, variances]))
 
 
 @pytest.mark.filterwarnings("error")

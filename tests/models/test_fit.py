@@ -251,7 +251,7 @@ def test_more_rows_than_choose_the_parameters_all_count(monkeypatch):
         ((X, ["a"] * 16, SQUARE), {}, InputDataError, "real numbers"),
         ((X, 1e200 * Y, SQUARE), {}, InputDataError, "Rescale"),
         ((X, Y, SQUARE), {"Yvar": -Y}, InputDataError, "negative"),
-        ((X, Y, SQUARE), {"Yvar": Y * math.nan}, InputDataError, "missing"),
+        ((X, Y, SQUARE), {"Yvar": Y * math.inf}, InputDataError, "infinite"),
         ((X, Y, SQUARE), {"Yvar": Y[:3]}, BotorchTensorDimensionError, "shape of Y"),
         ((X, Y, SQUARE), {"noisy": "no"}, ValueError, "noisy"),
         ((X, Y, SQUARE), {"start": {}}, TypeError, "from fit_surrogate"),

@@ -49,3 +49,20 @@ def test_a_state_that_names_its_families_and_scales():
         assert all(type(value) is torch.Tensor for value in state.values())
         model.load_state_dict(state)
     check(model.posterior(stored["new"]), stored["moments"])
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_a_model_with_learnt_scales_doubts_and_noise():
+    stored = pickle.loads((FIXTURES / "surrogate_v4.pkl").read_bytes())
+    model, new, (X, Y, box, bounds) = (stored[key] for key in ("model", "new", "arguments"))
+    other = sf.fit_surrogate(X, Y, box, log_outcome=False)
+    same = sf.fit_surrogate(X, Y, box, outcome_bounds=bounds)
+    for state in (other.state_dict(), stored["state"]):
+        same.load_state_dict(state)
+    for each in (model, same):
+        check(each.posterior(new, observation_noise=True), stored["moments"])
+        assert_close(vars(each.left_out()), vars(stored["rows"]), equal_nan=True)
+    assert repr(model) == stored["text"]
+    assert_close(model.success_probability(new), stored["chances"], rtol=0, atol=0.02)
+    assert_close(stored["output"].quantile(0.99).interval(), stored["quantile"])
+    assert not stored["output"].probability(below=0).interval()[1].any()

@@ -153,14 +153,14 @@ def test_the_surrogate_of_a_result_has_its_mean_and_variance():
         return X[:, 0] / X[:, 1] ** 3
 
     bounds = [[1, 0.5], [2, 1.5]]
-    for options in ({}, {"noisy": True}):
+    for options in ({}, {"noisy": True}, {"noisy": True, "log_outcome": False}):
         result = sf.bayes_quad(deflection, bounds, 30, q=15, seed=0, **options)
         for model in (result.surrogate, pickle.loads(pickle.dumps(result)).surrogate):
             integral = sf.integrate(model, bounds)
             assert abs(integral.mean - result.mean) < 0.01 * result.variance.sqrt()
             assert integral.variance.item() == pytest.approx(result.variance.item(), rel=0.02)
             assert abs(integral.mean - 1.5 * 16 / 9) < 3 * integral.variance.sqrt()
-    # The shifted weights must reach every formula.
+    # Its calibration must reach every formula.
     points = torch.cartesian_prod(1 + SIDE, 0.5 + SIDE)
     given = model.condition_on_observations(points[:1], points[:1, :1]).posterior(points)
     expected = 1 - WEIGHTS @ given.variance / (WEIGHTS @ model.posterior(points).variance)

@@ -7,8 +7,7 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.exceptions import InputDataError, UnsupportedError
-from botorch.exceptions.warnings import NumericsWarning
+from botorch.exceptions import InputDataError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
@@ -33,7 +32,7 @@ def wavy(X):
 
 def pair(**options):
     model = sf.fit_surrogate(X, wavy(X), SQUARE, log_outcome=True, **options)
-    return model, sf.fit_surrogate(X, wavy(X).log(), SQUARE, **options)
+    return model, sf.fit_surrogate(X, wavy(X).log(), SQUARE, log_outcome=False, **options)
 
 
 def check_is_exponential(model, logs):
@@ -42,6 +41,7 @@ def check_is_exponential(model, logs):
     assert_close(found.variance, found.mean**2 * normal.variance.expm1())
 
 
+@pytest.mark.usefixtures("no_offset")
 def test_the_posterior_is_log_normal_in_the_outcomes_own_units():
     model, logs = pair()
     check_is_exponential(pickle.loads(pickle.dumps(model)), logs)
@@ -78,44 +78,34 @@ def test_it_serves_botorch():
     assert_close(fantasy.posterior(NEW).mean[0], steep(NEW), rtol=0.01, atol=0)
 
 
-def test_functions_that_take_the_posterior_to_be_normal_are_refused():
+@pytest.mark.usefixtures("no_offset")
+def test_analytic_functions_take_the_exact_mean_and_variance():
     model, logs = (each.subset_output([0]) for each in pair())
-    both, points, normal = ModelListGP(logs, model), NEW[:, None], logs.posterior(NEW)
-    for call in (
-        lambda: acq.LogExpectedImprovement(model, 1.0)(points),
-        lambda: acq.ProbabilityOfImprovement(model, 1.0)(points),
-        lambda: acq.analytic.LogConstrainedExpectedImprovement(both, 1.0, 0, {1: (0, 5)})(points),
-        lambda: acq.qLowerBoundMaxValueEntropy(model, X),
-        lambda: sf.optimize_acqf_space(acq.LogExpectedImprovement(model, 1.0), SQUARE, 1),
-    ):
-        with pytest.raises(UnsupportedError, match="log-normal"):
-            call()
+    points, normal = NEW[:, None], logs.posterior(NEW)
     exact = torch.distributions.LogNormal(normal.mean[:, 0], normal.variance[:, 0].sqrt())
     assert_close(acq.PosteriorMean(model)(points), exact.mean)
     assert_close(acq.UpperConfidenceBound(model, 4.0)(points), exact.mean + 2 * exact.stddev)
+    # With a small variance, the log-normal posterior is nearly that normal one.
+    best = exact.mean[0] + exact.stddev[0]
+    chance = acq.ProbabilityOfImprovement(model, best)(points[:1])
+    assert_close(chance, 1 - exact.cdf(best)[:1], rtol=0.05, atol=0)
 
 
-def test_the_analyses_answer_in_raw_units_or_refuse():
+@pytest.mark.filterwarnings("error::botorch.exceptions.NumericsWarning")
+def test_the_analyses_answer_in_raw_units():
     model = sf.fit_surrogate(X, steep(X), SQUARE, log_outcome=True, noisy=False)
-    with pytest.warns(NumericsWarning, match="logarithm"):
-        assert sf.integrate(model, SQUARE, num_samples=1024).mean.item() == pytest.approx(
-            MEAN, rel=1e-3
-        )
+    found = sf.integrate(model, SQUARE, num_samples=1024)
+    assert found.mean.item() == pytest.approx(MEAN, rel=1e-3) and found.approximate
     lower, upper = sf.propagate(model, SQUARE).mean().interval()
     assert 0.99 * MEAN < lower < MEAN < upper < 1.01 * MEAN
     # For a product, each input's first-order part is its factor's squared variation.
     a, b = (rate / 2 / math.tanh(rate / 2) - 1 for rate in (9, 6))
-    with pytest.warns(NumericsWarning, match="estimated"):
-        found = sf.sobol_indices(model, SQUARE).first_order[0].tolist()
-    assert found == pytest.approx([a / (a + b + a * b), b / (a + b + a * b)], abs=0.01)
-    for call in (
-        lambda: sf.marginalize(model, [[0], [1]], [0]),
-        lambda: sf.qIntegralVarianceReduction(model, SQUARE),
-        lambda: sf.qPredictionVarianceReduction(model, SQUARE),
-        lambda: sf.qKernelHerding(model, SQUARE),
-    ):
-        with pytest.raises(UnsupportedError, match="logarithm"):
-            call()
+    indices = sf.sobol_indices(model, SQUARE)
+    assert indices.approximate and indices.first_order[0].tolist() == pytest.approx(
+        [a / (a + b + a * b), b / (a + b + a * b)], abs=0.01
+    )
+    average = sf.marginalize(model, [[0], [1]], [0]).posterior(NEW[:, 1:]).mean
+    assert_close(average, math.expm1(9) / 9 * (-6 * NEW[:, 1:]).exp(), rtol=1e-3, atol=0)
 
 
 def test_bayes_quad_averages_the_values_themselves():

@@ -71,6 +71,7 @@ def test_ordinary_float32_use_is_answered_in_float32():
         assert {each.dtype for each in answers} == {torch.float32}
 
 
+@pytest.mark.usefixtures("no_offset")
 def test_the_variance_of_large_outcomes_that_were_fitted_in_logarithms():
     model = sf.fit_surrogate(X, 1e25 * Y.exp(), SQUARE, log_outcome=True)
     logs = model_of(dtype=torch.float64).posterior(TEST.double())

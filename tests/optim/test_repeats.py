@@ -84,7 +84,8 @@ def test_the_runs_of_any_model_are_left_out_and_its_mode_is_kept(name):
     modes = [part.training for part in function.modules()]
     for space in (SPACE, ALL):
         assert rows(optimize_acqf_space(function, space, 3)[0]) == rows(NEW)
-    assert torch.equal(optimize_acqf_space(function, SPACE, 1, allow_repeats=True)[0], ALL[-1:])
+    best = ALL[5 if "failures" in name else -1]  # The largest point is among the failures.
+    assert torch.equal(optimize_acqf_space(function, SPACE, 1, allow_repeats=True)[0][0], best)
     assert modes == [part.training for part in function.modules()]
 
 

@@ -97,7 +97,7 @@ def doubts(model, measure):
     return torch.cat([end.flatten() for each in (*answers, effects) for end in each.interval()])
 
 
-@pytest.mark.sweep(0, 2)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     ("model", "measure"),
     [("plain", "constrained"), ("unreadable", "points"), ("radial", "copula"), ("mixed", "levels")],

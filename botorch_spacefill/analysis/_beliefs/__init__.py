@@ -21,5 +21,4 @@ def _of_member(member: Any, measure: Measure) -> list[Belief]:
         measure,
         lambda reading: beliefs_of(reading, measure),
         lambda reason: [PosteriorBelief(v, measure, reason) for v in node_values(member, measure)],
-        any_scale=True,
     )

@@ -36,16 +36,20 @@ class Belief:
     Attributes:
         shape: `batch x m`. The members of an ensemble are the last batch dimension.
         names: Those of the m outputs, if they have any.
+        limits: The least and the largest value that its outputs can have.
+        seen: The least and the largest that a run has had, if those are known.
         freedom: The degrees of freedom with which its scale is known.
         reason: Why its Sobol' indices are sampled, if they are.
+        is_warped: Whether it is a surrogate's off the plain scale, which is always sampled.
         block: How many points to evaluate at a time.
     """
 
     shape: torch.Size
     dtype: torch.dtype
     reason: str
-    is_ensemble = False
+    is_ensemble = is_warped = False
     names: Sequence[str] | None = None
+    limits = seen = -math.inf, math.inf
     observations = 0
     freedom = math.inf
     block = 1024
@@ -67,7 +71,7 @@ class Belief:
         return None, False
 
     def integral(self) -> tuple[Tensor, Tensor] | None:
-        """Return the `shape` mean and variance of the average, if they have a closed form."""
+        """Return the `shape` mean and variance of the average, if they need no draws."""
         return None
 
     def q_squared(self) -> Tensor | None:

@@ -30,6 +30,7 @@ from ...quadrature._model.process import Process
 from ...quadrature._model.reading import ModelReading
 from ...quadrature._model.surrogate import SurrogateReading
 from ...quadrature._model.variants import TaskMean, is_constant
+from ...quadrature._model.warped import warped_integral
 from .._shares.variances import Division, Expansion, Variances, exact_variances
 from .base import Belief, Moments
 
@@ -62,8 +63,6 @@ class _Pairing:
 class GPBelief(Belief):
     """The belief of the GP at one place among a reading's outputs."""
 
-    is_normal = True  # Whether the outcome is the GP itself, and no function of it.
-
     def __init__(self, pairing: _Pairing, place: int) -> None:
         super().__init__(pairing.measure)
         self._pairing, reading = pairing, pairing.reading
@@ -77,9 +76,11 @@ class GPBelief(Belief):
         return values
 
     def mean(self, X: Tensor) -> Tensor:
-        Z, (mean, centres, coefficients) = self.reading.transform(X), self._function
+        Z, (mean, centres, coefficients, heights) = self.reading.transform(X), self._function
         for member, row in zip(self.gp.members, coefficients[..., 0, :, :].unbind(-2), strict=True):
             mean = mean + member.form.apply(Z, centres, row)
+        for k, bump in enumerate(() if heights is None else self.gp.bumps):
+            mean = mean + bump.form.apply(Z, bump.Z, heights[..., k])  # type: ignore[index]
         return self._outcome(self.reading.raw_mean(self.output, Values(Z), mean))
 
     def moments_with(self, anchors: Tensor) -> Callable[[Tensor], Moments]:
@@ -100,15 +101,17 @@ class GPBelief(Belief):
         return moments
 
     def integral(self) -> tuple[Tensor, Tensor] | None:
-        if not self.is_normal or (averaging := self._pairing.averaging).approximate:
+        if (averaging := self._pairing.averaging).approximate:
             return None
         mean, variance = self.reading.moments(self.output, averaging.whole(), joint=False)
         return mean[..., 0], variance[..., 0]
 
     def exact(self, blocks: list[list[int]], division: Division) -> tuple[Variances | None, bool]:
-        reading, (_, centres, coefficients) = self.reading, self._function
+        reading, (_, centres, coefficients, heights) = self.reading, self._function
+        if heights is not None and self.gp.bumps:
+            return None, False
         sources, trend = reading.sources(), _trend(reading.prior_mean, centres)
-        if not self.is_normal or sources is None or trend is None:
+        if self.is_warped or sources is None or trend is None:
             return None, False
         block_of = {j: place for place, block in enumerate(blocks) for j in block}
         owners = [{block_of[j] for j in source.inputs} for source in sources]
@@ -145,12 +148,22 @@ class SurrogateBelief(GPBelief):
     def __init__(self, pairing: _Pairing, place: int) -> None:
         super().__init__(pairing, place)
         self._fitted = self.reading.model._fitted.outputs([place])
-        self.names, self.is_normal = self._fitted.names, self._fitted.scale.is_affine
+        self.names, self.is_warped = self._fitted.names, not self._fitted.scale.is_affine
+        values = self.gp.sample.raw
+        if (update := self.gp.update) is not None:
+            values = torch.cat([values, self.gp.sample.outcomes(update.y).flatten()])
+        self.seen = float(values.min()), float(values.max())
+        self._place, self.limits = place, self._fitted.scale.limits
         self.freedom = max(self.observations - 1, 1)
 
     def _outcome(self, values: Tensor) -> Tensor:
-        """For a model of logarithms, its median stands for the mean: a guess cannot inflate it."""
+        """Off the plain scale, the median stands for the mean: a guess cannot inflate it."""
         return self._fitted.scale.inverse(values)
+
+    def integral(self) -> tuple[Tensor, Tensor] | None:
+        if not self.is_warped:
+            return super().integral()
+        return warped_integral(self.reading.model.subset_output([self._place]), self.measure)[:2]
 
     def q_squared(self) -> Tensor:
         return self.gp.weights.new_full(self.shape, self._fitted.averages[0].q_squared)
@@ -160,7 +173,7 @@ class SurrogateBelief(GPBelief):
 
         The nearest node would not do: it ties the values in a cell, and so biases a probability.
         """
-        entries = _GRID * self.gp.sample.Z.numel()
+        entries = 2 * _GRID * self.gp.sample.Z.numel()
         if self.gp.update is not None or entries > _MOST_TABULATED:
             return None
         part, Z = self.gp.parts[0], self.reading.transform(X)

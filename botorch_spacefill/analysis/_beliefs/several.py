@@ -26,6 +26,7 @@ class Outline(NamedTuple):
     dtype: torch.dtype
     freedom: float
     q_squared: Tensor | None  # batch x m
+    limits: tuple[tuple[float, float], ...] = ()  # Of each output, if any has some.
 
     @classmethod
     def of(cls, beliefs: Sequence[Belief]) -> "Outline":
@@ -36,7 +37,9 @@ class Outline(NamedTuple):
         )
         known = [b.pooled(each) for b in beliefs if (each := b.q_squared()) is not None]
         q_squared = side_by_side(known, 0) if len(known) == len(beliefs) else None
-        return cls(names, beliefs[0].dtype, min(b.freedom for b in beliefs), q_squared)
+        limits = tuple(b.limits for b in beliefs for _ in range(b.shape[-1]))
+        limits = () if set(limits) == {Belief.limits} else limits
+        return cls(names, beliefs[0].dtype, min(b.freedom for b in beliefs), q_squared, limits)
 
     def warn_if_poor(self, what: str, variances: Tensor) -> None:
         """An output whose `... x m` variances are zero has nothing to predict."""

@@ -17,9 +17,6 @@ from .variances import Variances
 
 INDEX_ERRORS_FORMAT = 1
 MAX_INTERVAL_GROUPS = 100
-# A variance depends on the inputs' tails, where a GP is overconfident. Without this factor for the
-# draws, 95% intervals held only 87% of the time under normal and log-normal inputs.
-SHARE_WIDENING = 1.25
 
 _LEAST_ROWS, _MOST_ROWS = 8, 1024
 _TRAILING = 1, 1, 2, 0
@@ -103,7 +100,7 @@ def _errors_of(part: Found, groups: Groups) -> list[StandardErrors]:
         replicates = [torch.stack([*map(belief.pooled, each)]) for each in fields]
     values: Any = map(belief.pooled, _reported(part.variances))
     *shares, whole = (
-        StandardErrors.of(SHARE_WIDENING * (b - a), c, value if part.is_checked else None)
+        StandardErrors.of(b - a, c, value if part.is_checked else None)
         for a, b, c, value in zip(own, drawn, replicates, values, strict=True)
     )
     ignorance = belief.ignorance()

@@ -21,6 +21,8 @@ from .line import density_rule
 
 _ORDER = 12  # Reaches rounding level on a panel as wide as its distance from a singular point.
 _MAX_DEPTH = 44
+# The levels of a fine rule in one, two and three columns. At level 0, a column has so many nodes.
+_GRID_LEVELS, _PER_LEVEL, _LARGEST_NESTED = (7, 4, 2), 12, 2**18
 _LEAST_SIDE = 16  # The nodes in each column of a grid. With fewer, a sample does as well.
 _DEVIATIONS = 9  # The normal distribution has mass 2e-19 beyond.
 _NORMAL_PANELS = 12  # Over that range.
@@ -239,6 +241,24 @@ def replace_by_nodes(
             stacklevel=4,
         )
     return nodes
+
+
+def nested_grids(measure: Measure) -> list[DiscreteMeasure]:
+    """Return a fine and a coarse rule that reach into the tails, for a few independent columns.
+
+    The list is empty for any other measure.
+    """
+    lines = [line._simplify() for line in measure._simplify()._lines() or ()]
+    if measure._samples_within() or not 0 < len(lines) <= len(_GRID_LEVELS):
+        return []
+    grids = []
+    for level in (_GRID_LEVELS[len(lines) - 1] - step for step in range(2)):
+        rules = [line._with_fixed_rules(level) for line in lines]
+        if not (rules := _plain_lines(ProductMeasure(*rules)) or []):
+            return []
+        parts = [rule._as_discrete() or line_grid(rule, _PER_LEVEL << level) for rule in rules]
+        grids.append(ProductMeasure(*parts)._enumerate(_LARGEST_NESTED))
+    return [] if None in grids else grids  # type: ignore[return-value]
 
 
 def _gauss_grid(measure: Measure, size: int) -> DiscreteMeasure | None:

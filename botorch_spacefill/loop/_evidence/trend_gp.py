@@ -13,6 +13,7 @@ from ...models._coordinates import Coordinates
 from ...models._data import Data
 from ...models._fitting.families import UNKNOWN_NOISE, Family, Prior, Smooth
 from ...models._fitting.members import Part, Sample
+from ...models._fitting.replicates import Replicates
 from ...models._fitting.weighing import fit_sample
 from ...models._gp import Values
 from .trend import Trend
@@ -43,6 +44,7 @@ class _Residuals(Sample):
         coordinates = _normal_coordinates(V.shape[1], V.device)
         super().__init__(coordinates, Data(V, residuals[:, None], None, True), coordinates(V), 0)
         self._shape, self._prior = shape, UNKNOWN_NOISE if noisy else _NUGGET
+        self.replicates = Replicates.none(residuals)  # Points crowd about a peak on purpose.
 
     @cached_property
     def families(self) -> list[Family]:
@@ -80,8 +82,11 @@ class TrendGP:
         sample = _Residuals(self.whiten(U), self._warp(y) - self._trend(U), shape, noisy)
         self.average, is_scored = fit_sample(sample), y >= -_SCORED_DEPTH * scale
 
-        likeliest = Part(self.average.parts[0].member, sample.y, 1.0, self.average.parts[0].optimum)
-        self._likeliest, best = Average(sample, [likeliest], {}), likeliest.solution
+        first = self.average.parts[0]
+        self._likeliest = Average(
+            sample, [Part(first.member, sample.y, 1.0, scale=first.scale)], {}
+        )
+        best = first.solution
         # The last factor is the squared slope of the inverse warp, which restores raw units.
         variances = (
             sample.unit**2 * best.scale / best.system.diagonal * (1 + (y / self._width) ** 2)

@@ -5,26 +5,35 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._tables.description import Description
 from ..._utils.rows import new_rows
 from ...models import Surrogate
 from ...models._average import Average
-from ...models._coordinates import Coordinates
-from ...models._data import Data
-from ...models._fitting.weighing import fit_outputs
+from ...models._data import Data, Request
+from ...models._fitting.outputs import fit_outputs
 from ...models._gp import Values
-from ...models._scales import PLAIN, OutcomeScale
 from ...models._stored import Fitted, dump, load
+from ...quadrature._model.warped import warped_integral
 from .estimate import OutputIntegral
 from .integrals import COARSE_SIZE, Integrals
 from .transformed import TransformedIntegral
 
 
 class LoopFit:
-    """It is fitted afresh to `data` that are on the `scale`, so it depends on those alone."""
+    """It is fitted afresh to raw `data`, so it depends on those alone.
 
-    def __init__(self, integrals: Integrals, data: Data, scale: OutcomeScale) -> None:
-        self._integrals, self.data, self._scale = integrals, data, scale
-        self.averages = fit_outputs(integrals.domain.coordinates, data, is_careful=True)
+    Args:
+        log: As `log_outcome`.
+        learns_inputs: Whether it may leave the domain's coordinates.
+    """
+
+    def __init__(
+        self, integrals: Integrals, data: Data, log: bool | None, learns_inputs: bool
+    ) -> None:
+        self._integrals, self.data, self._log = integrals, data, log
+        requests = requests_of(data, log)
+        coordinates = integrals.domain.coordinates
+        self.averages = fit_outputs(coordinates, data, requests, learns_inputs=learns_inputs)
 
     def is_of(self, data: Data) -> bool:
         pairs = zip(self.data[:3], data[:3], strict=True)
@@ -34,16 +43,21 @@ class LoopFit:
     def estimates(self) -> list[OutputIntegral]:
         domain = self._integrals.domain
         weights = domain.exact_weights(self.data.X)
-        if not self._scale.is_affine:
-            fitted = as_fitted(domain.coordinates, self.data, self.averages, self._scale)
-            model = Surrogate(fitted, torch.float64)
-            outputs = (model.subset_output([j]) for j in range(model.num_outputs))
-            return [TransformedIntegral(each, self._integrals, weights) for each in outputs]
-        return [OutputIntegral(average, self._integrals, weights) for average in self.averages]
+        found = {
+            j: OutputIntegral(average, self._integrals, weights)
+            for j, average in enumerate(self.averages)
+            if average.sample.scale.is_affine
+        }
+        if warped := [j for j in range(len(self.averages)) if j not in found]:
+            fitted = as_fitted(self.data, self.averages, self._log).outputs(warped)
+            moments = warped_integral(Surrogate(fitted, torch.float64), domain.measure)[:2]
+            for j, last in zip(warped, torch.stack(moments, 1), strict=True):
+                found[j] = TransformedIntegral(self.averages[j], self._integrals, weights, last)
+        return [found[j] for j in range(len(found))]
 
     @cached_property
     def shares(self) -> Tensor:
-        return self._integrals.shares(self.averages[0].sample.Z)
+        return self._integrals.shares(self._integrals.domain.encode(self.data.X))
 
     def histories(self, failed: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Return each output's mean after each point, and its whole standard error."""
@@ -65,26 +79,27 @@ class LoopFit:
         if not len(failed := new_rows(failed, X)):
             return torch.zeros_like(Y[0])
         Z = self._integrals.domain.encode(torch.cat([X, failed]))
-        p, points = self._integrals.shares(Z)[len(X) :].sum(), Values(Z[len(X) :])
+        p = self._integrals.shares(Z)[len(X) :].sum()
         sample = self._integrals.sample[: 4 * COARSE_SIZE]
         rows = torch.cdist(sample, Z).topk(2, largest=False).indices
         is_unknown = (sample != Z[rows[:, 0]]).any(1)  # A finite measure's points may have values.
         r = (is_unknown & (rows[:, 0] < len(X)) & (rows[:, 1] >= len(X))).double().mean()
-        predicted = [average.raw_moments(points, joint=False)[0] for average in self.averages]
-        values = torch.cat([Y, torch.stack(predicted, 1)])
-        least, largest = self._scale.inverse(values).aminmax(dim=0)
+        points = Values(self.averages[0].sample.coordinates.encode(failed))
+        predicted = [each.sample.outcomes(each.project(points).mean) for each in self.averages]
+        least, largest = torch.cat([Y, torch.stack(predicted, 1)]).aminmax(dim=0)
         return p.hypot(r) * (largest - least) / 2
 
-    def calibrated(self) -> list[Average]:
+    def without_factors(self, description: Description) -> list[Average]:
         """Return the outputs' GPs, without the factorisations, which take nearly all the memory."""
-        coordinates = self._integrals.domain.coordinates
-        averages = [estimate.calibrated() for estimate in self.estimates]
-        fitted = as_fitted(coordinates, self.data, averages, PLAIN)  # No GP depends on the scale.
-        return list(load(dump(fitted), coordinates.description, self.data, fitted.names).averages)
+        fitted = as_fitted(self.data, self.averages, self._log)
+        return load(dump(fitted), description, self.data, fitted.requests)
 
 
-def as_fitted(
-    coordinates: Coordinates, data: Data, averages: list[Average], scale: OutcomeScale
-) -> Fitted:
+def requests_of(data: Data, log: bool | None) -> tuple[Request, ...]:
+    """A function's values are what they are, so none is distrusted."""
+    return (Request(log, doubts_values=False),) * data.Y.shape[1]
+
+
+def as_fitted(data: Data, averages: list[Average], log: bool | None) -> Fitted:
     names = [f"output {j}" for j in range(len(averages))]
-    return Fitted(coordinates, data, averages, names, len(data.X), (scale,) * len(names))
+    return Fitted(data, averages, names, len(data.X), requests_of(data, log))

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -16,7 +16,8 @@ from ..._utils.random import substream
 from ..._utils.rows import new_rows
 from ...models import Surrogate
 from ...models._data import MAX_ENTRIES_OF_OUTPUTS, Data, warn_of_equal_values
-from ...models._scales import PLAIN, SCALES
+from ...models._fitting.choosing import shows_noise
+from ...models._scales import LOG
 from .._goal import Goal, RunBudget
 from .._result import QuadratureResult, check_range, summarise
 from .._state import State
@@ -26,6 +27,7 @@ from .integrals import Integrals
 from .plan import slide
 from .strata import Strata, find_strata
 
+SCALE_NAMES = {None: "learnt", False: "plain", True: "log"}  # What is stored for `log_outcome`.
 SMALLEST_STAGE = 4
 MAX_SLID, MAX_SLID_ENTRIES = 600, 2**21  # Of n and d n^2. Beyond them a design is used as drawn.
 MAX_GUIDING_OUTPUTS = 6
@@ -37,56 +39,63 @@ _HUGE = 1e100  # The variance of smaller values cannot overflow.
 
 @dataclass
 class IntegralGoal(Goal):
-    """The average of each output, from models on the `OutcomeScale` whose name is `scale`."""
+    """The average of each output, from models on the scale that `SCALE_NAMES` calls `scale`."""
 
     name = "bayes_quad"
-    scale: str = PLAIN.name
+    scale: str = SCALE_NAMES[None]
 
     def __post_init__(self) -> None:
-        self._scale, self._integrals = SCALES[self.scale](), Integrals(self.domain)
-        self._fits: dict[int, LoopFit] = {}  # The latest for each number of outputs.
+        self._log = {name: log for log, name in SCALE_NAMES.items()}[self.scale]
+        self._integrals = Integrals(self.domain)
+        self._fits: dict[bool, LoopFit] = {}  # The latest for the guides, and for the estimate.
 
     def check(self, X: Tensor, Y: Tensor) -> None:
-        self._scale.check(X, Y[:, None] if Y.ndim == 1 else Y)
+        if self._log:
+            LOG.check(X, Y[:, None] if Y.ndim == 1 else Y)
 
     def _data(self, state: State, n: int | None = None) -> Data:
-        return state.data(n).on(self._scale)
+        data = state.data(n)
+        self.check(data.X, data.Y)
+        return data
 
     @cached_property
     def _strata(self) -> Strata | None:
         return find_strata(self.domain, self.noisy)
 
-    def _fit(self, state: State, n: int | None = None, most: int | None = None) -> LoopFit:
-        """Return the fit to the first n values, of all the outputs or of `most` of them."""
-        data = self._data(state, n)
-        count = min(most or data.Y.shape[1], data.Y.shape[1])
-        data = data.outputs(torch.linspace(0, data.Y.shape[1] - 1, count).round().long().tolist())
-        if count not in self._fits or not self._fits[count].is_of(data):
-            self._fits[count] = LoopFit(self._integrals, data, self._scale)
-        return self._fits[count]
+    def _fit(self, data: Data, is_guide: bool) -> LoopFit:
+        """A guide learns no scale, since the points are placed by exact variances."""
+        if is_guide not in self._fits or not self._fits[is_guide].is_of(data):
+            log = bool(self._log) if is_guide else self._log
+            self._fits[is_guide] = LoopFit(self._integrals, data, log, learns_inputs=not is_guide)
+        return self._fits[is_guide]
 
     def _fits_in_blocks(
         self, state: State, n: int | None = None
     ) -> Iterator[tuple[list[int], LoopFit]]:
         """Yield blocks of outputs with their fits. It takes several if memory cannot hold all."""
         data = self._data(state, n)
+        if not data.noisy and data.Yvar is None and self.domain.exact_weights(data.X) is None:
+            data = data._replace(noisy=shows_noise(self.domain.coordinates, data, self._log))
         count = math.ceil(data.Y.numel() * len(data.X) / MAX_ENTRIES_OF_OUTPUTS)
         for block in torch.arange(data.Y.shape[1]).tensor_split(count):
             outputs = block.tolist()
             if count == 1:
-                yield outputs, self._fit(state, n)
+                yield outputs, self._fit(data, is_guide=False)
             else:
-                yield outputs, LoopFit(self._integrals, data.outputs(outputs), self._scale)
+                yield outputs, LoopFit(self._integrals, data.outputs(outputs), self._log, False)
 
     def noise(self, state: State, values: Tensor) -> Tensor:
         averages = (each for _, fit in self._fits_in_blocks(state) for each in fit.averages)
-        deviations = values.new_tensor([each.sample.unit * each.noise**0.5 for each in averages])
-        return deviations / self._scale.slope(values).abs()
+        pairs = zip(averages, values.reshape(-1), strict=True)
+        deviations = [a.sample.unit * a.noise**0.5 / a.sample.scale.slope(y) for a, y in pairs]
+        return torch.stack(deviations).abs().nan_to_num(0).view_as(values)
 
     def _guides(self, state: State, n: int | None = None) -> list[Guide]:
         averages = []
         if len(state.Y[:n]):
-            averages = (fit := self._fit(state, n, MAX_GUIDING_OUTPUTS)).averages
+            m = (data := self._data(state, n)).Y.shape[1]
+            outputs = torch.linspace(0, m - 1, min(m, MAX_GUIDING_OUTPUTS)).round().long().tolist()
+            averages = (fit := self._fit(data.outputs(outputs), is_guide=True)).averages
             if state.Y.abs().max() > _HUGE:  # Refuse before more evaluations are spent.
                 check_range(torch.stack([each.history[1][-1] for each in fit.estimates]))
         tapered = 0.0 if self._strata is None else float(self._strata.tapered.double().mean())
@@ -188,13 +197,12 @@ class IntegralGoal(Goal):
         for outputs, fit in self._fits_in_blocks(state):
             rows += fit.histories(state.failed)
             check_range(torch.stack([errors[-1] for _, errors in rows]))
-            averages += fit.calibrated()
+            averages += fit.without_factors(description)
             _warn_if_unreliable(fit, outputs, state)
         history = summarise(state, rows, dtype)
-        coordinates = self.domain.coordinates.described(description)
-        fitted = as_fitted(coordinates, self._data(state), averages, self._scale)
+        fitted = as_fitted(self._data(state)._replace(noisy=fit.data.noisy), averages, self._log)
         names = list(state.outputs or fitted.names)
-        fitted = fitted._replace(names=names, failed=state.failed.clone())
+        fitted = replace(fitted, names=names, failed=state.failed.clone())
         return QuadratureResult(
             history.mean[-1].clone(),
             history.variance[-1].clone(),
@@ -221,7 +229,6 @@ def _warn_if_unreliable(fit: LoopFit, outputs: list[int], state: State) -> None:
                 f"A few {values} carry most of the mass, so the estimate and "
                 "its interval may both be far off. Use more points, or a measure closer to the "
                 "peak. For a probability of failure, evaluate the margin in place of its "
-                "indicator, and call `propagate`. For a likelihood, call `log_evidence`; for other "
-                "values that span decades, pass log_outcome=True."
+                "indicator, and call `propagate`. For a likelihood, call `log_evidence`."
             )
             warnings.warn(message, InputDataWarning, stacklevel=4)

@@ -40,7 +40,9 @@ def guides(
     found = [_insurance(integrals, noisy, INSURANCE + tapered * (TAPERED_INSURANCE - INSURANCE))]
     informed = [average for average in averages if average.sample.is_informative]
     for average in informed:
-        leaders = average.leaders()[: max(GUIDES // len(informed), 1)]
+        # Points should suit the runners-up too, so they weigh more here; but not a twin of the RBF.
+        rivals = [(w**0.5, m) for w, m in average.leaders() if not m.family.is_redundant]
+        leaders = (rivals or average.leaders())[: max(GUIDES // len(informed), 1)]
         total = len(informed) * sum(weight for weight, _ in leaders)
         for weight, member in leaders:
             noise = member.Z.new_tensor(member.noise.floor + member.noise.added)

@@ -21,6 +21,7 @@ from .strata import REACH, Strata
 # the square of the points, so past `_MANY_POINTS` there are fewer.
 EVALUATIONS, LEAST_EVALUATIONS, _MANY_POINTS = 30, 8, 200
 MARGIN = 0.05  # In strata: f is often singular on the boundary itself.
+_EDGE = 0.3  # A point this near a boundary shows such a singularity, which would else go unseen.
 _STEP = MARGIN / 2  # Of the central differences.
 _SPAN = 4  # The range of normal scores that counts as much as the side of the unit cube.
 
@@ -52,10 +53,11 @@ def _limits(strata: Strata, start: Tensor, fixed: Tensor) -> tuple[Tensor, Tenso
     count, axes = len(start) + len(fixed), torch.arange(start.shape[1], device=start.device)
     lower = torch.where(strata.tapered, count * ndtr(torch.full_like(start, -REACH)), MARGIN)
     upper = count - lower
-    # The outermost new points stay in the end strata, unless older points hold those.
-    is_first_held, is_last_held = (fixed < 1).any(0), (fixed > count - 1).any(0)
-    upper[start.argmin(0), axes] = torch.where(is_first_held, upper[0], 1)
-    lower[start.argmax(0), axes] = torch.where(is_last_held, lower[0], count - 1)
+    # The outermost new points stay near the ends, unless older points hold those.
+    end = torch.where(strata.tapered, 1.0, _EDGE).to(start)
+    is_first_held, is_last_held = (fixed < end).any(0), (fixed > count - end).any(0)
+    upper[start.argmin(0), axes] = torch.where(is_first_held, upper[0], end)
+    lower[start.argmax(0), axes] = torch.where(is_last_held, lower[0], count - end)
     lower, upper = (torch.where(strata.continuous, end, start) for end in (lower, upper))
     return lower, upper.maximum(lower)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -99,7 +99,7 @@ class Family:
     name: str
     is_stiff = False  # Whether it needs a nugget even for values without noise.
     is_rough = False  # Whether its kinks are too sharp for a fixed rule.
-    is_redundant = False  # Whether for an integral it would only repeat another family.
+    is_redundant = False  # Whether as a guide to new points it would only repeat another family.
     noise_shape: Tensor | float = 1.0  # Each point's multiple of a noise that is fitted.
     leader: "Family | None" = None  # The family from whose optimum its own search begins.
 
@@ -326,6 +326,7 @@ class Polynomials(Weighted):
         return excess + 1, slopes
 
 
+@lru_cache(4)  # Each treatment of each output asks again.
 def families(coordinates: Coordinates, noise: Prior | None) -> list[Family]:
     """Return the families that suit the inputs, each after its leader. List a new one here.
 

@@ -1,34 +1,56 @@
 """The values of one output, and the GPs that are fitted to them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
-from operator import mul
-from typing import Any
+from operator import mul, or_
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._storage.models import part_scale
 from ..._utils.inputs import Array
 from .._coordinates import Coordinates
 from .._data import Data
-from .families import UNKNOWN_NOISE, Family, Prior, families, known_noise
+from .._scales import PLAIN, OutcomeScale
+from .families import UNKNOWN_NOISE, Family, Prior, Smooth, families, known_noise
+from .replicates import Replicates, replicates_of
 from .search import Noise, Optimum, noise_of, system_of
 from .solution import Solution, System
 
+_SPACED = 256  # So many points show the usual distance between them.
 _NOISE_SHARES = 1e-12, 1.0  # The range in which known noise centres the prior of its ratio.
 
 
+class Treatment(NamedTuple):
+    """What has been decided about one output's values, before any GP is fitted to them."""
+
+    scale: OutcomeScale = PLAIN
+    distrusted: Tensor | None = None  # Which of the data's n rows are left out as wrong.
+    noise: Callable[[Tensor], Tensor] | None = None  # Its variance on the scale, at encoded points.
+
+
+AS_GIVEN = Treatment()
+
+
 class Sample:
-    """One output's values, as ``shift + unit * y`` at the encoded points Z.
+    """One output's trusted values. On their scale they are ``shift + unit * y``, at the points Z.
 
     Args:
+        data: The raw observations.
+        Z: All their points, encoded.
         scaling: The shift and the unit. By default they bring y to [-1, 1].
 
     Attributes:
-        variances: Those of the noise in y, if they are known and not all zero.
+        rows: Which rows of the data it holds.
+        raw: Their raw values.
+        variances: Those of the noise in y, if they are known and not all zero. Where the data give
+            none, they come from the treatment.
         is_informative: Whether the values or their noise give the GPs a scale.
     """
+
+    treatment = AS_GIVEN
 
     def __init__(
         self,
@@ -37,13 +59,22 @@ class Sample:
         Z: Tensor,
         output: int,
         scaling: tuple[float, float] | None = None,
+        treatment: Treatment = AS_GIVEN,
     ) -> None:
+        self.treatment, (scale, distrusted, noise) = treatment, treatment
         seen = ~data.Y[:, output].isnan()
-        values = data.Y[seen, output]
-        known = None if data.Yvar is None else data.Yvar[seen, output]
+        self.rows = seen = seen if distrusted is None else seen & ~distrusted
         # Outputs that lack no row hold the same tensor, which shows that they can share GPs.
         self.coordinates, self.Z = coordinates, Z if seen.all() else Z[seen]
+        self.raw = data.Y[seen, output]
+        values = scale.forward(self.raw)
+        known = None if data.Yvar is None else scale.noise(self.raw, data.Yvar[seen, output])
         self.is_noisy = data.noisy if known is None else bool(known.any())
+        if noise is not None:
+            self.is_noisy, learnt = True, noise(self.Z)
+            known = learnt if known is None else known.where(~known.isnan(), learnt)
+        elif known is not None and known.isnan().any():
+            known = None
         low, high = values.min().item(), values.max().item()
         spread = high / 2 - low / 2 or (0.0 if known is None else math.sqrt(known.mean()))
         self.is_informative = spread > 0
@@ -51,6 +82,27 @@ class Sample:
         self.shift, self.unit = scaling or (middle, spread or abs(high) or 1.0)
         self.y = (values - self.shift) / self.unit
         self.variances = None if known is None or not self.is_noisy else known / self.unit**2
+
+    @property
+    def scale(self) -> OutcomeScale:
+        return self.treatment.scale
+
+    @cached_property
+    @torch.inference_mode(False)
+    def replicates(self) -> Replicates:
+        return replicates_of(self.Z)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The usual distance from a setting to the nearest other; 1 if there is none."""
+        settings = self.Z[self.replicates.setting.unique()]
+        distances = torch.cdist(settings[:: len(settings) // _SPACED + 1], settings)
+        nearest = distances.topk(min(2, len(settings)), largest=False).values[:, -1]
+        return float(nearest.median()) or 1.0
+
+    def outcomes(self, y: Tensor) -> Tensor:
+        """Return the raw outcomes that values in the units of y stand for."""
+        return self.scale.inverse(self.shift + self.unit * y)
 
     @cached_property
     def deviation(self) -> float:
@@ -109,13 +161,47 @@ class Member:
         return self._factorised[1]
 
 
+class Doubt(NamedTuple):
+    """A value that is left out as wrong, at the `1 x d` encoded point Z.
+
+    If it may be a real peak instead, f gets a bump there. That has a Gaussian shape of this
+    `width`, and a height whose standard deviation is `height`, in the sample's units.
+    """
+
+    Z: Tensor
+    value: float
+    is_code: bool  # Whether it is no measurement at all, but stands for a failed run.
+    height: float = 0.0
+    width: float = 0.0
+
+    def matches(self, Z: Tensor, y: Tensor) -> Tensor:
+        """Return which of n raw values, at n encoded points, are this one."""
+        return (y == self.value) & ((Z - self.Z).abs() < 1e-9).all(1)
+
+
+def distrusted(doubts: Iterable[Doubt], Z: Tensor, y: Tensor) -> Tensor:
+    """Return which of n raw values, at n encoded points, are among the doubts."""
+    return reduce(
+        or_, (each.matches(Z, y) for each in doubts), torch.zeros_like(y, dtype=torch.bool)
+    )
+
+
+def bump(sample: Sample, Z: Tensor, width: float) -> Member:
+    family = Smooth(sample.coordinates, None, alike=True)
+    alone = Sample(sample.coordinates, Data(Z, Z[:, :1], None, False), Z, 0)
+    return Member(family, family.vector(columns=-math.log(width)), alone)
+
+
 class Part:
     """A member given the values y, with its weight in their average.
 
     Args:
         optimum: That of its family, if it has just been fitted.
-        scale: The factor of its covariances, if that is not to be estimated.
+        scale: The factor of its covariances in the average.
+        offset: What is added to that factor, for the doubt about its constant alone.
     """
+
+    offset = 0.0
 
     def __init__(
         self,
@@ -123,10 +209,15 @@ class Part:
         y: Tensor,
         weight: float,
         optimum: Optimum | None = None,
-        scale: float | None = None,
+        scale: float = 1.0,
+        offset: float = 0.0,
     ) -> None:
         self.member, self._y, self.weight, self.optimum = member, y, weight, optimum
-        self._scale = scale
+        self.scale, self.offset = scale, offset
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.scale = part_scale(self)
 
     @cached_property
     @torch.inference_mode(False)
@@ -135,22 +226,16 @@ class Part:
         _ = solution.coefficients
         return solution
 
+    def left_out(self, groups: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Return each value's error when its setting is left out, and this part's variance there.
+
+        An offset does not count: it is small at a point, or lies beyond the runs.
+        """
+        if not self.weight:
+            return torch.zeros_like(self._y), torch.zeros_like(self._y)
+        errors, variances = self.solution.left_out(groups)
+        return errors, self.weight * self.scale * variances
+
     @property
     def freedom(self) -> float:
         return 0.0 if self.optimum is None else self.optimum.freedom
-
-    @cached_property
-    def scale(self) -> float:
-        """The likeliest scale, widened twice.
-
-        It rises to what the leave-one-out errors show, if they are larger than predicted. It rises
-        again for the degrees of freedom that the fit used up.
-        """
-        if self._scale is not None:
-            return self._scale
-        degrees, surprise = len(self._y) - 1, float(self.solution.surprises().mean())
-        return (
-            self.solution.scale
-            * max(surprise, 1)
-            * max(degrees / max(degrees - self.freedom, 2), 1)
-        )

@@ -1,6 +1,7 @@
 """A GP with an unknown constant mean, given its covariance matrix A up to a scale."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -48,11 +49,15 @@ class System:
         constant = self.solve_back(self.direction)
         return torch.cholesky_inverse(self.factor).addr_(constant, constant, alpha=-1)
 
+    def root(self, rows: Tensor) -> Tensor:
+        """Return these columns of ``R = (I - u u') L^-1``, for which ``Q = R' R``."""
+        root = self.solve((torch.arange(self.n, device=rows.device)[:, None] == rows).double())
+        return root.addr_(self.direction, self.direction @ root, alpha=-1)
+
     @cached_property
     def diagonal(self) -> Tensor:
         """That of Q, as sums of squares: one over each value's variance given all the others."""
-        root = self.solve(torch.ones_like(self.direction).diag())
-        root = root.addr_(self.direction, self.direction @ root, alpha=-1)
+        root = self.root(torch.arange(self.n, device=self.factor.device))
         return root.square_().sum(0).clamp_min(1e-300)
 
     @cached_property
@@ -70,11 +75,6 @@ class System:
     def weights(self, white: Tensor) -> Tensor:
         """Return the weights with which the data predict that. They sum to one."""
         return self.solve_back(white + self.direction * self.unexplained(white)[..., None])
-
-    def influence(self, potential: Tensor) -> Tensor:
-        """Return how much variance an average gains without each point, as shares of the sum."""
-        added = self.weights(self.whiten_rows(potential)) ** 2 / self.diagonal
-        return added / added.sum()
 
     def split(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the constants that best fit `... x n` values, and ``L^-1 (y - constant)``."""
@@ -130,30 +130,38 @@ class Solution:
         traces = derivatives.flatten(1) @ system.projection().T.flatten()
         return (traces - along / self.scale) / 2, white.T @ white / (2 * self.scale)
 
-    def left_out(self, point: Tensor) -> Tensor:
-        """Return each value less its prediction from the values at all the other points.
+    def left_out(self, groups: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Return each value's error when it is predicted from the others, and the error's variance.
 
-        `point` numbers the distinct points. For the rows G of one, it is ``Q_GG^-1 (Q y)_G``.
+        The variances have unit scale. `groups` are `count x size` tables of rows that are left out
+        together. For the rows G of one, the errors are ``Q_GG^-1 (Q y)_G``. That is a least-squares
+        fit of the residual by columns of Q's root, which keeps twice the digits when points nearly
+        coincide.
         """
-        if int(point.max()) + 1 == len(point):
-            return self.coefficients / self.system.diagonal
-        blocks = self.system.projection().mul_(point == point[:, None])
-        return torch.cholesky_solve(self.coefficients[:, None], cholesky(blocks, warn=False))[:, 0]
+        system = self.system
+        errors, variances = self.coefficients / system.diagonal, 1 / system.diagonal
+        for rows in groups:
+            basis, R = torch.linalg.qr(system.root(rows.flatten()).T.unflatten(0, rows.shape).mT)
+            inverse = torch.linalg.solve_triangular(R, R.new_ones(R.shape[-1]).diag(), upper=True)
+            errors[rows] = (inverse @ (self.residual @ basis)[..., None])[..., 0]
+            variances[rows] = inverse.square().sum(-1)
+        return errors, variances
 
     def surprises(self) -> Tensor:
         """Return each value's squared leave-one-out error, over its predicted variance."""
         return self.coefficients**2 / self.system.diagonal / self.scale
 
-    def predict_in_turn(self, cross: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    def predict_in_turn(self, cross: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the `n x k` means and unit-scale variances of k values or averages of the GP.
 
         `cross` holds their `n x k` covariances with the data, and `prior` their k variances. Row i
         uses the first i + 1 points alone. The factor of those points is a corner of the whole one,
-        so running sums give all the rows.
+        so running sums give all the rows. The last result is the constant's part of the variances.
         """
         system, values = self.system, self.system.solve(self.y[:, None])
         white, ones = system.solve(cross), (system.length * system.direction)[:, None]
         information, missing = (ones * ones).cumsum(0), 1 - (white * ones).cumsum(0)
         means = (white * values).cumsum(0) + missing * (values * ones).cumsum(0) / information
-        variances = prior - (white * white).cumsum(0) + missing**2 / information
-        return means, variances.maximum(RESOLUTION * prior)
+        of_constant = missing**2 / information
+        variances = prior - (white * white).cumsum(0) + of_constant
+        return means, variances.maximum(RESOLUTION * prior), of_constant

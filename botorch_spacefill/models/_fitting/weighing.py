@@ -1,7 +1,7 @@
-"""Fit every family to each output, and weigh the results against each other."""
+"""Fit every family to one output, and weigh the results against each other."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -9,103 +9,52 @@ from scipy.special import softmax
 from torch import Tensor
 
 from ..._utils.inputs import Array
-from ..._utils.progress import progress
 from .._average import Average
-from .._coordinates import Coordinates
-from .._data import Data
+from .calibration import likeliest_scale
 from .families import Anova, Distances, Family
 from .members import Member, Part, Sample
+from .replicates import Replicates
 from .search import STEPS, Optimum, Trial, descend, laplace
 
 MAX_FITTED = 400  # The most values that choose the parameters; all of them enter the posterior.
 MAX_FITTED_ENTRIES = 2**21  # Of the d x n x n factors.
 _WARM_STEPS = 4  # From the optimum for nearly the same values.
-_SETTLED, _SETTLED_CAREFULLY = 0.1, 0.03  # Gains in log probability that end a search.
+# Gains in log probability that end a search: with noise, without it, and for a probe.
+_SETTLED, _SETTLED_FINELY, _SETTLED_ROUGHLY = 0.1, 0.03, 0.5
 _FEW_VALUES = 100  # With more, the neighbouring families' optima are near enough.
 _NEGLIGIBLE = 1e-4  # The weight of a GP that is not worth keeping.
 _DOUBTED, _DOUBTED_WEIGHT = 2, 0.1  # So many leading GPs, of this weight, get other parameters too.
-_SEPARATE_OUTPUTS = 8  # More than these are taken for a curve or a field, and may share GPs.
-_ALIKE = 0.975  # The correlation of two outputs above which one may borrow the other's GPs,
-_MOST_LOSS = 9.0  # unless its leave-one-out errors have this many times the variance.
+_PROBED = "ANOVA Matern 5/2"  # The family that every kind of input has, and that suits the most.
+_MOST_PROBED = 150  # Of the values that choose a probe's parameters.
+
+_Optima = Mapping[str, Array]
+_Problem = tuple[Distances, Tensor, Tensor | None]  # The points, the values and any known noise.
 
 
-def fit_outputs(
-    coordinates: Coordinates,
-    data: Data,
-    starts: Sequence[Mapping[str, Array]] | None = None,
-    is_careful: bool = False,
-) -> list[Average]:
-    """Return the model of each output.
-
-    Args:
-        starts: The optima of an earlier fit, for each output, by the families' names.
-        is_careful: Whether the fit is for an integral. Each family is then searched longer, and
-            from all its starts if the values are few; and the unlikely ones keep more weight. That
-            predicts no better, but a kink between two points moves an integral, and only the rough
-            GPs allow for that.
-    """
-    Z, m = coordinates.encode(data.X), data.Y.shape[1]
-    samples = [Sample(coordinates, data, Z, output) for output in range(m)]
-    fits: dict[int, Average] = {}
-    lenders: list[Average] = []
-    for output in progress([j for j in range(m) if samples[j].is_informative], "Fitting"):
-        sample, start = samples[output], None if starts is None else starts[output]
-        if m > _SEPARATE_OUTPUTS and (lender := _most_alike(sample, lenders)):
-            parts = [Part(p.member, sample.y, p.weight, p.optimum) for p in lender.parts]
-            fits[output] = Average(sample, parts, lender.optima)
-            if 1 - fits[output].q_squared <= _MOST_LOSS * (1 - lender.q_squared):
-                continue
-            start = start or lender.optima
-        fits[output] = fit_sample(sample, start, is_careful)
-        lenders.append(fits[output])
-
-    def constant(output: int) -> Average:
-        sample = samples[output]
-        if not (others := [j for j in fits if _can_share(sample, samples[j])]):
-            return _guess(sample)
-        nearest = fits[min(others, key=lambda j: abs(j - output))]
-        sample = Sample(coordinates, data, Z, output, (sample.shift, nearest.sample.unit))
-        parts = [Part(p.member, sample.y, p.weight, scale=p.scale) for p in nearest.parts]
-        return Average(sample, parts, nearest.optima)
-
-    return [fits.get(output) or constant(output) for output in range(m)]
-
-
-def _can_share(sample: Sample, other: Sample) -> bool:
-    unknown = sample.variances is None and other.variances is None
-    return unknown and sample.Z is other.Z and sample.is_noisy == other.is_noisy
-
-
-def _most_alike(sample: Sample, lenders: list[Average]) -> Average | None:
-    if not (lenders := [each for each in lenders if _can_share(sample, each.sample)]):
-        return None
-    rows = torch.stack([sample.y, *(each.sample.y for each in lenders)])
-    likeness, place = rows.corrcoef()[0, 1:].abs().max(0)
-    return lenders[int(place)] if likeness >= _ALIKE else None
-
-
-def _guess(sample: Sample) -> Average:
+def guess(sample: Sample) -> Average:
     """Equal values say nothing of f elsewhere, so assume a rough one that varies by their size."""
     family = min((f for f in sample.families if isinstance(f, Anova)), key=lambda f: f.nu)
     member = Member(family, family.with_weights(1 / family.dim), sample)
-    return Average(sample, [Part(member, sample.y, 1.0, scale=1.0)], {})
+    return Average(sample, [Part(member, sample.y, 1.0)], {})
 
 
 def fit_sample(
-    sample: Sample, start: Mapping[str, Array] | None = None, is_careful: bool = False
+    sample: Sample, start: _Optima | None = None, probed: _Optima | None = None
 ) -> Average:
     """Weigh the families by their evidence.
 
     No family is the truth, and the evidence then overstates the lead of the best. Dividing its
     logarithm by a multiple of sqrt(n) measures that lead against its own sampling error.
+
+    Args:
+        start: The optima of an earlier fit, by the families' names.
+        probed: That of a probe, which spares its family the other starts.
     """
-    n = len(sample.y)
-    optima = _optimise(sample, start, is_careful)
-    temper = math.sqrt(n) * (1 if is_careful else 0.5)
+    optima, temper = _optimise(sample, start, probed or {}), temperature(sample)
     found = [
         (Part(Member(family, optimum.parameters, sample), sample.y, 0.0, optimum), optimum)
         for family, optimum in optima.items()
-        if family.admits(optimum.parameters) and not (is_careful and family.is_redundant)
+        if family.admits(optimum.parameters)
     ]
     losses = np.array([part.solution.loss + optimum.penalty for part, optimum in found])
     weights, parts = softmax(-losses / temper), []
@@ -119,10 +68,53 @@ def fit_sample(
         for part, share in zip(group, shares, strict=True):
             part.weight = weight * share / sum(shares)
         parts += [part for part in group if part.weight > _NEGLIGIBLE]
+    return average_of(sample, parts, {f.name: each.parameters for f, each in optima.items()})
+
+
+def temperature(sample: Sample) -> float:
+    return math.sqrt(len(sample.y)) / 2
+
+
+def average_of(sample: Sample, parts: list[Part], optima: dict[str, Array]) -> Average:
+    """Return the average of new parts, once they have weights that sum to one, and scales."""
     total = sum(part.weight for part in parts)
+    noise = 0.0
     for part in parts:
-        part.weight /= total
-    return Average(sample, parts, {family.name: each.parameters for family, each in optima.items()})
+        part.weight, part.scale = part.weight / total, likeliest_scale(part, sample.replicates)
+        # Replicates show the noise, however badly the other settings predict theirs.
+        own = likeliest_scale(part, Replicates.none(sample.y))
+        noise += part.weight * own * part.member.noise.added * sample.is_noisy
+    return Average(sample, parts, optima, noise)
+
+
+def probe(sample: Sample, near: Average | None = None) -> Average:
+    """Fit one family alone, which is enough to compare treatments of the same values.
+
+    The search begins at the optimum of a `near` fit, if that has one of the same size.
+    """
+    family = next((each for each in sample.families if each.name == _PROBED), sample.families[0])
+    origins, known = (
+        family.starts(len(sample.y)),
+        None if near is None else near.optima.get(family.name),
+    )
+    if known is not None and len(known) == len(family.centre):
+        origins = [known.clip(*family.bounds)]
+    with torch.inference_mode():
+        optimum = _search(family, origins, _problem(sample, _MOST_PROBED), STEPS, _SETTLED_ROUGHLY)
+    part = Part(Member(family, optimum.parameters, sample), sample.y, 1.0, optimum)
+    return average_of(sample, [part], {family.name: optimum.parameters})
+
+
+def evidence(average: Average) -> float:
+    """Return the log density of a fit's raw values under its likeliest GP, on any scale.
+
+    The constant in the mean is integrated out, so n - 1 values count in the change of units.
+    """
+    sample, best = average.sample, average.parts[0]
+    assert best.optimum is not None
+    slope = float(sample.scale.slope(sample.raw).log().mean()) - math.log(sample.unit)
+    change = (len(sample.y) - 1) * (slope - math.log(2 * math.pi) / 2)
+    return change - best.solution.loss - best.optimum.penalty
 
 
 def _others(centre: Part, optimum: Optimum, sample: Sample) -> list[tuple[Part, float]]:
@@ -142,31 +134,42 @@ def _others(centre: Part, optimum: Optimum, sample: Sample) -> list[tuple[Part, 
     return found
 
 
-def _optimise(
-    sample: Sample, start: Mapping[str, Array] | None, is_careful: bool
-) -> dict[Family, Optimum]:
-    everywhere = is_careful and len(sample.y) <= _FEW_VALUES
-    settled = _SETTLED_CAREFULLY if is_careful else _SETTLED
-    rows = _fitted_rows(sample.y, sample.coordinates.dim)
-    if (variances := sample.variances) is not None:
-        if not variances[rows].any():  # Some noise must be there, to give the scale.
-            rows[len(rows) // 2] = variances.argmax()
-        variances = variances[rows]
+def _optimise(sample: Sample, start: _Optima | None, probed: _Optima) -> dict[Family, Optimum]:
+    # Without noise a likelihood has sharper optima, and more of them.
+    everywhere = not sample.is_noisy and len(sample.y) <= _FEW_VALUES
+    settled = _SETTLED if sample.is_noisy else _SETTLED_FINELY
     found: dict[Family, Optimum] = {}
     sizes = {family.name: len(family.centre) for family in sample.families}
     is_warm = start is not None and sizes == {name: len(each) for name, each in start.items()}
     with torch.inference_mode():  # It saves a third of the time on small matrices.
-        problem = Distances(sample.coordinates, sample.Z[rows]), sample.y[rows], variances
+        problem = _problem(sample, MAX_FITTED)
         for family in sample.families:
             if start and is_warm:
                 origins, steps = [start[family.name].clip(*family.bounds)], _WARM_STEPS
+            elif len(known := probed.get(family.name, ())) == len(family.centre):
+                origins, steps = [np.clip(known, *family.bounds)], STEPS
             elif family.leader is not None and not everywhere:
                 origins, steps = [family.after(found[family.leader].parameters)], STEPS
             else:
-                origins, steps = family.starts(len(rows)), STEPS
-            ends = (descend(Trial(family, origin, *problem), steps, settled) for origin in origins)
-            found[family] = laplace(*min(ends, key=lambda end: end[0].loss))
+                origins, steps = family.starts(len(problem[1])), STEPS
+            found[family] = _search(family, origins, problem, steps, settled)
     return found
+
+
+def _problem(sample: Sample, most: int) -> _Problem:
+    rows = _fitted_rows(sample.y, min(most, most_fitted(sample.coordinates.dim)))
+    if (variances := sample.variances) is not None:
+        if not variances[rows].any():  # Some noise must be there, to give the scale.
+            rows[len(rows) // 2] = variances.argmax()
+        variances = variances[rows]
+    return Distances(sample.coordinates, sample.Z[rows]), sample.y[rows], variances
+
+
+def _search(
+    family: Family, origins: list[Array], problem: _Problem, steps: int, settled: float
+) -> Optimum:
+    ends = (descend(Trial(family, origin, *problem), steps, settled) for origin in origins)
+    return laplace(*min(ends, key=lambda end: end[0].loss))
 
 
 def most_fitted(d: int) -> int:
@@ -174,9 +177,8 @@ def most_fitted(d: int) -> int:
     return min(MAX_FITTED, math.isqrt(MAX_FITTED_ENTRIES // d))
 
 
-def _fitted_rows(y: Tensor, d: int) -> Tensor:
+def _fitted_rows(y: Tensor, most: int) -> Tensor:
     """Return all the rows, or an even share of the sorted values with both extremes."""
-    n, most = len(y), most_fitted(d)
-    if n <= most:
+    if (n := len(y)) <= most:
         return torch.arange(n, device=y.device)
     return y.argsort(stable=True)[torch.linspace(0, n - 1, most, device=y.device).round().long()]

@@ -64,11 +64,16 @@ class Paths:
         for k, (part, c) in enumerate(zip(parts, mixes, strict=True)):
             noise = (average.shares[k] * part.member.noise.each) ** 0.5 * normal(len(y))
             prior = self.weights[k] @ self.features[k](part.member.Z).mT
-            constant, white = part.member.system.split(c * y - prior - noise)
+            constant, white = (system := part.member.system).split(c * y - prior - noise)
+            if part.offset:
+                offset = math.sqrt(part.offset) * normal(1)
+                constant = constant + offset[..., 0] / system.length
+                white = white - offset * system.direction
             constants.append(constant)
-            rows.append(part.member.system.solve_back(white))
+            rows.append(system.solve_back(white))
+        heights = average.heights * normal(len(average.bumps))
         self.rest = Combination(
-            torch.stack(constants).sum(0), average.sample.Z, torch.stack(rows, -2)
+            torch.stack(constants).sum(0), average.sample.Z, torch.stack(rows, -2), heights
         )
         if (update := average.update) is not None:
             noise = update.noise.sqrt().unsqueeze(-2) * normal(update.Z.shape[-2])

@@ -164,26 +164,23 @@ class SurrogatePosterior(DeferredPosterior):
             )
 
     @cached_property
-    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+    def joint_moments(self) -> list[tuple[Tensor, Tensor]]:
+        """Each output's `... x q` means and `... x q x q` covariances, in float64."""
         self._check_memory()
-        outputs, q = [], self._X.shape[-2]
+        outputs = []
         with torch.set_grad_enabled(self._has_graph):
             parts = self._in_blocks(self._averages, self._X, joint=True)
             for noise in self._noise.unbind(-1):
                 mean, covariance = parts.pop(0), parts.pop(0)
                 covariance = (covariance + covariance.mT).div_(2)
                 covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
-                covariance = covariance.to(self._dtype)
-                if self._dtype != torch.float64:  # Rounding must leave it positive definite.
-                    covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + q * torch.finfo(self._dtype).eps)
-                outputs.append(
-                    MultivariateNormal(mean.to(self._dtype), to_linear_operator(covariance))
-                )
-            if not self._is_mt:
-                return outputs[0]
-            joint = MultitaskMultivariateNormal.from_independent_mvns(outputs)
-            blocks = IndependentOutputs(joint.lazy_covariance_matrix.base_linear_op)
-            return MultitaskMultivariateNormal(joint.mean, blocks, interleaved=False)
+                outputs.append((mean, covariance))
+        return outputs
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        with torch.set_grad_enabled(self._has_graph):
+            return normal_of(self.joint_moments, self._dtype)
 
     @cached_property
     def _moments(self) -> list[Tensor]:
@@ -198,6 +195,21 @@ class SurrogatePosterior(DeferredPosterior):
     @property
     def dtype(self) -> torch.dtype:
         return self._dtype
+
+
+def normal_of(moments: Sequence[tuple[Tensor, Tensor]], dtype: torch.dtype) -> MultivariateNormal:
+    """Return the distribution of independent outputs, given each one's means and covariances."""
+    outputs = []
+    for mean, covariance in moments:
+        covariance = covariance.to(dtype)
+        if dtype != torch.float64:  # Rounding must leave it positive definite.
+            covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + mean.shape[-1] * torch.finfo(dtype).eps)
+        outputs.append(MultivariateNormal(mean.to(dtype), to_linear_operator(covariance)))
+    if len(outputs) == 1:
+        return outputs[0]
+    joint = MultitaskMultivariateNormal.from_independent_mvns(outputs)
+    blocks = IndependentOutputs(joint.lazy_covariance_matrix.base_linear_op)
+    return MultitaskMultivariateNormal(joint.mean, blocks, interleaved=False)
 
 
 def _batch_shape(averages: Sequence[Average], Z: Tensor) -> torch.Size:

@@ -53,7 +53,8 @@ class Averaging(NamedTuple):
     ) -> Self:
         """Average over the inputs `dims`, by default all. It may raise `Unreadable`."""
         image = reading.image(measure, num_samples, dims, quick)
-        members = (member for output in reading.outputs for member in output.gp.members)
+        gps = (output.gp for output in reading.outputs)
+        members = (member for gp in gps for member in (*gp.members, *gp.bumps))
         parts: dict[DataKernel, list[PartialEmbedding]] = {member: [] for member in members}
         warn, is_sampled = True, any(each._samples_within() for each in image.measures)
         for member, own in parts.items():

@@ -1,7 +1,8 @@
 """The door by which a fitted model enters: tell which kind of GP it is, or why it is none."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from itertools import groupby
+from typing import Any, TypeGuard, TypeVar
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, UnsupportedError
@@ -61,6 +62,24 @@ def members(model: Module) -> list[Module]:
     return [member for part in model.models for member in members(part)]
 
 
+def by_scale(model: Module) -> list[Module]:
+    """As `members`, but split a surrogate into runs of outputs that are all plain, or all not."""
+    found: list[Module] = []
+    for member in members(model):
+        if is_warped(member):
+            scales = enumerate(member._fitted.scales)
+            runs = [[j for j, _ in run] for _, run in groupby(scales, lambda p: p[1].is_affine)]
+            found += map(member.subset_output, runs) if len(runs) > 1 else [member]
+        else:
+            found.append(member)
+    return found
+
+
+def is_warped(model: Module) -> TypeGuard[Surrogate]:
+    """Whether it is a surrogate whose GPs are not all on the plain scale."""
+    return isinstance(model, Surrogate) and not model._fitted.scale.is_affine
+
+
 def read_member(model: Any, dim: int | None = None) -> list[Process]:
     """Return the process of a model that is no list, or raise `Unreadable`.
 
@@ -89,19 +108,14 @@ def read(
     *,
     dim: int | None = None,
     unknown_mean: bool = False,
-    any_scale: bool = False,
 ) -> list[ModelReading]:
     """Return checked readings of a model that is no list, or raise `Unreadable`.
 
     Args:
         measure: One of all the inputs, if there is one. It gives `dim`, as in `read_member`.
         unknown_mean: Whether to give the constant in the mean a flat prior. A surrogate has one.
-        any_scale: Whether the caller can take a GP of a function of the outcome, such as its
-            logarithm.
     """
     if isinstance(member, Surrogate):
-        if not any_scale:
-            require_normal(member)
         return [SurrogateReading(member, measure)]
     processes = read_member(member, dim if measure is None else measure.dim)
     return [HostReading(process, measure, unknown_mean) for process in processes]
@@ -139,13 +153,12 @@ def read_observable(model: Module, measure: Measure, unknown_mean: bool) -> list
 def read_kernels(model: Module) -> list[Process]:
     """Return the processes of such a model, for a caller that needs none of their posteriors.
 
-    A surrogate gives the likeliest GP of each output.
+    A surrogate gives the likeliest GP of each output, on that output's scale.
     """
     processes: list[Process] = []
     for member in members(model):
         _check_observable(member, None)
         if isinstance(member, Surrogate):
-            require_normal(member)
             processes += map(Process, likeliest_models(member))
         else:
             processes += read_member(member)
@@ -161,12 +174,6 @@ def _check_observable(member: Any, dim: int | None) -> None:
             f"This {type(member).__name__} has several output tasks, so points and the measure "
             "need its task column. Add that, or build the model with one of `output_tasks`."
         )
-
-
-def require_normal(model: Surrogate) -> None:
-    if not (scale := model._fitted.scale).is_affine:
-        remedy = f"Fit it without log_outcome, to the outcome or to its {scale.noun}."
-        raise refusal(model, f"it models the {scale.noun} of its outcome", remedy)
 
 
 def join_outputs(values: Sequence[Tensor], ensembles: Sequence[bool], trailing: int) -> Tensor:

@@ -13,7 +13,7 @@ from .versions import check_version
 MOVED: dict[str, dict[str, str]] = {}
 LEFT: dict[str, dict[str, str]] = {}
 
-FIT_FORMAT, PICKLE_FORMAT = 4, 4
+FIT_FORMAT, PICKLE_FORMAT = 5, 5
 OUTPUT_KEY = re.compile(r"(outputs\.\d+)\.parts")  # Each output of a fit has one such key.
 
 # Fits of versions 1 and 2 knew a family by its place here, and their version told the scale.
@@ -41,12 +41,16 @@ def from_bytes(stored: Tensor) -> list[Any]:
 def present_fit(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return a surrogate's `state_dict` in the present format. It may lack any of its keys."""
     state, version = dict(state), int(state.get("version", FIT_FORMAT))
-    check_version("a Surrogate", version, *_SCALES, 3, FIT_FORMAT)
+    check_version("a Surrogate", version, *_SCALES, 3, 4, FIT_FORMAT)
     if version == FIT_FORMAT:
         return state
     device = state["version"].device
     state["version"] = torch.tensor(FIT_FORMAT, device=device)
+    state["descriptors"] = none = torch.empty(0, dtype=torch.long, device=device)
     for output in [found[1] for key in state if (found := OUTPUT_KEY.fullmatch(key))]:
+        state[f"{output}.sources"] = state[f"{output}.loadings"] = none  # They came in version 5.
+        if version == 4:
+            continue
         for key in ("doubts", "noise"):  # Before version 4, neither was learnt.
             state[f"{output}.{key}"] = torch.empty(0, 0, dtype=torch.float64, device=device)
         head, parameters = state[f"{output}.parts"].tensor_split([4], 1)  # Nor was an offset.
@@ -61,10 +65,11 @@ def present_pickle(stored: dict[str, Any]) -> dict[str, Any]:
     """Return what a surrogate's pickle holds.
 
     Version 1 lacked the failed points. Before version 4, all the outputs were plain, or else the
-    data were their logarithms, with a noise of ``log(1 + Yvar / Y^2)``.
+    data were their logarithms, with a noise of ``log(1 + Yvar / Y^2)``. Version 5 added sources.
     """
-    check_version("a Surrogate", stored["version"], 1, 3, PICKLE_FORMAT)
-    if stored["version"] == PICKLE_FORMAT:
+    check_version("a Surrogate", stored["version"], 1, 3, 4, PICKLE_FORMAT)
+    stored = {"sources": None} | stored
+    if stored["version"] >= 4:
         return stored
     data = dict(stored["data"])
     if is_log := from_bytes(present_fit(stored["fit"])["outputs.0.scale"]) == ["log"]:

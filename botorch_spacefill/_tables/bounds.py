@@ -12,6 +12,7 @@ from .._utils.inputs import MAX_DIMENSION, TensorLike, as_bounds, as_tensor, che
 from .._utils.rounding import precision
 from .cells import SPELLINGS, Vocabulary, is_finite, is_number, plain, some
 from .description import Column, Description
+from .descriptors import read_descriptors
 from .reading import read
 from .sheet import header_of, opened
 
@@ -20,7 +21,7 @@ MAX_CATEGORIES = 2_000
 
 _FORMS = (
     "a tuple of two numbers for a range; three or more numbers, a set or a `range` for levels; or "
-    "a list of text, booleans or None for categories"
+    "a list of text, booleans or None, or a DataFrame of descriptors, for categories"
 )
 
 
@@ -52,7 +53,9 @@ def read_box(bounds: TensorLike, name: str = "bounds") -> tuple[Tensor, Descript
 
 def bounds_precision(bounds: TensorLike) -> float:
     """As `precision`, for any form of bounds."""
-    return precision(list(bounds.values()) if isinstance(bounds, Mapping) else bounds)
+    if not isinstance(bounds, Mapping):
+        return precision(bounds)
+    return precision([value for value in bounds.values() if getattr(value, "ndim", 1) < 2])
 
 
 def _read_mapping(mapping: Mapping[Any, Any], name: str) -> tuple[Tensor, Description]:
@@ -77,6 +80,12 @@ def check_name(key: Any, name: str) -> None:
 def _read_column(key: Any, value: Any, name: str) -> tuple[Tensor, Column]:
     check_name(key, name)
     title = f"{name}[{key!r}]"
+    if hasattr(value, "iloc") and value.ndim == 2:
+        if not len(value):
+            raise InputDataError(f"{title} is empty. Give it a row for each label.")
+        labels = _checked_labels([plain(label) for label in value.index], f"the index of {title}")
+        column = Column.of_labels(key, labels, read_descriptors(value, title))
+        return as_tensor([0, len(labels) - 1], title), column
     if isinstance(value, str | bytes) or not np.iterable(value):
         value = [value]
     if isinstance(value, Mapping) or not hasattr(value, "__len__"):

@@ -15,7 +15,7 @@ from .._utils.inputs import Array, as_count
 from .._utils.rounding import precision, snap
 from .cells import Vocabulary, are_integers, is_finite, is_number, plain, some
 
-DESCRIPTION_FORMAT = 1
+DESCRIPTION_FORMAT = 2  # Version 1 had no descriptors.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Column:
         labels: What each of those is called in a table, if not by its number.
         log: Whether it is on a log scale.
         optional: Whether it may be absent, which is zero.
+        descriptors: A point for each label, such that labels which lie close are alike.
     """
 
     name: Hashable = None
@@ -38,6 +39,7 @@ class Column:
     labels: tuple[Any, ...] | None = None
     log: bool = False
     optional: bool = False
+    descriptors: Array | None = None
 
     def __post_init__(self) -> None:
         if self.levels is not None and self.levels.flags.writeable:
@@ -45,8 +47,12 @@ class Column:
             levels.flags.writeable = False
 
     @classmethod
-    def of_labels(cls, name: Hashable, labels: Sequence[Any]) -> "Column":
-        return cls(name, "categories", np.arange(len(labels)), tuple(labels))
+    def of_labels(
+        cls, name: Hashable, labels: Sequence[Any], descriptors: Array | None = None
+    ) -> "Column":
+        return cls(
+            name, "categories", np.arange(len(labels)), tuple(labels), descriptors=descriptors
+        )
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
@@ -188,6 +194,11 @@ class Description:
         return [j for j, column in enumerate(self.columns) if column.kind == "categories"]
 
     @cached_property
+    def descriptors(self) -> dict[int, Array]:
+        """Those of the categories that have any. Their rows go by the labels' codes."""
+        return {j: own for j in self.categorical if (own := self[j].descriptors) is not None}
+
+    @cached_property
     def logarithmic(self) -> list[int]:
         """The columns on a log scale that are never zero."""
         return [j for j, column in enumerate(self.columns) if column.log and not column.optional]
@@ -238,7 +249,7 @@ class Description:
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> "Description":
-        check_version("a measure's columns", stored["version"], DESCRIPTION_FORMAT)
+        check_version("a measure's columns", stored["version"], 1, DESCRIPTION_FORMAT)
         return cls(tuple(Column(**column) for column in stored["columns"]), stored["learnt"])
 
 
@@ -273,9 +284,9 @@ def _pooled(column: Column, alike: Sequence[Column], title: str) -> Column:
     known = {level: label for c in alike for level, label in c.label_of.items()}
     labels = tuple(known.get(level, level) for level in levels.tolist()) if known else None
     unordered = any(c.kind == "categories" for c in alike)
-    return replace(
-        column, kind="categories" if unordered else "levels", levels=levels, labels=labels
-    )
+    descriptors = next((c.descriptors for c in alike if c.labels == labels), None)
+    kind: Any = "categories" if unordered else "levels"
+    return replace(column, kind=kind, levels=levels, labels=labels, descriptors=descriptors)
 
 
 def check_labels_agree(alike: Sequence[Column], title: str) -> None:

@@ -12,6 +12,7 @@ from .._utils.inputs import Array
 
 FAR = 1e6  # In box widths. Anything farther counts as this far, so that squares stay finite.
 _LOG_GAP = 1 / 3  # On a log scale, absence lies this share of the range below the least dose.
+_DESCRIBED_SHARE = 0.8  # Of a squared distance. The rest is for what the descriptors miss.
 
 Doses = TypeVar("Doses", Array, Tensor)
 
@@ -63,33 +64,46 @@ class Encoder:
 
     The indicators are scaled so that two categories are 1 apart, as the ends of a range are. An
     absent category sets no indicator, and an absent dose on a log scale lies at the lower bound.
+    Labels with descriptors are so far apart on average, and mostly by those.
 
     Args:
         scale: The bounds of all d columns, which leave room for absence.
         ordered: A mask of the ordered columns that vary.
         categories: The sorted codes of each categorical column that varies.
         optional: A mask of the columns in which zero means absence.
+        descriptors: Those of some categorical columns, as in `Description`.
 
     Attributes:
         sources: The column that each of the e coordinates comes from.
     """
 
     def __init__(
-        self, scale: UnitScale, ordered: Array, categories: dict[int, Array], optional: Array
+        self,
+        scale: UnitScale,
+        ordered: Array,
+        categories: dict[int, Array],
+        optional: Array,
+        descriptors: dict[int, Array],
     ) -> None:
         self.scale, self.optional = scale, optional
         self.ordered, self.categories = ordered, categories
+        self.descriptors = {j: own for j, own in descriptors.items() if j in categories}
         indicators = (np.full(len(codes), column) for column, codes in categories.items())
-        self.sources = np.concatenate([ordered.nonzero()[0], *indicators])
+        described = (np.full(own.shape[1], column) for column, own in self.descriptors.items())
+        self.sources = np.concatenate([ordered.nonzero()[0], *indicators, *described])
 
     def encode(self, X: Array) -> Array:
         absent, U = self.optional & (X == 0), self.scale.to_unit(X)
         U[absent & self.scale.log] = 0.0
-        parts = [U[:, self.ordered]]
+        parts, described = [U[:, self.ordered]], {}
         for column, codes in self.categories.items():
             chosen = np.where(absent[:, column], -1, nearest_level(codes, X[:, column]))
-            parts.append((chosen[:, None] == np.arange(len(codes))) * 0.5**0.5)
-        return np.concatenate(parts, 1)
+            share = _DESCRIBED_SHARE if column in self.descriptors else 0.0
+            parts.append((chosen[:, None] == np.arange(len(codes))) * ((1 - share) / 2) ** 0.5)
+            if share:
+                rows = np.where(chosen < 0, 0, codes[chosen]).astype(int)
+                described[column] = share**0.5 * self.descriptors[column][rows]
+        return np.concatenate([*parts, *map(described.get, self.descriptors)], 1)
 
     def decode(self, Z: Array, fixed: Array) -> Array:
         """Undo `encode` for the present values. The columns that do not vary are as in `fixed`."""
@@ -97,5 +111,5 @@ class Encoder:
         U[:, self.ordered] = Z[:, : self.ordered.sum()]
         X = np.where(self.ordered, self.scale.from_unit(U), fixed)
         for column, codes in self.categories.items():
-            X[:, column] = codes[Z[:, self.sources == column].argmax(1)]
+            X[:, column] = codes[Z[:, self.sources == column][:, : len(codes)].argmax(1)]
         return X

@@ -51,14 +51,14 @@ def read_outcomes(
     is, but for the rows that were empty in the points' table.
     """
     if names := named_columns(Y):
-        sheet, table = _beside_the_points(names, reading, name), "X"
+        sheet, table = beside_the_points(names, reading, name), "X"
     elif (own := _own_sheet(Y, name)) is not None:
         sheet, table = own, name
-        _check_pairing(sheet.index, reading, name)
+        check_pairing(sheet.index, reading, name)
     else:
         if (order := _order(outcome_names(Y), outputs, name)) is not None:
             Y = Y[..., order]
-        return _without_empty_rows(Y, reading)
+        return without_empty_rows(Y, reading)
     # Arithmetic on a column passes its name on, so the name of a Series says little.
     is_series = hasattr(Y, "iloc") and Y.ndim == 1
     given = None if is_series else names or outcome_names(sheet)
@@ -68,7 +68,7 @@ def read_outcomes(
     columns = [
         read_numbers(Cells(sheet.columns[j], titles[j], table, whole), finite=False) for j in places
     ]
-    return _without_empty_rows(np.stack(columns, 1).astype(float), reading)
+    return without_empty_rows(np.stack(columns, 1).astype(float), reading)
 
 
 def by_output(values: Any, outputs: Sequence[str] | None, name: str) -> Any:
@@ -89,12 +89,12 @@ def _own_sheet(Y: Any, name: str) -> Sheet | None:
     return sheet
 
 
-def _beside_the_points(names: list[str], reading: Reading, name: str) -> Sheet:
+def beside_the_points(names: list[str], reading: Reading, name: str) -> Sheet:
     sheet = reading.sheet
     if sheet is None or sheet.header is None:
         raise InputDataError(
-            f"{name} names the column(s) {some(names)}, but X is no table. Pass the values, as "
-            "real numbers."
+            f"{name} names the column(s) {some(names)}, but X is no table. Pass the values "
+            "themselves, and outcomes as real numbers."
         )
     if len(set(names)) < len(names):
         raise InputDataError(f"{name} names a column twice in {some(names)}. Name each once.")
@@ -137,7 +137,7 @@ def _by_stems(names: list[str], outputs: Sequence[str]) -> list[int] | None:
     return None
 
 
-def _check_pairing(index: Any, reading: Reading, name: str) -> None:
+def check_pairing(index: Any, reading: Reading, name: str) -> None:
     if index is not None and reading.sheet is not None and reading.sheet.index is not None:
         own = reading.sheet.index
         is_without_empty_rows = len(index) == len(reading.points)
@@ -151,7 +151,7 @@ def check_same_rows(**values: Any) -> None:
         shared_index(indexes)
 
 
-def _without_empty_rows(Y: TensorLike, reading: Reading) -> TensorLike:
+def without_empty_rows(Y: TensorLike, reading: Reading) -> TensorLike:
     count = len(reading.points)
     if reading.sheet is None or not hasattr(Y, "__len__") or getattr(Y, "ndim", 1) == 0:
         return Y

@@ -46,6 +46,7 @@ _MOST_ROUNDING = 1e-3  # Past this even a sample is more accurate.
 _LARGEST_GRID = 2**14
 _BLOCK_POINTS = 512  # A kernel with a kink needs nodes for each new point.
 _MOST_KEPT = 2**27  # Kernel values for a surrogate's exact IMSPE, which take 1 GB.
+_MOST_WITH_SOURCES = 2**24  # Their matrices have no blocks, and so take longer.
 
 
 def prediction_variance(gp: Any, image: Image, noise: Tensor, warn: bool) -> Reducible:
@@ -68,7 +69,8 @@ def prediction_variance(gp: Any, image: Image, noise: Tensor, warn: bool) -> Red
 def on_nodes(gp: GaussianProcess, nodes: Tensor, weights: Tensor) -> WeightedVariance:
     """Return the sum over `batch x m x d` nodes with `batch x m` weights."""
     Z, batch = gp.members[0].Z, gp.members[0].form.batch_shape
-    count = len(gp.members) * torch.broadcast_shapes(Z.shape[:-2], batch).numel() * Z.shape[-2]
+    rows = sum(member.Z.shape[-2] for member in gp.members)
+    count = rows * torch.broadcast_shapes(Z.shape[:-2], batch).numel()
     remedy = "Lower num_samples, or use a measure with fewer points."
     what = "The observations times the nodes and the GPs"
     check_size(what, count * nodes.shape[-2], MAX_NODE_ENTRIES, remedy)
@@ -214,34 +216,45 @@ class SurrogateProducts(_ByProducts):
     gp: Average
 
     def __init__(self, gp: Average, overlaps: Overlaps) -> None:
-        self.gp, self.overlaps, X, t = gp, overlaps, gp.sample.Z, len(gp.parts)
+        self.gp, self.overlaps, X = gp, overlaps, gp.transfer.centres
         known = overlaps.known[:-1, :-1]
-        products = known.view(t, len(X), t, len(X))
-        inverses = [torch.cholesky_inverse(member.system.factor) for member in gp.members]
-        terms = gp.total([each * products[k, :, k] for k, each in enumerate(inverses)])
         self.prior = gp.total(overlaps.integrals.diagonals(X).unbind(-1))
-        rows = self._rows(gp.gained())
-        squares, gain = rows[:, :-1].square(), (rows @ overlaps.known @ rows.T).trace()
-        self.cancelled = terms.norm() + (squares @ known.square() * squares).sum().sqrt()
-        self.variance = self._at_fit = self.prior - terms.sum() + gain + gp.white
+
+        def squared(functions: Combination) -> tuple[Tensor, Tensor]:
+            """Return the integral of their squares, and the size of the terms that it adds."""
+            squares = (rows := self._rows(functions))[:, :-1].square()
+            size = (squares @ known.square() * squares).sum().sqrt()
+            return (rows @ overlaps.known * rows).sum(), size
+
+        if gp.transfer.sources:  # Each member's data are then known through several kernels.
+            loss, size = squared(gp.lost())
+        else:
+            products = known.view(len(gp.parts), len(X), len(gp.parts), len(X))
+            inverses = [torch.cholesky_inverse(member.system.factor) for member in gp.members]
+            terms = gp.total([each * products[k, :, k] for k, each in enumerate(inverses)])
+            loss, size = terms.sum(), terms.norm()
+        gain, self.cancelled = squared(gp.gained())
+        self.cancelled += size
+        self.variance = self._at_fit = self.prior - loss + gain + gp.all_white
         self._head = X[:0], gp.sample.y[:0]
         if gp.update is not None:
             self._lead_with(gp.update.Z, gp.update.noise)
 
     @classmethod
     def of(cls, gp: Average, image: Image) -> Self | None:
-        X, terms = gp.sample.Z, [member.form.terms[0] for member in gp.members]
+        X, terms = gp.transfer.centres, [member.form.terms[0] for member in gp.members]
         form = Form(terms, X.shape[-1], torch.Size())
         if gp.bumps or are_crowded(form, X) or not (columns := splittable(form, image.measures[0])):
             return None
         overlaps = Overlaps(ProductIntegrals(*columns), KernelFactors(terms), X)
-        return cls(gp, overlaps) if overlaps.entries <= _MOST_KEPT else None
+        most = _MOST_WITH_SOURCES if gp.transfer.sources else _MOST_KEPT
+        return cls(gp, overlaps) if overlaps.entries <= most else None
 
     def _lead_with(self, Z: Tensor, noise: Tensor) -> None:
         """Add points to the head. Without a batch, their kernels join the known functions."""
         self._head = Z, noise = append(*self._head, Z, noise)
         if Z.ndim == 2:
-            centres = torch.cat([self.gp.sample.Z, Z.detach()])
+            centres = torch.cat([self.gp.transfer.centres, Z.detach()])
             overlaps = Overlaps(self.overlaps.integrals, self.overlaps.factors, centres)
             if overlaps.entries <= _MOST_KEPT:
                 self.overlaps = overlaps
@@ -277,15 +290,15 @@ class _Evaluated(Values):
 
     def __init__(self, Z: Tensor, gp: Average, overlaps: Overlaps) -> None:
         super().__init__(Z)
-        n = len(gp.sample.Z)
-        known = overlaps.grams[:, n:]
-        self.new = new = overlaps.at(Z[..., known.shape[1] :, :], Z.new_tensor(gp.shares))
+        n = len(gp.transfer.centres)
+        known, shares = overlaps.grams[:, n:], Z.new_tensor([*gp.shares, *gp.transfer.shares])
+        self.new = new = overlaps.at(Z[..., known.shape[1] :, :], shares)
         with_data, with_known = join_rows(known, new.with_centres, -2).tensor_split([n], -1)
         with_new = torch.cat([new.with_centres[..., n:].mT, new.with_set], -2)
         among = torch.cat([with_known, with_new], -1)
-        self._with_data = dict[DataKernel, Tensor](
-            zip(gp.members, with_data.unbind(-3), strict=True)
-        )
+        spans = *[slice(len(gp.sample.Z))] * len(gp.parts), *gp.transfer.spans()
+        triples = zip(gp.members, with_data.unbind(-3), spans, strict=True)
+        self._with_data = {member: rows[..., span] for member, rows, span in triples}
         self._among = dict[DataKernel, Tensor](zip(gp.members, among.unbind(-3), strict=True))
 
     def with_points(self, member: DataKernel, Z: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import get_args
+from typing import Any, get_args
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -33,6 +33,7 @@ def draw_design(
     allow_repeats: bool = False,
     blocks: int | Sequence[int] | None = None,
     shared: Sequence[int | str] | None = None,
+    source: tuple[Any, Any] | None = None,
 ) -> Tensor:
     """Draw n distinct points that fill a space, or represent a measure, as well as n points can.
 
@@ -79,6 +80,8 @@ def draw_design(
             first blocks get any points that are left over.
         shared: The columns that take one value in each block. Those values are a design of their
             own, and constraints between them and the other columns hold.
+        source: As in ``fit_surrogate``, if the baseline has rows of several sources. Only those of
+            the source that it names count as taken.
 
     Returns:
         The ``n x d`` new points only, in the dtype and on the device of the space. They are
@@ -97,7 +100,7 @@ def draw_design(
     limit = math.nextafter(MAX_EFFORT, math.inf)
     effort = as_number(effort, "effort", below=limit, must=f"be above 0 and at most {MAX_EFFORT:,}")
     n, target = as_count(n, most=MAX_DESIGN_POINTS), Target(space, kernel)
-    baseline = target.read(X_baseline, "X_baseline")
+    baseline = target.read(X_baseline, "X_baseline", source=source)
     _check_objective(objective, target)
     options = Options(resolve_seed(seed), objective, effort, allow_repeats)
     columns = sorted({*target.description.positions(shared, "shared")})

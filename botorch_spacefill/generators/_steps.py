@@ -10,6 +10,7 @@ from .._utils.rows import new_rows
 from ._cube.one_shot import ObjectiveName, cube_design
 from ._levels.balance import balance
 from ._levels.crossing import cross_levels
+from ._levels.described import represent_labels
 from ._levels.groups import mix_categories
 from ._pool.candidates import Pool
 from ._pool.one_shot import pool_design, with_repeats
@@ -98,5 +99,8 @@ def _with_even_levels(target: Target, X: Tensor, baseline: Tensor, options: Opti
         return X
     rng = np.random.default_rng(options.seed)
     if free := space.uncoupled(space.discrete):
-        X = mix_categories(space, balance(space, X, baseline, free), baseline, rng)
+        X, described = balance(space, X, baseline, free), target.description.descriptors
+        for column in sorted(described.keys() & {*free}):
+            X = represent_labels(space, X, baseline, column, described[column])
+        X = mix_categories(space, X, baseline, described, rng)
     return cross_levels(target, X, baseline, rng, options.effort)

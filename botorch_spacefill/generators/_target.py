@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cached_property
+from typing import Any
 
 import torch
 from botorch.exceptions.warnings import UserInputWarning
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._tables.matching import recognise, restore_levels
 from .._tables.reading import read
+from .._tables.sources import TARGET, read_sources, source_column
 from .._utils.inputs import TensorLike, check_size
 from .._utils.rounding import find_rows, precision, relative_error, same
 from .._utils.rows import new_rows
@@ -88,14 +90,20 @@ class Target:
     def round(self, X: Tensor) -> Tensor:
         return X.to(self.dtype).double()
 
-    def read(self, X: TensorLike | None, name: str, known: Tensor | None = None) -> Tensor:
+    def read(
+        self, X: TensorLike | None, name: str, known: Tensor | None = None, source: Any = None
+    ) -> Tensor:
         """Return the distinct rows of a caller's points, as the caller's dtype would hold them.
 
         Levels, atoms and `known` rows replace their own roundings. If the columns have no names,
-        the first table gives them its own.
+        the first table gives them its own. With a `source`, only the target's rows are returned.
         """
         given, box = precision(X), self.measure._box
-        X, _, self.description = read([] if X is None else X, name, self.description, box=box)
+        if X is None:
+            X, source = [], None
+        beside = source_column(source, self.description)
+        X, _, self.description = reading = read(X, name, self.description, box=box, outcomes=beside)
+        X = X if source is None else X[read_sources(source, reading).places == TARGET]
         check_size(f"The number of rows of {name}", len(X), MAX_DESIGN_POINTS)
         X = X.detach().to(self.device, torch.float64)
         if len(X):

@@ -1,4 +1,4 @@
-"""The ANOVA kernels of the models that `bayes_quad` returns. Pickles name these classes."""
+"""A surrogate's own kernels, as GPyTorch modules. Pickles name these classes."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from ..embedding._expand import ColumnIndices, rates_of
 from ..embedding._formulas.anova import Centred, Polynomial
 from ..embedding._formulas.factors import per_column
 from ..embedding._formulas.form import Term
+from ..embedding._formulas.tabulated import Tabulated
 from ._base import EmbeddedKernel
 
 
@@ -58,3 +59,18 @@ class PolynomialAnovaKernel(EmbeddedKernel):
     def _terms(self, columns: ColumnIndices) -> list[Term]:
         parameters = self.log_variance.double().exp(), self.coefficients.double()
         return [Term((Polynomial(columns, parameters),))]
+
+
+class TableKernel(EmbeddedKernel):
+    """The factor of a category with descriptors, given the parameters of `Tabulated`."""
+
+    table: Tensor
+    coding: Tensor
+
+    def __init__(self, table: Tensor, coding: Tensor, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.register_buffer("table", table.clone())
+        self.register_buffer("coding", coding.clone())
+
+    def _terms(self, columns: ColumnIndices) -> list[Term]:
+        return [Term((Tabulated(columns, (self.table.double(), self.coding.double())),))]

@@ -23,6 +23,7 @@ from ..embedding._expand import expand
 from ..embedding._formulas.anova import Centred, Polynomial
 from ..embedding._formulas.form import Form
 from ..embedding._formulas.stationary import Categorical, Gaussian, Matern
+from ..embedding._formulas.tabulated import Tabulated
 from ._anova import AnovaKernel, PolynomialAnovaKernel
 from ._base import EmbeddedKernel
 from ._lengthscale import ProductMaternKernel, SquaredExponentialKernel
@@ -67,6 +68,10 @@ def _waves(atom: Any, count: int, tail: float) -> Waves:
         return partial(
             _centred, base, atom.parameters[3].mT.to(torch.cdouble) @ base(atom.parameters[2]), size
         )
+    if isinstance(atom, Tabulated):
+        values, vectors = torch.linalg.eigh(like[0])
+        root = (vectors * values.clamp_min(0).sqrt()).to(torch.cdouble)
+        return partial(_by_code, atom, root @ _turn(phases(len(root))))
     if isinstance(atom, Categorical):  # A constant, and a wave so fast that no two codes agree.
         shared, fast = (-like).exp(), _FASTEST * torch.randn_like(phases())
         return partial(
@@ -110,6 +115,10 @@ def _two_waves(sizes: Any, frequencies: Any, phases: Tensor, x: Tensor) -> Tenso
 
 def _centred(base: Waves, mean: Tensor, size: Tensor, x: Tensor) -> Tensor:
     return 1 + size * (base(x) - mean)
+
+
+def _by_code(atom: Tabulated, waves: Tensor, x: Tensor) -> Tensor:
+    return waves[atom.codes(x)[..., 0]]
 
 
 def _polynomial(atom: Polynomial, coefficients: Tensor, x: Tensor) -> Tensor:

@@ -9,26 +9,31 @@ observations condition it by the usual Gaussian rules. Everything here is in a s
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
 from operator import attrgetter
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._utils.inputs import Array
 from .._utils.numerics.cholesky import cholesky
+from .._utils.rows import first_distinct
+from ._data import Data
 from ._fitting.members import Doubt, Member, Part, Sample, bump, distrusted
 from ._fitting.solution import RESOLUTION
-from ._gp import Combination, Functionals, GaussianProcess, Projection, Update, Values
+from ._gp import Combination, DataKernel, Functionals, GaussianProcess, Projection, Update, Values
+from ._transfer import Transfer
 
 
 class Average(GaussianProcess):
     """The model of one output.
 
     A projection's gain has two columns for each part: the doubt about its constant, and its
-    distance from the mean. Then it has one for each bump.
+    distance from the mean. Then it has one for each bump, and last those of any other sources.
 
     Args:
         parts: The plausible GPs, the likeliest first. Their weights sum to one.
@@ -58,8 +63,42 @@ class Average(GaussianProcess):
         self.freedom = sum(p.weight * p.freedom for p in parts) if freedom is None else freedom
 
     @property
-    def members(self) -> list[Member]:
-        return [part.member for part in self.parts]
+    def loadings(self) -> Tensor:
+        """Those of each part, which are zero if it ignores the sources."""
+        none = self.weights.new_zeros(3, len(self.sample.sources))
+        own = (part.member.loadings for part in self.parts)
+        return torch.stack([none if each is None else each for each in own])
+
+    @cached_property
+    @torch.inference_mode(False)
+    def transfer(self) -> Transfer:
+        shares = self.weights.new_tensor(self.shares)
+        return Transfer(self.sample.sources, self.loadings, shares, self.sample.Z)
+
+    @property
+    def members(self) -> list[Any]:
+        """Each part's kernel, and then those of the sources."""
+        return [*(part.member for part in self.parts), *self.transfer.members]
+
+    @cached_property
+    @torch.inference_mode(False)
+    def likeliest(self) -> Part:
+        """One plain GP whose mean is near this one's, for whatever needs a quick approximation.
+
+        With sources, it interpolates the mean at all the runs, under the kernel that suits best.
+        """
+        if not (sources := self.transfer.sources):
+            return self.parts[0]
+        Z, coordinates = self.transfer.centres, self.sample.coordinates
+        Z = Z[first_distinct(Z, set())]
+        y = self.evaluate(self._means(self.mix[None]), Z).T
+        sample, parts = Sample(coordinates, Data(Z, y, None, False), Z, 0, (0.0, 1.0)), []
+        exact = {family.name: family for family in sample.families}
+        for known in (gp.parts[0].member for gp in (self, *(each.gp for each in sources))):
+            family, blocks = exact[known.family.own.name], known.family.named(known.parameters)
+            blocks = {name: blocks[name] for name in family.blocks if name != "noise"}
+            parts.append(Part(Member(family, family.vector(**blocks), sample), sample.y, 1.0))
+        return min(parts, key=lambda part: part.solution.loss)
 
     @cached_property
     @torch.inference_mode(False)
@@ -80,8 +119,8 @@ class Average(GaussianProcess):
 
     @cached_property
     def shares(self) -> list[float]:
-        """The factor of each member's kernel in the whole."""
-        return [part.weight * part.scale for part in self.parts]
+        """The factor of each part's kernel in the whole."""
+        return [part.share for part in self.parts]
 
     @cached_property
     def constant_shares(self) -> list[float]:
@@ -98,7 +137,7 @@ class Average(GaussianProcess):
 
     def total(self, values: Iterable[Tensor | float]) -> Tensor:
         total = self.weights.new_zeros(())
-        for share, value in zip(self.shares, values, strict=True):
+        for share, value in zip((*self.shares, *self.transfer.shares), values, strict=True):
             total = total.add(value, alpha=share)
         return total
 
@@ -106,7 +145,13 @@ class Average(GaussianProcess):
     def white(self) -> float:
         """The variance in f that no kernel follows: rounding, and the nugget of exact values."""
         noises = [part.member.noise for part in self.parts]
-        return float(self.total([n.floor + n.added * (not self.sample.is_noisy) for n in noises]))
+        own = [n.floor + n.added * (not self.sample.is_noisy) for n in noises]
+        return float(np.dot(self.shares, own))
+
+    @property
+    def all_white(self) -> float:
+        """The same with that of the sources."""
+        return self.white + self.transfer.white
 
     @cached_property
     def noise(self) -> float:
@@ -117,7 +162,8 @@ class Average(GaussianProcess):
             return float(self.sample.variances.mean())
         if self._noise is not None:
             return self._noise
-        return float(self.total([p.member.noise.added for p in self.parts])) * self.sample.is_noisy
+        added = [part.member.noise.added for part in self.parts]
+        return float(np.dot(self.shares, added)) * self.sample.is_noisy
 
     def noise_at(self, Z: Tensor) -> Tensor:
         """Return that variance at `... x q x d` points, or one number for all."""
@@ -139,24 +185,26 @@ class Average(GaussianProcess):
     def project_on_fit(self, functionals: Functionals) -> Projection:
         means, whites, constants = [], [], []
         for part, share in zip(self.parts, self.constant_shares, strict=True):
-            white, solution = _whitened(functionals, part.member), part.solution
+            white, solution = part.member.whitened(functionals), part.solution
             means.append(solution.constant * functionals.mass + white @ solution.residual)
             whites.append(white)
             unexplained = solution.system.unexplained(white, functionals.mass)
             constants.append(math.sqrt(share) * unexplained)
-        each = torch.stack(means, -1)
+        trends, lost, gained = self.transfer.project(functionals)
+        each = torch.stack(means, -1) + trends
         mean = each @ self.mix
         distances = (each - mean[..., None]) * self.weights.sqrt()
         bumps = map(torch.mul, self.bumps_at(functionals), self.heights)
-        gained = torch.cat([torch.stack(constants, -1), distances, *bumps], -1)
+        gains = torch.cat([torch.stack(constants, -1), distances, *bumps, *gained], -1)
         roots = self.weights.new_tensor(self.shares).sqrt().repeat_interleave(len(self.sample.y))
-        return Projection(functionals, mean, torch.cat(whites, -1).mul_(roots), gained)
+        own = torch.cat(whites, -1).mul_(roots)
+        return Projection(functionals, mean, torch.cat([own, *lost], -1) if lost else own, gains)
 
     def least_variance(self, values: Projection) -> Tensor:
-        return self.weights.new_tensor([self.white])
+        return self.weights.new_tensor([self.all_white])
 
     def _unresolved(self, own: Projection, prior: Tensor) -> Tensor:
-        return self.white * own.functionals.whiteness + RESOLUTION * prior
+        return self.all_white * own.functionals.whiteness + RESOLUTION * prior
 
     def raw_moments(self, functionals: Functionals, joint: bool) -> tuple[Tensor, Tensor]:
         (mean, spread), unit = self.moments(functionals, joint), self.sample.unit
@@ -224,13 +272,14 @@ class Average(GaussianProcess):
 
             C_k(x, z) = K_k(x, z) - K_k(x, data) lambda(z) + g(z) / |L^-1 1|
         """
-        _, pulls, bumps = values.gained.tensor_split([len(self.parts), 2 * len(self.parts)], -1)
+        k = len(self.parts)
+        _, pulls, bumps, _ = values.gained.tensor_split([k, 2 * k, 2 * k + len(self.bumps)], -1)
         pulls = pulls * self.weights.sqrt()
         pulls = pulls - self.mix * pulls.sum(-1, True)  # Of each member's mean.
         identity = torch.eye(Z.shape[-2], dtype=Z.dtype, device=Z.device).expand(*Z.shape[:-1], -1)
         constant, rows = Z.new_zeros(()), []
         for part, share, pull in zip(self.parts, self.shares, pulls.unbind(-1), strict=True):
-            white = _whitened(values.functionals, part.member)
+            white = part.member.whitened(values.functionals)
             solution = part.solution
             system = part.member.system
             doubt = (share + part.offset) * system.unexplained(white)
@@ -239,7 +288,23 @@ class Average(GaussianProcess):
             of_data = pull[..., None] * solution.coefficients - taken
             rows.append(torch.cat([of_data, share * identity], -1))
         centres = torch.cat([self.sample.Z.expand(*Z.shape[:-2], -1, -1), Z], -2)
-        return Combination(constant, centres, torch.stack(rows, -2), bumps * self.heights)
+        functions = Combination(constant, centres, torch.stack(rows, -2), bumps * self.heights)
+        return self.expanded(functions, pulls)
+
+    def expanded(self, functions: Combination, mixes: Tensor) -> Combination:
+        """Add the sources' kernels to functions that hold these multiples of the parts' means."""
+        return self.transfer.expanded(functions, mixes @ self.transfer.loadings[:, 0])
+
+    def expansions(self, functions: Combination) -> Iterator[tuple[DataKernel, Tensor, Tensor]]:
+        """A kernel has no coefficients at the points of another source than its own."""
+        every = super().expansions(functions)
+        if self.transfer.sources:
+            places = torch.arange(functions.centres.shape[-2], device=self.mix.device)
+            common = torch.cat([places[: len(self.sample.Z)], places[len(self.transfer.centres) :]])
+            for span in (*[slice(0)] * len(self.parts), *self.transfer.spans()):
+                (member, centres, rows), own = next(every), torch.cat([common, places[span]])
+                yield member, centres[..., own, :], rows[..., own]
+        yield from every
 
     def updated(self, before: Combination, residuals: Tensor) -> Combination:
         """Add to r functions what their `... x r x k` errors at the update's points call for."""
@@ -257,7 +322,8 @@ class Average(GaussianProcess):
         """Return sums of the members' means, for `r x parts` weights."""
         constants = torch.stack([part.solution.constant for part in self.parts])
         coefficients = torch.stack([part.solution.coefficients for part in self.parts])
-        return Combination(mixes @ constants, self.sample.Z, mixes[..., None] * coefficients)
+        functions = Combination(mixes @ constants, self.sample.Z, mixes[..., None] * coefficients)
+        return self.expanded(functions, mixes)
 
     def mean(self) -> Combination:
         mean = self._means(self.mix[None])
@@ -270,17 +336,33 @@ class Average(GaussianProcess):
         lengths = torch.stack([system.length for system in systems])
         directions = torch.stack([system.solve_back(system.direction) for system in systems])
         identity = torch.ones_like(roots).diag()
-        constant, Z, rows, _ = self._means(self.weights.sqrt()[:, None] * (identity - self.mix))
-        rows = torch.cat([-roots.diag()[..., None] * directions, rows])
-        return Combination(torch.cat([roots / lengths, constant]), Z, rows)
+        rows = -roots.diag()[..., None] * directions
+        doubts = self.expanded(Combination(roots / lengths, self.sample.Z, rows), 0 * identity)
+        found = [doubts, self._means(self.weights.sqrt()[:, None] * (identity - self.mix))]
+        for s, source in enumerate((transfer := self.transfer).sources):
+            found.append(
+                transfer.of_source(s, source.gp.mean(), transfer.slope_variances[s].sqrt())
+            )
+            found.append(transfer.of_source(s, source.gp.gained(), transfer.squares[s].sqrt()))
+        return _joined(found)
+
+    def lost(self) -> Combination:
+        """Return the columns of a projection's loss likewise."""
+        Z, count = self.sample.Z, len(self.parts)
+        identity, roots = torch.ones_like(Z[:, 0]).diag(), self.mix.new_tensor(self.shares).sqrt()
+        inverses = (part.member.system.solve(identity) for part in self.parts)
+        rows = torch.block_diag(*map(torch.mul, inverses, roots)).unflatten(1, (count, -1))
+        zeros = rows.new_zeros(len(rows), count)
+        found = [self.expanded(Combination(zeros[:, 0], Z, rows), zeros)]
+        for s, source in enumerate((transfer := self.transfer).sources):
+            found.append(transfer.of_source(s, source.gp.lost(), transfer.squares[s].sqrt()))
+        return _joined(found)
 
     def evaluate(self, functions: Combination, Z: Tensor) -> Tensor:
         """Return the `... x r x q` values of some functions at `... x q x d` points."""
         total = functions.constant[..., None]
-        for part, rows in zip(self.parts, functions.coefficients.unbind(-2), strict=True):
-            total = total + rows @ part.member.form.gram(functions.centres, Z)
-        if functions.heights is not None and self.bumps:
-            total = total + functions.heights @ torch.cat(self.bumps_at(Values(Z)), -1).mT
+        for member, centres, rows in self.expansions(functions):
+            total = total + rows @ member.form.gram(centres, Z)
         return total
 
     @cached_property
@@ -315,9 +397,6 @@ class Average(GaussianProcess):
         )
 
 
-def _whitened(functionals: Functionals, member: Member) -> Tensor:
-    """Return ``L^-1`` times their covariances with the data, once for all outputs."""
-    if member not in functionals.whitened:
-        rows = functionals.with_points(member, member.Z)
-        functionals.whitened[member] = member.system.whiten_rows(rows)
-    return functionals.whitened[member]
+def _joined(functions: Sequence[Combination]) -> Combination:
+    constants, centres, coefficients, _ = zip(*functions, strict=True)
+    return Combination(torch.cat(constants), centres[0], torch.cat(coefficients))

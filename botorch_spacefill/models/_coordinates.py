@@ -32,6 +32,7 @@ _STRAIGHT = 1e-9  # Log quantiles that are this close to a line in the normal sc
 # A logarithm may be learnt where the least value exceeds this share of the median. Its floor is
 # this share of the least value.
 _WELL_ABOVE, _FLOOR = 0.01, 1 / 16
+_RARE_SHARE, _FEW_ROWS = 0.25, 20  # A label is rare with this share of another's rows, if so few.
 STORED_TENSORS = "logs", "floors", "bounds", "quantiles", "tails"
 
 
@@ -190,6 +191,17 @@ class Coordinates:
     def long_tailed_columns(self) -> list[int]:
         """The columns with a tail longer than a normal distribution's."""
         return [column for column in self.ordered if self.tails[column] > _LONG_TAIL]
+
+    def has_rare_label(self, Z: Tensor, columns: Collection[int] = ()) -> Tensor:
+        """Return which of n encoded points have a label that is far rarer than another there.
+
+        By default every category counts.
+        """
+        found = torch.zeros_like(Z[:, 0], dtype=torch.bool)
+        for column in columns or self.categories:
+            _, labels, counts = Z[:, column].unique(return_inverse=True, return_counts=True)
+            found |= (counts[labels] <= _RARE_SHARE * counts.max()) & (counts[labels] < _FEW_ROWS)
+        return found
 
     def check_dimension(self, measure: Measure) -> None:
         if measure.dim != self.dim:

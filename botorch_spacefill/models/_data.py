@@ -15,7 +15,7 @@ from .._utils.inputs import as_outcomes, check_size
 from .._utils.rows import RowIndex, first_distinct
 from ._scales import NO_LIMITS
 
-MAX_POINTS, MAX_INPUTS, MAX_OUTPUTS = 4000, 100, 256
+MAX_POINTS, MAX_INPUTS, MAX_OUTPUTS, MAX_SOURCES = 4000, 100, 256, 32
 MAX_ENTRIES_OF_OUTPUTS = 2**26  # Of m n^2. Each output keeps up to eleven n x n factors.
 _SPREADS = 1e-140, 1e140  # Beyond these, a variance leaves the range of float64.
 _COARSE = 0.5  # Results are coarse if the distinct ones are fewer than this share of the rows.
@@ -37,6 +37,24 @@ class Data(NamedTuple):
     def outputs(self, chosen: list[int]) -> "Data":
         Yvar = None if self.Yvar is None else self.Yvar[:, chosen]
         return Data(self.X, self.Y[:, chosen], Yvar, self.noisy)
+
+
+class Sources(NamedTuple):
+    """A fit's other sources: their labels, their rows in its table, and their prepared data."""
+
+    target: str
+    labels: list[str]
+    places: Tensor
+    data: list[Data]
+
+    def has_same_data(self, other: "Sources") -> bool:
+        def same(a: Any, b: Any) -> bool:
+            if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+                return a is b
+            return a.device == b.device and a.nan_to_num(torch.inf).equal(b.nan_to_num(torch.inf))
+
+        pairs = zip(self.data, other.data, strict=False)
+        return self.labels == other.labels and all(all(map(same, *pair)) for pair in pairs)
 
 
 class Request(NamedTuple):
@@ -123,17 +141,22 @@ def check_missing(Y: Tensor, reading: Reading, names: list[str]) -> None:
         warnings.warn(message, InputDataWarning, stacklevel=3)
 
 
-def prepared(data: Data, names: list[str]) -> Data:
-    """Check the outcomes' sizes, and drop the rows that have no value or only copy another."""
-    data = data.rows(~data.Y.isnan().all(1))
+def prepared(data: Data, names: list[str], is_alone: bool = True) -> Data:
+    """Check the outcomes' sizes, and drop the rows that have no value or only copy another.
+
+    Unless these data are alone, other sources make up for a lack of rows.
+    """
+    if not len((data := data.rows(~data.Y.isnan().all(1))).X):
+        return data
     low, high = data.Y.nan_to_num(torch.inf).amin(0), data.Y.nan_to_num(-torch.inf).amax(0)
     for name, spread, size in zip(names, (high - low).tolist(), high.abs().tolist(), strict=True):
-        if (spread or size) and not _SPREADS[0] < (spread or size) < _SPREADS[1]:
+        if spread >= 0 and (spread or size) and not _SPREADS[0] < (spread or size) < _SPREADS[1]:
             raise InputDataError(
                 f"The values of {name} are on a scale of {spread or size:.0e}, so their variance "
                 "does not fit in float64. Rescale them."
             )
     is_flat = (high == low) & (True if data.Yvar is None else ~data.Yvar.any(0))
+    is_flat &= is_alone or len(data.X) > 1
     if flat := [name for name, is_so in zip(names, is_flat, strict=True) if is_so]:
         warn_of_equal_values(some(flat, show=str))
     if data.noisy if data.Yvar is None else data.Yvar.any():

@@ -1,6 +1,7 @@
 """Fit a surrogate to a table of results."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,12 +12,17 @@ from .._tables.cells import some
 from .._tables.outcomes import check_same_rows, named_columns, outcome_names
 from .._tables.ranges import check_logarithms, check_ranges
 from .._tables.reading import Reading, read
+from .._tables.sources import TARGET, read_sources, source_column
 from .._utils.inputs import TensorLike, check_option, check_size
 from ..measures._convert import MeasureLike, as_measure
+from ._average import Average
 from ._coordinates import Coordinates
 from ._data import (
     MAX_INPUTS,
+    MAX_SOURCES,
     Data,
+    Request,
+    Sources,
     check_missing,
     check_sizes,
     own_variances,
@@ -24,9 +30,9 @@ from ._data import (
     read_values,
     read_variances,
 )
-from ._fitting.outputs import fit_outputs
+from ._fitted import Fitted
+from ._fitting.sources import fit_target
 from ._requests import Bounds, ByOutput, read_requests
-from ._stored import Fitted
 from ._surrogate import Surrogate
 
 _SHOWN_OUTPUTS = 8
@@ -43,6 +49,7 @@ def fit_surrogate(
     start: Surrogate | None = None,
     log_outcome: ByOutput[bool | None] = None,
     outcome_bounds: ByOutput[Bounds] = None,
+    source: tuple[Any, Any] | None = None,
 ) -> Surrogate:
     """Return a fitted BoTorch model of Y, in raw units and with nothing to tune.
 
@@ -63,10 +70,18 @@ def fit_surrogate(
     - The values to distrust, up to a sixth of them. A warning names their rows.
     - Noise that varies with the inputs, if at least five replicated settings show that.
 
-    The limits are 4,000 points, 100 inputs, 256 outputs, and 2^26 for the outputs times the square
-    of the points. The parameters are chosen on at most 400 of the rows (fewer past 13 inputs, and
-    144 at 100); all rows enter the posterior. Of more than eight outputs, those that are nearly
-    proportional share their parameters.
+    With `source`, the rows may come from cheap simulations or earlier campaigns too. Each such
+    source s gets a model g_s of its own, and the result is a model of the target alone::
+
+        f(x) = constant + sum_s rho_s g_s(x) + delta(x)
+
+    The factors rho are unknown, and delta is a GP. GPs that ignore the sources are in the average
+    too. Until the target has been run at two settings, its units are taken to be the sources'.
+
+    The limits are 4,000 points, 100 inputs, 256 outputs, 32 sources, and 2^26 for the outputs times
+    the square of the points. The parameters are chosen on at most 400 of the rows (fewer past 13
+    inputs, and 144 at 100); all rows enter the posterior. Of more than eight outputs, those that
+    are nearly proportional share their parameters.
 
     Args:
         X: `n x d` points; or a table that has the measure's columns, or the path of one. Rows may
@@ -87,6 +102,8 @@ def fit_surrogate(
             on that scale. A mapping from outputs' names or positions sets some of them.
         outcome_bounds: `(lower, upper)`, with None for no limit; or a mapping from outputs to
             those. No prediction, draw or interval goes beyond them, though a measurement may.
+        source: A pair: the name of a column of X's table, or a label for each row; and the label of
+            the source to predict, which need not have any rows yet. That column is no input.
 
     Returns:
         A :class:`Surrogate`. Print it to see its leave-one-out Q² and what it chose.
@@ -106,7 +123,7 @@ def fit_surrogate(
         measure = as_measure(measure)
         measure._check_probability("fit_surrogate")
         check_size("The number of inputs", measure.dim, MAX_INPUTS)
-        outcomes = named_columns(Y, Yvar)
+        outcomes = [*named_columns(Y, Yvar), *source_column(source, measure._description)]
         reading = read(X, "X", measure._description, least=1, box=measure._box, outcomes=outcomes)
         check_logarithms(reading.points, "X", reading.description, reading.sheet)
         if reading.sheet is None:  # A table's have been checked.
@@ -122,33 +139,65 @@ def fit_surrogate(
         if variances is not None and not noisy:
             variances = variances.nan_to_num(0)
         table = Data(reading.points.to(torch.float64, copy=True), values, variances, noisy)
-        requests = read_requests(log_outcome, outcome_bounds, table, given)
         check_missing(values, reading, names)
-        failed = table.X[values.isnan().all(1)]
+        sources = None if source is None else _other_sources(source, reading, table, names)
+        own = table
+        if sources is not None:
+            own = table._replace(Y=values.where(sources.places[:, None] == TARGET, torch.nan))
+        requests = read_requests(log_outcome, outcome_bounds, own, given)
+        failed = table.X[values.isnan().all(1) & (sources is None or sources.places == TARGET)]
         if isinstance(X, Tensor) and "failed_points" in vars(X):  # From `read_trials`.
             failed = torch.cat([failed, vars(X)["failed_points"].to(failed)])
         coordinates = Coordinates.of(measure).admitting(measure, torch.cat([table.X, failed]))
-        data = prepared(table, names)
-        n, searched, starts = len(data.X), len(data.X), None
-        if start is not None:
-            _check_start(start, data)
-            is_alike = start._fitted.requests == requests
-            if is_alike and 1 / _FRESH_GROWTH < n / start._fitted.searched < _FRESH_GROWTH:
-                searched, starts = start._fitted.searched, start._fitted.averages
-        averages = fit_outputs(coordinates.described(reading.description), data, requests, starts)
-        fitted = Fitted(
-            data, averages, names, searched, requests, failed, (table.X, values.clone())
+        coordinates, data = (
+            coordinates.described(reading.description),
+            prepared(own, names, not sources),
         )
+        searched, starts = _warm_start(start, data, requests, sources)
+        averages = fit_target(coordinates, data, requests, sources.data if sources else (), starts)
+        given_rows = table.X, values.clone()
+        fitted = Fitted(data, averages, names, searched, requests, failed, given_rows, sources)
         _warn_of_doubts(fitted, reading)
         return Surrogate(fitted, reading.points.dtype)
 
 
+def _other_sources(source: Any, reading: Reading, table: Data, names: list[str]) -> Sources | None:
+    target, labels, places = read_sources(source, reading)
+    remedy = "If the labels are settings, make them an input. Or else pool some."
+    check_size("The number of other sources", len(labels), MAX_SOURCES, remedy)
+    if not (places == TARGET).any():
+        message = (
+            f"No row is of the source {target!r}; the rows are of {some(labels)}. The model "
+            "assumes that it resembles those, in the same units, and is very unsure. If that label "
+            "is mistyped, correct it."
+        )
+        warnings.warn(message, InputDataWarning, stacklevel=3)
+    data = [prepared(table.rows(places == s), names, is_alone=False) for s in range(len(labels))]
+    return Sources(target, labels, places, data) if labels else None
+
+
+def _warm_start(
+    start: Any, data: Data, requests: Sequence[Request], sources: Sources | None
+) -> tuple[int, Sequence[Average] | None]:
+    """Return the number of rows at the last search from scratch, and any GPs to begin from."""
+    if start is None:
+        return len(data.X), None
+    _check_start(start, data)
+    n, old = len(data.X), start._fitted
+    if sources is None or old.sources is None:
+        has_same_sources = sources is old.sources
+    else:
+        has_same_sources = sources.has_same_data(old.sources)
+    is_near = old.searched / _FRESH_GROWTH < n < _FRESH_GROWTH * old.searched
+    is_alike = is_near and has_same_sources and old.requests == requests
+    return (old.searched, old.averages) if is_alike else (n, None)
+
+
 def _warn_of_doubts(fitted: Fitted, reading: Reading) -> None:
-    X, Y = fitted.table
-    Z, places = fitted.coordinates.encode(X), []
-    for name, average, y in zip(fitted.names, fitted.averages, Y.T, strict=True):
-        if len(rows := average.distrusts(Z, y).nonzero()[:, 0]):
-            values = some(y[rows].tolist(), show="{:g}".format)
+    Y, places = fitted.table[1], []
+    for j, name in enumerate(fitted.names):
+        if len(rows := fitted.distrusted(j).nonzero()[:, 0]):
+            values = some(Y[rows, j].tolist(), show="{:g}".format)
             places.append(f"{name} in {reading.place(rows.tolist())} ({values})")
     if places:
         message = (

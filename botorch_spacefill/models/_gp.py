@@ -6,7 +6,7 @@ values. The surrogate's `Average` is such a GP, and so are those that `quadratur
 models of BoTorch and GPyTorch.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from typing import NamedTuple, Protocol, Self
 
@@ -37,6 +37,7 @@ class Functionals:
         whiteness: The share of the variance of white noise that each keeps.
         whitened: Each member's ``L^-1`` times their covariances with its data. A GP may leave
             these here, so that the outputs which share a member solve only once.
+        by_source: Likewise, what each source of a surrogate says of them.
     """
 
     mass: Tensor | float = 1.0
@@ -44,6 +45,7 @@ class Functionals:
 
     def __init__(self) -> None:
         self.whitened: dict[DataKernel, Tensor] = {}
+        self.by_source: dict[object, tuple[Projection, Tensor]] = {}
 
     def with_points(self, member: DataKernel, Z: Tensor) -> Tensor:
         """Return their `... x q x k` covariances with the values at `... x k x d` points."""
@@ -185,6 +187,14 @@ class GaussianProcess:
     def _unresolved(self, own: Projection, prior: Tensor) -> Tensor | float:
         """Return any variance that the GP has besides its kernels', given the prior variances."""
         return 0.0
+
+    def expansions(self, functions: Combination) -> Iterator[tuple[DataKernel, Tensor, Tensor]]:
+        """Yield each kernel of some functions, with its c centres and `... x r x c` factors."""
+        for member, rows in zip(self.members, functions.coefficients.unbind(-2), strict=True):
+            yield member, functions.centres, rows
+        if functions.heights is not None:
+            for k, bump in enumerate(self.bumps):
+                yield bump, bump.Z, functions.heights[..., k, None]
 
     def project(self, functionals: Functionals) -> Projection:
         own = self.project_on_fit(functionals)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .._storage import check_version
+from .._tables.sources import TARGET
 from .._utils.rows import RowIndex
 from ._average import Average
+from ._fitted import Fitted
 from ._gp import Values
-from ._stored import Fitted
 
-_VERSION = 1
+_VERSION = 2  # In version 1, every row was the target's.
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class LeftOut:
         lower: The lower end of its interval, which allows for noise.
         upper: The upper end.
         distrusted: Whether the model has left the value out as wrong.
+        is_target: False in the rows of another source, which have that source's own predictions.
 
     Example:
         >>> from botorch_spacefill import fit_surrogate
@@ -39,28 +41,31 @@ class LeftOut:
     lower: Tensor
     upper: Tensor
     distrusted: Tensor
+    is_target: Tensor
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "version": _VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        check_version("left-out predictions", vars(self).pop("version"), _VERSION)
+        check_version("left-out predictions", vars(self).pop("version"), 1, _VERSION)
+        vars(self).setdefault("is_target", torch.ones_like(self.distrusted))
 
 
 def left_out(fitted: Fitted, level: float, dtype: torch.dtype) -> LeftOut:
     X, Y = fitted.table
     Z, z = fitted.coordinates.encode(X), torch.special.ndtri(Y.new_tensor((1 + level) / 2))
-    columns: list[Any] = []
-    for average, y in zip(fitted.averages, Y.T, strict=True):
-        (mean, variance), sample = _moments(average, Z), average.sample
-        ends = (sample.outcomes(mean + sign * z * variance.sqrt()) for sign in (-1, 1))
-        predicted = sample.scale.mean(sample.shift + sample.unit * mean, sample.unit**2 * variance)
-        columns.append((predicted, *ends, average.distrusts(Z, y)))
-    mean, lower, upper, distrusted = (torch.stack(each, 1) for each in zip(*columns, strict=True))
-    return LeftOut(
-        Y.to(dtype, copy=True), mean.to(dtype), lower.to(dtype), upper.to(dtype), distrusted
-    )
+    found = Y.new_full((3, *Y.shape), torch.nan)
+    for j in range(Y.shape[1]):
+        for rows, average in fitted.by_source(j):
+            (mean, variance), sample = _moments(average, Z[rows]), average.sample
+            ends = (sample.outcomes(mean + sign * z * variance.sqrt()) for sign in (-1, 1))
+            raw = sample.shift + sample.unit * mean, sample.unit**2 * variance
+            found[:, rows, j] = torch.stack([sample.scale.mean(*raw), *ends])
+    distrusted = torch.stack([fitted.distrusted(j) for j in range(Y.shape[1])], 1)
+    is_target = (fitted.places == TARGET)[:, None].repeat(1, Y.shape[1])
+    mean, lower, upper = found.to(dtype)
+    return LeftOut(Y.to(dtype, copy=True), mean, lower, upper, distrusted, is_target)
 
 
 def _moments(average: Average, Z: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,9 +13,10 @@ from torch.utils._pytree import tree_map_only
 from .._storage.models import PICKLE_FORMAT, present_fit, present_pickle
 from .._tables.description import Description
 from .._utils.dtypes import result_dtype
-from ._data import Data, Request
+from ._data import Data, Request, Sources
+from ._fitted import Fitted
 from ._scales import OutcomeScale
-from ._stored import Fitted, dump, load
+from ._stored import dump, load
 
 _EXTRAPOLATION = 1e4  # A dtype must leave room for deviations this many times the data's own.
 
@@ -108,7 +109,7 @@ class FittedModule(GP):
         missing_keys.extend(prefix + key for key in own if key not in given)
         unexpected_keys.extend(prefix + key for key in given if key not in own)
         with torch.inference_mode(False):
-            averages = load({**own, **given}, self._description, old.data, old.requests)
+            averages = load({**own, **given}, self._description, old.data, old.requests, old.others)
             searched = int({**own, **given}["searched"])
             fitted, added = replace(old, averages=averages, searched=searched), self._added
             if added is not None and fitted.scales != old.scales:
@@ -137,6 +138,7 @@ class FittedModule(GP):
         return {**self._attributes(), "_stored": self._stored()}
 
     def _stored(self) -> dict[str, Any]:
+        sources: Any = self._fitted.sources
         return {
             "version": PICKLE_FORMAT,
             "fit": dump(self._fitted),
@@ -145,6 +147,7 @@ class FittedModule(GP):
             "names": self._fitted.names,
             "failed": self._fitted.failed,
             "given": self._fitted.given,
+            "sources": sources and (*sources[:3], [each._asdict() for each in sources.data]),
             "requests": [tuple(request) for request in self._fitted.requests],
             "added": self._added and [part.detach() for part in self._added],
             "dtype": self._anchor.dtype,
@@ -178,7 +181,10 @@ class FittedModule(GP):
 
 def _restored(stored: dict[str, Any]) -> tuple[Fitted, torch.dtype, Added | None]:
     data, requests = Data(**stored["data"]), tuple(Request(*each) for each in stored["requests"])
-    averages = load(stored["fit"], Description.load(stored["description"]), data, requests)
+    if (sources := stored["sources"]) is not None:
+        sources = Sources(*sources[:3], [Data(**each) for each in sources[3]])  # type: ignore[call-arg]
+    description = Description.load(stored["description"])
+    averages = load(stored["fit"], description, data, requests, sources.data if sources else ())
     facts = stored["names"], int(stored["fit"]["searched"]), requests
-    fitted = Fitted(data, averages, *facts, stored["failed"], stored["given"])
+    fitted = Fitted(data, averages, *facts, stored["failed"], stored["given"], sources)
     return fitted, stored["dtype"], stored["added"] and Added(*stored["added"])

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from ..embedding._formulas.anova import Centred, Polynomial
 from ..embedding._formulas.stationary import Categorical, Gaussian, Matern
+from ..embedding._formulas.tabulated import Tabulated
 from ..kernels import ProductMaternKernel, SquaredExponentialKernel
-from ..kernels._anova import AnovaKernel, PolynomialAnovaKernel
+from ..kernels._anova import AnovaKernel, PolynomialAnovaKernel, TableKernel
 from ._average import Average
 from ._stored import dump, load
 from ._surrogate import Surrogate
@@ -32,14 +33,16 @@ def likeliest_models(model: Surrogate) -> list[SingleTaskGP]:
     fitted, averages, data = model._fitted, model._fitted.averages, model._all_data()
     if model._added is not None:
         with torch.no_grad():
-            averages = load(dump(fitted), model._description, data, fitted.requests)
+            averages = load(dump(fitted), model._description, data, fitted.requests, fitted.others)
     return [_likeliest_model(average, data.X[average.sample.rows]) for average in averages]
 
 
 @torch.no_grad()
 def _likeliest_model(average: Average, X: Tensor) -> SingleTaskGP:
     """Return it in evaluation mode. X are the raw points of the average's sample."""
-    sample, best = average.sample, average.parts[0]
+    sample, best = average.sample, average.likeliest
+    if not len(X):
+        raise UnsupportedError("The model's target has no runs yet. Begin with `draw_design`.")
     kernel = reduce(mul, map(_kernel, best.member.form.terms[0].atoms))
     is_flat = bool(sample.y.max() == sample.y.min())
     standardize = Standardize(1, min_stdv=torch.inf if is_flat else 0.0)
@@ -58,7 +61,12 @@ def _likeliest_model(average: Average, X: Tensor) -> SingleTaskGP:
     scale = (best.solution.scale if sample.is_informative else best.scale) / deviation**2
     model.mean_module.constant = (best.solution.constant - mean) / deviation
     model.covar_module.outputscale = scale
-    likelihood.noise_covar.noise = (scale * best.member.noise.each).reshape(-1)
+    noise = scale * best.member.noise.each
+    if average.transfer.sources:  # That GP only stands in for the mean, and knows no noise.
+        noise = (
+            noise + (average.noise if sample.variances is None else sample.variances) / deviation**2
+        )
+    likelihood.noise_covar.noise = noise.reshape(-1)
     standardize.means = sample.shift + sample.unit * standardize.means
     standardize.stdvs = sample.unit * standardize.stdvs
     standardize._stdvs_sq = standardize.stdvs**2
@@ -70,6 +78,8 @@ def _kernel(atom: Any) -> Kernel:
     first, columns = atom.parameters[0], atom.columns
     if isinstance(atom, Polynomial):
         return PolynomialAnovaKernel(first.log(), atom.parameters[1], active_dims=columns).to(first)
+    if isinstance(atom, Tabulated):
+        return TableKernel(*atom.parameters, active_dims=columns)
     options: dict[str, Any] = {"active_dims": columns, "lengthscale_constraint": _logarithmic()}
     kernel: Kernel
     if isinstance(atom, Categorical):  # BoTorch's kernel averages over its columns.

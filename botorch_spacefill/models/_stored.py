@@ -1,8 +1,9 @@
-"""All that a surrogate knows, and the stored form of its fit.
+"""The stored form of a surrogate's fit.
 
 A `state_dict` holds these tensors, and of the data only the values that are distrusted::
 
     version, searched, categories
+    descriptors          each described column, and its number of coordinates
     coordinates.{logs, floors, bounds, quantiles, tails}
     outputs.J.scale      the name of the outcome's scale, and then its parameters, as JSON
     outputs.J.scaling    shift, unit, noise variance, kind of noise (none, fitted, known), freedom
@@ -14,13 +15,14 @@ A `state_dict` holds these tensors, and of the data only the values that are dis
                          bump's height and width; then its encoded point
     outputs.J.noise      if it is learnt: the constant and the rates of its logarithm; and then for
                          each centre, the coefficient and the encoded point
+    outputs.J.sources    the places of the other sources that it may use
+    outputs.J.loadings   for each GP, its `3 x sources` loadings
+    outputs.J.source.S.* the same keys for the source at the place S
 
 Rows of parameters are filled up with zeros.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,86 +35,13 @@ from .._utils.inputs import Array, to_array
 from ._average import Average
 from ._coordinates import STORED_TENSORS, Coordinates
 from ._data import Data, Request
+from ._fitted import Fitted
 from ._fitting.members import Doubt, Member, Part, Sample, Treatment, distrusted
 from ._fitting.noise import NoiseLevel
-from ._scales import LOG, NO_LIMITS, PLAIN, OutcomeScale, joined, load_scale, within
-from ._success import SuccessModel
+from ._scales import LOG, NO_LIMITS, PLAIN, OutcomeScale, load_scale, within
+from ._transfer import SourceGP
 
 _NOISES = "no noise", "fitted noise", "known noise"
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """A surrogate replaces this whole, so copies can share it.
-
-    Attributes:
-        data: The rows that have a value, without copies. They include any distrusted values.
-        names: Those of the outputs.
-        searched: The number of rows at the last search from scratch.
-        failed: The `k x d` raw points that gave no outcome, and are not in the data.
-        given: The points and the values of all the rows as they were given, if those are known.
-    """
-
-    data: Data
-    averages: Sequence[Average]
-    names: list[str]
-    searched: int
-    requests: tuple[Request, ...]
-    failed: Tensor | None = None
-    given: tuple[Tensor, Tensor] | None = None
-
-    @cached_property
-    def coordinates(self) -> Coordinates:
-        """They take only the categories that the description or a run has."""
-        coordinates = self.averages[0].sample.coordinates
-        if not coordinates.categories:
-            return coordinates
-        failed = self.data.X[:0] if self.failed is None else self.failed
-        return replace(coordinates, seen=torch.cat([self.data.X, failed]))
-
-    @cached_property
-    def scales(self) -> tuple[OutcomeScale, ...]:
-        return tuple(average.sample.scale for average in self.averages)
-
-    @property
-    def scale(self) -> OutcomeScale:
-        """The outputs' scales as one, which acts on `... x m` values."""
-        return joined(self.scales)
-
-    @property
-    def table(self) -> tuple[Tensor, Tensor]:
-        return self.given or (self.data.X, self.data.Y)
-
-    @cached_property
-    def _has_result(self) -> Tensor:
-        """Which rows of the data have a value that is no code for failure."""
-        Z, Y = self.coordinates(self.data.X), self.data.Y
-        codes = ([each for each in average.doubts if each.is_code] for average in self.averages)
-        pairs = zip(codes, Y.T, strict=True)
-        return ~torch.stack([y.isnan() | distrusted(own, Z, y) for own, y in pairs]).all(0)
-
-    @property
-    def failures(self) -> Tensor:
-        """The `k x d` raw points of the runs that gave none of these outcomes."""
-        lacking = self.data.X[~self._has_result]
-        return lacking if self.failed is None else torch.cat([self.failed, lacking])
-
-    @cached_property
-    def success(self) -> SuccessModel | None:
-        """It follows from the data, so it is not stored."""
-        if not len(self.failures):
-            return None
-        return SuccessModel(self.coordinates, self.data.X[self._has_result], self.failures)
-
-    def outputs(self, chosen: list[int]) -> "Fitted":
-        return replace(
-            self,
-            data=self.data.outputs(chosen),
-            averages=[self.averages[j] for j in chosen],
-            names=[self.names[j] for j in chosen],
-            requests=tuple(self.requests[j] for j in chosen),
-            given=self.given and (self.given[0], self.given[1][:, chosen]),
-        )
 
 
 def dump(fitted: Fitted) -> dict[str, Tensor]:
@@ -121,33 +50,45 @@ def dump(fitted: Fitted) -> dict[str, Tensor]:
         "version": like.new_tensor(FIT_FORMAT).long(),
         "searched": like.new_tensor(fitted.searched).long(),
         "categories": like.new_tensor(coordinates.categories).long(),
+        "descriptors": like.new_tensor(_descriptor_counts(coordinates.description)).long(),
         **{f"coordinates.{name}": value.clone() for name, value in coordinates.tensors().items()},
     }
-    for j, (average, scale) in enumerate(zip(fitted.averages, fitted.scales, strict=True)):
-        sample, used = average.sample, (part.member.family.name for part in average.parts)
-        names = list(dict.fromkeys([*average.optima, *used]))
-        kind = _noise_kind(fitted.data, j)
-        scaling = [sample.shift, sample.unit, average.noise, kind, average.freedom]
-        parts = [
-            np.r_[
-                names.index(p.member.family.name),
-                p.weight,
-                mix,
-                p.scale,
-                p.offset,
-                p.member.parameters,
-            ]
-            for p, mix in zip(average.parts, average.mix.tolist(), strict=True)
-        ]
-        state[f"outputs.{j}.scale"] = as_bytes(scale.dump(), like.device)
-        state[f"outputs.{j}.families"] = as_bytes(names, like.device)
-        state[f"outputs.{j}.scaling"] = like.new_tensor(scaling)
-        state[f"outputs.{j}.parts"] = like.new_tensor(_table(parts))
-        state[f"outputs.{j}.optima"] = like.new_tensor(_table(list(average.optima.values())))
-        doubts = [np.r_[each[1:], to_array(each.Z[0])] for each in average.doubts]
-        state[f"outputs.{j}.doubts"] = like.new_tensor(_table(doubts))
-        state[f"outputs.{j}.noise"] = like.new_tensor(_table(_noise_rows(sample.treatment.noise)))
+    for j, average in enumerate(fitted.averages):
+        own = _dump_output(average, _noise_kind(fitted.data, j))
+        for source in average.sample.sources:
+            other = _dump_output(source.gp, _noise_kind(fitted.others[source.place], j))
+            own |= {f"source.{source.place}.{key}": value for key, value in other.items()}
+        state |= {f"outputs.{j}.{key}": value for key, value in own.items()}
     return state
+
+
+def _descriptor_counts(description: Description) -> list[int]:
+    return [n for j, own in description.descriptors.items() for n in (j, own.shape[1])]
+
+
+def _dump_output(average: Average, noise_kind: int) -> dict[str, Tensor]:
+    sample, used = average.sample, (part.member.family.name for part in average.parts)
+    names, like = list(dict.fromkeys([*average.optima, *used])), sample.y
+    parts = [
+        np.r_[
+            names.index(p.member.family.name), p.weight, mix, p.scale, p.offset, p.member.parameters
+        ]
+        for p, mix in zip(average.parts, average.mix.tolist(), strict=True)
+    ]
+    doubts = [np.r_[each[1:], to_array(each.Z[0])] for each in average.doubts]
+    return {
+        "scale": as_bytes(sample.scale.dump(), like.device),
+        "families": as_bytes(names, like.device),
+        "scaling": like.new_tensor(
+            [sample.shift, sample.unit, average.noise, noise_kind, average.freedom]
+        ),
+        "parts": like.new_tensor(_table(parts)),
+        "optima": like.new_tensor(_table(list(average.optima.values()))),
+        "doubts": like.new_tensor(_table(doubts)),
+        "noise": like.new_tensor(_table(_noise_rows(sample.treatment.noise))),
+        "sources": like.new_tensor([source.place for source in sample.sources]).long(),
+        "loadings": average.loadings.clone(),
+    }
 
 
 def _noise_rows(level: Any) -> list[Array]:
@@ -162,8 +103,9 @@ def load(
     description: Description,
     data: Data,
     requests: Sequence[Request],
+    others: Sequence[Data] = (),
 ) -> list[Average]:
-    """Return the stored GPs, given these raw data."""
+    """Return the stored GPs, given these raw data and those of any other sources."""
     state = present_fit(state)
     own = {name: state[f"coordinates.{name}"].detach() for name in STORED_TENSORS}
     outputs = [key for key in state if OUTPUT_KEY.fullmatch(key)]
@@ -174,40 +116,73 @@ def load(
             f"The state is of a model with {layout.format(*found)}, but this one has "
             f"{layout.format(*wanted)}. Fit it on the same inputs and outputs."
         )
+    if state["descriptors"].tolist() != _descriptor_counts(description):
+        raise ValueError(
+            "The state is of a model with other descriptors. Fit it on the same space."
+        )
     coordinates = Coordinates(
         description, **{k: v.to(data.X.device, copy=True) for k, v in own.items()}
     )
-    Z, members, averages = coordinates.encode(data.X), dict[object, Member](), []
+    target, averages = _Loader(state, coordinates, data), []
+    loaders = [_Loader(state, coordinates, each) for each in others]
     for j, request in enumerate(requests):
-        shift, unit, noise, kind, freedom = state[f"outputs.{j}.scaling"].tolist()
+        places = state[f"outputs.{j}.sources"].tolist()
+        if max(places, default=-1) >= len(others):
+            raise ValueError(
+                f"The state is of a model with at least {max(places) + 1} other source(s), but "
+                f"this one has {len(others)}. Fit it with the same `source`."
+            )
+        gps = (loaders[s].output(f"outputs.{j}.source.{s}", j, Request()) for s in places)
+        sources = [SourceGP(gp, s, target.Z) for gp, s in zip(gps, places, strict=True)]
+        averages.append(target.output(f"outputs.{j}", j, request, sources))
+    return averages
+
+
+class _Loader:
+    """Makes the stored GPs of one source's outputs, given its raw data."""
+
+    def __init__(self, state: Mapping[str, Tensor], coordinates: Coordinates, data: Data) -> None:
+        self._state, self._coordinates, self._data = state, coordinates, data
+        self.Z, self._members = coordinates.encode(data.X), dict[object, Member]()
+
+    def output(
+        self, key: str, j: int, request: Request, sources: Sequence[SourceGP] = ()
+    ) -> Average:
+        def stored(name: str) -> Tensor:
+            return self._state[f"{key}.{name}"].detach().to(self.Z, copy=True)
+
+        Z, data, y = self.Z, self._data, self._data.Y[:, j]
+        shift, unit, noise, kind, freedom = stored("scaling").tolist()
         if kind != (own_kind := _noise_kind(data, j)):
             raise ValueError(
                 f"The state is of a model with {_NOISES[int(kind)]}, but this one has "
                 f"{_NOISES[own_kind]}. Fit it with the same `noisy` and `Yvar`."
             )
-        table = state[f"outputs.{j}.doubts"].detach().to(Z)
-        doubts = [Doubt(row[None, 4:], *row[:4].tolist()) for row in table]
-        doubts = [each for each in doubts if each.matches(Z, data.Y[:, j]).any()]
-        wrong = distrusted(doubts, Z, data.Y[:, j])
-        scale = _scale(from_bytes(state[f"outputs.{j}.scale"]), request, data.Y[~wrong, j])
-        level = _noise_level(state[f"outputs.{j}.noise"].detach().to(Z), coordinates)
+        doubts = [Doubt(row[None, 4:], *row[:4].tolist()) for row in stored("doubts")]
+        doubts = [each for each in doubts if each.matches(Z, y).any()]
+        wrong = distrusted(doubts, Z, y)
+        scale = _scale(from_bytes(stored("scale")), request, y[~wrong])
+        level = _noise_level(stored("noise"), self._coordinates)
         treatment = Treatment(scale, wrong if doubts else None, level)
-        sample = Sample(coordinates, data, Z, j, (shift, unit), treatment)
+        sample = Sample(self._coordinates, data, Z, j, (shift, unit), treatment, sources)
         families = {family.name: family for family in sample.families}
-        listed, parts, mix = from_bytes(state[f"outputs.{j}.families"]), [], []
-        # Outputs that have the same points, and no noise of their own, share their members.
-        owner = j if sample.Z is not Z or sample.variances is not None else None
-        for which, weight, share, factor, offset, *row in state[f"outputs.{j}.parts"].tolist():
+        listed, parts, mix = from_bytes(stored("families")), [], []
+        # Outputs that have the same points, and no noise or source of their own, share their
+        # members.
+        owner = j if sample.Z is not Z or sample.variances is not None or sources else None
+        for k, (which, weight, share, factor, offset, *row) in enumerate(stored("parts").tolist()):
             family = _named(families, listed[int(which)], "kernel family")
             parameters = np.array(row[: len(family.centre)])
-            if (key := (family.name, parameters.tobytes(), owner)) not in members:
-                members[key] = Member(family, parameters, sample)
-            parts.append(Part(members[key], sample.y, weight, scale=factor, offset=offset))
+            if (member := (family.name, parameters.tobytes(), owner)) not in self._members:
+                loadings = (
+                    stored("loadings")[k] if sources and stored("loadings")[k].any() else None
+                )
+                self._members[member] = Member(family, parameters, sample, loadings)
+            parts.append(Part(self._members[member], sample.y, weight, scale=factor, offset=offset))
             mix.append(share)
-        rows = zip(listed, state[f"outputs.{j}.optima"].tolist(), strict=False)
+        rows = zip(listed, stored("optima").tolist(), strict=False)
         optima = {n: np.array(row[: len(families[n].centre)]) for n, row in rows if n in families}
-        averages.append(Average(sample, parts, optima, noise, Z.new_tensor(mix), freedom, doubts))
-    return averages
+        return Average(sample, parts, optima, noise, Z.new_tensor(mix), freedom, doubts)
 
 
 def _scale(stored: list[Any], request: Request, y: Tensor) -> OutcomeScale:
@@ -231,7 +206,7 @@ def _noise_level(rows: Tensor, coordinates: Coordinates) -> NoiseLevel | None:
     if not len(rows):
         return None
     constant, rates = float(rows[0, 0]), to_array(rows[0, 1:])
-    return NoiseLevel(coordinates, constant, rates, rows[1:, 1:].clone(), rows[1:, 0].clone())
+    return NoiseLevel(coordinates, constant, rates, rows[1:, 1:], rows[1:, 0])
 
 
 def _named(known: Mapping[str, Any], name: str, what: str) -> Any:

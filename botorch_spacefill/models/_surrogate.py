@@ -30,7 +30,7 @@ from .._utils.inputs import (
 from .._utils.rows import join_rows
 from ._callers import Assumptions, assumptions, listed_models
 from ._data import MAX_POINTS, Data, check_sizes, prepared
-from ._fitting.outputs import fit_outputs
+from ._fitting.sources import fit_target
 from ._left_out import LeftOut, left_out
 from ._module import Added, FittedModule
 from ._predicting.paths import SurrogatePaths
@@ -82,7 +82,7 @@ class Surrogate(FittedModule, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         is taken on each output's scale, without distrusted values. A point is left out with its
         replicates and near replicates. The parameters are not fitted again each time; the squared
         errors are raised by ``(n - 1 + p) / (n - 1 - p)`` instead, for the p that the data
-        determined. It describes the data of the last fit.
+        determined. It describes the data of the last fit, and of several sources only the target.
         """
         return self._anchor.new_tensor([average.q_squared for average in self._fitted.averages])
 
@@ -100,8 +100,9 @@ class Surrogate(FittedModule, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             level: The probability of the intervals.
 
         Returns:
-            `measured`, `mean`, `lower`, `upper` and `distrusted`. Each is `n x m`, with a row for
-            every row that was given, failed runs too.
+            `measured`, `mean`, `lower`, `upper`, `distrusted` and `is_target`. Each is `n x m`,
+            with a row for every row that was given, failed runs too. A row of another source is
+            predicted from that source's other rows.
 
         Example:
             >>> from botorch_spacefill import fit_surrogate
@@ -319,7 +320,9 @@ class Surrogate(FittedModule, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         fitted, added = self._fitted, self._added
         requests = [each._replace(log=bool(each.log)) for each in fitted.requests]
         with torch.inference_mode(False), torch.no_grad():
-            averages = fit_outputs(fitted.coordinates.as_stated(), fitted.data, requests)
+            averages = fit_target(
+                fitted.coordinates.as_stated(), fitted.data, requests, fitted.others
+            )
         plain = replace(fitted, averages=averages)
         return type(self)(
             plain, self._anchor.dtype, added and added.raw(fitted.scale).on(plain.scale)
@@ -424,9 +427,9 @@ class Surrogate(FittedModule, BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             raise UnsupportedError("A batch of fantasies cannot be fitted. Fit the original model.")
         with torch.inference_mode(False), torch.no_grad():
             old, every = self._fitted, self._all_data()
-            data, n = prepared(every, old.names), len(old.data.X)
+            data, n = prepared(every, old.names, not old.others), len(old.data.X)
             check_sizes(*data.Y.shape)
-            averages = fit_outputs(old.coordinates.as_stated(), data, old.requests)
+            averages = fit_target(old.coordinates.as_stated(), data, old.requests, old.others)
             X, Y = (
                 torch.cat([own, new[n:]]) for own, new in zip(old.table, every[:2], strict=True)
             )

@@ -17,7 +17,7 @@ def plot_left_out(
 
     A good model's points lie on the diagonal, and their bars reach it. Distrusted values are
     crosses, labelled with their rows, counting from 0. One that lies far from all the others is
-    drawn at the edge, with its value.
+    drawn at the edge, with its value. The runs of other sources are not drawn.
 
     Args:
         model: A model from ``fit_surrogate``.
@@ -41,8 +41,10 @@ def plot_left_out(
         output = names.index(output)
     output = as_count(output, "output", most=len(names) - 1)
     fields = vars(model.left_out(level)).values()
-    measured, mean, lower, upper, wrong = (to_array(field[:, output]) for field in fields)
-    trusted = ~np.isnan(measured) & (wrong == 0)
+    measured, mean, lower, upper, wrong, own = (to_array(field[:, output]) for field in fields)
+    trusted, wrong = ~np.isnan(measured) & (wrong == 0) & (own == 1), wrong * own
+    if not trusted.any():
+        raise ValueError(f"The target has no result for {names[output]} yet. Run it first.")
     least, most = measured[trusted].min(), measured[trusted].max()
 
     ax = get_axes(ax)

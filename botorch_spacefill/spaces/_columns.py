@@ -216,11 +216,12 @@ class Columns:
         """Return the map from the ranges, as they are narrowed now, to the unit cube."""
         return UnitScale(self.lower, self.upper, self.log)
 
-    def encoder(self) -> Encoder:
+    def encoder(self, descriptors: dict[int, Array] | None = None) -> Encoder:
         """Return the coordinates of distances, which refer to the declared bounds."""
         scale = UnitScale(self.declared[0], self.declared[1], self.log)
         categories = {j: self.levels[j] for j in positions(self.varying & self.categorical)}
-        return Encoder(scale, self.varying & ~self.categorical, categories, self.optional)
+        ordered = self.varying & ~self.categorical
+        return Encoder(scale, ordered, categories, self.optional, descriptors or {})
 
     def quantile(self, u: Array) -> Array:
         """Map `n x d` uniform points to the columns' own distributions."""

@@ -45,6 +45,10 @@ class DesignSpace(Measure):
     number or label is a fixed column. Wherever a position or a code is taken, so is a name or a
     label. Points are tensors of numbers and codes; ``to_table`` and ``from_table`` convert them.
 
+    A DataFrame in the mapping is a category too. Its index gives the labels, and its columns of
+    numbers, up to 10,000, describe them. Designs spread over those, and a surrogate predicts a
+    label that was never run from the labels that resemble it.
+
     Before the constraints, the columns are independent: continuous ones are uniform, in the
     logarithm if log-scaled, and levels are equally likely. Log-scaled levels are weighted by
     their spacing in the logarithm, so 8, 16, 32 are still equally likely while the integers up

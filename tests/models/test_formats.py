@@ -66,3 +66,15 @@ def test_a_model_with_learnt_scales_doubts_and_noise():
     assert_close(model.success_probability(new), stored["chances"], rtol=0, atol=0.02)
     assert_close(stored["output"].quantile(0.99).interval(), stored["quantile"])
     assert not stored["output"].probability(below=0).interval()[1].any()
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_a_model_with_sources_and_descriptors():
+    stored = pickle.loads((FIXTURES / "surrogate_v5.pkl").read_bytes())
+    model, new, (X, Y, space, source) = (stored[key] for key in ("model", "new", "arguments"))
+    same = sf.fit_surrogate(X, Y, space, source=source)
+    for state in (sf.fit_surrogate(X, 2 * Y, space, source=source).state_dict(), stored["state"]):
+        same.load_state_dict(state)
+    for each in (model, same):
+        check(each.posterior(new), stored["moments"])
+        assert_close(vars(each.left_out()), vars(stored["rows"]), equal_nan=True)

@@ -76,11 +76,9 @@ class GPBelief(Belief):
         return values
 
     def mean(self, X: Tensor) -> Tensor:
-        Z, (mean, centres, coefficients, heights) = self.reading.transform(X), self._function
-        for member, row in zip(self.gp.members, coefficients[..., 0, :, :].unbind(-2), strict=True):
-            mean = mean + member.form.apply(Z, centres, row)
-        for k, bump in enumerate(() if heights is None else self.gp.bumps):
-            mean = mean + bump.form.apply(Z, bump.Z, heights[..., k])  # type: ignore[index]
+        Z, mean = self.reading.transform(X), self._function.constant
+        for member, centres, rows in self.gp.expansions(self._function):
+            mean = mean + member.form.apply(Z, centres, rows[..., 0, :])
         return self._outcome(self.reading.raw_mean(self.output, Values(Z), mean))
 
     def moments_with(self, anchors: Tensor) -> Callable[[Tensor], Moments]:
@@ -173,10 +171,10 @@ class SurrogateBelief(GPBelief):
 
         The nearest node would not do: it ties the values in a cell, and so biases a probability.
         """
-        entries = 2 * _GRID * self.gp.sample.Z.numel()
+        entries = 2 * _GRID * self.gp.transfer.centres.numel()
         if self.gp.update is not None or entries > _MOST_TABULATED:
             return None
-        part, Z = self.gp.parts[0], self.reading.transform(X)
+        part, Z = self.gp.likeliest, self.reading.transform(X)
         tables = []
         for j, z in enumerate(Z.unbind(1)):
             grid, places, shares = _on_grid(z, j in self._fitted.coordinates.categories)

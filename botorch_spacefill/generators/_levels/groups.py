@@ -3,6 +3,8 @@
 The kernels here are no products over the columns, so `_cube.swaps.Block` cannot hold them.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
@@ -25,6 +27,7 @@ _HEAT = 0.02  # The first temperature, in mean distances.
 # Mixing categories.
 _MOST_MIXED = 2**23  # Pairs of points times columns. A larger design is left as it is.
 _MIXING_SWEEPS = 3
+_MOST_DESCRIBED = 2**24  # The cube of the number of points, for labels with descriptors.
 _REPEAT_COST = 1e7  # In place of 1 / 0.
 
 
@@ -95,7 +98,11 @@ def _kernel(space: SpaceView | None, X: Tensor) -> Array:
 
 
 def mix_categories(
-    space: SpaceView, X: Tensor, baseline: Tensor, rng: np.random.Generator
+    space: SpaceView,
+    X: Tensor,
+    baseline: Tensor,
+    described: Collection[int],
+    rng: np.random.Generator,
 ) -> Tensor:
     """Swap categories between rows to lower ``sum 1 / distance`` over the pairs of points.
 
@@ -110,11 +117,30 @@ def mix_categories(
     squares = to_array(quick_distances(unit, unit[:n], unit[:n].square().sum(1))) ** 2
     for column in free:
         used, codes = np.unique(space.codes(points, column), return_inverse=True)
-        others = (squares - (codes[:, None] != codes[:n])).clip(SAME)  # In the other columns.
+        own = to_array(unit[:, space.coordinates_of([column])])[np.unique(codes, True)[1]]
+        apart = cdist(own, own, "sqeuclidean") if column in described else 1 - np.eye(len(used))
+        others = (squares - apart[codes[:, None], codes[:n]]).clip(SAME)  # In the other columns.
         # This is how much more each pair costs if it shares the category.
         K = np.where(others > SAME, 1 / np.sqrt(others), _REPEAT_COST) - 1 / np.sqrt(others + 1)
         np.fill_diagonal(K, 0.0)
         codes[:n] = swap_labels(K, codes, np.ones(len(used)), np.zeros(_MIXING_SWEEPS), rng)
+        if column in described and n * n * len(points) <= _MOST_DESCRIBED:
+            _swap_described(others, apart, codes)
         points[:n, column] = points.new_tensor(space.levels(column)[used[codes[:n]]])
-        squares = others + (codes[:, None] != codes[:n])
+        squares = others + apart[codes[:, None], codes[:n]]
     return points[:n]
+
+
+def _swap_described(others: Array, apart: Array, codes: Array) -> None:
+    """Go on, in place, for labels whose squared distances `apart` are not all the same."""
+    n = others.shape[1]
+    everyone = np.arange(n)
+    for i in np.tile(everyone, _MIXING_SWEEPS):
+        labels = apart[codes][:, codes[:n]]
+        before = 1 / np.sqrt(others + labels)
+        # Column j is for a swap of the points i and j, whose own distance stays as it is.
+        changes = 1 / np.sqrt(others[:, [i]] + labels) + 1 / np.sqrt(others + labels[:, [i]])
+        changes -= before + before[:, [i]]
+        changes[i] = changes[everyone, everyone] = 0.0
+        if (total := changes.sum(0))[j := total.argmin()] < -_LEAST_GAIN:
+            codes[[i, j]] = codes[[j, i]]

@@ -10,9 +10,10 @@ from ..._utils.rows import new_rows
 from ...models import Surrogate
 from ...models._average import Average
 from ...models._data import Data, Request
+from ...models._fitted import Fitted
 from ...models._fitting.outputs import fit_outputs
 from ...models._gp import Values
-from ...models._stored import Fitted, dump, load
+from ...models._stored import dump, load
 from ...quadrature._model.warped import warped_integral
 from .estimate import OutputIntegral
 from .integrals import COARSE_SIZE, Integrals

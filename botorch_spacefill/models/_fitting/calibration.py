@@ -72,7 +72,10 @@ def calibrated(average: Average) -> Average:
         offset = min(offset, _MOST_LOG_OFFSET / sample.unit)
     widths = np.full(sample.coordinates.dim, _OFFSET_WIDTH * sample.spacing)
     further = [_offset_part(sample, widths, offset)] if offset else []
-    return average.widened(_student(freedom) ** 2, [*further, *_tail_parts(average)])
+    factor = _student(freedom) ** 2
+    return average.widened(
+        factor, [*further, *_tail_parts(average), *_label_parts(average, factor)]
+    )
 
 
 def _freedom(squares: Tensor, shares: Tensor) -> float:
@@ -110,7 +113,9 @@ def _tail_parts(average: Average) -> list[Part]:
     it has from its average, as an exponential does under an exponential tail. So the offset's size
     is the input's main effect at its outermost value.
     """
-    sample, best = average.sample, average.parts[0]
+    if not (sample := average.sample).coordinates.long_tailed_columns:
+        return []
+    best = average.likeliest
     is_log = isinstance(sample.scale.unbounded, ShiftedLog)  # The exponential would be boundless.
     if is_log or isinstance(best.member.family, Polynomials):
         return []
@@ -118,7 +123,7 @@ def _tail_parts(average: Average) -> list[Part]:
     def effect(column: int) -> float:
         Z = sample.Z[:: len(sample.Z) // _AVERAGED + 1].expand(3, -1, -1).clone()
         Z[1:, :, column] = torch.stack(sample.Z[:, column].aminmax())[:, None]
-        means = best.member.form.apply(Z, sample.Z, best.solution.coefficients).mean(1)
+        means = best.member.form.apply(Z, best.member.Z, best.solution.coefficients).mean(1)
         return float((means[1:] - means[0]).abs().max())
 
     def widths(column: int) -> Array:
@@ -128,6 +133,35 @@ def _tail_parts(average: Average) -> list[Part]:
 
     effects = sorted((effect(j), j) for j in sample.coordinates.long_tailed_columns)[-_MOST_TAILS:]
     return [_offset_part(sample, widths(j), size) for size, j in effects]
+
+
+def _label_parts(average: Average, factor: float) -> list[Part]:
+    """Return a GP that differs freely between labels, if the rare ones need more variance.
+
+    The kernel and its scale suit the common labels, whose errors drown the others'. A smooth GP of
+    each label's own is all but known where there are many runs, so it widens only the rest. Its
+    scale gives the rare labels' errors their own Student interval.
+    """
+    sample, (mean, variance) = average.sample, average.left_out
+    if not (rare := sample.coordinates.has_rare_label(sample.Z)).any():
+        return []
+    squares, shares = (sample.y - mean)[rare].square(), sample.replicates.shares[rare]
+    # These few rows alone have set how much the labels differ, as in `Average.optimism`.
+    optimism = max(average.optimism, (count := float(shares.sum())) / max(count - 2, 1))
+    squares = squares * optimism * _student(_freedom(squares / variance[rare], shares)) ** 2
+    if (missing := float((squares - factor * variance[rare]) @ shares / count)) <= 0:
+        return []
+    family = Smooth(sample.coordinates, sample.noise_prior, alike=False)
+    rates = family.named(family.centre)["columns"].copy()
+    for k, column in enumerate(sample.coordinates.categories, family.count):
+        is_rare_here = sample.coordinates.has_rare_label(sample.Z, [column]).any()
+        rates[k] = math.log(_FLAT) if is_rare_here else rates[k]
+    blocks: dict[str, Array | float] = {"columns": rates}
+    if family.has_nugget:
+        blocks["noise"] = max(math.log(average.noise / missing + 1e-300), _OFFSET_NOISE)
+    part = Part(Member(family, family.vector(**blocks), sample), sample.y, 0.0)
+    part.scale = missing / float(part.left_out(sample.replicates.groups)[1][rare] @ shares / count)
+    return [part]
 
 
 def _offset_part(sample: Sample, widths: Array, deviation: float) -> Part:

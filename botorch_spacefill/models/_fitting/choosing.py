@@ -4,6 +4,7 @@ A probe, which fits one family of GPs, compares the treatments by their evidence
 then fitted in full, and must prove itself against the values as they came.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,8 @@ from torch import Tensor
 from .._average import Average
 from .._coordinates import Coordinates
 from .._data import Data, Request
-from .._scales import LOG, PLAIN, ShiftedLog, within
+from .._scales import LOG, PLAIN, OutcomeScale, ShiftedLog, within
+from .._transfer import SourceGP
 from .calibration import calibrated
 from .members import Sample, Treatment
 from .noise import unknown_noise, varying_noise
@@ -40,12 +42,19 @@ _MOVED = 0.5  # A shift that gains less, before its kernel is fitted again, stay
 
 
 class Observed(NamedTuple):
-    """One output's raw data, with its points in some coordinates."""
+    """One output's raw data, with its points in some coordinates.
+
+    Attributes:
+        sources: The output's other sources, at those points.
+        scale: The scale that it has unless one is learnt, if its request names none.
+    """
 
     coordinates: Coordinates
     Z: Tensor
     data: Data
     request: Request
+    sources: Sequence[SourceGP] = ()
+    scale: OutcomeScale = PLAIN
 
     @property
     def y(self) -> Tensor:
@@ -56,11 +65,11 @@ class Observed(NamedTuple):
         wrong = treatment.distrusted
         wrong = wrong if wrong is not None and wrong.any() else None
         treatment = Treatment(scale, wrong, treatment.noise)
-        return Sample(self.coordinates, self.data, self.Z, 0, scaling, treatment)
+        return Sample(self.coordinates, self.data, self.Z, 0, scaling, treatment, self.sources)
 
     @property
     def as_given(self) -> Treatment:
-        return Treatment(LOG if self.request.log else PLAIN)
+        return Treatment(LOG if self.request.log else self.scale)
 
     @property
     def absurd(self) -> Tensor:

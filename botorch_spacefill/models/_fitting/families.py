@@ -1,7 +1,8 @@
 """The kinds of GP that a surrogate weighs against each other, as functions of their parameters."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
@@ -25,7 +26,10 @@ from ...embedding._formulas.anova import (
 from ...embedding._formulas.form import Form, Term
 from ...embedding._formulas.stationary import Categorical, Stationary
 from .._coordinates import Coordinates
+from .._transfer import SourceGP
+from .descriptors import Described
 
+DESCRIBED = " on descriptors"
 LEAST_NOISE = 1e-13  # Per point and unit of variance. It keeps a likelihood exact.
 _LEAST_SIGNAL = 1e-10  # Of the prior variance, for points that are all alike.
 _LOG_EXACT_NUGGET = -20.0  # Residuals below 5e-5 of the signal: f is a polynomial.
@@ -59,10 +63,12 @@ def known_noise(share: float) -> Prior:
 
 
 class Distances:
-    """The distances among n encoded points, column by column, which no parameter changes."""
+    """What no parameter changes at n encoded points: their distances, and what sources predict."""
 
-    def __init__(self, coordinates: Coordinates, Z: Tensor) -> None:
-        self.coordinates, self.Z = coordinates, Z
+    def __init__(
+        self, coordinates: Coordinates, Z: Tensor, sources: Sequence[SourceGP] = ()
+    ) -> None:
+        self.coordinates, self.Z, self.sources = coordinates, Z, sources
         self.ordered = Z[:, coordinates.ordered].T[..., None]
 
     @cached_property
@@ -75,6 +81,16 @@ class Distances:
         return (torch.cat([self.ordered, nodes], 1) - nodes.mT).abs()
 
     @cached_property
+    def second_moments(self) -> Tensor:
+        """The `sources x n x n` matrices ``m m' + C``."""
+        return torch.stack([each.mean.outer(each.mean) + each.covariance for each in self.sources])
+
+    @cached_property
+    def described(self) -> list[Described]:
+        columns = self.coordinates.description.descriptors
+        return [Described(self.coordinates, column, self.Z) for column in columns]
+
+    @cached_property
     def differ(self) -> Tensor:
         codes = self.Z[:, self.coordinates.categories].T[..., None]
         return (~same(codes, codes.mT)).double()
@@ -85,7 +101,8 @@ class Family:
 
     Its parameters are one vector of logarithms, which is made of named blocks. The block "columns"
     says how much each column matters, with the ordered columns before the categories. The block
-    "noise" is the noise-to-signal ratio, if there is one. A subclass names any others.
+    "noise" is the noise-to-signal ratio, if there is one. A subclass names any others, and
+    `on_descriptors` adds two for each category that has those.
 
     Args:
         priors: The prior of "columns", and then those of the subclass's own blocks.
@@ -101,6 +118,7 @@ class Family:
     is_rough = False  # Whether its kinks are too sharp for a fixed rule.
     is_redundant = False  # Whether as a guide to new points it would only repeat another family.
     noise_shape: Tensor | float = 1.0  # Each point's multiple of a noise that is fitted.
+    described: Sequence[Described] = ()
     leader: "Family | None" = None  # The family from whose optimum its own search begins.
 
     def __init__(
@@ -112,6 +130,7 @@ class Family:
         self.is_noisy, self.has_nugget = noise is not None, noise is not None or self.is_stiff
         if self.has_nugget:
             priors = {**priors, "noise": noise or _NUGGET}
+        self.priors = priors
         ends = accumulate((len(prior.centre) for prior in priors.values()), initial=0)
         self.blocks = {
             name: slice(*span) for name, span in zip(priors, pairwise(ends), strict=True)
@@ -125,9 +144,27 @@ class Family:
         vars(self).update(present_family(state))
 
     @property
+    def own(self) -> "Family":
+        """The family of its own kernel, without any other sources."""
+        return self
+
+    @property
     def label(self) -> str:
         """What a summary calls the family."""
         return self.name
+
+    def on_descriptors(self) -> "Family":
+        """Return the same family, in which labels are as alike as their descriptors."""
+        twin, priors = copy(self), dict(self.priors)
+        twin.described = [
+            Described(self.coordinates, j) for j in self.coordinates.description.descriptors
+        ]
+        twin.name, noise = self.name + DESCRIBED, priors.pop("noise", None)
+        for each in twin.described:
+            priors[f"share {each.column}"] = Prior([1.0], 2.0)
+            priors[f"rates {each.column}"] = Prior([-0.7] * each.rates, own=1.5, shared=1.0)
+        Family.__init__(twin, self.coordinates, priors, noise if self.is_noisy else None)
+        return twin
 
     def named(self, parameters: Any) -> dict[str, Any]:
         """Return the blocks of an array or a tensor whose first dimension is the parameters'."""
@@ -156,6 +193,10 @@ class Family:
         offset = parameters - self.centre
         return float(offset @ self.precision @ offset) / 2
 
+    def trend(self, geometry: Distances) -> Tensor | float:
+        """Return the prior mean at the points, apart from its unknown constant."""
+        return 0.0
+
     def admits(self, parameters: Array) -> bool:
         """Whether a fit with these parameters may compete with the other families."""
         return True
@@ -174,32 +215,45 @@ class Family:
         """
         raise NotImplementedError
 
-    def _atoms(self, parameters: Array | Tensor) -> tuple[Any, Categorical]:
+    def _atoms(self, parameters: Array | Tensor) -> tuple[Any, Categorical, list[Tensor]]:
+        """Return the ordered factors, the plain categories, and each described one's values."""
         logs = torch.as_tensor(parameters, device=self.coordinates.bounds.device)
         values = self.named(logs.exp()[:, None, None])
         values["columns"], rates = values["columns"].tensor_split([self.count])
-        return self._atom(values), Categorical(self.coordinates.categories, (rates,))
+        pairs = (
+            [values[f"{k} {each.column}"] for k in ("share", "rates")] for each in self.described
+        )
+        own = [torch.cat(pair).flatten() for pair in pairs]
+        return self._atom(values), Categorical(self.coordinates.categories, (rates,)), own
 
     def form(self, parameters: Array | Tensor) -> Form:
-        atoms = tuple(atom for atom in self._atoms(parameters) if atom.columns)
-        return Form([Term(atoms)], self.dim, torch.Size(), "the surrogate's kernel")
+        ordered, categorical, values = self._atoms(parameters)
+        rates = dict(zip(categorical.columns, categorical.parameters[0], strict=True))
+        pairs = zip(self.described, values, strict=True)
+        tables = [each.atom(rates.pop(each.column), own) for each, own in pairs]
+        if tables and rates:
+            categorical = Categorical(tuple(rates), (torch.stack([*rates.values()]),))
+        atoms = [ordered] if self.count else []
+        atoms += [categorical, *tables] if rates else tables
+        return Form([Term(tuple(atoms))], self.dim, torch.Size(), "the surrogate's kernel")
 
     def gram(self, parameters: Array, geometry: Distances) -> tuple[Tensor, Callable[[], Tensor]]:
         """Return the kernel's matrix, and a function for its `p x n x n` derivatives.
 
         The derivative in a noise parameter is left at zero.
         """
-        ordered, categorical = self._atoms(parameters)
+        ordered, categorical, values = self._atoms(parameters)
         parts = [self._with_slopes(ordered, geometry)] if self.count else []
         if categorical.columns:
-            parts.append(_by_rate(categorical, geometry.differ))
+            parts.append(_by_label(categorical, values, geometry))
         gram = math.prod((factors.prod(0) for factors, _ in parts[1:]), start=parts[0][0].prod(0))
 
         def derivatives() -> Tensor:
             # A factor of zero has underflowed, and so have its derivatives.
             slopes = [slope((gram / factors).nan_to_num_(0, 0, 0)) for factors, slope in parts]
             noise = gram.new_zeros(int(self.has_nugget), *gram.shape)
-            return torch.cat([*(own[0] for own in slopes), *slopes[0][1:], noise])
+            further = (block for own in slopes for block in own[1:])
+            return torch.cat([*(own[0] for own in slopes), *further, noise])
 
         return gram, derivatives
 
@@ -211,15 +265,44 @@ class Family:
         blur all the others.
         """
         typical = float(gram.diagonal().log().mean().exp())
-        total = float(gram.trace()) / len(gram)
-        signal = max(total - float(gram.mean()), 0) + _LEAST_SIGNAL * total
+        signal = signal_of(gram)
         ratio = math.exp(self.named(parameters)["noise"].item()) if self.has_nugget else 0.0
         return LEAST_NOISE * max(len(gram), 10) * typical, ratio * signal, signal
+
+
+def signal_of(gram: Tensor) -> float:
+    """Return the variance that a kernel's matrix expects among the values."""
+    total = float(gram.trace()) / len(gram)
+    return max(total - float(gram.mean()), 0) + _LEAST_SIGNAL * total
+
+
+def signal_slopes(derivatives: Tensor) -> Tensor:
+    """Return the derivatives of that variance, given the `p x n x n` ones of the matrix."""
+    return derivatives.diagonal(dim1=1, dim2=2).mean(1) - derivatives.mean((1, 2))
 
 
 def _by_rate(atom: Stationary, gaps: Tensor) -> tuple[Tensor, Slopes]:
     factors = atom.profile(gaps)
     return factors, lambda others: [others.mul_(factors).mul_(atom.growth(gaps)).neg_()]
+
+
+def _by_label(
+    atom: Categorical, values: list[Tensor], geometry: Distances
+) -> tuple[Tensor, Slopes]:
+    """The same for the categories. Those with descriptors replace their plain factors."""
+    (factors, plain), own = _by_rate(atom, geometry.differ), {}
+    for each, blocks in zip(geometry.described if values else (), values, strict=True):
+        k = atom.columns.index(each.column)
+        factors[k], own[k] = each.with_slopes(atom.parameters[0][k], blocks)
+
+    def slopes(others: Tensor) -> list[Tensor]:
+        described = {k: others[k] * each for k, each in own.items()}
+        (by_rate,) = plain(others)
+        for k, each in described.items():
+            by_rate[k] = each[0]
+        return [by_rate, *(each[1:] for each in described.values())]
+
+    return factors, slopes
 
 
 class Smooth(Family):
@@ -278,7 +361,7 @@ class Anova(Weighted):
     @property
     def label(self) -> str:
         """Categories have no smoothness."""
-        return self.name if self.count else "ANOVA"
+        return self.name if self.count else self.name.replace(" Matern 5/2", "")
 
     def _atom(self, values: Mapping[str, Tensor]) -> Centred:
         fitted = values["columns"], values["lengthscales"]
@@ -341,4 +424,16 @@ def families(coordinates: Coordinates, noise: Prior | None) -> list[Family]:
     if coordinates.ordered and coordinates.has_light_tails:
         found.append(Polynomials(coordinates, noise))
         found[-1].leader = chain[0]
-    return found
+    if not coordinates.description.descriptors:
+        return found
+    # The descriptors may be beside the point, so the families with plain labels stay.
+    twins = {family: family.on_descriptors() for family in found}
+    for twin in twins.values():
+        twin.leader = twin.leader and twins[twin.leader]
+    return [*found, *twins.values()]
+
+
+def by_name(own: Sequence[Family], name: str) -> Family | None:
+    """Return the family of that name, in its form on descriptors if there are any."""
+    named = {family.name: family for family in own}
+    return named.get(name + DESCRIBED, named.get(name))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import cached_property, reduce
 from operator import mul, or_
 from typing import Any, NamedTuple
@@ -13,10 +14,13 @@ from ..._storage.models import part_scale
 from ..._utils.inputs import Array
 from .._coordinates import Coordinates
 from .._data import Data
+from .._gp import Functionals
 from .._scales import PLAIN, OutcomeScale
-from .families import UNKNOWN_NOISE, Family, Prior, Smooth, families, known_noise
+from .._transfer import SourceGP, with_sources
+from .families import UNKNOWN_NOISE, Distances, Family, Prior, Smooth, families, known_noise
+from .informed import Informed, informed_families
 from .replicates import Replicates, replicates_of
-from .search import Noise, Optimum, noise_of, system_of
+from .search import Noise, Optimum, Problem, Trial, noise_of, system_of
 from .solution import Solution, System
 
 _SPACED = 256  # So many points show the usual distance between them.
@@ -41,6 +45,7 @@ class Sample:
         data: The raw observations.
         Z: All their points, encoded.
         scaling: The shift and the unit. By default they bring y to [-1, 1].
+        sources: The other sources of this output, at all the points.
 
     Attributes:
         rows: Which rows of the data it holds.
@@ -51,6 +56,7 @@ class Sample:
     """
 
     treatment = AS_GIVEN
+    sources: Sequence[SourceGP] = ()
 
     def __init__(
         self,
@@ -60,13 +66,19 @@ class Sample:
         output: int,
         scaling: tuple[float, float] | None = None,
         treatment: Treatment = AS_GIVEN,
+        sources: Sequence[SourceGP] = (),
     ) -> None:
         self.treatment, (scale, distrusted, noise) = treatment, treatment
         seen = ~data.Y[:, output].isnan()
         self.rows = seen = seen if distrusted is None else seen & ~distrusted
         # Outputs that lack no row hold the same tensor, which shows that they can share GPs.
         self.coordinates, self.Z = coordinates, Z if seen.all() else Z[seen]
-        self.raw = data.Y[seen, output]
+        self.raw, self.sources = data.Y[seen, output], [each.take(seen) for each in sources]
+        if not seen.any():  # Only sources are known. One very noisy value stands for their guess.
+            assert scaling is not None
+            self.Z, self.raw = sources[0].gp.sample.Z[:1], scale.inverse(Z.new_tensor(scaling[:1]))
+            self.sources = [SourceGP(each.gp, each.place, self.Z) for each in sources]
+            data = data._replace(Yvar=None, noisy=True)
         values = scale.forward(self.raw)
         known = None if data.Yvar is None else scale.noise(self.raw, data.Yvar[seen, output])
         self.is_noisy = data.noisy if known is None else bool(known.any())
@@ -118,16 +130,46 @@ class Sample:
 
     @cached_property
     def families(self) -> list[Family]:
-        return families(self.coordinates, self.noise_prior)
+        own = families(self.coordinates, self.noise_prior)
+        return [*own, *informed_families(own, self.sources, self.unit)] if self.sources else own
+
+    def without(self, source: SourceGP) -> "Sample":
+        twin = copy(self)
+        twin.sources = [each for each in self.sources if each is not source]
+        vars(twin).pop("families", None)
+        return twin
+
+    def problem(self, rows: Tensor | None = None) -> Problem:
+        """Return what a search for parameters needs of some rows, by default all."""
+        rows = torch.arange(len(self.y), device=self.y.device) if rows is None else rows
+        geometry = Distances(self.coordinates, self.Z[rows], [s.take(rows) for s in self.sources])
+        return geometry, self.y[rows], None if self.variances is None else self.variances[rows]
 
 
 class Member:
-    """A family's GP with chosen parameters, at a sample's points. Outputs may share one."""
+    """A family's GP with chosen parameters, at a sample's points. Outputs may share one.
 
-    def __init__(self, family: Family, parameters: Array, sample: Sample) -> None:
-        self.family, self.parameters = family, parameters
-        self.Z, self._variances = sample.Z, sample.variances
+    Args:
+        loadings: Those of the sample's sources, as `models._transfer` defines them, if it uses any.
+    """
+
+    loadings: Tensor | None = None
+
+    def __init__(
+        self, family: Family, parameters: Array, sample: Sample, loadings: Tensor | None = None
+    ) -> None:
+        self.family, self.parameters, self.loadings = family, parameters, loadings
+        self.Z, self._variances, self._sources = sample.Z, sample.variances, sample.sources
         self.form = family.form(parameters)
+
+    @classmethod
+    def of(cls, family: Family, parameters: Array, sample: Sample) -> "Member":
+        """Return it with the loadings that follow from the sample's values."""
+        if not isinstance(family, Informed):
+            return cls(family, parameters, sample)
+        problem = sample.problem()
+        loadings = family.loadings(Trial(family, parameters, *problem), problem[0])
+        return cls(family, parameters, sample, loadings)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the cached closures, which cannot be pickled."""
@@ -136,9 +178,31 @@ class Member:
     @cached_property
     @torch.inference_mode(False)  # A first use may be in that mode, and a later one need gradients.
     def _factorised(self) -> tuple[Noise, System]:
-        gram = self.form.gram(self.Z, self.Z)
+        gram = self.gram()
         noise = noise_of(self.family, self.parameters, gram, self._variances)
         return noise, system_of(gram, noise)
+
+    def gram(self) -> Tensor:
+        """Return the prior covariances among the data."""
+        gram = self.form.gram(self.Z, self.Z)
+        return gram if self.loadings is None else with_sources(gram, self._sources, self.loadings)
+
+    def trend(self) -> Tensor | float:
+        """Return the prior mean at the data, apart from its unknown constant."""
+        if self.loadings is None:
+            return 0.0
+        return self.loadings[0] @ torch.stack([source.mean for source in self._sources])
+
+    def whitened(self, functionals: Functionals) -> Tensor:
+        """Return ``L^-1`` times their prior covariances with the data, once for all outputs."""
+        if self not in functionals.whitened:
+            rows = functionals.with_points(self, self.Z)
+            if self.loadings is not None:
+                for source, (_, v, u) in zip(self._sources, self.loadings.T, strict=True):
+                    own, cross = source.project(functionals)
+                    rows = rows + v * own.mean[..., None] * source.mean + u * cross
+            functionals.whitened[self] = self.system.whiten_rows(rows)
+        return functionals.whitened[self]
 
     @cached_property
     @torch.inference_mode(False)
@@ -197,7 +261,8 @@ class Part:
 
     Args:
         optimum: That of its family, if it has just been fitted.
-        scale: The factor of its covariances in the average.
+        scale: The factor of its covariances in the average. A part without any weight has no say
+            in the mean, and adds its covariances times this.
         offset: What is added to that factor, for the doubt about its constant alone.
     """
 
@@ -219,10 +284,16 @@ class Part:
         vars(self).update(state)
         self.scale = part_scale(self)
 
+    @property
+    def share(self) -> float:
+        """The factor of its kernel in the whole."""
+        return (self.weight or 1.0) * self.scale
+
     @cached_property
     @torch.inference_mode(False)
     def solution(self) -> Solution:
-        solution = Solution(self.member.system, self._y, self.member.noise.scale)
+        member = self.member
+        solution = Solution(member.system, self._y - member.trend(), member.noise.scale)
         _ = solution.coefficients
         return solution
 
@@ -231,10 +302,10 @@ class Part:
 
         An offset does not count: it is small at a point, or lies beyond the runs.
         """
-        if not self.weight:
+        if not self.share:
             return torch.zeros_like(self._y), torch.zeros_like(self._y)
         errors, variances = self.solution.left_out(groups)
-        return errors, self.weight * self.scale * variances
+        return errors, self.share * variances
 
     @property
     def freedom(self) -> float:

@@ -97,11 +97,11 @@ def unknown_noise(average: Average, Yvar: Tensor) -> NoiseLevel:
     sample, best = average.sample, average.parts[0]
     known = sample.scale.noise(sample.raw, Yvar[sample.rows]) / sample.unit**2
     scale, usual = best.solution.scale, math.log(max(average.noise, average.white))
-    gram = best.member.form.gram(sample.Z, sample.Z)
+    gram = best.member.gram()
 
     def loss(log: float) -> float:
         noise = best.member.noise.floor + known.nan_to_num(math.exp(log)) / scale
-        fit = Solution(System(gram + noise.diag()), sample.y, scale).loss
+        fit = Solution(System(gram + noise.diag()), best.solution.y, scale).loss
         return fit + ((log - usual) / _PRIOR_DEVIATION) ** 2 / 2
 
     bounds, options = usual + 4 * _PRIOR_DEVIATION * np.array([-1, 1]), {"xatol": 0.05}

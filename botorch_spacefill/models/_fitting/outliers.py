@@ -178,13 +178,19 @@ class Unseen:
     def are_wrong(self) -> Tensor:
         """Return which values are too far off to be believed.
 
-        Two that lie close together, and err alike, show a real peak.
+        Two that lie close together, and err alike, show a real peak. A rare label may follow a law
+        of its own, so there it takes a code for failure, or a slip among that label's other runs.
         """
         errors, distances = self._errors(self._y), torch.cdist(self._Z, self._Z)
         is_off = errors.abs() > (_WRONG * self._deviation).clamp_min(_HARM * self._sample.deviation)
         agree = (distances.fill_diagonal_(math.inf) < self._gaps[:, None]) & self._may_be_real
         is_confirmed = (agree & (errors * errors[:, None] > 0)).any(1) & self._may_be_real
-        return is_off & ~is_confirmed
+        coordinates, k = self._sample.coordinates, len(self._y)
+        Z = torch.cat([self._Z, self._sample.Z])
+        is_rare = coordinates.has_rare_label(Z)[:k]
+        alike = (self._Z[:, None] == Z)[..., coordinates.categories].all(-1)
+        is_lone_slip = self._is_slip & (alike[:, k:].sum(1) > alike[:, :k].sum(1))
+        return is_off & ~is_confirmed & (~is_rare | self._is_code | is_lone_slip)
 
     def doubts(self) -> list[Doubt]:
         """Say what each wrong value is: a code for failure, a mistake, or perhaps a narrow peak.

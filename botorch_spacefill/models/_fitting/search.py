@@ -8,11 +8,13 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._utils.inputs import Array, to_array
-from .families import Distances, Family
+from .families import Distances, Family, signal_slopes
 from .solution import Solution, System
 
 STEPS, _RETRIES = 40, 6
 _LONGEST_STEP = 2.0  # In any log parameter.
+
+Problem = tuple[Distances, Tensor, Tensor | None]  # The points, the values and any known noise.
 
 
 class Optimum(NamedTuple):
@@ -64,7 +66,8 @@ class Trial:
         self._problem = geometry, y, variances
         self._gram, self._derivatives = family.gram(parameters, geometry)
         self._noise = noise_of(family, parameters, self._gram, variances)
-        self.solution = Solution(system_of(self._gram, self._noise), y, self._noise.scale)
+        system = system_of(self._gram, self._noise)
+        self.solution = Solution(system, y - family.trend(geometry), self._noise.scale)
         self.loss = self.solution.loss + family.prior_loss(parameters)
 
     def at(self, parameters: Array) -> "Trial | None":
@@ -84,8 +87,7 @@ class Trial:
         """
         derivatives, gram, noise = self._derivatives(), self._gram, self._noise
         diagonals = derivatives.diagonal(dim1=1, dim2=2)
-        totals = diagonals.mean(1)
-        growth = (totals - derivatives.mean((1, 2))) / noise.signal  # Of the log of the noise.
+        growth = signal_slopes(derivatives) / noise.signal  # Of the log of the noise.
         if self.family.has_nugget:
             growth[self.family.blocks["noise"]] += 1
         floors = noise.floor * (diagonals / gram.diagonal()).mean(1)

@@ -11,10 +11,11 @@ from torch import Tensor
 from ..._utils.inputs import Array
 from .._average import Average
 from .calibration import likeliest_scale
-from .families import Anova, Distances, Family
+from .families import Anova, Family, by_name
+from .informed import SUFFIX, Informed
 from .members import Member, Part, Sample
 from .replicates import Replicates
-from .search import STEPS, Optimum, Trial, descend, laplace
+from .search import STEPS, Optimum, Problem, Trial, descend, laplace
 
 MAX_FITTED = 400  # The most values that choose the parameters; all of them enter the posterior.
 MAX_FITTED_ENTRIES = 2**21  # Of the d x n x n factors.
@@ -28,7 +29,6 @@ _PROBED = "ANOVA Matern 5/2"  # The family that every kind of input has, and tha
 _MOST_PROBED = 150  # Of the values that choose a probe's parameters.
 
 _Optima = Mapping[str, Array]
-_Problem = tuple[Distances, Tensor, Tensor | None]  # The points, the values and any known noise.
 
 
 def guess(sample: Sample) -> Average:
@@ -52,11 +52,14 @@ def fit_sample(
     """
     optima, temper = _optimise(sample, start, probed or {}), temperature(sample)
     found = [
-        (Part(Member(family, optimum.parameters, sample), sample.y, 0.0, optimum), optimum)
+        (Part(Member.of(family, optimum.parameters, sample), sample.y, 0.0, optimum), optimum)
         for family, optimum in optima.items()
         if family.admits(optimum.parameters)
     ]
     losses = np.array([part.solution.loss + optimum.penalty for part, optimum in found])
+    # Using the sources and ignoring them are equally likely beforehand.
+    uses = np.array([isinstance(part.member.family, Informed) for part, _ in found])
+    losses += temper * np.log(np.where(uses, uses.sum(), (~uses).sum()))
     weights, parts = softmax(-losses / temper), []
     for rank, place in enumerate(np.argsort(losses, kind="stable")):
         (centre, optimum), weight = found[place], float(weights[place])
@@ -92,7 +95,8 @@ def probe(sample: Sample, near: Average | None = None) -> Average:
 
     The search begins at the optimum of a `near` fit, if that has one of the same size.
     """
-    family = next((each for each in sample.families if each.name == _PROBED), sample.families[0])
+    family = by_name(sample.families, _PROBED) or sample.families[0]
+    family = by_name(sample.families, family.name + SUFFIX) or family
     origins, known = (
         family.starts(len(sample.y)),
         None if near is None else near.optima.get(family.name),
@@ -101,7 +105,7 @@ def probe(sample: Sample, near: Average | None = None) -> Average:
         origins = [known.clip(*family.bounds)]
     with torch.inference_mode():
         optimum = _search(family, origins, _problem(sample, _MOST_PROBED), STEPS, _SETTLED_ROUGHLY)
-    part = Part(Member(family, optimum.parameters, sample), sample.y, 1.0, optimum)
+    part = Part(Member.of(family, optimum.parameters, sample), sample.y, 1.0, optimum)
     return average_of(sample, [part], {family.name: optimum.parameters})
 
 
@@ -127,7 +131,7 @@ def _others(centre: Part, optimum: Optimum, sample: Sample) -> list[tuple[Part, 
     base, found = centre.solution.loss + family.prior_loss(optimum.parameters), []
     for parameters in (optimum.parameters + sign * step for sign in (1, -1)):
         parameters = parameters.clip(*family.bounds)
-        part = Part(Member(family, parameters, sample), sample.y, 0.0, optimum)
+        part = Part(Member.of(family, parameters, sample), sample.y, 0.0, optimum)
         rise = part.solution.loss + family.prior_loss(parameters) - base
         if math.isfinite(rise):
             found.append((part, rise - count / 2))
@@ -156,17 +160,15 @@ def _optimise(sample: Sample, start: _Optima | None, probed: _Optima) -> dict[Fa
     return found
 
 
-def _problem(sample: Sample, most: int) -> _Problem:
+def _problem(sample: Sample, most: int) -> Problem:
     rows = _fitted_rows(sample.y, min(most, most_fitted(sample.coordinates.dim)))
-    if (variances := sample.variances) is not None:
-        if not variances[rows].any():  # Some noise must be there, to give the scale.
-            rows[len(rows) // 2] = variances.argmax()
-        variances = variances[rows]
-    return Distances(sample.coordinates, sample.Z[rows]), sample.y[rows], variances
+    if sample.variances is not None and not sample.variances[rows].any():
+        rows[len(rows) // 2] = sample.variances.argmax()  # Some noise must give the scale.
+    return sample.problem(rows)
 
 
 def _search(
-    family: Family, origins: list[Array], problem: _Problem, steps: int, settled: float
+    family: Family, origins: list[Array], problem: Problem, steps: int, settled: float
 ) -> Optimum:
     ends = (descend(Trial(family, origin, *problem), steps, settled) for origin in origins)
     return laplace(*min(ends, key=lambda end: end[0].loss))

@@ -21,6 +21,7 @@ from .._scales import SCALES, OutcomeScale
 
 MAX_PATH_ENTRIES = 2**28
 _FEATURES, _LEAST_FEATURES = 1024, 32  # Complex ones, shared among the members by their weights.
+_ADDED_WEIGHT = 0.5  # A member that only adds variance gets the features of this weight.
 _ROUGH_LENGTHSCALE = 0.01  # Of the nugget's part of a path, which must still have a gradient.
 _BLOCK_ENTRIES = 2**21
 
@@ -34,16 +35,18 @@ class Paths:
         c_k = w_k + sqrt(w_k) z_k - w_k sum_l sqrt(w_l) z_l
 
     The terms in z add each member's distance from the mean. The priors are random features, so the
-    covariance is the posterior's on average over calls, and to some ten percent in each.
+    covariance is the posterior's on average over calls, and to some ten percent in each. A member
+    that uses a source draws its own path of that source, and its own factor.
     """
+
+    borrowed: Sequence[tuple[Tensor, "Paths"]] = ()
 
     def __init__(self, average: Average, shape: torch.Size) -> None:
         self.average, y, parts = average, average.sample.y, average.parts
         # Each member's kernel, and last a rough one in place of the white part.
         forms = [*(part.member.form for part in parts), _rough(average.sample.Z)]
-        counts = [
-            max(round(_FEATURES * w), _LEAST_FEATURES) for w in (*average.weights.tolist(), 0)
-        ]
+        weights = [part.weight or _ADDED_WEIGHT * bool(part.share) for part in parts]
+        counts = [max(round(_FEATURES * w), _LEAST_FEATURES) for w in (*weights, 0)]
         self.cost = 2 * sum(counts) + len(parts) * len(y)
         check_size(
             "The size of the paths",
@@ -60,11 +63,25 @@ class Paths:
         self.weights = [math.sqrt(share) * normal(2 * count) for share, count in shares]
         z = average.weights.sqrt() * normal(len(parts))
         mixes = (z + average.mix * (1 - z.sum(-1, True))).split(1, -1)
+        transfer, roots = average.transfer, y.new_tensor(average.shares).sqrt()
+        slopes, v, u = transfer.loadings.unbind(1)
+        sizes = roots[:, None] * u.sqrt()
+        # The paths of a source include its mean, so that is taken off again.
+        factors = roots[:, None] * v.sqrt() * normal(u.numel()).unflatten(-1, u.shape) - sizes
+        self.borrowed, of_sources = [], y.new_zeros(len(parts), 1)
+        for s, source in enumerate(transfer.sources):
+            self.borrowed.append(
+                (sizes[:, s], paths := Paths(source.gp, torch.Size([*shape, len(parts)])))
+            )
+            of_sources = of_sources + factors[..., 0, :, s, None] * source.mean
+            of_sources = of_sources + sizes[:, s, None] * paths(source.Z)
+            self.cost += paths.cost
         constants, rows = [], []
         for k, (part, c) in enumerate(zip(parts, mixes, strict=True)):
             noise = (average.shares[k] * part.member.noise.each) ** 0.5 * normal(len(y))
             prior = self.weights[k] @ self.features[k](part.member.Z).mT
-            constant, white = (system := part.member.system).split(c * y - prior - noise)
+            prior, system = prior + of_sources[..., k, None, :], part.member.system
+            constant, white = system.split(c * part.solution.y - prior - noise)
             if part.offset:
                 offset = math.sqrt(part.offset) * normal(1)
                 constant = constant + offset[..., 0] / system.length
@@ -72,9 +89,10 @@ class Paths:
             constants.append(constant)
             rows.append(system.solve_back(white))
         heights = average.heights * normal(len(average.bumps))
-        self.rest = Combination(
+        rest = Combination(
             torch.stack(constants).sum(0), average.sample.Z, torch.stack(rows, -2), heights
         )
+        self.rest = transfer.expanded(rest, torch.cat(mixes, -1) @ slopes + factors.sum(-2))
         if (update := average.update) is not None:
             noise = update.noise.sqrt().unsqueeze(-2) * normal(update.Z.shape[-2])
             self.rest = average.updated(
@@ -86,6 +104,8 @@ class Paths:
         total = self.average.evaluate(self.rest, Z)
         for weights, features in zip(self.weights, self.features, strict=True):
             total = total + weights @ features(Z).mT
+        for sizes, paths in self.borrowed:
+            total = total + sizes[None] @ paths(Z.unsqueeze(-3))
         return total.squeeze(-2)
 
 

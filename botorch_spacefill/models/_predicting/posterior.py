@@ -30,7 +30,7 @@ _WORTH_SHARING = 2**24  # Autograd is quicker through a smaller graph than `Spli
 
 def cost(averages: Sequence[Average]) -> int:
     """Return how many covariances with the data each point needs."""
-    return sum(len(member.Z) for member in {p.member for each in averages for p in each.parts})
+    return sum(len(member.Z) for member in {own for each in averages for own in each.members})
 
 
 class IndependentOutputs(BlockDiagLinearOperator):
@@ -98,7 +98,7 @@ class SurrogatePosterior(DeferredPosterior):
 
     def _graph_entries(self, rows: int) -> int:
         """Return how many numbers autograd holds for so many rows of one set of points."""
-        (q, d), members = self._X.shape[-2:], sum(len(each.parts) for each in self._averages)
+        (q, d), members = self._X.shape[-2:], sum(len(each.members) for each in self._averages)
         return _GRAPH_COPIES * d * rows * (self._cost + members * q)
 
     @cached_property

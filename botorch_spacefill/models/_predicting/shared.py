@@ -61,7 +61,7 @@ class Split:
         # BoTorch caches its draws at a baseline, so the slopes among those rows are usually zero.
         sides = [(self.own, G[..., ~rows]), (self.shared, G[..., rows])]
         used = [(average.project(side), side.Z, slopes) for side, slopes in sides if slopes.any()]
-        width = len(average.parts) * len(average.sample.y) + self.own.Z.shape[:-1].numel()
+        width = sum(len(member.Z) for member in average.members) + self.own.Z.shape[:-1].numel()
         size, blocks = max(_BLOCK_ENTRIES // (d * (width + len(rows))), 1), []
         for block in torch.arange(len(self.shared.Z), device=rows.device).split(size):
             derivatives = average.project(_Derivatives(self.shared.Z[block]))

@@ -104,7 +104,7 @@ def _error_beyond(model: Surrogate, grid: DiscreteMeasure, X: Tensor, typical: T
 def _medians(model: Surrogate, X: Tensor) -> Tensor:
     """Return the `n x m` medians of each output's likeliest GP, as it was fitted."""
     Z, columns = model._fitted.coordinates.encode(X), dict[int, Tensor]()
-    best = [average.parts[0] for average in model._averages]
+    best = [average.likeliest for average in model._averages]
     for member in {part.member for part in best}:  # Outputs that share one evaluate it together.
         outputs = [j for j, part in enumerate(best) if part.member is member]
         rows = torch.stack([best[j].solution.coefficients for j in outputs])
@@ -200,14 +200,8 @@ class ColumnNodes:
 
     def means(self, average: Average, Z: Tensor) -> Tensor:
         """Return a GP's `... x q x k` means at each setting and node."""
-        constant, centres, coefficients, heights = average.mean()
-        rows = coefficients.unbind(-2)
-        terms = [(member, centres, row) for member, row in zip(average.members, rows, strict=True)]
-        if heights is not None:
-            pairs = zip(average.bumps, heights.unbind(-1), strict=True)
-            terms += [(bump, bump.Z, height[..., None]) for bump, height in pairs]
-        total = constant[..., None]
-        for member, C, row in terms:
+        total = (mean := average.mean()).constant[..., None]
+        for member, C, row in average.expansions(mean):
             total = total + (self.others(member, Z, C) * row) @ self.against(member, C).mT
         return total
 

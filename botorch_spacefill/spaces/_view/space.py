@@ -76,7 +76,7 @@ class SpaceView:
 
     @cached_property
     def _encoder(self) -> Encoder:
-        return self._columns.encoder()
+        return self._columns.encoder(self._space._description.descriptors)
 
     def holding(self, values: Mapping[int, Any]) -> DesignSpace:
         """Return the part of a `DesignSpace` in which some columns have these values."""
@@ -88,13 +88,15 @@ class SpaceView:
         levels = {i: columns.levels[j] for i, j in enumerate(chosen) if j in columns.levels}
         unordered = positions(columns.categorical[chosen])
         ends = np.stack([columns.lower, columns.upper])[:, chosen]
-        return DesignSpace(
+        space = DesignSpace(
             self._space._tensor(ends).to(self._space.dtype),
             discrete_dims={i: own for i, own in levels.items() if i not in unordered},  # type: ignore[misc]
             cat_dims={i: levels[i] for i in unordered},  # type: ignore[misc]
             log_dims=positions(columns.log[chosen]),
             optional_dims=positions(columns.optional[chosen]),
         )
+        description = self._space._description.select(chosen)
+        return space._described(description) if description.descriptors else space
 
     def uncoupled(self, columns: list[int]) -> list[int]:
         return sorted({*columns} - {*self.coupled})

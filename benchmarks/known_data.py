@@ -13,19 +13,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import MultiTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import qmc
 
-from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, optimize_acqf_space
+from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, suggest
 
 from .common import geometric_mean, optional, table
 from .fidelities import PAIRS
 from .held_out import FAMILIES
 
-SEEDS = range(100, 104)
+SEEDS = range(100, 103)
 LEAST_RATIO = 0.01  # So that one function that becomes exact cannot hide the others.
 
 
@@ -67,7 +66,7 @@ Each of the {len(PAIRS)} published pairs has 10 d + 10 cheap runs and d + 4 cost
 separate calls of `draw_design`, for {len(SEEDS)} seeds. None was used in tuning. Cells give the
 RMSE over that of a surrogate of the costly runs alone (a geometric mean, with each ratio counted as
 at least {LEAST_RATIO}), and how often the 95% interval holds. In other units, the cheap values are
-multiplied by -1,000. The unrelated source is a random function.""")
+multiplied by -1,000. The unrelated source is a random function. These two have two seeds.""")
     methods = {"`source`": ours, "`MultiTaskGP`": multi_task}
     methods |= {"SMT's MFK": mfk} if optional("smt.applications") else {}
 
@@ -80,9 +79,9 @@ multiplied by -1,000. The unrelated source is a random function.""")
         U, labels = np.vstack([cheap, costly]), np.repeat([0, 1], [len(cheap), len(costly)])
         other = pair.cheap(*pair.at(U).T) * (-1000 if kind == "units" else 1)
         if kind == "unrelated":
-            other = FAMILIES[["Smooth GP draw", "Sum of sines"][seed % 2]](rng, rng.random((3, d)))(
-                U
-            )
+            other = FAMILIES[["Smooth GP draw", "Rough GP draw"][seed % 2]](
+                rng, rng.random((3, d))
+            )(U)
         y, truth = np.where(labels, pair.costly(*pair.at(U).T), other), pair.costly(*pair.at(new).T)
         unit, _ = scores(
             *ours(pair, U[len(cheap) :], y[len(cheap) :], [1] * len(costly), new), truth
@@ -102,7 +101,7 @@ multiplied by -1,000. The unrelated source is a random function.""")
     runs = {name: [run(pair, seed, "") for seed in SEEDS] for name, pair in PAIRS.items()}
     runs["**All**"] = every = np.concatenate([*runs.values()])
     for title, kind in (("**In other units**", "units"), ("**An unrelated source**", "unrelated")):
-        runs[title] = [run(pair, seed, kind) for pair in PAIRS.values() for seed in SEEDS]
+        runs[title] = [run(pair, seed, kind) for pair in PAIRS.values() for seed in SEEDS[:2]]
     seconds = ["Seconds to fit and predict, median", *np.median(every[..., 2], 0)]
     table(["Pair", *methods], [*([name, *cells(own)] for name, own in runs.items()), seconds])
 
@@ -164,7 +163,7 @@ CAMPAIGNS = {
     "Perovskites, another organic ion": ("perovskites", "organic", 1),
     "Dye lasers, another fragment": ("dye_lasers", "frag_c", 1),
 }
-_EARLIER_RUNS = 100
+_EARLIER_RUNS, _BATCH = 100, 6
 
 
 def campaign(name: str, seed: int) -> tuple[dict, pd.DataFrame, pd.DataFrame, tuple]:
@@ -206,62 +205,52 @@ noise. Three of these tables, divided by other columns, were used in tuning.""")
     table(["Campaigns", "RMSE / that of the new runs alone", "Worst", "Held"], rows)
 
 
-def _by_surrogate(space, runs, left, source, state):
-    state["model"] = model = fit_surrogate(
-        runs, "y", space, source=source, start=state.get("model")
-    )
-    function = LogExpectedImprovement(model, model.train_targets.max())
-    point, _ = optimize_acqf_space(function, left[list(space)], 1, seed=0)
-    return left[(DesignSpace(space).from_table(left) == point).all(1).numpy()]
+def _by_surrogate(space, runs, left, source):
+    model = fit_surrogate(runs, "y", space, source=source)
+    points = suggest(model, left[list(space)], _BATCH, maximize="y", seed=0)
+    return left[(DesignSpace(space).from_table(left)[:, None] == points).all(2).any(1).numpy()]
 
 
-def _by_baybe(space, runs, left, source, state):
-    kinds = optional("baybe.parameters")
-    (column, target), names = source, [*space, source[0]]
+def _by_baybe(space, runs, left, source):
+    kinds, (column, target) = optional("baybe.parameters"), source
     parameters = [kinds.CategoricalParameter(key, own) for key, own in space.items()]
     parameters.append(kinds.TaskParameter(column, sorted({*runs[column]}), active_values=[target]))
-    region = optional("baybe.searchspace").SearchSpace.from_dataframe(left[names], parameters)
+    region = optional("baybe.searchspace").SearchSpace.from_dataframe(
+        left[[*space, column]], parameters
+    )
     goal = optional("baybe.targets").NumericalTarget("y").to_objective()
-    recommender = optional("baybe.recommenders").BotorchRecommender()
-    point = recommender.recommend(1, region, goal, runs)
-    return left[(left[names].values == point[names].values).all(1)]
+    points = (
+        optional("baybe.recommenders").BotorchRecommender().recommend(_BATCH, region, goal, runs)
+    )
+    return left.merge(points[list(space)])
 
 
 def optimisation() -> None:
-    print("""### Optimising with an earlier campaign
+    print(f"""### Optimising with an earlier campaign
 
-After two random runs of the new campaign come six steps, each over all the rows that are left. Ours
-are by `LogExpectedImprovement`, and BayBE 0.15 has its defaults and a `TaskParameter`. Cells give
-the mean gap from the best run to the table's best row, in standard deviations, with a 95% interval
-over 10 choices of the campaigns.""")
+After two random runs of the new campaign comes one batch of {_BATCH}, from all the rows that are
+left. Ours is from `suggest`, and BayBE 0.15 has its defaults and a `TaskParameter`. Cells give the
+mean gap from the best run to the table's best row, in standard deviations, with a 95% interval over
+8 choices of the campaigns.""")
     methods = {"`source`": _by_surrogate, "Without the earlier campaign": _by_surrogate}
     methods |= {"BayBE": _by_baybe} if optional("baybe") else {}
 
     def gap(method: str, name: str, seed: int) -> tuple[float, float]:
-        (space, earlier, own, source), state = campaign(name, seed), {}
-        earlier, done, start = (
-            earlier[: 0 if "Without" in method else None],
-            own[:2],
-            time.process_time(),
-        )
-        for _ in range(6):
-            runs, left = pd.concat([earlier, done]), own.drop(done.index)
-            done = pd.concat([done, methods[method](space, runs, left, source, state)])
-        return (own.y.max() - done.y.max()) / own.y.std(), (time.process_time() - start) / 6
+        (space, earlier, own, source), start = campaign(name, seed), time.process_time()
+        runs = own[:2] if "Without" in method else pd.concat([earlier, own[:2]])
+        best = pd.concat([own[:2], methods[method](space, runs, own[2:], source)]).y.max()
+        return (own.y.max() - best) / own.y.std(), time.process_time() - start
 
     rows, seconds = [], []
     for name in ("Buchwald, another aryl halide", "Dye lasers, another fragment"):
         runs = np.array(
-            [[gap(method, name, seed) for seed in range(100, 110)] for method in methods]
+            [[gap(method, name, seed) for seed in range(100, 108)] for method in methods]
         )
         rows.append(
-            [
-                name,
-                *(f"{g.mean():.2f} ± {2.26 * g.std(ddof=1) / 10**0.5:.2f}" for g in runs[..., 0]),
-            ]
+            [name, *(f"{g.mean():.2f} ± {2.36 * g.std(ddof=1) / 8**0.5:.2f}" for g in runs[..., 0])]
         )
         seconds.append(runs[..., 1].mean(1))
-    table(["Campaigns", *methods], [*rows, ["Seconds for a step", *np.mean(seconds, 0)]])
+    table(["Campaigns", *methods], [*rows, ["Seconds for the batch", *np.mean(seconds, 0)]])
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ if _typing.TYPE_CHECKING:
         qVertexDirection,
     )
     from .loop import Evidence, QuadratureLoop, bayes_quad, log_evidence
-    from .optim import optimize_acqf_space
+    from .optim import optimize_acqf_space, recommend, suggest
 
 __all__ = [
     "Design",
@@ -138,6 +138,7 @@ __all__ = [
     "qPredictionVarianceReduction",
     "qVertexDirection",
     "quadrature_rule",
+    "recommend",
     "refine",
     "register_embedding",
     "select_subset",
@@ -145,6 +146,7 @@ __all__ = [
     "shapley_effects",
     "sobol_indices",
     "squared_mmd",
+    "suggest",
     "support_points",
     "vertex_exchange",
 ]
@@ -160,6 +162,8 @@ _LAZY = {
     "Evidence": "loop",
     "log_evidence": "loop",
     "optimize_acqf_space": "optim",
+    "recommend": "optim",
+    "suggest": "optim",
 }
 
 if not _typing.TYPE_CHECKING:  # Otherwise type checkers would accept any misspelt name.

@@ -11,9 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
 
-from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, optimize_acqf_space
+from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, recommend, suggest
 from botorch_spacefill.plotting import plot_left_out
 
 wells, rounds = (2, 1) if os.environ.get("SMOKE_TEST") else (8, 2)
@@ -76,12 +75,12 @@ print(model)
 # %% [markdown]
 # ## Further plates
 #
-# Ask for the plate that should improve the yield most. No well repeats one that has been run.
+# Ask for the plate that should improve the yield most. No well repeats one that has been run. At
+# the end come the best wells, as the model judges them, and the best untried setting.
 
 # %%
 for _ in range(rounds):
-    improvement = qLogNoisyExpectedImprovement(model, space.from_table("results.csv"))
-    X, _ = optimize_acqf_space(improvement, space, q=wells, shared=["T"])
+    X = suggest(model, space, wells, maximize="yield", shared=["T"])
     results = pd.concat([results, laboratory(space.to_table(X))], ignore_index=True)
     results.to_csv("results.csv", index=False)
     model = fit_surrogate("results.csv", "yield", space, outcome_bounds=(0, 100))
@@ -89,7 +88,7 @@ for _ in range(rounds):
     print(f"A plate at {X[0, 1]:g} °C: the best yield so far is {trusted['yield'].max():.1f}%.")
 
 print(model)
-print(trusted.nlargest(3, "yield").round(2))
+print(recommend(model, space, maximize="yield", n=3).round(2))
 
 # %% [markdown]
 # ## The picture

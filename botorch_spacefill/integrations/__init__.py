@@ -1,4 +1,4 @@
-"""Initial designs for other optimisers. Import ``.ax`` or ``.optuna``; each needs its extra."""
+"""Our methods in other optimisers. Import ``.ax`` or ``.optuna``; each needs its extra."""
 
 from .._utils.classes import publish
 from ._conditional_space import ConditionalSpace

@@ -74,7 +74,7 @@ class Range:
         if not is_finite(value) or (self.log and value <= 0):
             return None
         if self.step is not None or self.size == 1:  # Hosts compute 0.6 as 0.6000000000000001.
-            level = float(self._on_grid(float(value)))
+            level = float(self.on_grid(float(value)))
             # The ends tell what a grid that crosses zero has lost to cancellation.
             if level != value and _snap(value, list({self.lower, level, self.upper})) == level:
                 value = level
@@ -85,7 +85,7 @@ class Range:
     def decode(self, number: float) -> float:
         if self.logit and self.size > 1:
             number = float(expit(number))
-        return self._on_grid(number)
+        return self.on_grid(number)
 
     @cached_property
     def column(self) -> Column:
@@ -93,7 +93,7 @@ class Range:
             return Column(log=self.log)
         return Column(kind="levels", levels=np.array(self.levels), log=self.log)
 
-    def _on_grid(self, number: float) -> float:
+    def on_grid(self, number: float) -> float:
         if self.step is None:
             return float(min(max(number, self.lower), self.upper))
         return self._level(min(max(round((number - self.lower) / self.step), 0), self.size - 1))

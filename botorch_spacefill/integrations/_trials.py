@@ -22,6 +22,10 @@ from ._parameters import Parameter, Range, column_of
 _NO_OUTCOME = "without a finite outcome"
 
 
+class NoTrialsError(InputDataError):
+    """No trial has both parameters and an outcome."""
+
+
 class Record(NamedTuple):
     status: str | None  # What the host calls it, unless it is complete.
     point: Point
@@ -29,15 +33,42 @@ class Record(NamedTuple):
     variances: Mapping[str, float] = {}
 
 
-def tabulate(
+class Trials(NamedTuple):
+    """All the n trials in a space's columns, whatever has become of them."""
+
+    space: DesignSpace
+    hierarchy: Hierarchy
+    points: Tensor  # n x d
+    Y: Tensor  # n x m
+    variances: Tensor
+    reasons: list[str | None]  # Why each is of no use to a model, unless it is.
+    is_whole: Tensor  # Whether it has a value for every active parameter.
+    is_failed: Tensor
+    unexplained: list[str]  # The parameters that complete trials lack, for no known reason.
+
+    @property
+    def is_kept(self) -> Tensor:
+        return torch.tensor([reason is None for reason in self.reasons])
+
+
+def tabulate(trials: Trials, outputs: list[str]) -> tuple[DesignSpace, Tensor, Tensor]:
+    """Return what `read_trials` does: the space, and the complete trials' points and outcomes."""
+    _warn(trials.reasons, trials.unexplained)
+    X, Y, variances = (each[trials.is_kept] for each in (trials.points, trials.Y, trials.variances))
+    vars(X).update(failed_points=trials.points[trials.is_failed & trials.is_whole])
+    vars(Y).update(output_names=outputs, output_variances=variances, _as_read=Y.clone())
+    return trials.space, X, Y
+
+
+def read_records(
     host: HostSpace,
     records: Sequence[Record],
     outputs: list[str],
-    wanted: Sequence[str] | None,
+    wanted: Sequence[str] | None = None,
     dependents: Mapping[str, Any] | None = None,
     logs: Iterable[str] = (),
-) -> tuple[DesignSpace, Tensor, Tensor]:
-    """Return the space of the wanted parameters, and the points and outcomes of the trials.
+) -> Trials:
+    """Return the trials in the space of the wanted parameters.
 
     Args:
         dependents: The host's conditions, as ``{parent: {value: [names]}}``. With None they are
@@ -67,16 +98,14 @@ def tabulate(
     _check_some(reasons, names)
     kept = torch.tensor([reason is None for reason in reasons])
     unexplained = [name for name, is_so in zip(names, missing[kept].any(0), strict=True) if is_so]
-    _warn(reasons, unexplained)
 
     rules = {name: rule for name, rule in hierarchy.rules.items() if hierarchy.parents(name)}
     rules |= {name: [[]] for name in unexplained if name not in rules}
     points = X.where(active & ~missing, 0.0)
-    X, Y = points[kept], Y[kept]
-    variances = _numbers([record.variances for record in records], outputs)[kept]
-    vars(X).update(failed_points=points[is_failed & ~missing.any(1)])
-    vars(Y).update(output_names=outputs, output_variances=variances, _as_read=Y.clone())
-    return ConditionalSpace(flat, rules, constraints) if rules else flat, X, Y
+    variances = _numbers([record.variances for record in records], outputs)
+    space = ConditionalSpace(flat, rules, constraints) if rules else flat
+    facts = reasons, ~missing.any(1), is_failed, unexplained
+    return Trials(space, hierarchy, points, Y, variances, *facts)
 
 
 def chosen(wanted: Any, known: list[str], argument: str) -> list[str]:
@@ -141,7 +170,7 @@ def _counts(reasons: list[str | None]) -> str:
 
 def _check_some(reasons: list[str | None], names: list[str]) -> None:
     if all(reasons) or not names:
-        raise InputDataError(
+        raise NoTrialsError(
             f"No complete trial has parameters and an outcome ({_counts(reasons) or 'none at all'})"
             ". Run some, or name other `parameters` or `metrics`."
         )

@@ -1,6 +1,8 @@
 """Let the workers of an Optuna study take turns, with nothing in common but its storage."""
 
+import os
 import secrets
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +10,7 @@ from itertools import count
 from typing import Any
 
 _FLAG = "botorch_spacefill:turn:"
+_TOKEN = secrets.token_hex(8)  # It tells apart the workers of several machines.
 _POLL_SECONDS = 0.1
 _DEAD_SECONDS = 60  # A worker whose flag has not moved for so long was killed in its turn.
 
@@ -19,7 +22,9 @@ def turn(study: Any) -> Iterator[Callable[[], None]]:
     A storage has no lock. So a worker raises a flag among the study's attributes, and then looks
     for others. Of two that do so at once, at least one sees the other, and tries again later.
     """
-    storage, own, beats = study._storage, _FLAG + secrets.token_hex(8), count(1)
+    # A worker keeps its flag, so that the study's attributes do not grow with its trials.
+    own = f"{_FLAG}{_TOKEN}:{os.getpid()}:{threading.get_ident()}"
+    storage, beats = study._storage, count(secrets.randbelow(2**30) + 1)
     seen_since: dict[tuple[str, int], float] = {}
 
     def set_flag(key: str, value: int) -> None:

@@ -1,14 +1,11 @@
-"""Start an Ax experiment with a space-filling design, and read its trials. Needs the extra ``ax``.
+"""Run an Ax experiment on our design and model, and read its trials. Needs the extra ``ax``.
 
-Importing this module adds ``SpaceFillingNode`` and our acquisition functions to Ax's JSON
+Importing this module adds our nodes and acquisition functions to Ax's JSON
 registries, so import it before you load a saved client.
 """
 
-import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from itertools import islice
 from typing import Any, Literal
 
@@ -17,12 +14,13 @@ from torch import Tensor
 from .._storage import check_version
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
-from .._utils.random import resolve_seed
+from .._utils.random import resolve_seed, substream
 from ..acquisition._ax import register_with_ax
 from ..generators._target import TooFewPointsError
 from ..spaces import DesignSpace
 from ._host_space import Point, bounds_of
-from ._trials import Record, chosen, tabulate
+from ._next import Proposer
+from ._trials import chosen, read_records, tabulate
 
 with needs_extra("ax", "ax", "ax-platform"):
     from ax.api.client import Client
@@ -40,13 +38,28 @@ with needs_extra("ax", "ax", "ax-platform"):
     from ax.generation_strategy.transition_criterion import MinTrials
     from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-    from ._ax_space import backfilled, dependents_of, read_search_space
+    from ._ax_space import dependents_of, read_search_space
+    from ._ax_trials import (
+        as_written,
+        log_scales,
+        records_of,
+        taken_points,
+        wishes_of,
+        with_disabled,
+    )
 
-__all__ = ["SpaceFillingNode", "configure_design", "read_trials"]
+__all__ = [
+    "SpaceFillingNode",
+    "SurrogateNode",
+    "configure_design",
+    "configure_surrogate",
+    "read_trials",
+]
 
 _LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)
 # Ax quotes this name when it cannot load a file, so the name says what to import.
 _STORED_TYPE = "botorch_spacefill.integrations.ax.SpaceFillingNode"
+_STORED_SURROGATE = "botorch_spacefill.integrations.ax.SurrogateNode"
 
 
 def configure_design(
@@ -101,6 +114,40 @@ def configure_design(
     client.set_generation_strategy(GenerationStrategy(name=name, nodes=nodes))
 
 
+def configure_surrogate(client: Client, n: int, *, seed: int | None = None) -> None:
+    """Give an Ax client a space-filling design of n trials, and then our model and ``suggest``.
+
+    Call it after ``configure_experiment``, in place of ``configure_generation_strategy``.
+    :class:`SpaceFillingNode` and :class:`SurrogateNode` have the rules of the two steps.
+
+    Args:
+        client: The client. Any generation strategy that it has is replaced.
+        n: The number of initial trials, attached ones included.
+        seed: Fixes the trials. With None it is the client's ``random_seed`` if there is one, and
+            otherwise drawn from torch's global generator.
+
+    Example:
+        >>> from ax import Client, RangeParameterConfig
+        >>> from botorch_spacefill.integrations.ax import configure_surrogate
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("depth", (0, 40), "int")])
+        >>> client.configure_optimization("-loss")
+        >>> configure_surrogate(client, 6, seed=0)
+        >>> for index, trial in client.get_next_trials(6).items():
+        ...     _ = client.complete_trial(index, {"loss": (trial["depth"] - 13) ** 2})
+        >>> client.get_next_trials(1)
+        {6: {'depth': 13}}
+    """
+    _check_client(client)
+    model = SurrogateNode(seed=client._random_seed if seed is None else seed)
+    design = SpaceFillingNode(n, transition_to=model.name, seed=model._seed)
+    design._update_plan(client._experiment, {}, [])
+    nodes: Any = [design, model]
+    client.set_generation_strategy(
+        GenerationStrategy(name=f"{design.name}+{model.name}", nodes=nodes)
+    )
+
+
 def read_trials(
     client: Client, *, parameters: Sequence[str] | None = None, metrics: Sequence[str] | None = None
 ) -> tuple[DesignSpace, Tensor, Tensor]:
@@ -140,35 +187,11 @@ def read_trials(
     experiment = client._experiment
     if metrics is None and (goal := experiment.optimization_config) is not None:
         goals = goal.objective, *goal.all_constraints
-        metrics = list(dict.fromkeys(name for each in goals for name in _as_written(each)))
+        metrics = list(dict.fromkeys(name for each in goals for name in as_written(each)))
     outputs, space = chosen(metrics, list(experiment.metrics), "metrics"), experiment.search_space
-    logs = [name for name, each in space.parameters.items() if getattr(each, "log_scale", False)]
-    host, records = read_search_space(space, {}), list(_records(experiment))
-    return tabulate(host, records, outputs, parameters, dependents_of(space), logs)
-
-
-def _as_written(goal: Any) -> list[str]:
-    """Return the metrics of an objective or a constraint in order. Ax sorts the terms of a sum."""
-    # The longest go first, so that "loss" is not found within "train loss".
-    names = "|".join(map(re.escape, sorted(goal.metric_names, key=len, reverse=True)))
-    return [*re.findall(rf"(?<!\w)(?:{names})(?!\w)", goal.expression), *goal.metric_names]
-
-
-def _records(experiment: Experiment) -> Iterator[Record]:
-    means: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
-    variances: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
-    for row in experiment.lookup_data().df.itertuples():
-        means[row.trial_index, row.arm_name][row.metric_name] = row.mean
-        variances[row.trial_index, row.arm_name][row.metric_name] = row.sem**2
-    for index, trial in experiment.trials.items():
-        for arm in trial.arms:
-            status = TrialStatus.ABANDONED if arm in trial.abandoned_arms else trial.status
-            yield Record(
-                None if status.is_completed else status.name.lower().replace("_", " "),
-                backfilled(experiment.search_space, arm.parameters),
-                means[index, arm.name],
-                variances[index, arm.name],
-            )
+    host, records = read_search_space(space, {}), list(records_of(experiment))
+    facts = parameters, dependents_of(space), log_scales(experiment)
+    return tabulate(read_records(host, records, outputs, *facts), outputs)
 
 
 def _check_client(client: Any) -> None:
@@ -176,7 +199,56 @@ def _check_client(client: Any) -> None:
         raise TypeError(f"client must be an ax.Client, but is a {type(client).__name__}.")
 
 
-class SpaceFillingNode(ExternalGenerationNode):
+class _Node(ExternalGenerationNode):
+    """Both our nodes honour fixed parameters, and know the points of the present batch."""
+
+    # The experiment's number of trials at the latest call, and the points that call has made.
+    _handed_out: tuple[int, tuple[Point, ...]] = 0, ()
+    _request: tuple[Experiment, Point] | None = None
+    _seed: int
+
+    def _batch(self, experiment: Experiment) -> tuple[Point, ...]:
+        trials, points = self._handed_out
+        return points if trials == len(experiment.trials) else ()
+
+    def update_generator_state(self, experiment: Experiment, data: Data) -> None:
+        """Note the experiment. Its trials are read when a point is asked for."""
+        self._request = experiment, {}
+
+    def get_next_candidate(self, pending_parameters: list[Point]) -> Point:
+        """Return the parameters of the next trial, given those that await evaluation."""
+        if self._request is None:
+            raise RuntimeError("Call update_generator_state first, to name the experiment.")
+        experiment, fixed = self._request
+        if not experiment.metrics:  # Ax lists the pending points metric by metric.
+            pending_parameters = [*self._batch(experiment), *pending_parameters]
+        if (own := self._next(experiment, fixed, pending_parameters)) is not None:
+            return own
+        space = read_search_space(experiment.search_space, with_disabled(experiment, fixed))
+        for skipped in ((), _LOST):  # Return to a failed point only when no other is left.
+            taken = taken_points(experiment, pending_parameters, skipped)
+            for point in space.sequence(taken, self._seed):
+                return point
+        raise SearchSpaceExhausted("The search space has no untried point left.")
+
+    def _next(self, experiment: Experiment, fixed: Point, pending: list[Point]) -> Point | None:
+        """Return the node's own choice; None to take the point that best fills the space."""
+        raise NotImplementedError
+
+    def _gen(self, experiment: Experiment, *args: Any, **options: Any) -> GeneratorRun:
+        # Ax's external node receives the fixed parameters here, and drops them.
+        features = options.get("fixed_features")
+        self._request = experiment, {} if features is None else dict(features.parameters)
+        try:
+            run = super()._gen(experiment, *args, **options)
+        finally:
+            self._request = None
+        points = (*self._batch(experiment), *(arm.parameters for arm in run.arms))
+        self._handed_out = len(experiment.trials), points
+        return run
+
+
+class SpaceFillingNode(_Node):
     """An Ax generation node that hands out a space-filling design.
 
     It honours parameter types, log and logit scales, linear constraints, derived, dependent and
@@ -200,9 +272,6 @@ class SpaceFillingNode(ExternalGenerationNode):
         'SpaceFilling'
     """
 
-    # The experiment's number of trials at the latest call, and the points that call has made.
-    _handed_out: tuple[int, tuple[Point, ...]] = 0, ()
-
     def __init__(
         self,
         n: int,
@@ -222,7 +291,6 @@ class SpaceFillingNode(ExternalGenerationNode):
         )
         self._plan: list[Point] = []
         self._planned_for: list[Any] = []
-        self._request: tuple[Experiment, Point] | None = None
 
     def should_transition_to_next_node(
         self, raise_data_required_error: bool = True
@@ -236,52 +304,20 @@ class SpaceFillingNode(ExternalGenerationNode):
                 return True, self._transition_to
         return super().should_transition_to_next_node(raise_data_required_error)
 
-    def _batch(self, experiment: Experiment) -> tuple[Point, ...]:
-        trials, points = self._handed_out
-        return points if trials == len(experiment.trials) else ()
-
-    def update_generator_state(self, experiment: Experiment, data: Data) -> None:
-        """Note the experiment. The design does not depend on the data."""
-        self._request = experiment, {}
-
-    def get_next_candidate(self, pending_parameters: list[Point]) -> Point:
-        """Return the parameters of the next trial, given those that await evaluation."""
-        if self._request is None:
-            raise RuntimeError("Call update_generator_state first, to name the experiment.")
-        experiment, fixed = self._request
-        if not experiment.metrics:  # Ax lists the pending points metric by metric.
-            pending_parameters = [*self._batch(experiment), *pending_parameters]
+    def _next(self, experiment: Experiment, fixed: Point, pending: list[Point]) -> Point | None:
         # There may be too few points left for the whole design, but enough for one more.
         with suppress(TooFewPointsError):
-            if untried := self._update_plan(experiment, fixed, pending_parameters):
+            if untried := self._update_plan(experiment, fixed, pending):
                 return dict(untried[0])
-        space = read_search_space(experiment.search_space, _with_disabled(experiment, fixed))
-        for skipped in ((), _LOST):  # Return to a failed point only when no other is left.
-            for point in space.sequence(
-                _taken(experiment, pending_parameters, skipped), self._seed
-            ):
-                return point
-        raise SearchSpaceExhausted("The search space has no untried point left.")
-
-    def _gen(self, experiment: Experiment, *args: Any, **options: Any) -> GeneratorRun:
-        # Ax's external node receives the fixed parameters here, and drops them.
-        features = options.get("fixed_features")
-        self._request = experiment, {} if features is None else dict(features.parameters)
-        try:
-            run = super()._gen(experiment, *args, **options)
-        finally:
-            self._request = None
-        points = (*self._batch(experiment), *(arm.parameters for arm in run.arms))
-        self._handed_out = len(experiment.trials), points
-        return run
+        return None
 
     def _update_plan(
         self, experiment: Experiment, fixed: Point, pending: list[Point]
     ) -> list[Point]:
         """Return the rest of the design, drawn anew if anything has happened outside it."""
-        for_one_call, fixed = bool(fixed), _with_disabled(experiment, fixed)
+        for_one_call, fixed = bool(fixed), with_disabled(experiment, fixed)
         space = read_search_space(experiment.search_space, fixed)
-        taken = _taken(experiment, pending)
+        taken = taken_points(experiment, pending)
         keys = {space.key(point) for point in space.as_asked(taken, self._plan)}
         situation = [{name: bounds_of(p) for name, p in space.parameters.items()}, fixed]
         foreign = keys - {space.key(point) for point in self._plan}
@@ -291,7 +327,7 @@ class SpaceFillingNode(ExternalGenerationNode):
             return untried
 
         started = sum(trial.status not in _LOST for trial in experiment.trials.values())
-        unattached = len(taken) - len(_taken(experiment, []))
+        unattached = len(taken) - len(taken_points(experiment, []))
         missing = max(self._n - started - unattached, 0)
         if for_one_call:  # Ax does not say how many that call wants, so every beginning must serve.
             self._plan = list(islice(space.sequence(taken, self._seed), missing))
@@ -301,20 +337,53 @@ class SpaceFillingNode(ExternalGenerationNode):
         return self._plan
 
 
-def _with_disabled(experiment: Experiment, fixed: Point) -> Point:
-    """Hold disabled parameters at their defaults, unless `fixed` says otherwise, as Ax does."""
-    parameters = experiment.search_space.parameters.items()
-    return {name: p.default_value for name, p in parameters if p.is_disabled} | fixed
+class SurrogateNode(_Node):
+    """An Ax generation node that follows ``fit_surrogate`` and ``suggest``.
 
+    It reads the objectives, their thresholds, the outcome constraints and any SEMs from the
+    experiment, and honours the search space as :class:`SpaceFillingNode` does. A weighted sum of
+    metrics is modelled as one outcome. It allows for running trials, keeps away from where trials
+    fail, and counts one that was stopped early as no better than the worst completed one.
 
-def _taken(
-    experiment: Experiment, pending: list[Point], skipped: tuple[TrialStatus, ...] = ()
-) -> list[Point]:
-    """Return the points of the trials, then those that Ax has yet to make trials of."""
-    trials = [trial for trial in experiment.trials.values() if trial.status not in skipped]
-    fill = partial(backfilled, experiment.search_space)
-    points = [fill(arm.parameters) for trial in trials for arm in trial.arms]
-    return points + [point for point in map(fill, pending) if point not in points]
+    Of more than 256 trials, the model gets the best, the latest and a spread of the rest. Without
+    data or goals, or with more than 100 parameters, it fills the space. It leaves Ax no model for
+    ``Client.predict``; use :func:`read_trials` and ``fit_surrogate``.
+
+    Args:
+        seed: Fixes the trials. With None it is drawn from torch's global generator.
+        name: The name of the node in the strategy.
+
+    Example:
+        >>> from botorch_spacefill.integrations.ax import SurrogateNode
+        >>> SurrogateNode(seed=0).name
+        'Surrogate'
+    """
+
+    def __init__(self, *, seed: int | None = None, name: str = "Surrogate") -> None:
+        self._seed, self._propose = resolve_seed(seed), Proposer()
+        status = ExperimentStatus.OPTIMIZATION
+        super().__init__(name=name, suggested_experiment_status=status, should_deduplicate=False)
+
+    def _next(self, experiment: Experiment, fixed: Point, pending: list[Point]) -> Point | None:
+        if experiment.optimization_config is None:
+            return None
+        space, fixed = experiment.search_space, with_disabled(experiment, fixed)
+        read_search_space(space, fixed)  # It refuses values that the parameters cannot have.
+        host, (wishes, records) = read_search_space(space, {}), wishes_of(experiment, pending)
+        facts = (
+            substream(self._seed, len(records)),
+            fixed,
+            dependents_of(space),
+            log_scales(experiment),
+        )
+        if (active := self._propose(host, records, wishes, *facts)) is None:
+            return None
+        # Ax needs some value for each inactive parameter before it drops that.
+        point = host.finish(
+            {k: p.decode(bounds_of(p)[0]) for k, p in host.parameters.items()} | active
+        )
+        is_new = host.key(point) not in {host.key(record.point) for record in records}
+        return point if is_new and space.check_membership(point) else None
 
 
 def _criteria(n: int, transition_to: str) -> list[MinTrials]:
@@ -351,6 +420,17 @@ def _decode(version: int, **stored: Any) -> SpaceFillingNode:
     return node
 
 
+def _encode_surrogate(node: SurrogateNode) -> dict[str, Any]:
+    return {"__type": _STORED_SURROGATE, "version": 1, "seed": node._seed, "name": node.name}
+
+
+def _decode_surrogate(version: int, **stored: Any) -> SurrogateNode:
+    check_version("a SurrogateNode", version, 1)
+    return SurrogateNode(**stored)
+
+
+CORE_ENCODER_REGISTRY[SurrogateNode] = _encode_surrogate
+CORE_DECODER_REGISTRY[_STORED_SURROGATE] = _decode_surrogate
 CORE_ENCODER_REGISTRY[SpaceFillingNode] = _encode
 CORE_DECODER_REGISTRY[_STORED_TYPE] = _decode
 register_with_ax()

@@ -1,12 +1,11 @@
-"""Seed an Optuna study with a design, and read its trials. Needs the extra ``optuna``."""
+"""Run an Optuna study on our design and model, and read its trials. Needs the extra ``optuna``."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from .._utils.classes import publish
 from .._utils.extras import needs_extra
 from .._utils.inputs import as_count, check_option
 from .._utils.random import resolve_seed
@@ -14,23 +13,23 @@ from ..measures import Measure
 from ..spaces import DesignSpace
 from ._conditions import Conditions
 from ._host_space import HostSpace, Point
-from ._parameters import Parameter, Range, choice
-from ._trials import Record, chosen, tabulate
+from ._parameters import Parameter
+from ._trials import chosen, read_records, tabulate
 from ._turns import turn
 
 with needs_extra("optuna", "optuna", "optuna"):
     from optuna import Study
     from optuna.distributions import (
         BaseDistribution,
-        CategoricalDistribution,
-        FloatDistribution,
-        IntDistribution,
     )
-    from optuna.trial import FrozenTrial, TrialState
+    from optuna.trial import TrialState
 
-__all__ = ["enqueue_design", "read_trials"]
+    from ._optuna_sampler import SurrogateSampler
+    from ._optuna_trials import describe, records_of, widest
 
-_STATES = {"COMPLETE": None, "FAIL": "failed"}
+__all__ = ["SurrogateSampler", "enqueue_design", "read_trials"]
+
+publish(__name__, SurrogateSampler)
 
 
 def enqueue_design(
@@ -134,39 +133,10 @@ def read_trials(
     trials, columns = study.get_trials(deepcopy=False), dict[str, Parameter]()
     for trial in (each for each in trials if each.state == TrialState.COMPLETE):
         for name, distribution in trial.distributions.items():
-            columns[name] = _widest(columns.get(name), _describe(name, distribution))
-    count = len(study.directions)
-    default = ["value"] if count == 1 else [f"value {j}" for j in range(count)]
-    objectives, constraints = study.metric_names or default, list(map(_constraints, trials))
-    keys = sorted(set().union(*constraints), key=lambda k: (0, int(k)) if k.isdecimal() else (1, k))
-    titles = {k: f"constraint {k}" if k.isdecimal() or k in objectives else k for k in keys}
-    records = [
-        Record(
-            _STATES.get(trial.state.name, trial.state.name.lower()),
-            trial.params,
-            dict(zip(objectives, trial.values or (), strict=False))
-            | {titles[key]: value for key, value in own.items()},
-        )
-        for trial, own in zip(trials, constraints, strict=True)
-    ]
-    outputs = chosen(metrics, [*objectives, *titles.values()], "metrics")
-    return tabulate(HostSpace(columns), records, outputs, parameters)
-
-
-def _constraints(trial: FrozenTrial) -> dict[str, float]:
-    if hasattr(trial, "constraints"):
-        return trial.constraints
-    # Optuna 4 has only the list that a sampler's `constraints_func` returned.
-    return {str(j): value for j, value in enumerate(trial.system_attrs.get("constraints") or ())}
-
-
-def _widest(old: Parameter | None, new: Parameter) -> Parameter:
-    """Optuna lets a range's ends and step change between trials, but nothing else."""
-    if not (isinstance(old, Range) and isinstance(new, Range)) or old == new:
-        return new
-    on_one_grid = old.step and old.step == new.step and (old.lower - new.lower) % old.step == 0
-    step = old.step if on_one_grid else 1 if isinstance(old.step, int) else None
-    return Range(min(old.lower, new.lower), max(old.upper, new.upper), step, old.log)
+            columns[name] = widest(columns.get(name), describe(name, distribution))
+    objectives, constraints, records = records_of(study, trials)
+    outputs = chosen(metrics, [*objectives, *constraints], "metrics")
+    return tabulate(read_records(HostSpace(columns), records, outputs, parameters), outputs)
 
 
 def _check_study(study: Any) -> None:
@@ -176,7 +146,7 @@ def _check_study(study: Any) -> None:
 
 def _parameters(search_space: Any) -> dict[str, Parameter]:
     if isinstance(search_space, Mapping) and search_space:
-        return {name: _describe(name, value) for name, value in search_space.items()}
+        return {name: describe(name, value) for name, value in search_space.items()}
     columns = getattr(getattr(search_space, "_description", None), "columns", ())
     parameters = {column.name: column for column in columns if isinstance(column.name, str)}
     if not 0 < len(parameters) == len(columns):
@@ -202,20 +172,3 @@ def _enqueue(
         study.enqueue_trial(dict(point))
         after_each()
     return design
-
-
-def _describe(name: str, distribution: BaseDistribution) -> Parameter:
-    if isinstance(distribution, CategoricalDistribution):
-        return choice(distribution.choices)
-    if isinstance(distribution, IntDistribution):
-        return Range(distribution.low, distribution.high, distribution.step, distribution.log)
-    if isinstance(distribution, FloatDistribution):
-        if not math.isfinite(distribution.high - distribution.low):
-            raise ValueError(f"search_space[{name!r}] needs finite bounds, but is {distribution}.")
-        step = None if distribution.step is None else float(distribution.step)
-        return Range(distribution.low, distribution.high, step, distribution.log)
-    raise UnsupportedError(
-        f"search_space[{name!r}] must be a FloatDistribution, IntDistribution or "
-        f"CategoricalDistribution from optuna.distributions, but is {distribution!r}. For "
-        "ranges and lists, pass DesignSpace(search_space)."
-    )

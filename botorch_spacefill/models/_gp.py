@@ -17,6 +17,7 @@ from .._utils.rows import join_rows
 from ..embedding._formulas.form import Form
 
 _BLOCK_ENTRIES = 2**22  # Of a kernel's factors, of which there is one for each column.
+_STRIP = 128
 
 
 class DataKernel(Protocol):
@@ -83,6 +84,12 @@ class Values(Functionals):
     def among(self, member: DataKernel) -> Tensor:
         if (q := self.Z.shape[-2]) == 1:
             return self.diagonal(member)[..., None]
+        if (
+            self.Z.ndim == 2
+            and q > 2 * _STRIP
+            and not (self.Z.requires_grad or member.form.batch_shape)
+        ):
+            return _by_strips(member.form, self.Z)
         blocks = self.Z.split(max(_BLOCK_ENTRIES // max(self.Z.numel(), 1), 1), -2)
         if len(blocks) == 1:
             return member.form.gram(self.Z, self.Z)
@@ -100,6 +107,16 @@ class Values(Functionals):
 
     def of(self, function: torch.nn.Module) -> Tensor:
         return function(self.Z)
+
+
+def _by_strips(form: Form, Z: Tensor) -> Tensor:
+    """Return a large kernel matrix from its lower half, in strips that stay in the cache."""
+    gram = Z.new_empty(len(Z), len(Z))
+    for start in range(0, len(Z), _STRIP):
+        end = start + _STRIP
+        gram[start:end, :end] = strip = form.gram(Z[start:end], Z[:end])
+        gram[:start, start:end] = strip[:, :start].T
+    return gram
 
 
 class Projection(NamedTuple):

@@ -1,7 +1,7 @@
 """Read what the caller says of each output: its scale and its limits."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from botorch.exceptions import InputDataError
@@ -27,7 +27,7 @@ def read_requests(
     for log in logs:
         check_option("log_outcome", log, (True, False, None))
     joined([LOG if log else PLAIN for log in logs]).check(data.X, data.Y)
-    limits = list(map(_limits, _for_each(outcome_bounds, "outcome_bounds", names, m)))
+    limits = list(map(read_limits, _for_each(outcome_bounds, "outcome_bounds", names, m)))
     for j, ((lower, upper), y) in enumerate(zip(limits, data.Y.T, strict=True)):
         # Noise and mistakes may take some measurements past a limit.
         if 2 * (outside := int(((y < lower) | (y > upper)).sum())) > (n := int(y.isfinite().sum())):
@@ -43,8 +43,14 @@ def _for_each(setting: Any, what: str, names: list[str] | None, m: int) -> list[
     """Return one setting for each output. A mapping gives None to those that it leaves out."""
     if not isinstance(setting, Mapping):
         return [setting] * m
-    found: dict[int, Any] = {}
-    for key, value in setting.items():
+    found = dict(zip(output_places(setting, what, names, m), setting.values(), strict=True))
+    return [found.get(j) for j in range(m)]
+
+
+def output_places(keys: Iterable[Any], what: str, names: list[str] | None, m: int) -> list[int]:
+    """Return the places of some of m outputs, which the argument `what` names or numbers."""
+    found: list[int] = []
+    for key in keys:
         if not isinstance(key, str):
             place = as_count(key, f"An output's position in {what}", most=m - 1)
         elif names is None or not (places := locate(names, [key], "Y")):
@@ -56,11 +62,11 @@ def _for_each(setting: Any, what: str, names: list[str] | None, m: int) -> list[
             place = places[0]
         if place in found:
             raise InputDataError(f"{what} has two entries for the output {key!r}. Keep one.")
-        found[place] = value
-    return [found.get(j) for j in range(m)]
+        found.append(place)
+    return found
 
 
-def _limits(bounds: Any) -> tuple[float, float]:
+def read_limits(bounds: Any, what: str = "outcome_bounds") -> tuple[float, float]:
     if bounds is None:
         return NO_LIMITS
     try:
@@ -70,7 +76,7 @@ def _limits(bounds: Any) -> tuple[float, float]:
         lower = upper = math.nan
     if not lower < upper:
         raise InputDataError(
-            f"outcome_bounds must be (lower, upper), with lower below upper and None for no limit, "
+            f"{what} must be (lower, upper), with lower below upper and None for no limit, "
             f"or a mapping from outputs to those; but it has {bounds!r}."
         )
     return lower, upper

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._utils.inputs import (
     Array,
     TensorLike,
     as_count,
+    as_number,
     as_tensor,
     check_option,
     check_size,
@@ -32,6 +34,7 @@ from ..generators._target import Target, TooFewPointsError
 from ..measures import DiscreteMeasure, Measure
 from ..measures._composite import aligned
 from ..measures._convert import MeasureLike, as_measure
+from ..models._coordinates import Coordinates
 from ..quadrature._model.reader import members
 from ..quadrature._pairing import measure_for
 from ..spaces._view import read_fixed
@@ -41,6 +44,7 @@ from ._risk import with_risk
 from ._runs import Taken, free_columns, runs_of
 from ._score import Score, models_of, own_copy, pending_points, unwrapped
 from ._search import Finder, at_held_values, finder_for
+from ._spacing import Spacing
 
 MAX_BATCH_POINTS, MAX_SEARCHED_COLUMNS = 1000, 2000
 _PROBES = 128  # So many points show the range of the function's values.
@@ -56,6 +60,7 @@ def optimize_acqf_space(
     fixed_features: Mapping[Any, Any] | None = None,
     X_avoid: TensorLike | None = None,
     allow_repeats: bool = False,
+    spacing: float = 0.0,
     seed: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return the q new points of a space that maximise an acquisition function.
@@ -94,6 +99,8 @@ def optimize_acqf_space(
         X_avoid: Other points, or a table, that are never returned, even if they have been rounded.
         allow_repeats: Whether the model's runs may be chosen again, as they should be to recommend
             the best setting, or to let the function ask for a replicate.
+        spacing: The distance that the points keep from each other and from pending ones, where
+            there is room. Each range counts as 1, and so does a change of label.
         seed: Fixes the result and leaves the global random state alone. By default one is drawn
             from torch's global generator.
 
@@ -131,11 +138,12 @@ def optimize_acqf_space(
         )
     q, seed = as_count(q, "q", least=1, most=MAX_BATCH_POINTS), resolve_seed(seed)
     check_option("allow_repeats", allow_repeats, (True, False))
+    spacing = spacing and as_number(spacing, "spacing", below=1, must="lie from 0 to below 1")
     check_one_shot(acq_function)
     with torch.inference_mode(False), torch.no_grad():
-        measure = _read_space(space, acq_function)
+        measure = read_space(space, acq_function)
         check_size("The number of columns", measure.dim, MAX_SEARCHED_COLUMNS)
-        like = _taken_by(acq_function, measure)
+        like = taken_by(acq_function, measure)
         target = Target(measure._on(torch.device("cpu")), None)
         columns = sorted({*target.description.positions(shared, "shared")})
         taken = _taken(acq_function, target, X_avoid)
@@ -148,7 +156,10 @@ def optimize_acqf_space(
             score = Score(own_copy(acq_function), like)
             if q > 1:
                 score = for_batches(score, finder, taken)
-            wary = with_risk(score, lambda: finder.listed().left(data[:0])[:_PROBES])
+            probes = cache(lambda: finder.listed().left(data[:0])[:_PROBES])
+            wary = with_risk(score, probes)
+            if spacing and q + len(taken.pending) > 1:
+                wary = _with_spacing(wary, target, spacing, taken.pending, probes())
             if columns and q > 1:
                 batch = shared_batch(wary, finder, q, taken, columns)
             else:
@@ -166,7 +177,19 @@ def optimize_acqf_space(
         return points, values.to(like)
 
 
-def _read_space(space: MeasureLike, function: Any) -> Measure:
+def _with_spacing(
+    score: Score, target: Target, radius: float, pending: Array, probes: Array
+) -> Score:
+    count = getattr(score.function, "get_augmented_q_batch_size", int)(1)
+    values = score.weighed(None)(probes[:, None].repeat(count, 1))
+    spread = float(np.ptp(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
+    coordinates = Coordinates.of(target.given).described(target.description)
+    return score.weighed(
+        Spacing(coordinates, radius, spread or 1.0, score.tensor(pending), score.risk)
+    )
+
+
+def read_space(space: MeasureLike, function: Any) -> Measure:
     """Read a table as a surrogate's own data were read, and check that any other space agrees."""
     inner, fixers = unwrapped(function)
     model: Any = getattr(inner, "model", None)
@@ -231,7 +254,7 @@ def _candidates(table: TensorLike, known: Description | None, has_model: bool) -
     return measure
 
 
-def _taken_by(function: Any, measure: Measure) -> Tensor:
+def taken_by(function: Any, measure: Measure) -> Tensor:
     """Return an empty tensor with the dtype and device of the function's model, or the space's."""
     tensors = (t for m in models_of(function) for t in chain(m.parameters(), m.buffers()))
     own = next((tensor for tensor in tensors if tensor.is_floating_point()), None)

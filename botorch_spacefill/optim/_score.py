@@ -17,6 +17,7 @@ from torch.nn import Module
 
 from .._utils.inputs import Array, to_array
 from ._runs import without_fixed
+from ._spacing import Spacing
 
 _BLOCK = 256  # Points in one call. A Monte Carlo function takes memory for all its draws at each.
 
@@ -30,7 +31,7 @@ class Score:
 
     Attributes:
         joined: The batch's earlier points, if they join the argument instead of being pending.
-        risk: Maps values and their points to what they are worth, given that runs may fail.
+        risk: Maps values and their points to what they are worth, if runs may fail or crowd.
     """
 
     risk: Callable[[Tensor, Tensor], Tensor] | None = None
@@ -92,8 +93,9 @@ class Score:
     def given(self, x: Array) -> "Score":
         """Return the score with one more point pending."""
         point = self.tensor(x[None])
+        risk = self.risk.given(point) if isinstance(self.risk, Spacing) else self.risk
         if self.joined is not None:
-            return self.joining(torch.cat([self.joined, point]))
+            return self.weighed(risk).joining(torch.cat([self.joined, point]))
         function = own_copy(self.function, redraw=True)  # Thompson sampling varies by its paths.
         # A wrapper may bypass the inner function's setter, which is what takes the points in.
         inner, fixers = unwrapped(function)
@@ -101,7 +103,7 @@ class Score:
             point = fixer._construct_X_full(point)
         pending = _held_by(inner)
         inner.set_X_pending(point if pending is None else torch.cat([pending.to(point), point]))
-        score = Score(function, self.like).weighed(self.risk)
+        score = Score(function, self.like).weighed(risk)
         score._has_gradients = self._has_gradients
         return score
 

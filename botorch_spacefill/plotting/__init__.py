@@ -15,6 +15,7 @@ with needs_extra("plot", "matplotlib", "matplotlib"):
     from ._scores import plot_potential_gap, plot_scores
     from ._sensitivity import plot_main_effects
     from ._shares import plot_sobol_indices
+    from ._trade_off import plot_trade_off
 
 __all__ = [
     "plot_design",
@@ -26,4 +27,5 @@ __all__ = [
     "plot_quadrature",
     "plot_scores",
     "plot_sobol_indices",
+    "plot_trade_off",
 ]

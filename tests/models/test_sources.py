@@ -162,7 +162,7 @@ def test_a_label_that_no_row_has_is_named():
     with pytest.warns(InputDataWarning, match="No row is of the source 'fine'.*'coarse', 'fnie'"):
         fit(runs(coarse=(coarse, 9), fnie=(fine, 4)))
     with pytest.warns(
-        InputDataWarning, match="'pilot' occurs only at rows 4, 5, so it is not used"
+        InputDataWarning, match="'pilot' occurs only at positions 4, 5, so it is not used"
     ):
         fit(runs(fine=(fine, 4), pilot=(coarse, 2)))
 
@@ -311,7 +311,7 @@ def test_labels_as_a_file_or_a_list_has_them(table, model, tmp_path):
         (("grid", "fine"), "names the column 'grid'"),
         (("a", "fine"), "is an input"),
         ((["fine"] * 3, "fine"), "each of the 28 rows"),
-        ((["fine"] * 27 + ["**fine**"], "fine"), "only at row 27, and resembles 'fine'"),
+        ((["fine"] * 27 + ["**fine**"], "fine"), "only at position 27, and resembles 'fine'"),
         ((["fine"] * 27 + [None], "fine"), "missing"),
         ((pd.Series(["fine"] * 28, index=range(28, 0, -1)), "fine"), "index"),
     ],

@@ -115,13 +115,21 @@ class Centred(Factors):
         size = max(BLOCK // both.numel(), 16)
 
         def block(X: Tensor) -> tuple[Tensor, Tensor]:
-            joint, on_nodes = self._base.value(self.pick(X).T[..., None], both).tensor_split(
-                [n], -1
-            )
+            x = self.pick(X).T[..., None]
+            is_tracked = any(t.requires_grad for t in (x, y, *self.parameters))
+            if is_plain := is_tracked or len(X) * n < LARGE_GRAM:
+                kernel = self._base.value(x, both)
+            else:  # Work in place takes half the time.
+                a = (x - both).abs_().mul_(self._base.parameters[0])
+                self._base.profile_into(kernel := torch.empty_like(a), a)
+            joint, on_nodes = kernel.tensor_split([n], -1)
             left = on_nodes @ masses
-            return self._combine(joint, left, right).prod(0), self._combine(1.0, left, left).prod(
-                0
-            )[:, 0]
+            own = self._combine(1.0, left, left).prod(0)[:, 0]
+            if is_plain:
+                return self._combine(joint, left, right).prod(0), own
+            energy, variance = self._constants
+            shares = self.parameters[0] / variance
+            return joint.sub_(left - energy).sub_(right).mul_(shares).add_(1).prod(0), own
 
         def evaluate(X: Tensor) -> tuple[Tensor, Tensor]:
             grams, diagonals = zip(*map(block, X.split(size)), strict=True)

@@ -10,12 +10,14 @@ from torch import Tensor
 from ..._utils.inputs import Array
 from ...embedding._formulas.form import Form
 from .._transfer import SourceGP
-from .families import Distances, Family, Prior, by_name, signal_of, signal_slopes
+from .families import UNKNOWN_NOISE, Distances, Family, Prior, by_name, signal_of, signal_slopes
 from .search import Trial
 
 SUFFIX, SAME_UNITS = " + sources", " in the same units"
-# These differ most from each other. Further families gained nothing on pairs of random functions.
-_OWN_KERNELS = "RBF, near isotropic", "ANOVA Matern 5/2", "ANOVA polynomial"
+# Of the target's own part. Further families gained nothing on pairs of random functions.
+_OWN_KERNELS = "RBF, near isotropic", "ANOVA Matern 5/2", "ANOVA RBF", "ANOVA polynomial"
+# A target is often a simulation, and has too few runs to overrule the usual prior of the noise.
+_NOISE = Prior([-6.0], 5.0, bounds=(-32.0, 8.0))
 # The prior of the log of what the sources explain over the rest. Its centre is a correlation of
 # 0.94.
 _LIKENESS, _LIKENESS_DEVIATION = 2.0, 2.5
@@ -39,6 +41,7 @@ class Informed(Family):
         centre = [_LIKENESS - math.log(count)] * count
         shares = Prior(centre, own=_LIKENESS_DEVIATION, shared=_LIKENESS_DEVIATION)
         noise = own.priors["noise"] if own.is_noisy else None
+        noise = _NOISE if noise is UNKNOWN_NOISE else noise
         super().__init__(own.coordinates, {"sources": shares, **own.priors}, noise)
 
     @property

@@ -12,7 +12,9 @@ from ._fitting.members import AS_GIVEN, Part, Sample, distrusted
 from ._fitting.weighing import fit_sample
 from ._surrogate import Surrogate
 
-_KEPT = 3  # Of the families. A search asks for thousands of predictions.
+# A search asks for thousands of predictions. It keeps so many families, with this share of the
+# first one's weight.
+_KEPT, _LEAST_WEIGHT = 3, 0.05
 _GOOD_SHARE = 0.15  # The best runs that are stretched apart.
 _LEAST_POWER, _POWERS = -1.0, 41
 _LEAST_RUNS = 5
@@ -61,6 +63,7 @@ def _leading(average: Average) -> Average:
     """Keep the likeliest member of the heaviest families, and any doubt about a rare label."""
     own = {part.member: part for part in average.parts}
     leaders = [(weight, own[member]) for weight, member in average.leaders()[:_KEPT]]
+    leaders = [pair for pair in leaders if pair[0] >= _LEAST_WEIGHT * leaders[0][0]]
     total, y = sum(weight for weight, _ in leaders), average.sample.y
     kept = [(weight / total, part) for weight, part in leaders]
     kept += [(0.0, part) for part in average.parts if part.share and not part.weight]

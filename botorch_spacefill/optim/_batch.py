@@ -30,6 +30,7 @@ _THOROUGH_BATCH = 4  # In a larger batch, only the first point gets the thorough
 # within these limits. A list needs no search, so it can afford more.
 _ROUGH_POINTS, _LEAST_SETTINGS, _MOST_SETTINGS, _MOST_LISTED_SETTINGS = 192, 6, 12, 192
 _FINALISTS, _FINAL_POINTS = 3, 12  # The best of them get a full search, up to so many points.
+_HOPELESS = 3.0  # A full search does not make up so much of a logarithm.
 _APART = 0.1  # Settings that are nearer in unit coordinates are left to `_shifted`.
 _PROBES = 16  # So many points show how a function treats the earlier points of a batch.
 _NEGLIGIBLE = 1e-4  # A share of the spread of some values that float32 rounding may explain.
@@ -161,8 +162,9 @@ def shared_batch(score: Score, finder: Finder, q: int, taken: Taken, shared: lis
         return Batch(barred[:0], np.empty(0))
     contenders.sort(key=lambda contender: contender[0])
     batches = [contenders[0][-1]]
-    for _, held, own, _ in contenders[: min(max(_FINAL_POINTS // q, 1), _FINALISTS)]:
-        if not isinstance(held, Listed):
+    is_log, least = getattr(score.function, "_log", False), contenders[0][0][1]
+    for (_, loss), held, own, _ in contenders[: min(max(_FINAL_POINTS // q, 1), _FINALISTS)]:
+        if not isinstance(held, Listed) and not (is_log and loss > least + _HOPELESS):
             batches.append(greedy_batch(score, held, q, own))
     best = min((batch for batch in batches if len(batch.points)), key=rank)
     if isinstance(finder, LocalSearch) and not best.replicates:

@@ -33,6 +33,9 @@ from ._optimize import MAX_BATCH_POINTS, optimize_acqf_space, read_space, taken_
 from ._runs import runs_of
 
 _DRAWS, _HYPERVOLUME_DRAWS = 128, 32
+# Once no improvement is left, BoTorch's fat tails would rank a run that is sure to miss a limit
+# above a good one that meets it. These tails are thin, and steeper at a limit.
+_WITH_LIMITS = {"fat": False, "tau_relu": 1e-3, "eta": 1e-4}
 _MOST_FOR_HYPERVOLUME = 3  # Its cost grows exponentially with the number of aims.
 _MARGIN = 0.25  # The reference point lies so far behind the Pareto set, in its ranges.
 _SPACING, _SPACING_SHARE = 0.05, 0.5  # In a crowded space, it is this share of an even design's.
@@ -190,6 +193,7 @@ def _acquisition(
     options |= {"X_baseline": runs, "prune_baseline": True}
     if len(goals.aims) == 1:
         objective = GenericMCObjective(worth)
+        options |= _WITH_LIMITS if constraints else {}
         return qLogNoisyExpectedImprovement(model, objective=objective, **options)
     options["objective"] = GenericMCMultiOutputObjective(worth)
     if len(goals.aims) > _MOST_FOR_HYPERVOLUME:

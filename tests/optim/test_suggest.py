@@ -63,6 +63,13 @@ def test_two_goals_spread_along_the_front_within_the_limit(model):
     assert (b == 0.5).all() and a.max() <= 0.8 and a.sort().values.diff().min() > 0.1
 
 
+def test_the_later_runs_of_a_batch_keep_within_the_limit(model):
+    batch = outcomes(
+        sf.suggest(model, GRID, 5, maximize="yield", limits={"cost": (None, 0.81)}, seed=0)
+    )
+    assert batch["cost"].max() < 0.81 and batch["yield"].min() > 80
+
+
 def test_four_goals(model):
     goals = {"maximize": "yield", "minimize": ["impurity", "cost"], "target": {"pH": 4}}
     a, b = sf.suggest(model, GRID, 2, seed=0, **goals).T

@@ -260,12 +260,13 @@ _TRADE_OFFS = {
     "BNH": test_functions.BNH(),
     "Disc brake": test_functions.DiscBrake(),
 }
+_REFERENCES = {"SRN": [250.0, 0.0], "BNH": [140.0, 55.0]}  # BoTorch's own leave no volume.
 
 
 def shortfall(name: str, is_ours: bool) -> float:
     """Return the share of the greatest hypervolume that five batches of four runs leave."""
     problem = _TRADE_OFFS[name].double()
-    reference, d = -problem.ref_point, problem.dim
+    reference, d = -torch.as_tensor(_REFERENCES.get(name, problem.ref_point)).double(), problem.dim
     bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
 
     def f(U):

@@ -71,9 +71,17 @@ if _typing.TYPE_CHECKING:
         qIntegralVarianceReduction,
         qKernelHerding,
         qPredictionVarianceReduction,
+        qProbabilityVarianceReduction,
         qVertexDirection,
     )
-    from .loop import Evidence, QuadratureLoop, bayes_quad, log_evidence
+    from .loop import (
+        Evidence,
+        FailureProbability,
+        QuadratureLoop,
+        bayes_quad,
+        failure_probability,
+        log_evidence,
+    )
     from .optim import optimize_acqf_space, recommend, suggest
 
 __all__ = [
@@ -89,6 +97,7 @@ __all__ = [
     "EquilibriumMeasure",
     "Estimate",
     "Evidence",
+    "FailureProbability",
     "GaussianCopula",
     "GaussianMeasure",
     "LogarithmicKernel",
@@ -120,6 +129,7 @@ __all__ = [
     "embedding_method",
     "energy",
     "equilibrium_measure",
+    "failure_probability",
     "fekete_points",
     "fit_surrogate",
     "herding",
@@ -136,6 +146,7 @@ __all__ = [
     "qIntegralVarianceReduction",
     "qKernelHerding",
     "qPredictionVarianceReduction",
+    "qProbabilityVarianceReduction",
     "qVertexDirection",
     "quadrature_rule",
     "recommend",
@@ -156,11 +167,14 @@ _LAZY = {
     "qIntegralVarianceReduction": "acquisition",
     "qKernelHerding": "acquisition",
     "qPredictionVarianceReduction": "acquisition",
+    "qProbabilityVarianceReduction": "acquisition",
     "qVertexDirection": "acquisition",
     "QuadratureLoop": "loop",
     "bayes_quad": "loop",
     "Evidence": "loop",
     "log_evidence": "loop",
+    "FailureProbability": "loop",
+    "failure_probability": "loop",
     "optimize_acqf_space": "optim",
     "recommend": "optim",
     "suggest": "optim",

@@ -20,7 +20,7 @@ def _old_objects(*names: str) -> dict[str, str]:
 
 
 _EMBEDDING = {"quadrature._model.image": "ModelEmbedding"}
-DISTRIBUTION_FORMAT = 2
+DISTRIBUTION_FORMAT, ESTIMATE_FORMAT = 3, 2
 
 MOVED: dict[str, dict[str, str]] = {
     "acquisition._surrogate": _old_objects(
@@ -102,9 +102,20 @@ def present_distribution(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of an output's distribution.
 
     Version 1 had no limits and no range of the runs. Its draws came from a model that was not
-    calibrated for extremes, so their changes count one and a half times.
+    calibrated for extremes, so their changes count one and a half times. Before version 3 it held
+    no model.
     """
-    if state["version"] != 1:
+    if state["version"] not in (1, 2):
         return state
-    outputs = [(*each, (-math.inf, math.inf), 1.5) for each in state["_outputs"]]
-    return {**state, "_outputs": outputs, "version": DISTRIBUTION_FORMAT}
+    outputs = state["_outputs"]
+    if state["version"] == 1:
+        outputs = [(*each, (-math.inf, math.inf), 1.5) for each in outputs]
+    return {**state, "_outputs": outputs, "_rare": None, "version": DISTRIBUTION_FORMAT}
+
+
+def stated_value(estimate: Any, state: dict[str, Any]) -> Any:
+    """In version 1, an unresolved probability had its interval's inner end for its value."""
+    if state["version"] != 1 or not (sides := state["_sides"]).any():
+        return state.get("_stated")
+    lower, upper = estimate.interval()
+    return upper.where(sides > 0, lower.where(sides < 0, estimate.value))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
@@ -51,7 +51,7 @@ _LINEARISED_NODES = 1024
 _Variances: TypeAlias = Callable[[Output, Tensor], Reducible]
 
 
-class _Part(NamedTuple):
+class VariancePart(NamedTuple):
     """One GP's part of the variance, weighted and summed over its outputs."""
 
     reading: ModelReading
@@ -60,7 +60,7 @@ class _Part(NamedTuple):
     noise: Tensor
     weight: Tensor
 
-    def given(self, X_pending: Tensor | None) -> "_Part":
+    def given(self, X_pending: Tensor | None) -> "VariancePart":
         if X_pending is None or not len(X_pending):
             return self._replace(pending=self.whole)
         observed = self.reading.outputs[0].gp.members[0].Z.shape[-2]
@@ -82,10 +82,10 @@ class _Part(NamedTuple):
         return total.mean(-1) if self.reading.is_ensemble else total
 
 
-class _VarianceReduction(PendingAcquisition):
+class VarianceReduction(PendingAcquisition):
     """A subclass says which variance it is, by `_variances`."""
 
-    _DERIVED = "_parts", "_variance", "_description"
+    _DERIVED: ClassVar[tuple[str, ...]] = "_parts", "_variance", "_description"
 
     @torch.no_grad()
     def __init__(
@@ -95,6 +95,7 @@ class _VarianceReduction(PendingAcquisition):
         X_pending: TensorLike | None,
         num_samples: int | None,
         unknown_mean: bool,
+        settings: dict[str, Any] | None = None,
         **by_outputs: TensorLike | None,
     ) -> None:
         super().__init__(model)
@@ -103,6 +104,7 @@ class _VarianceReduction(PendingAcquisition):
             "measure": snapshot(measure),
             "num_samples": as_sample_size(num_samples),
             "unknown_mean": unknown_mean,
+            **(settings or {}),
         }
         for name, values in by_outputs.items():
             if isinstance(model, Surrogate):
@@ -136,12 +138,12 @@ class _VarianceReduction(PendingAcquisition):
         unknown_mean: bool,
         output_weights: Tensor | None,
         noise: Tensor | None,
-    ) -> list[_Part]:
+    ) -> list[VariancePart]:
         readings = read_observable(model, measure, unknown_mean)
         outputs = [(reading, output) for reading in readings for output in reading.outputs]
         sizes = [reading.width for reading, _ in outputs]
-        weights = _per_output(output_weights, 1.0, "output_weights", sizes)
-        noises = _per_output(noise, 0.0, "noise", sizes)
+        weights = per_output(output_weights, 1.0, "output_weights", sizes)
+        noises = per_output(noise, 0.0, "noise", sizes)
         if not torch.cat(weights).any() or (torch.cat(noises) < 0).any():
             raise InputDataError("output_weights must not all be zero, nor noise negative.")
         variances_of = cache(partial(self._variances, measure=measure, num_samples=num_samples))
@@ -169,12 +171,12 @@ class _VarianceReduction(PendingAcquisition):
                 weight = 1 / spread
             else:
                 weight = ((weight / largest).to(unit).squeeze(0) * unit) ** 2
-            parts.append(_Part(reading, whole, whole, new_noise, weight))
+            parts.append(VariancePart(reading, whole, whole, new_noise, weight))
         return parts
 
     def _old_part(
         self, source: Any, place: int, noise: Tensor, weight: Tensor, **rule: Any
-    ) -> _Part:
+    ) -> VariancePart:
         """Read a term of an old pickle, which may hold a rule in place of the measure."""
         reading: ModelReading
         if isinstance(source, Surrogate):
@@ -189,7 +191,7 @@ class _VarianceReduction(PendingAcquisition):
             whole = KernelProducts(output.gp, *rule["products"])
         else:
             whole = self._variances(reading, **rule)(output, noise)
-        return _Part(reading, whole, whole, noise, weight)
+        return VariancePart(reading, whole, whole, noise, weight)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_terms" in state:
@@ -219,7 +221,7 @@ class _VarianceReduction(PendingAcquisition):
 
 
 @saved_by_ax
-class qIntegralVarianceReduction(_VarianceReduction):
+class qIntegralVarianceReduction(VarianceReduction):
     """The share of the variance of a model's integral that observing q points would remove.
 
     With c the posterior covariances between the integral I and the values at the points, and C
@@ -283,7 +285,7 @@ class qIntegralVarianceReduction(_VarianceReduction):
 
 
 @saved_by_ax
-class qPredictionVarianceReduction(_VarianceReduction):
+class qPredictionVarianceReduction(VarianceReduction):
     """The share of a model's mean posterior variance (IMSPE) that observing q points would remove.
 
     With c the posterior covariance and Z the points::
@@ -348,7 +350,7 @@ class qPredictionVarianceReduction(_VarianceReduction):
         return on_nodes(gp, Z, weights * slopes.square())
 
 
-def _per_output(
+def per_output(
     given: Tensor | None, default: float, name: str, sizes: list[int]
 ) -> tuple[Tensor, ...]:
     """Check one value or one for each output, and split them among the GPs."""

@@ -9,13 +9,12 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from .._storage import check_version
+from .._storage.analyses import ESTIMATE_FORMAT, stated_value
 from .._utils.dtypes import result_dtype
 from .._utils.inputs import as_number
 from ..measures._base import REPLICATES as REPLICATES
 from ..measures._replicates import Replicated
 from ..quadrature._digits import digits_for, last_place
-
-ESTIMATE_FORMAT = 1
 
 _USUAL = 0.975  # The upper end of the interval to which the draws are matched.
 _SHOWN_ROWS = 64
@@ -81,6 +80,8 @@ class Estimate:
         True
     """
 
+    _stated: Tensor | None = None  # The value of a stored one, if that is not its centre.
+
     def __init__(
         self,
         value: Tensor,
@@ -103,14 +104,12 @@ class Estimate:
 
     @property
     def value(self) -> Tensor:
-        """The estimate; or where `is_bound`, the inner end of the 95% interval."""
-        lower, upper = self.interval()
-        centre = self._centre.to(self._dtype)
-        return torch.where(self._sides > 0, upper, torch.where(self._sides < 0, lower, centre))
+        """The estimate."""
+        return (self._centre if self._stated is None else self._stated).to(self._dtype)
 
     @property
     def is_bound(self) -> Tensor:
-        """Which values are probabilities too near 0 or 1 to resolve, and so only bounds."""
+        """Which values are probabilities too near 0 or 1 to resolve. Go by their intervals."""
         return self._sides != 0
 
     @property
@@ -141,7 +140,7 @@ class Estimate:
         value, lower, upper = (float(each[place]) for each in (self.value, *self.interval()))
         is_share = len(self._labels) > 1
         style = ".3f" if is_share else f".{digits_for(max(abs(lower), abs(upper)), upper - lower)}g"
-        sign = {1: "< ", -1: "> ", 0: ""}[int(self._sides[place])]
+        sign, value = {1: ("< ", upper), -1: ("> ", lower), 0: ("", value)}[int(self._sides[place])]
         return [f"{sign}{value:{style}}", f"[{lower:{style}}, {upper:{style}}]"]
 
     def __repr__(self) -> str:
@@ -163,12 +162,13 @@ class Estimate:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(checked_state(state, ESTIMATE_FORMAT))
+        vars(self).update(checked_state(state, 1, ESTIMATE_FORMAT))
         self._errors = StandardErrors(*vars(self).pop("_reach"))
+        self._stated = stated_value(self, state)
 
 
-def checked_state(state: dict[str, Any], known: int) -> dict[str, Any]:
-    check_version("an analysis", state["version"], known)
+def checked_state(state: dict[str, Any], *known: int) -> dict[str, Any]:
+    check_version("an analysis", state["version"], *known)
     return {name: value for name, value in state.items() if name != "version"}
 
 

@@ -45,6 +45,7 @@ from ._runs import Taken, free_columns, runs_of
 from ._score import Score, models_of, own_copy, pending_points, unwrapped
 from ._search import Finder, at_held_values, finder_for
 from ._spacing import Spacing
+from ._support import searchable
 
 MAX_BATCH_POINTS, MAX_SEARCHED_COLUMNS = 1000, 2000
 _PROBES = 128  # So many points show the range of the function's values.
@@ -92,6 +93,8 @@ def optimize_acqf_space(
         space: A ``DesignSpace``, a mapping of ranges, levels and labels, or ``2 x d`` bounds; or
             candidates, one in each row of a table, a CSV or Excel file, or a tensor. A tensor of
             two rows is bounds, so pass two such candidates as ``DiscreteMeasure(rows)``.
+            Independent distributions are searched between their quantiles at 1e-9 and 1 - 1e-9. Any
+            other measure gives 32,768 candidates, some of them far in its tails.
         q: The number of points.
         shared: The columns that take one value for the whole batch, as a plate's temperature does.
             Settings are compared by the value of the batch that each allows.
@@ -224,7 +227,7 @@ def read_space(space: MeasureLike, function: Any) -> Measure:
             "space has the model's columns or labels in another order. Pass the space that the "
             "model was fitted on, or a plain table of candidates."
         )
-    return measure
+    return searchable(measure)
 
 
 def _count_rows(space: Any) -> int | None:

@@ -89,8 +89,7 @@ def finder_for(target: Target, q: int, avoided: int, data: Array, seed: int) -> 
     if not can_move:
         raise InputDataError(
             "space must be a DesignSpace, bounds, a mapping of ranges, levels and labels, or a "
-            "table of candidates. For a distribution or a product of measures, state its ranges in "
-            "a DesignSpace, or pass `measure.sample(n)` as the candidates."
+            "table of candidates."
         )
     return LocalSearch(target, q, avoided, data, seed)
 

@@ -9,6 +9,7 @@ from .._utils.extras import needs_extra
 with needs_extra("plot", "matplotlib", "matplotlib"):
     from ._designs import plot_design, plot_pairs
     from ._distribution import plot_distribution
+    from ._failure import plot_failure_boundary, plot_failure_history
     from ._inputs import MAX_PAIRS_DIMENSION as MAX_PAIRS_DIMENSION
     from ._left_out import plot_left_out
     from ._quadrature import plot_quadrature
@@ -20,6 +21,8 @@ with needs_extra("plot", "matplotlib", "matplotlib"):
 __all__ = [
     "plot_design",
     "plot_distribution",
+    "plot_failure_boundary",
+    "plot_failure_history",
     "plot_left_out",
     "plot_main_effects",
     "plot_pairs",

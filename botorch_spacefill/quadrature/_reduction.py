@@ -46,12 +46,19 @@ class WeightedVariance:
         factor = self.gp.observed_factor(values, noise)
 
         def removed(places: Tensor, weights: Tensor) -> Tensor:
-            cross = self.gp.cross(self._some(int(places[0]), len(places)), values, Z)
+            start, count = int(places[0]), len(places)
+            cross = self.gp.cross(self._some(start, count), values, Z)
             white = torch.linalg.solve_triangular(factor, cross.mT, upper=False)
-            return (white.square().sum(-2) * weights).sum(-1)
+            return (self._gain(white.square().sum(-2), slice(start, start + count)) * weights).sum(
+                -1
+            )
 
         places = torch.arange(self.weights.shape[-1], device="cpu")[:, None]
         return sum_over_nodes(removed, places, self.weights, factor.shape[:-1].numel())
+
+    def _gain(self, explained: Tensor, span: slice) -> Tensor:
+        """Return what it is worth that some targets' variances fall by so much."""
+        return explained
 
     def _some(self, start: int, count: int) -> Projection:
         """Return a block of the targets. Only values at nodes are many enough to be divided."""

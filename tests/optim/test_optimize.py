@@ -385,8 +385,6 @@ def test_bad_input_names_the_remedy():
         optimize_acqf_space(model, SCREEN, 1)
     with pytest.raises(InputDataError, match="shared names the column 'heat'"):
         optimize_acqf_space(mean, SCREEN, 1, shared=["heat"])
-    with pytest.raises(InputDataError, match="must be a DesignSpace"):
-        best_of(near(0), sf.GaussianMeasure([0.0], [1.0]))
     with pytest.raises(ValueError, match="past the limit"):
         optimize_acqf_space(mean, SCREEN, 10**6)
     with pytest.warns(OptimizationWarning, match="Pending points do not change"):

@@ -130,6 +130,22 @@ def test_the_evidence_follows_its_prior():
     assert result.value.exp().item() == pytest.approx(torch.pi / 50, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_probability_of_failure_follows_its_measure():
+    with FarDevice():
+        box = torch.tensor(SQUARE, dtype=torch.float64).to(FAR)
+        result = sf.failure_probability(lambda X: X.sum(1), box, 18, below=0.02, q=6, seed=0)
+        tail = sf.propagate(result.surrogate, box)
+        found = (
+            result.value,
+            result.likeliest,
+            tail.probability(below=0.02).value,
+            tail.quantile(2e-4).value,
+        )
+        assert all(each.device == FAR for each in found)
+    assert [each.sum().item() for each in found] == pytest.approx([2e-4, 0.02] * 2, rel=0.05)
+
+
 def test_an_average_keeps_its_precision_when_it_is_cast():
     average, X = sf.marginalize(fitted("plain"), [[0], [1]], [0]), points(3, 1)
     before = average.posterior(X).variance

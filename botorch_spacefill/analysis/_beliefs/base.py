@@ -41,6 +41,7 @@ class Belief:
         freedom: The degrees of freedom with which its scale is known.
         reason: Why its Sobol' indices are sampled, if they are.
         is_warped: Whether it is a surrogate's off the plain scale, which is always sampled.
+        is_normal: Whether it has `moments_with`.
         block: How many points to evaluate at a time.
     """
 
@@ -48,6 +49,7 @@ class Belief:
     dtype: torch.dtype
     reason: str
     is_ensemble = is_warped = False
+    is_normal = True
     names: Sequence[str] | None = None
     limits = seen = -math.inf, math.inf
     observations = 0
@@ -113,19 +115,26 @@ class Belief:
             self.most_points, MAX_DRAWN_ENTRIES // (POSTERIOR_DRAWS * self.pooled_shape.numel())
         )
 
-    def draws(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def draws(
+        self, X: Tensor, anchors: Tensor | None = None, seed: int = 0
+    ) -> tuple[Tensor, Tensor]:
         """Return the mean at `b x q x d` points, and s draws: `[s x] pooled_shape x b x q`.
 
-        Half of the draws come from any second opinion.
+        Half of the draws come from any second opinion. Beliefs that are to be independent need
+        seeds of their own, and points far out in a tail need anchors there.
         """
         others = self.second_opinion()
-        mean, draws = self.own_draws(X, POSTERIOR_DRAWS // (1 + bool(others)))
+        mean, draws = self.own_draws(X, POSTERIOR_DRAWS // (1 + bool(others)), anchors, seed)
         if others:
-            second = torch.cat([other.own_draws(X, POSTERIOR_DRAWS // 2)[1] for other in others], 1)
-            draws = torch.cat([draws, second])
+            second = [
+                other.own_draws(X, POSTERIOR_DRAWS // 2, anchors, seed)[1] for other in others
+            ]
+            draws = torch.cat([draws, torch.cat(second, 1)])
         return mean, draws
 
-    def own_draws(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def own_draws(
+        self, X: Tensor, count: int, anchors: Tensor | None = None, seed: int = 0
+    ) -> tuple[Tensor, Tensor]:
         """Draw at a sample of anchors, and then at each set of points given those values::
 
             f = mean + C(x, anchors) C(anchors, anchors)^(-1/2) z + residual
@@ -133,16 +142,17 @@ class Belief:
         The residual has the right covariance within a set, and is independent between the sets.
         So the cost is linear in b. Draws come in pairs, mirrored in the mean.
         """
-        generator = torch.Generator().manual_seed(SAMPLE_SEED)
+        generator = torch.Generator().manual_seed(SAMPLE_SEED + seed)
         pairs = -(-count // (2 * (self.shape[-2] if self.is_ensemble else 1)))
 
         def normal(*shape: int) -> Tensor:
             return torch.randn(*shape, pairs, generator=generator, dtype=X.dtype).to(X.device)
 
-        anchors = self.measure._frugal_sample(_ANCHORS, substream(SAMPLE_SEED, 0))
+        if anchors is None:
+            anchors = self.measure._frugal_sample(_ANCHORS, substream(SAMPLE_SEED, 0))
         moments, q = self.moments_with(anchors), X.shape[1]
         whitening = _inverse_root(moments(anchors[:, None]).cross[..., 0, :])
-        z, means, parts = normal(*self.shape, _ANCHORS), [], []
+        z, means, parts = normal(*self.shape, len(anchors)), [], []
         size = min(self.block, _BLOCK_ENTRIES // (self.shape.numel() * (q + _ANCHORS)))
         for sets in X.split(max(size // q, 1)):
             mean, among, cross, outcome = moments(sets)

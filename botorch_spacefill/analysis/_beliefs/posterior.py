@@ -19,7 +19,7 @@ class PosteriorBelief(Belief):
         super().__init__(measure)
         self.values, self.reason, self.block = values, reason, values.block // 2
         self.dtype, self.is_ensemble = values.own.dtype or measure.dtype, values.own.is_ensemble
-        self.shape = values.shape
+        self.shape, self.is_normal = values.shape, values.is_normal
         if not (values.is_normal or values.is_listed):
             self.most_points = _MOST_JOINT_POINTS
 
@@ -45,13 +45,15 @@ class PosteriorBelief(Belief):
 
         return moments
 
-    def own_draws(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def own_draws(
+        self, X: Tensor, count: int, anchors: Tensor | None = None, seed: int = 0
+    ) -> tuple[Tensor, Tensor]:
         points = X.flatten(0, 1)
         mean = self.pooled(self.mean(points)).unflatten(-1, X.shape[:2])
         if self.values.is_normal:  # The mean of its moments is that before any outcome transform.
-            return mean, super().own_draws(X, count)[1]
+            return mean, super().own_draws(X, count, anchors, seed)[1]
         count = -(-count // (self.shape[-2] if self.is_ensemble else 1))
-        with seeded(0, X.device):
+        with seeded(seed, X.device):
             if self.values.is_listed:
                 draws = torch.cat([self._listed(b, count) for b in points.split(self.block)], -1)
             else:

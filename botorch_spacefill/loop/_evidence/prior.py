@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from ..._utils.random import sobol
-from ...measures._chart import Chart, inside, quantile_chart
+from ...measures._chart import Chart, inside
 from ...spaces._view import SpaceView, view_of
+from ...spaces._view.chart import cut_chart
 from .._domain import Domain
 
 _FLAT = 1e-6  # A direction is fixed if its deviation is below this share of the largest.
-_PROBES, _LEAST_FEASIBLE = 2**16, 32
 _FARTHEST = 5.0  # A proposed point is held within this normal score.
-_MOST_MISMATCH = 5  # The means of two samples of the prior may differ by so many standard errors.
 
 
 class ReparametrisedPrior:
@@ -51,17 +49,9 @@ class ReparametrisedPrior:
         for measure in (self.measure, self.measure._simplify()):
             if (chart := measure._cube_chart()) is not None:
                 return chart, None
-        view = view_of(self.measure)
-        if view is None or view.optional or view.has_switches or not view.coupled:
-            return None, None
-        chart = _solved_chart(view, self.measure._box().detach(), self.sample)
-        X = chart.from_cube(sobol(_PROBES, chart.dim, 0, self.sample.device))
-        if len(X := X[view.contains(X, strict=True)]) < _LEAST_FEASIBLE:
-            return None, None
-        # The chart gives the prior only if the prior is uniform in the free columns, so check.
-        error = (1 / len(X) + 1 / len(self.sample)) ** 0.5
-        agrees = self.standard(X).mean(0).abs().max() < _MOST_MISMATCH * error
-        return (chart, view) if agrees else (None, None)
+        view, box = view_of(self.measure), self.measure._box().detach()
+        chart = None if view is None else cut_chart(view, box, self.sample, self.standard)
+        return (chart, view) if chart else (None, None)
 
     @property
     def chart(self) -> Chart | None:
@@ -89,28 +79,3 @@ class ReparametrisedPrior:
     def to_scores(self, X: Tensor) -> Tensor:
         assert self.chart is not None
         return ndtri(inside(self.chart.to_cube(X.clamp(*self.measure._box().detach()))))
-
-
-def _solved_chart(view: SpaceView, box: Tensor, sample: Tensor) -> Chart:
-    """Return the chart of a space's box, which solves for the columns that equalities fix."""
-    varies = box[1] > box[0]
-    free, means, deviations = varies.clone(), sample.mean(0), sample.std(0).clamp_min(1e-300)
-    Z = (sample - means) / deviations
-
-    def slopes(columns: Tensor) -> Tensor:
-        return torch.linalg.pinv(Z[:, free], rtol=_FLAT) @ Z[:, columns]
-
-    for j in sorted({*view.continuous} & {*view.coupled}, reverse=True):
-        free[j] = False
-        own = torch.arange(len(free), device=free.device) == j
-        free[j] = (Z[:, free] @ slopes(own) - Z[:, own]).std() > 10 * _FLAT
-    solved = varies & ~free
-    matrix, whole = slopes(solved), quantile_chart(view.quantile, box.where(free, box[0]))
-
-    def from_cube(u: Tensor) -> Tensor:
-        X = whole.from_cube(u)
-        X[:, solved] = ((X - means) / deviations)[:, free] @ matrix * deviations[solved]
-        X[:, solved] += means[solved]
-        return X
-
-    return whole._replace(from_cube=from_cube)

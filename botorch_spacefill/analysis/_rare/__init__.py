@@ -1,0 +1,1 @@
+"""Events too rare for a plain sample: their probabilities, and the points that decide them."""

@@ -1,0 +1,1 @@
+"""The goal of `failure_probability`."""

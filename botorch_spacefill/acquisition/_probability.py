@@ -192,8 +192,9 @@ def _construct_inputs(
     joint: Joint = "any",
     X_pending: Tensor | None = None,
     training_data: Any = None,
+    target_fidelities: dict[int, float] | None = None,
 ) -> dict[str, Any]:
-    measure = default_measure(measure, bounds, training_data, None)
+    measure = default_measure(measure, bounds, training_data, target_fidelities)
     return {
         "model": model,
         "measure": measure,

@@ -53,7 +53,11 @@ MAKERS = {
     sf.qPredictionVarianceReduction: lambda **options: sf.qPredictionVarianceReduction(
         model(), cube(2), **options
     ),
+    sf.qProbabilityVarianceReduction: lambda **options: sf.qProbabilityVarianceReduction(
+        model(), cube(2), above=1.0, **options
+    ),
 }
+OPTIONS = {sf.qProbabilityVarianceReduction: {"above": 0.5}}
 SEARCH = {"num_restarts": 2, "raw_samples": 32}
 OPTIMISERS = {
     "list": lambda f: optimize_acqf_list([f] * 3, cube(1), **SEARCH),
@@ -103,7 +107,10 @@ def client_with(kind, parameters, fidelity=None):
     built = []
     spec = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
-        generator_kwargs={"botorch_acqf_class": kind},
+        generator_kwargs={
+            "botorch_acqf_class": kind,
+            "botorch_acqf_options": OPTIONS.get(kind, {}),
+        },
         generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": dict(SEARCH)}},
     )
     nodes = [SpaceFillingNode(6, transition_to="Model", seed=0), GenerationNode("Model", [spec])]
@@ -129,7 +136,7 @@ def direct(kind, fitted, measure):
             measure,
             sf.DiscreteMeasure(fitted.train_inputs[0] if inputs is None else inputs),
         )
-    return kind(fitted, measure)
+    return kind(fitted, measure, **OPTIONS.get(kind, {}))
 
 
 REAL = RangeParameterConfig("x", (1.0, 3.0), "float")

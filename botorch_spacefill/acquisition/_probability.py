@@ -103,8 +103,8 @@ class qProbabilityVarianceReduction(VarianceReduction):
         >>> from botorch_spacefill import qProbabilityVarianceReduction
         >>> X, measure = torch.linspace(-4, 4, 6).double()[:, None], GaussianMeasure([0.0], [1.0])
         >>> model = fit_surrogate(X, X + X.sin(), measure, noisy=False)
-        >>> acquisition = qProbabilityVarianceReduction(model, measure, above=3.2)
-        >>> near, far = acquisition(X.new_tensor([[[3.0]], [[-3.0]]]))
+        >>> acquisition = qProbabilityVarianceReduction(model, measure, above=2.5)
+        >>> near, far = acquisition(X.new_tensor([[[1.5]], [[-1.5]]]))  # The limit lies at 1.5.
         >>> bool(near > 0.5 > far)
         True
     """

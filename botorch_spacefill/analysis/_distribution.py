@@ -191,10 +191,10 @@ class OutputDistribution:
 
         Each probability below 1e-3, and each joint one, takes a few seconds. Of many limits in
         one tail, 12 are sampled and the rest interpolated, with intervals that span both their
-        neighbours'. Under a measure that
-        can only be sampled, as a formulation can, those below 4e-5 are not resolved; see
-        `is_bound`. If no run has reached a limit, the interval also allows for an output that goes
-        on rising or falling beyond the runs, unless the model is exact.
+        neighbours'. Under a measure that can only be sampled, as a formulation can, those below
+        4e-5 are not resolved; see `is_bound`. If no run has reached a limit, the interval also
+        allows for an output that goes on rising or falling beyond the runs, unless the model is
+        exact.
         """
         check_option("joint", joint, (None, "any", "all"))
         if above is None and below is None:

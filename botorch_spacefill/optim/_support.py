@@ -10,6 +10,7 @@ from ..analysis._rare.scores import Scores
 from ..measures import DiscreteMeasure, Measure
 from ..measures._support import SAMPLE_SEED, list_support
 from ..spaces import DesignSpace
+from ..spaces._view import view_of
 
 _FAR = 1e-9  # A range ends at this quantile.
 _DECADES = 1e3  # A positive range whose ends differ by more is searched in its logarithm.
@@ -22,8 +23,8 @@ def searchable(measure: Measure) -> Measure:
     Independent columns give a box. The box of dependent ones would hold combinations that never
     occur, so they give candidates.
     """
-    simple = measure._simplify()
-    if isinstance(measure, DesignSpace) or simple._is_solid_box() or list_support(simple):
+    simple, view = measure._simplify(), view_of(measure)
+    if (view and not view.is_product) or simple._is_solid_box() or list_support(simple):
         return measure
     measure._check_probability("A search")
     space = _box(measure)

@@ -72,7 +72,7 @@ def test_limits_and_levels_broadcast(standard):
     ("call", "message"),
     [
         (lambda output: output.quantile(99), "p = 0.99"),
-        (lambda output: output.quantile(1e-9), "between 1e-05"),
+        (lambda output: output.quantile(1e-11), "between 1e-10"),
         (lambda output: output.quantile(math.nan), "NaN"),
         (lambda output: output.probability(), "Give"),
         (lambda output: output.probability(above=2, below=1), "less than"),
@@ -152,7 +152,7 @@ def test_a_listed_measure_is_summed_exactly(seed, n, p):
     assert output.quantile(p).value == np.quantile(y, p, weights=weights, method="inverted_cdf")
     assert output.std().value.item() == pytest.approx((weights @ (y - weights @ y) ** 2) ** 0.5)
     risk, truth = output.probability(above=2, below=5), weights[(y > 2) & (y < 5)].sum()
-    assert risk.value.item() == pytest.approx(truth, abs=2e-5) and risk.value > 0
+    assert risk.value.item() == pytest.approx(truth, abs=1e-12) and risk.interval()[1] > 0
 
 
 def test_a_mixture_with_named_outputs_and_its_pickle():

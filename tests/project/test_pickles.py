@@ -259,11 +259,13 @@ def test_spaces_engines_and_loops_pickle_small_and_name_only_public_classes(buil
             named.append((module, name))
             return super().find_class(module, name)
 
-    stored = pickle.dumps(build())
+    stored = pickle.dumps(built := build())
     Recorder(io.BytesIO(stored)).load()
     ours = [(module, name) for module, name in named if module.startswith("botorch_spacefill")]
     assert ours and all("._" not in module and name in sf.__all__ for module, name in ours)
-    assert len(stored) < 15_000
+    # A distribution keeps its model, for joint and rare events.
+    kept = len(pickle.dumps(fitted())) if isinstance(built, sf.OutputDistribution) else 0
+    assert len(stored) - kept < 15_000
 
 
 def test_a_space_and_an_engine_keep_their_dtype_and_their_users_attributes():

@@ -22,7 +22,7 @@ _SHAPED_SHARE, _WIDE_SHARE, _INFLATION = 0.45, 0.15, 1.5
 _FIRST_RADIUS, LEAST_LOG_PROBABILITY = 4.0, math.log(1e-13)
 
 
-class Proposal(NamedTuple):
+class NormalMixture(NamedTuple):
     """A mixture of k normal distributions."""
 
     shares: Tensor  # k
@@ -30,15 +30,15 @@ class Proposal(NamedTuple):
     roots: Tensor  # k x d x d, the Cholesky factors of the covariances
 
     @classmethod
-    def wide(cls, d: int, radius: float, device: torch.device) -> "Proposal":
+    def wide(cls, d: int, radius: float, device: torch.device) -> "NormalMixture":
         """Return one whose points lie this much further out than the scores' own, in squares."""
         root = math.sqrt(1 + radius**2 / d) * torch.eye(d, dtype=torch.float64, device=device)
         return cls(root.new_ones(1), root.new_zeros(1, d), root[None])
 
-    def mixed(self, other: "Proposal", share: float) -> "Proposal":
+    def mixed(self, other: "NormalMixture", share: float) -> "NormalMixture":
         """Give this share to another."""
         shares = torch.cat([(1 - share) * self.shares, share * other.shares])
-        return Proposal(
+        return NormalMixture(
             shares, *(torch.cat(pair) for pair in zip(self[1:], other[1:], strict=True))
         )
 
@@ -70,7 +70,7 @@ def clusters(scores: Tensor, weights: Tensor) -> Tensor:
     return labels
 
 
-def _fitted(scores: Tensor, weights: Tensor) -> Proposal:
+def _fitted(scores: Tensor, weights: Tensor) -> NormalMixture:
     (_, d), weights = scores.shape, (weights / weights.sum()).clamp_min(1e-12)
     identity, labels = torch.ones_like(scores[0]).diag(), clusters(scores, weights)
     members = torch.nn.functional.one_hot(labels).T * weights
@@ -82,13 +82,13 @@ def _fitted(scores: Tensor, weights: Tensor) -> Proposal:
     spread = (masses @ covariances.diagonal(dim1=1, dim2=2)).mean().clamp_min(1e-12)
     covariances = _INFLATION * (covariances + prior * spread * identity) / (1 + prior)
     shares = masses.sqrt() / masses.sqrt().sum()  # A minor region must not die out.
-    unit = Proposal(shares, means, identity.expand_as(covariances))
+    unit = NormalMixture(shares, means, identity.expand_as(covariances))
     own = unit.mixed(
-        Proposal(shares, means, torch.linalg.cholesky(covariances)),
+        NormalMixture(shares, means, torch.linalg.cholesky(covariances)),
         _SHAPED_SHARE / (1 - _WIDE_SHARE),
     )
     radius = float(weights @ scores.square().sum(1) - d)
-    return own.mixed(Proposal.wide(d, math.sqrt(max(radius, 0)), scores.device), _WIDE_SHARE)
+    return own.mixed(NormalMixture.wide(d, math.sqrt(max(radius, 0)), scores.device), _WIDE_SHARE)
 
 
 def adapted(
@@ -98,7 +98,7 @@ def adapted(
     n: int,
     seed: int,
     probability: float | None = None,
-) -> tuple[Proposal, float]:
+) -> tuple[NormalMixture, float]:
     """Return a proposal for the event that a margin is negative, and the last level reached.
 
     Args:
@@ -106,7 +106,7 @@ def adapted(
         n: The size of each round.
         probability: If it is given, the event is that of the least margins, with this probability.
     """
-    proposal, last, is_reached = Proposal.wide(d, _FIRST_RADIUS, device), math.inf, False
+    proposal, last, is_reached = NormalMixture.wide(d, _FIRST_RADIUS, device), math.inf, False
     for step in range(_ROUNDS):
         scores, weights = proposal.sample(n, substream(seed, step))
         margins, order = margin(scores, substream(seed, _ROUNDS + step)).sort()

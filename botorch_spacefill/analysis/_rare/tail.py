@@ -16,7 +16,7 @@ from .._estimate import StandardErrors
 from .._outputs import Inputs
 from .event import Event
 from .field import Field
-from .proposal import Proposal, adapted
+from .proposal import NormalMixture, adapted
 from .scores import Scores
 
 NORMAL_REACH = 1.959  # A 95% interval reaches more standard errors than this.
@@ -37,7 +37,7 @@ class Effort(NamedTuple):
 FULL, LIGHT = Effort(2048, 8192, 8192, 1024), Effort(768, 1024, 3072, 384)
 
 
-class Sample(NamedTuple):
+class TailSample(NamedTuple):
     """Feasible points, with weights whose sum over an event is its probability."""
 
     points: Tensor
@@ -72,7 +72,7 @@ class Tail:
         """Return it for `... x m x n` values, in the outputs' standard deviations."""
         return self.event.joined(self.event.margins(Y) / self.field.units)
 
-    def _adapted(self, scores: Scores, probability: float | None) -> Proposal:
+    def _adapted(self, scores: Scores, probability: float | None) -> NormalMixture:
         def margin(z: Tensor, seed: int, is_drawn: bool = False) -> Tensor:
             (X, is_feasible), margins = scores(z), torch.full_like(z[:, 0], math.inf)
             if len(X := X[is_feasible]):
@@ -100,18 +100,18 @@ class Tail:
         z = torch.randn(s, len(self.field.seen), n, generator=generator, dtype=torch.float64)
         return z.clamp(-_DOUBT, _DOUBT).to(self.field.seen.device)
 
-    def _sample(self, n: int, seed: int) -> Sample:
+    def _sample(self, n: int, seed: int) -> TailSample:
         assert self.scores is not None
         z, weights = self._proposal.sample(n, seed)
         X, is_feasible = self.scores(z)
-        return Sample(X[is_feasible], weights[is_feasible] / self.scores.mass, z[is_feasible])
+        return TailSample(X[is_feasible], weights[is_feasible] / self.scores.mass, z[is_feasible])
 
     @cached_property
-    def replicates(self) -> list[Sample]:
+    def replicates(self) -> list[TailSample]:
         """Independent samples, or else all the points of the measure as a single one."""
         if self.scores is None:
             points, weights = Inputs.of(self.field.measure, 4 * self._effort.replicate)
-            return [Sample(X, weights, X) for X in points]
+            return [TailSample(X, weights, X) for X in points]
         seeds = (substream(self._seed, 100 + k) for k in range(REPLICATES))
         return [self._sample(self._effort.replicate, seed) for seed in seeds]
 
@@ -121,7 +121,7 @@ class Tail:
         return [self.field.mean(sample.points) for sample in self.replicates]
 
     @cached_property
-    def nodes(self) -> Sample:
+    def nodes(self) -> TailSample:
         """Points whose verdicts are in doubt, drawn by their weights times that doubt.
 
         A model that is sure of every point gets those that lie nearest to the limit.
@@ -144,7 +144,7 @@ class Tail:
         nearest = margins.abs().amin(0).topk(self._effort.nodes // 8, largest=False).indices
         doubt[nearest] = doubt[nearest].clamp_min(0.01)
         rows, weights = resampled(sample.scores, sample.weights, doubt, self._effort.nodes)
-        return Sample(sample.points[rows], weights, sample.scores[rows])
+        return TailSample(sample.points[rows], weights, sample.scores[rows])
 
     @cached_property
     def _draws(self) -> Tensor:

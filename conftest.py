@@ -38,9 +38,11 @@ def pytest_addoption(parser):
 
 
 def is_quick(case, place):
-    """A sweep keeps the cases at the places that it lists, or with the parameters that it names."""
+    """A sweep keeps the cases at some places, or with the parameters that it names."""
     if (mark := case.get_closest_marker("sweep")) is None:
         return True
+    if "every" in mark.kwargs:
+        return place % mark.kwargs["every"] == 0
     if mark.kwargs:
         return all(case.callspec.params[name] == value for name, value in mark.kwargs.items())
     return place in mark.args

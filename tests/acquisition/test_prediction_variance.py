@@ -37,6 +37,7 @@ def mean_variance(model, nodes, weights):
     return total.mean(-1) if model._is_ensemble else total
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(
     "kind", [*sorted(set(MODELS) - {"plain", "robust"}), "orthogonal pairs", "filtered"]
 )

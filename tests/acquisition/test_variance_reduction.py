@@ -63,6 +63,7 @@ def test_counts_noise_once():
     )
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("kind", sorted(set(MODELS) - {"plain", "robust"}))
 def test_equals_the_drop_after_conditioning(kind):
     model, sets, pending = MODELS[kind](), points(2, 3, seed=4), points(2, seed=5)

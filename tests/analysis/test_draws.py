@@ -31,6 +31,7 @@ CASES = {
 }
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("kind", CASES)
 @torch.no_grad()
 def test_draws_have_the_posterior_mean_and_covariance_within_each_set(kind):

@@ -53,6 +53,7 @@ def check(model, measure, dims, X, nodes, weights, rtol=1e-6):
     assert_close(found[1] / size, expected[1] / size, rtol=0, atol=rtol)
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("column", [0, 1])
 @pytest.mark.parametrize("kind", models.EVERY)
 def test_matches_the_posterior(kind, column):

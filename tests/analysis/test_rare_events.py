@@ -49,6 +49,7 @@ CASES = {
 }
 
 
+@pytest.mark.sweep(2, 7, 8)
 @pytest.mark.parametrize("name", CASES)
 def test_a_rare_event_under_each_kind_of_measure(name):
     measure, f, limit, truth = CASES[name]
@@ -68,14 +69,16 @@ def test_a_linear_margin_is_resolved_from_the_model_with_no_new_runs():
         assert holds(twin.quantile(p), NORMAL.ppf(p), 0.999)
 
 
-def test_limits_that_no_run_reached_get_intervals_that_hold():
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("limits", [[-0.3], [-1.5, -0.3, -0.2]])
+def test_limits_that_no_run_reached_get_intervals_that_hold(limits):
     X, fresh = (
         sf.draw_design([NORMAL] * 2, 150, seed=0, effort=0.1),
         sf.GaussianMeasure([0.0] * 2, [1.0] * 2),
     )
     margins = four_branches(fresh.sample(2**22, seed=0))
     output = sf.propagate(sf.fit_surrogate(X, four_branches(X), fresh, noisy=False), fresh)
-    limits = torch.tensor([[-1.5], [-0.3], [-0.2]], dtype=torch.float64)
+    limits = torch.tensor(limits, dtype=torch.float64)[:, None]
     risk = output.probability(below=limits)
     assert holds(risk, (margins < limits).double().mean(1, True)) and "No run" in repr(risk)
     assert (risk.value.diff(dim=0) > 0).all() and (risk.value < risk.interval()[1] / 2).all()

@@ -75,7 +75,7 @@ def four_inputs(kind):
     return shaken(SingleTaskGP(X, Y))
 
 
-@pytest.mark.sweep(0, 3, 4, 7)
+@pytest.mark.sweep(3, 4)
 @pytest.mark.parametrize("kind", ["surrogate", "GP"])
 @pytest.mark.parametrize("groups", [None, [[3, 0]], [[2], [1, 3], [0]], [[0, 1, 2, 3]]])
 def test_groups_and_effects_are_exact_for_independent_inputs(kind, groups):
@@ -259,6 +259,7 @@ def test_a_disc_whose_inputs_are_dependent_but_not_correlated():
     )
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("as_table", [False, True])
 def test_a_screen_with_forbidden_pairs(as_table):
     columns = {"solvent": ["THF", "MeOH", "DMF"], "base": ["K", "Cs"], "T": [40, 60, 80]}

@@ -78,6 +78,7 @@ def check(model, measure, rules, atol=1e-7):
     return found
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("kind", models.EVERY)
 def test_matches_the_posterior_mean(kind):
     model, measure, rules = models.case(kind, 70 if kind == "product Matern" else 24)

@@ -34,6 +34,7 @@ def is_latin(X):
     return (torch.arange(len(X)) == (X * len(X) + 1e-9).long().sort(0).values.T).all()
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("rule", RULES)
 def test_each_plate_has_one_temperature_and_no_solvent_boils(rule):
@@ -60,6 +61,7 @@ def test_each_block_and_the_whole_are_latin_and_more_even_than_sobol(shared):
         assert pdist(part).min() > (scores[1] if len(part) == 48 else scores[1] / 2)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("n", "blocks", "sizes"), [(23, 4, [6, 6, 6, 5]), (20, [4, 9, 7], [4, 9, 7])]
 )
@@ -78,6 +80,7 @@ def test_blocks_of_an_orthogonal_array_are_orthogonal_to_every_factor():
     assert torch.equal(X.T @ X, 16 * torch.eye(6).double()) and not X.view(4, 4, 6).sum(1).any()
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     "options", [{"equality_constraints": [total(range(5), 1)]}, sparse_mixture(5, 3)]
 )

@@ -28,6 +28,7 @@ def test_columns_hold_the_centres_of_the_strata(n, d):
     assert torch.equal(X.sort(0).values, centres[:, None].expand(n, d))
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(("n", "d"), [(14, 2), (25, 4), (45, 8), (25, 60), (300, 3)])
 def test_beats_sobol(n, d):
     X = cube_design(n, d, 3, effort=0.3).numpy()
@@ -73,6 +74,7 @@ def test_short_lengthscales_get_the_spacing():
     assert pdist(scaled[:, [0, 2]]).min() > 0.15 > pdist(plain[:, [0, 2]]).min()
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     ("n", "best"), [(1, 0.5**0.5), (5, 0.326161), (6, 0.298727), (9, 0.230637)]
 )
@@ -80,6 +82,7 @@ def test_covering_reaches_the_best_known_radii_of_the_square(n, best):
     assert radius(cube_design(n, 2, 0, objective="covering")) == pytest.approx(best, rel=0.03)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(("n", "d", "seeds"), [(8, 3, 1), (20, 5, 10)])
 def test_covering_covers_better_than_the_balanced_design(n, d, seeds):
     # In five columns the ratio varies by about 0.03 between seeds, so the radii are averaged.

@@ -172,6 +172,7 @@ def test_a_wide_normal_law_stays_finite_in_float32():
     assert X.dtype == torch.float32 and X.isfinite().all() and X.mean(0).abs().max() < 0.1
 
 
+@pytest.mark.sweep(0, 2)
 @pytest.mark.parametrize("options", [{}, TRIANGLE])
 @pytest.mark.parametrize(("old", "stray"), [(6, []), (6, [[1.2, 0.5]]), (150, [[40.0, 0.5]] * 3)])
 def test_new_points_fill_what_a_baseline_leaves(options, old, stray):

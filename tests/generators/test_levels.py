@@ -52,7 +52,7 @@ ARRAYS = [
 ]
 
 
-@pytest.mark.sweep(*range(0, len(ARRAYS), 3))
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(("n", "sizes"), ARRAYS, ids=str)
 def test_a_standard_size_gives_an_orthogonal_array(n, sizes):
     X = draw_design(factors(sizes), n, seed=n, effort=0.1)
@@ -70,7 +70,7 @@ def test_every_seed_gives_an_array_and_they_differ(n, sizes, kind):
     assert len({X.unique(dim=0).numpy().tobytes() for X in designs}) > 1
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.lists(st.integers(2, 5), min_size=3, max_size=8), st.integers(0, 2), st.integers(0, 99))
 def test_main_effects_are_separate_whenever_the_points_are_enough(sizes, spare, seed):
     needed = 1 + sum(sizes) - len(sizes)

@@ -27,6 +27,7 @@ def simplex():
     return sf.DesignSpace(cube(4), equality_constraints=[(range(4), [1] * 4, 1.0)])
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("objective", LOSSES)
 @pytest.mark.parametrize(("n", "d"), [(7, 2), (5, 3)])
 def test_a_small_design_is_the_best_of_all_latin_hypercubes(objective, n, d):

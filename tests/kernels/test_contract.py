@@ -80,6 +80,7 @@ assert {name for names in LEFT_OUT.values() for name in names} <= KERNELS.keys()
 PAIRS = [(name, law) for name in KERNELS for law in MEASURES if name not in LEFT_OUT[law]]
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(("name", "law"), PAIRS)
 def test_integrals_of_every_pair(name, law):
     kernel, measure = make(name, 2, batch_shape=BATCH), MEASURES[law]()
@@ -103,6 +104,7 @@ def test_integrals_of_every_pair(name, law):
     assert_close(total, average, rtol=0, atol=error)
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(("name", "law"), PAIRS)
 def test_gradients_of_every_pair(name, law):
     kernel, measure = make(name, 2), MEASURES[law]()

@@ -50,6 +50,7 @@ def test_it_finds_all_four_branches_before_it_stops(seed):
     assert result.is_converged and holds(result, 4.457e-3) and len(result.likeliest) == 4
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("joint", "truth"),
     [("all", NORMAL.sf(2) * NORMAL.sf(3)), ("any", 1 - NORMAL.cdf(2) * NORMAL.cdf(3))],

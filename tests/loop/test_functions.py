@@ -35,6 +35,7 @@ def test_a_function_of_one_point_is_never_misread(f, q):
     assert len(caught.value.loop.Y) == 0
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("numpy", [False, True])
 @pytest.mark.parametrize("threads", [False, True])
 def test_a_function_of_one_point(numpy, threads):

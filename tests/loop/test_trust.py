@@ -78,6 +78,7 @@ def test_a_bowl_in_ten_dimensions(seed):
     assert holds(result, 10 / 12) and result.mean.item() == pytest.approx(10 / 12, abs=5e-5)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("measure", [cube(3), normal(3)])
 def test_every_input_reaches_both_ends_however_smooth_the_values(measure):
     X = bayes_quad(lambda X: X.sum(1), measure, 32, seed=0).X
@@ -149,6 +150,7 @@ def test_noise_is_noticed():
     assert held >= 18 and torch.stack(ratios).mean().item() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "f", [lambda X: (4 * X.sum(1)).sin(), lambda X: (3 * X.prod(1)).exp(), lambda X: X.amax(1)]
 )
@@ -164,7 +166,7 @@ def test_the_same_values_give_one_answer_by_every_route(f):
     )
 
 
-@pytest.mark.sweep(0, 1, 4, 6)
+@pytest.mark.sweep(0, 6)
 @pytest.mark.parametrize(
     ("f", "measure", "exact"),
     [
@@ -222,7 +224,9 @@ def test_a_point_outside_a_log_normal_law_can_still_be_told():
     assert loop.run(lambda X: X, 12).mean.item() == pytest.approx(math.exp(0.045), abs=2e-3)
 
 
-def test_the_points_beat_one_design_under_the_same_models():
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("seeds", [range(12), range(24)])
+def test_the_points_beat_one_design_under_the_same_models(seeds):
     def error(seed, **options):
         result = bayes_quad(
             lambda X: (X[:, 0] + 2 * X[:, 1]).exp(),
@@ -235,7 +239,7 @@ def test_the_points_beat_one_design_under_the_same_models():
         return abs(result.mean.item() - math.expm1(1) * math.expm1(2) / 2)
 
     # The errors span decades, so that one seed would decide a mean of their squares.
-    ratios = [error(seed) / error(seed, num_initial=16) for seed in range(24)]
+    ratios = [error(seed) / error(seed, num_initial=16) for seed in seeds]
     assert math.prod(ratios) ** (1 / len(ratios)) < 1 / 2
 
 

@@ -71,6 +71,7 @@ def test_a_thin_slice_of_a_normal_is_its_conditional_law(correlation):
     assert stats.kstest(X[:, 0], conditional.cdf).pvalue > 1e-3 and len(X.unique(dim=0)) == 4096
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("beside", [(), ([[0.0], [1.0]],)], ids=["alone", "in a product"])
 def test_von_mises(beside):
     law = distributions.VonMises(0.0, 2.0)

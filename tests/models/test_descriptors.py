@@ -97,6 +97,7 @@ def test_plates_that_share_a_ligand_spread_over_the_descriptors_too():
     assert sorted(frame.cone.values[X[:, 0].unique().long()] // 10) == [0, 1, 2]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("columns", [2, 200])
 def test_labels_that_were_never_run_are_predicted(columns):
     frame, ratios, held = ligands(), [], []

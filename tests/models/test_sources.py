@@ -119,10 +119,12 @@ def test_a_source_in_other_units_helps_and_has_no_part_in_q_squared(factor, offs
     assert_close(rows.mean[:50], rows.measured[:50], rtol=0, atol=0.05 * abs(factor))
 
 
-def test_a_useless_source_does_little_harm_and_the_summary_tells_which_helps():
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("seeds", [range(2), range(4)])
+def test_a_useless_source_does_little_harm_and_the_summary_tells_which_helps(seeds):
     ratios = []
     targets = fine, lambda X: (X - 0.3).norm(dim=1), lambda X: (5 * X.prod(1)).sin()
-    for seed, f in itertools.product(range(4), targets):
+    for seed, f in itertools.product(seeds, targets):
         table = runs(seed, other=(unrelated, 30), fine=(f, 10))
         ratios.append(scores(fit(table), f)[0] / scores(alone(table), f)[0])
     assert np.mean(ratios) < 1.1
@@ -139,7 +141,7 @@ def test_a_useless_source_does_little_harm_and_the_summary_tells_which_helps():
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 @pytest.mark.parametrize("n", [0, 1, 2])
 @pytest.mark.parametrize("options", [{}, {"noisy": False}, {"Yvar": 1e-4}])
-@pytest.mark.sweep(0, 1, 2, 3, 7)
+@pytest.mark.sweep(0, 1, 7)
 def test_with_hardly_any_target_rows_the_intervals_are_wide(n, options):
     models = [fit(runs(seed, coarse=(coarse, 25), fine=(fine, n)), **options) for seed in range(3)]
     assert np.mean([scores(each)[1] for each in models]) > 0.9

@@ -151,6 +151,7 @@ def test_the_size_of_the_values_does_not_matter(height, rule):
     assert x.tolist() == pytest.approx([0.31, 0.62, 0.83], abs=1e-3)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(
     "inside",
     [

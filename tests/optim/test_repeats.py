@@ -102,6 +102,7 @@ def test_a_loop_through_run_sheets_runs_each_point_once(tmp_path):
     assert len(rows(X)) == 24
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("options", [{}, {"fixed_features": {0: 1 / 3}}, {"shared": [0]}])
 @pytest.mark.filterwarnings("ignore:Pending points do not change")
 def test_a_corner_is_not_proposed_again_after_rounding(options):

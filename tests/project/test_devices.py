@@ -84,6 +84,7 @@ def test_the_simulation_refuses_what_cuda_does():
                 fault()
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize(("model", "measure", "call"), CASES)
 def test_a_measure_follows_the_model(model, measure, call):
     given = MEASURES[measure]()
@@ -106,6 +107,7 @@ def test_intervals_follow_the_model(model, measure):
     on_both(lambda model, X: doubts(model, MEASURES[measure]()), fitted(model))
 
 
+@pytest.mark.sweep(1, 3, 4)
 @pytest.mark.parametrize(
     "measure", [[[0], [1]], sf.GaussianMeasure([0.0], [0.1]), stats.beta(2, 3)]
 )

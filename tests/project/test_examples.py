@@ -11,6 +11,8 @@ from matplotlib import pyplot
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
+SLOW = "failure", "formulation", "simulator"  # The manual's pages make the same calls.
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +34,8 @@ def test_page(page):
     runpy.run_path("page.py", run_name="__main__")
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.sweep(*(k for k, script in enumerate(TUTORIALS) if script.stem not in SLOW))
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda p: p.name)
 def test_tutorial(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out

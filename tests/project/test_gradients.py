@@ -95,6 +95,7 @@ def gradients(function, at=0.5):
     return direct.item(), leaf.grad.item() / at
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize("name", FOLLOWED | OTHERS)
 def test_parameters_of_measures(name, call):

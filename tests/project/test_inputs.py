@@ -111,6 +111,7 @@ def default_float64():
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("name", CALLS)
 def test_forms_and_settings_do_not_change_the_result(name):
     call, X, bounds, state = CALLS[name], POINTS.clone(), BOUNDS.clone(), torch.get_rng_state()
@@ -148,6 +149,7 @@ DAMAGE = [
 ]
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("name", CALLS)
 @settings(max_examples=2 * len(DAMAGE))
 @given(damage=st.sampled_from(DAMAGE), points=st.booleans())

@@ -233,6 +233,7 @@ def total(X):
     return X.sum(1).sin()
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.filterwarnings("error::botorch.exceptions.InputDataWarning")
 @pytest.mark.parametrize("places", [3, 4])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

@@ -64,6 +64,7 @@ def bare(X, noise, lengthscale, dtype=torch.float64):
         return SingleTaskGP(X, Y, noise, None, kernel, ZeroMean(), outcome_transform=None)
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.filterwarnings("error::botorch.exceptions.warnings.NumericsWarning")
 @pytest.mark.parametrize("kind", models.EVERY)
 def test_matches_the_posterior(kind):

@@ -114,6 +114,7 @@ def dense_prior(model):
     return (model.model.covar_module(nodes).to_dense() @ weights @ weights)[None]
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("build", [models.variational, models.orthogonal, models.multi_task])
 def test_gradients_reach_every_parameter(build):
     model = build()
@@ -205,6 +206,7 @@ def sparse():
     return single(covar_module=kernel, likelihood=likelihood)
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     ("build", "name"),
     [

@@ -103,6 +103,7 @@ def test_an_encoding_under_a_box_warns_by_its_column():
     assert any(w.category is InputDataWarning and "column 1" in str(w.message) for w in caught)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.NumericsWarning")
 @pytest.mark.parametrize("tasks", [[1], [2, 0]])
 def test_a_transform_by_task_sees_the_task(tasks):

@@ -75,6 +75,7 @@ def test_unequal_ingredients_under_a_price_match_rejection_in_each_slice():
         assert all(stats.ks_2samp(ours[:, j], theirs[:, j]).pvalue > 1e-5 for j in pattern)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(("d", "most", "slab"), [(60, 5, 0), (24, 24, 0), (15, 6, 1e-3)])
 def test_many_slices_that_all_differ_are_uniform(d, most, slab):
     # In units of its own width, each ingredient is like the others.

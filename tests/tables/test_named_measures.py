@@ -210,6 +210,7 @@ def test_a_table_with_names_only_in_column_names():
 FOUR = {"c": list("wxyz"), "rate": (1e-4, 1.0)}
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("constrained", [False, True])
 def test_a_space_in_a_product_keeps_its_strata(constrained):
     columns = {**FOUR, "p": (0, 1), "q": (0, 1)}

@@ -73,6 +73,13 @@ def with_risk(score: Score, probes: Callable[[], Array]) -> Score:
     return score.weighed(Risk(scores, values, bool(getattr(inner, "_log", False))))
 
 
+def at_risk(model: Surrogate, X: Tensor, values: Tensor) -> Tensor:
+    """Return the values of `k x d` candidates, less what their risk under a model takes."""
+    if not (found := _scores(model)):
+        return values
+    return Risk(found, values.cpu().numpy(), False)(values, X[:, None])
+
+
 def _scores(model: Any) -> list[tuple[Callable[[Tensor], Tensor], float]]:
     if isinstance(model, MarginalModel):
         parts = [part for part in model._parts if part.source is not None]

@@ -1,5 +1,6 @@
 """`failure_probability` against exact and published probabilities."""
 
+import math
 import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,8 @@ from scipy import stats
 from torch.testing import assert_close
 
 import botorch_spacefill as sf
+from botorch_spacefill.analysis._rare.event import read_event
+from botorch_spacefill.loop._failure.fit import fit_margins
 from botorch_spacefill.plotting import plot_failure_boundary, plot_failure_history
 from tests.analysis.test_propagate import holds
 from tests.analysis.test_rare_events import four_branches
@@ -83,6 +86,44 @@ def test_noise_and_runs_without_a_value():
     result = sf.failure_probability(f, PLANE, 40, above=3, noisy=True, q=10, seed=0)
     assert len(result.X) + len(result.X_failed) == 40 > len(result.X)
     assert holds(result, NORMAL.sf(3)) and result.interval()[1] < 2 * NORMAL.sf(3)
+
+
+def bent(X):
+    return 3 - X[:, 0] + 0.4 * (1.5 * X[:, 1]).sin()
+
+
+BENT = NORMAL.expect(lambda z: NORMAL.sf(3 + 0.4 * math.sin(1.5 * z)))
+
+
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda y: y.where(y > 0, -1e6), lambda y: y.clamp_min(-0.01), lambda y: y.clamp_max(1)],
+)
+def test_a_code_for_collapse_or_a_clipped_margin_does_not_move_the_boundary(spoil):
+    result = sf.failure_probability(lambda X: spoil(bent(X)), PLANE, 35, below=0, q=5, seed=0)
+    assert holds(result, BENT) and result.value.item() == pytest.approx(BENT, rel=0.05)
+    assert result.Y.equal(spoil(bent(result.X)))
+
+
+def test_ties_on_a_smooth_margin_are_no_plateau():
+    X = torch.tensor([[0.1, 1], [0.6, 1], [0.3, 0], [0.9, 0.2], [0, 0.5], [0.5, 0.7], [1, 0.8]])
+    fitted = sf.fit_surrogate(X := X.double(), X[:, 1], [[0, 0], [1, 1]], noisy=False)._fitted
+    event = read_event(2, None, "any", None, 1)
+    model = fit_margins(fitted.coordinates, fitted.data, event, fitted.names, X[:0])
+    assert model._fitted.data.Y.equal(X[:, 1:])
+
+
+@pytest.mark.filterwarnings("ignore:The probability has not converged")
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("seed", [2, 0, 1])
+def test_runs_are_not_wasted_where_the_function_crashes_just_past_the_limit(seed):
+    def f(X):
+        return (3.2 - X.sum(1) / 2**0.5).sqrt()
+
+    result = sf.failure_probability(f, PLANE, 36, below=0.2**0.5, q=3, on_failure="skip", seed=seed)
+    assert len(result.X_failed) <= 12 and holds(result, NORMAL.sf(3))
+    assert result.value.item() == pytest.approx(NORMAL.sf(3), rel=0.25)
 
 
 def test_a_region_without_values_may_hide_failures():

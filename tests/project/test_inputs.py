@@ -149,7 +149,6 @@ DAMAGE = [
 ]
 
 
-@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("name", CALLS)
 @settings(max_examples=2 * len(DAMAGE))
 @given(damage=st.sampled_from(DAMAGE), points=st.booleans())

@@ -19,12 +19,24 @@ from ...models._coordinates import Coordinates
 from ...models._data import Data, Request, prepared
 from ...models._fitted import Fitted
 from ...models._fitting.outputs import fit_outputs
+from .plateaus import continued, plateaus
 
 _SURPRISE = 3.0  # A verdict that is wrong by so many standard deviations refutes a model.
 _ROOM = 0.5  # A learnt scale must hold values this share of the runs' range beyond a limit.
 
 
 def fit_margins(
+    coordinates: Coordinates, data: Data, event: Event, names: list[str], failed: Tensor
+) -> Surrogate:
+    """Return a model of the smooth margins. With plateaus, a first model fills those in."""
+    if (sides := plateaus(data.Y, data.X.shape[1] + 2)).any():
+        rest = data._replace(Y=data.Y.where(sides == 0, torch.nan))
+        others = _fit(coordinates, rest, event, names, failed).posterior(data.X[:, None])
+        data = data._replace(Y=continued(data.Y, sides, others, event))
+    return _fit(coordinates, data, event, names, failed)
+
+
+def _fit(
     coordinates: Coordinates, data: Data, event: Event, names: list[str], failed: Tensor
 ) -> Surrogate:
     """A simulator's extreme values are the point of the study, so none is distrusted.

@@ -19,10 +19,11 @@ from ...analysis._rare.event import Event, Joint, read_event
 from ...analysis._rare.scores import Scores
 from ...analysis._rare.tail import FULL, LIGHT, Effort
 from ...models import Surrogate
+from ...optim._risk import at_risk
 from .._goal import Goal, RunBudget
 from .._state import State
 from .fit import Assessment, fit_margins
-from .points import likeliest_failures, scout, wide_design
+from .points import likeliest_failures, scout, wide_design, with_retreats
 from .result import FailureProbability
 
 _GROWTH = 0.08  # Each stage adds this share of the points so far.
@@ -63,12 +64,13 @@ class FailureGoal(Goal):
 
     def _model(self, state: State, n: int) -> Surrogate:
         data = state.data(n)
-        if n not in self._fits or not self._fits[n][0].equal(data.Y):
+        seen = torch.cat([data.Y.flatten(), state.failed.flatten()])
+        if n not in self._fits or not self._fits[n][0].equal(seen):
             names = state.outputs or [f"output {j}" for j in range(data.Y.shape[1])]
             model = fit_margins(
                 self.domain.coordinates, data, self._event(state), names, state.failed
             )
-            self._fits = {k: fit for k, fit in self._fits.items() if k > n} | {n: (data.Y, model)}
+            self._fits = {k: fit for k, fit in self._fits.items() if k > n} | {n: (seen, model)}
         return self._fits[n][1]
 
     def _assessment(self, state: State, n: int, effort: Effort) -> Assessment:
@@ -103,15 +105,13 @@ class FailureGoal(Goal):
             return state.queue(chosen)
         event, measure = self._event(state), self.domain.measure
         limits = [[None if math.isinf(x) else x for x in each.tolist()] for each in event[:2]]
+        model = self._model(state, len(state.X))
         with quietly():
             function = qProbabilityVarianceReduction(
-                self._model(state, len(state.X)),
-                measure,
-                above=limits[0],
-                below=limits[1],
-                joint=event.joint,
+                model, measure, above=limits[0], below=limits[1], joint=event.joint
             )
-        tail, nodes = function._tail, self._rounded(function.nodes)
+        tail = function._tail
+        nodes = self._rounded(with_retreats(tail) if len(state.failed) else function.nodes)
         for _ in range(count):
             taken = torch.cat([state.taken, state.queued])
             seed, X = substream(state.seed, len(taken)), taken[:0]
@@ -119,13 +119,12 @@ class FailureGoal(Goal):
                 X = scout(tail, float(tail.estimate), taken, self.domain.coordinates, seed)
                 X = new_rows(self._rounded(X), taken)
             if not len(X):
-                # A point that has failed counts as pending, which turns the later ones away from
-                # it.
+                # A run without a value counts as pending, which turns the later ones away from it.
                 function.set_X_pending(torch.cat([state.failed, state.pending, state.queued]))
                 X = new_rows(nodes, state.failed if self.noisy else taken)
                 X = X[seed % 2 :: 2] if len(X) > _CANDIDATES else X
                 X = X if len(X) else self.candidates(state, state.queued)[:1]
-                X = X[function(X[:, None]).argmax()][None] if len(X) else X
+                X = X[at_risk(model, X, function(X[:, None])).argmax()][None] if len(X) else X
             state = state.queue(X)
         return state
 

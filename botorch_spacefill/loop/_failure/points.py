@@ -41,6 +41,18 @@ def wide_design(scores: Scores, n: int, seed: int) -> Tensor:
     return X[is_feasible]
 
 
+def with_retreats(tail: Tail) -> Tensor:
+    """Return the doubtful points, and one between each of them and the inputs' centre.
+
+    If the function gives no value at the model's boundary, a run short of it still teaches much.
+    """
+    if tail.scores is None:
+        return tail.nodes.points
+    z = tail.nodes.scores
+    X, is_feasible = tail.scores(z * sobol(len(z), 1, 0, z.device).sqrt())
+    return torch.cat([tail.nodes.points, X[is_feasible]])
+
+
 def scout(
     tail: Tail, probability: float, taken: Tensor, coordinates: Coordinates, seed: int
 ) -> Tensor:

@@ -29,7 +29,8 @@ class FailureProbability(Estimate):
         Y: Their n or `n x m` values, in float64.
         X_failed: The points at which the function gave NaN or infinity. Where most runs do, the
             interval allows for all of them to be failures.
-        surrogate: The model of the values. It is accurate only near the limits.
+        surrogate: The model of the values. It is accurate only near the limits. Where the function
+            is clipped or returns a code, it continues the smooth margin.
         likeliest: `k x d` points on the model's boundary, one for each region of failure that has
             1% of the probability, the largest first. Each is near the region's most probable point,
             in the inputs' normal scores.

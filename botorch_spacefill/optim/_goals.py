@@ -74,13 +74,8 @@ def read_goals(
     def places(keys: Any, what: str) -> list[int]:
         if isinstance(keys, bool):
             raise InputDataError(f"{what} takes outputs' names or positions, such as {names[0]!r}.")
-        keys = (
-            ()
-            if keys is None
-            else keys
-            if isinstance(keys, list | tuple | set | Mapping)
-            else [keys]
-        )
+        if not isinstance(keys, list | tuple | set | Mapping):
+            keys = [] if keys is None else [keys]
         return output_places(keys, what, names, m)
 
     def items(mapping: Any, what: str, example: str) -> list[tuple[int, Any]]:

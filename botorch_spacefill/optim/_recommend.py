@@ -36,17 +36,29 @@ class Verdict(NamedTuple):
     def is_likely(self) -> Tensor:
         return self.chance >= 0.5
 
+    @property
+    def units(self) -> Tensor:
+        """About the standard deviation of each output."""
+        return (self.upper.amax(0) - self.lower.amin(0)).clamp_min(1e-150) / 4
+
     def ranked(self, goals: Goals, most: int | None) -> Tensor:
         """Return the best rows, or the Pareto set, among those that probably meet the limits.
 
-        If there are none, return the rows with the best chance.
+        If there are none, return the rows with the best chance, and of equals the nearest to them.
         """
         if not goals.aims or not len(rows := self.is_likely.nonzero()[:, 0]):
-            return self.chance.argsort(descending=True, stable=True)[:most]
+            rows = _excesses(self.mean[None], goals, self.units).amax(0).argsort(stable=True)
+            return rows[self.chance[rows].argsort(descending=True, stable=True)][:most]
         worths = goals.worth(self.mean[rows])
         if len(goals.aims) > 1:
             rows, worths, most = *(each[is_non_dominated(worths)] for each in (rows, worths)), None
         return rows[worths[:, 0].argsort(descending=True, stable=True)][:most]
+
+
+def _excesses(values: Tensor, goals: Goals, units: Tensor) -> Tensor:
+    """Return how far the worst of `k x b x outputs` values passes each limit, as `limits x b`."""
+    found = [(s * (values[..., j] - value)).amax(0) / units[j] for j, s, value in goals.edges]
+    return torch.stack(found) if found else torch.zeros_like(values[:1, ..., 0])
 
 
 def _ends(posterior: Any, goals: Goals, level: float) -> Tensor:
@@ -78,8 +90,7 @@ class _Cautious(AcquisitionFunction):
 
     def __init__(self, model: Model, goals: Goals, level: float, known: Verdict) -> None:
         super().__init__(model)
-        self._goals, self._level = goals, level
-        self._units = (known.upper.amax(0) - known.lower.amin(0)).clamp_min(1e-150) / 4
+        self._goals, self._level, self._units = goals, level, known.units
         if goals.aims:
             worst, self._best = goals.worth(known.mean[known.ranked(goals, 1)]).aminmax(dim=0)
             units = self._units[[aim.output for aim in goals.aims]]
@@ -87,13 +98,11 @@ class _Cautious(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         goals, ends = self._goals, _ends(self.model.posterior(X), self._goals, self._level)
-        excesses = [
-            (s * (ends[..., j] - value)).amax(0) / self._units[j] for j, s, value in goals.edges
-        ]
+        excesses = _excesses(ends, goals, self._units)
         if not goals.aims:
-            return -torch.stack(excesses).amax(0)
+            return -excesses.amax(0)
         gaps = (goals.worth(ends).amin(0) - self._best) / self._ranges
-        return gaps.amin(-1) + _TIE_BREAK * gaps.sum(-1) - _PENALTY * sum(map(torch.relu, excesses))
+        return gaps.amin(-1) + _TIE_BREAK * gaps.sum(-1) - _PENALTY * excesses.relu().sum(0)
 
 
 def recommend(
@@ -112,7 +121,7 @@ def recommend(
     The runs are judged by the model's mean, since the best measurement is often a lucky one. Only
     those count that lie in the space, and that more likely than not meet the limits. With several
     goals they are the Pareto set: no other run is better in all. If no run is likely to meet the
-    limits, those with the best chance come instead.
+    limits, those that come nearest are listed instead.
 
     The untried setting is judged with caution, by the worse end of each interval::
 

@@ -172,6 +172,15 @@ def test_crashes_that_were_recorded_as_a_number_count_as_failed_runs(clean, code
         assert_close(*(each.success_probability(NEW) for each in (model, other)), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize(("code", "bounds"), [(-999, None), (-1, (0, 100))])
+def test_a_region_of_customary_codes_among_percentages_has_failed(clean, code, bounds):
+    X, crashed = clean[0], clean[0][:, 0].argsort()[-7:]
+    Y = 95 * (-2 * X.sum(1)).exp() + 0.01
+    model = warned_fit(X, Y.index_fill(0, crashed, code), CUBE, outcome_bounds=bounds)
+    assert {*model.left_out().distrusted.nonzero()[:, 0].tolist()} == {*crashed.tolist()}
+    assert model.success_probability(X[crashed]).max() < 0.5
+
+
 def test_a_narrow_peak_is_doubted_until_a_second_run_confirms_it(clean):
     X, Y, whole = clean
     top = X[int(X[:, 0].argsort()[15])]

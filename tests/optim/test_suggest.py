@@ -178,6 +178,12 @@ def test_the_best_runs_within_a_limit_and_then_an_untried_setting(model):
     assert (table["yield lower"] <= truth).all() and (truth <= table["yield upper"]).all()
 
 
+def test_if_no_run_can_meet_the_limits_the_nearest_are_listed(model):
+    table = sf.recommend(model, SPACE, maximize="yield", limits={"pH": (None, 1)}, n=3)
+    assert table["b"][:3].tolist() == model.train_inputs[0][0][:, 1].sort().values[:3].tolist()
+    assert table["chance of meeting limits"].max() == 0
+
+
 def test_the_pareto_set_of_the_runs_that_lie_in_the_space(model):
     X = model.train_inputs[0][0]
     X = X[X[:, 1] <= 0.75]

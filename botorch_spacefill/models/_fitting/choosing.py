@@ -142,10 +142,12 @@ def _without_suspects(output: Observed, fit: Average) -> Average:
 
 def _believable(output: Observed, fit: Average) -> Sample | None:
     """Return the sample with the distrusted rows that the fit has no reason to distrust, if any."""
-    if (unseen := output.unseen(fit)) is None or (are_wrong := unseen.are_wrong()).all():
+    if (unseen := output.unseen(fit)) is None:
         return None
     wrong = ~fit.sample.rows & ~output.y.isnan()
-    still = wrong.masked_scatter(wrong, are_wrong)
+    codes = wrong & failure_codes(output.y, output.request.limits)
+    if (still := wrong.masked_scatter(wrong, unseen.are_wrong()) | codes).equal(wrong):
+        return None
     if fit.sample.scale.holds(output.y[~still]).all():
         return output.changed(fit, distrusted=still)
     return output.sample(output.as_given._replace(distrusted=still))

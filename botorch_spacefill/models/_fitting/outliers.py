@@ -18,6 +18,7 @@ _HARM = 0.25  # An error below so many of the values' own standard deviations is
 _FAR = 5.0  # So many median distances from the median are 3.4 standard deviations of normal values.
 _MOST_STRAYS = 2
 _CODE = 100.0  # A value this many ranges from the others is no measurement.
+_NINES = {10.0**digits - 1 for digits in range(3, 10)}
 # What a slip of the hand does to a value: it moves the decimal point, or changes the sign.
 _SLIPS = 0.001, 0.01, 0.1, 10.0, 100.0, 1000.0, -1.0
 _SLIP_ODDS = 10.0  # A slip is certain if it is this many times as likely as any other cause.
@@ -27,17 +28,19 @@ _LEAST_ROOM = 0.1  # No peak fits if that distance is below this share of the us
 
 
 def failure_codes(y: Tensor, limits: tuple[float, float]) -> Tensor:
-    """Return which values repeat one number far from all the rest, as a code for failure does.
+    """Return which values repeat one number at an end of the range that is no measurement.
 
-    They may be too many for `suspects`, since each makes the others look usual.
+    It lies far from all the rest, or is the customary 999 and well apart, or is a whole number past
+    a limit. They may be too many for `suspects`, since each makes the others look usual.
     """
     values = y[~y.isnan()].unique()
     for code, rest in ((values[0], values[1:]), (values[-1], values[:-1])):
-        if (
-            len(rest) >= _LEAST_VALUES // 2
-            and _is_far(code, rest, limits)
-            and (y == code).sum() > 1
-        ):
+        if len(rest) < _LEAST_VALUES // 2 or (y == code).sum() < 2:
+            continue
+        reach = 1.0 if abs(float(code)) in _NINES else _CODE
+        # Noise takes measurements past a limit, but repeats them only if they are rounded.
+        is_past = not limits[0] <= code <= limits[1] and not code.frac() and rest.frac().any()
+        if is_past or _is_far(code, rest, limits, reach):
             return y == code
     return torch.zeros_like(y, dtype=torch.bool)
 
@@ -49,10 +52,10 @@ def impossible(y: Tensor, limits: tuple[float, float]) -> Tensor:
     return excess > (within.std() if len(within.unique()) > 2 else math.inf)
 
 
-def _is_far(y: Tensor, others: Tensor, limits: tuple[float, float]) -> Tensor:
+def _is_far(y: Tensor, others: Tensor, limits: tuple[float, float], reach: float = _CODE) -> Tensor:
     least, most = others.aminmax()
     is_allowed = (limits[0] <= y) & (y <= limits[1]) & all(map(math.isfinite, limits))
-    return ~is_allowed & ((least - y).maximum(y - most) > _CODE * (most - least))
+    return ~is_allowed & ((least - y).maximum(y - most) > reach * (most - least))
 
 
 def suspects(average: Average) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import MultiTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy import stats
 from scipy.stats import qmc
 
 from botorch_spacefill import DesignSpace, draw_design, fit_surrogate, suggest
@@ -163,7 +164,7 @@ CAMPAIGNS = {
     "Perovskites, another organic ion": ("perovskites", "organic", 1),
     "Dye lasers, another fragment": ("dye_lasers", "frag_c", 1),
 }
-_EARLIER_RUNS, _BATCH = 100, 6
+_EARLIER_RUNS, _BATCH, _CHOICES = 100, 6, 24
 
 
 def campaign(name: str, seed: int) -> tuple[dict, pd.DataFrame, pd.DataFrame, tuple]:
@@ -231,7 +232,7 @@ def optimisation() -> None:
 After two random runs of the new campaign comes one batch of {_BATCH}, from all the rows that are
 left. Ours is from `suggest`, and BayBE 0.15 has its defaults and a `TaskParameter`. Cells give the
 mean gap from the best run to the table's best row, in standard deviations, with a 95% interval over
-8 choices of the campaigns.""")
+{_CHOICES} choices of the campaigns.""")
     methods = {"`source`": _by_surrogate, "Without the earlier campaign": _by_surrogate}
     methods |= {"BayBE": _by_baybe} if optional("baybe") else {}
 
@@ -244,11 +245,10 @@ mean gap from the best run to the table's best row, in standard deviations, with
     rows, seconds = [], []
     for name in ("Buchwald, another aryl halide", "Dye lasers, another fragment"):
         runs = np.array(
-            [[gap(method, name, seed) for seed in range(100, 108)] for method in methods]
+            [[gap(method, name, seed) for seed in range(100, 100 + _CHOICES)] for method in methods]
         )
-        rows.append(
-            [name, *(f"{g.mean():.2f} ± {2.36 * g.std(ddof=1) / 8**0.5:.2f}" for g in runs[..., 0])]
-        )
+        margins = stats.t.ppf(0.975, _CHOICES - 1) * stats.sem(runs[..., 0], 1)
+        rows.append([name, *map("{:.2f} ± {:.2f}".format, runs[..., 0].mean(1), margins)])
         seconds.append(runs[..., 1].mean(1))
     table(["Campaigns", *methods], [*rows, ["Seconds for the batch", *np.mean(seconds, 0)]])
 

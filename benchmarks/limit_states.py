@@ -114,7 +114,7 @@ PROBLEMS = LISTED | HELD_OUT
 
 @cache
 def reference(name: str) -> tuple[float, float]:
-    return probability(PROBLEMS[name], 16)
+    return probability(PROBLEMS[name], 19)
 
 
 def probability(problem: Problem, power: int) -> tuple[float, float]:

@@ -294,8 +294,8 @@ they get one data set for each space; `OrthogonalAdditiveGP` has pairs.""")
 
 
 def regret_study():
-    noises = 0, 0, NOISE
-    ratios = every_case(model_regret, lambda _: noises, 100_000)
+    ratios = every_case(model_regret, lambda place: [NOISE * (place % 3 == 2)], 100_000)[..., 0]
+    is_noisy = np.indices(ratios.shape[1:]).sum(0) % 3 == 2
     print(f"""### What the surrogate is worth to a BO loop
 
 Regret is that of the best point after {MODEL_STEPS} steps of expected improvement, plus
@@ -304,7 +304,7 @@ over the default GP's, with 95% intervals. The {ratios.size} paired runs share t
 noise and random search, and a third have noise of {NOISE} standard deviations. The surrogate is the
 real one, refitted at each step with `start`; the default GP is fitted as in the first study.""")
     groups = {"All": ratios, **dict(zip(REGIONS, ratios, strict=True))}
-    groups |= {"No noise": ratios[..., :2], "Noise": ratios[..., 2]}
+    groups |= {"No noise": ratios[:, ~is_noisy], "Noise": ratios[:, is_noisy]}
     groups |= {family: ratios[:, :, j] for j, family in enumerate(FAMILIES)}
     table(
         ["Runs", "Regret / default GP"],

@@ -31,7 +31,7 @@ def ours(name: str, seed: int, tolerance: float | None = None) -> list[float]:
 
 def summary(name: str) -> list:
     value, lower, upper, converged, runs, seconds = np.transpose([ours(name, s) for s in SEEDS])
-    error, slack = np.abs(value - 1), 2 * reference(name)[1]
+    error = np.abs(value - 1)
     return [
         name,
         len(PROBLEMS[name].inputs),
@@ -40,7 +40,7 @@ def summary(name: str) -> list:
         f"{np.median(error):.1%}",
         f"{error.max():.1%}",
         f"{np.median(upper - lower) / 2:.1%}",
-        int(((lower <= 1 + slack) & (1 - slack <= upper)).sum()),
+        int(((lower <= 1) & (upper >= 1)).sum()),
         int(converged.sum()),
         f"{np.median(seconds):.2f}",
     ]
@@ -80,9 +80,8 @@ def open_turns(name: str, seed: int) -> float:
         algorithm.setMaximumOuterSampling(2)
         algorithm.run()
         model = algorithm.getResult().getGprResult().getMetaModel()
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         return np.nan
-    # Its model is sampled as thoroughly as the truth was, so that only the model's error counts.
     surrogate = Problem(lambda *z: np.ravel(model(np.transpose(z))), [NORMAL] * d, 0)
     return probability(surrogate, 13)[0] / reference(name)[0]
 
@@ -92,8 +91,9 @@ def fixed_budgets() -> None:
 
 Each problem has {len(SEEDS)} seeds. The ten named RP were not used in tuning, and their budgets
 were set beforehand. RP25 fails if both its margins do, RP54 has exponential inputs, and RP28, RP35,
-RP89 and RP111 have several regions. The references are computed by importance sampling, and an
-interval holds if it comes within two of their standard errors, which are 0.1% to 0.5%.""")
+RP89 and RP111 have several regions. The references are computed by importance sampling, with
+standard errors up to {max(reference(name)[1] for name in PROBLEMS):.2%}. All seeds share one sample
+of the model, so their sampling errors are alike.""")
     header = "Problem", "d", "Probability", "Runs", "Median error", "Worst", "Half the interval"
     table([*header, "Held", "Converged", "Seconds for a run"], map(summary, PROBLEMS))
 
@@ -123,9 +123,9 @@ def rival() -> None:
 
 Its `ActiveLearningReliabilityAlgorithm`, in version 1.28, has the U criterion, subset simulation
 and a Matérn 5/2 kernel. It gets a Latin hypercube as wide as our design, since it fails from a
-narrow one, and spends the same runs. Its final model is integrated as the references are, which
-takes out its own sampling error. Ours is left in. Cells give the median error and the worst, over
-{len(RIVAL_SEEDS)} seeds.""")
+narrow one, and spends the same runs. Its final model is integrated by the references' method, to
+about 1%, in place of its own sampler. Cells give the median error and the worst, over
+{len(RIVAL_SEEDS)} seeds. A run that ends in an error counts as 100%.""")
 
     def cell(ratios: list[float]) -> str:
         errors = np.nan_to_num(np.abs(np.subtract(ratios, 1)), nan=1.0)

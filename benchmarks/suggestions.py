@@ -197,7 +197,7 @@ COMPARISONS = [
     ("`suggest`", "Default GP", 16),
     ("`suggest`", "HEBO", 12),
     ("`SurrogateSampler`", "`GPSampler`", 12),
-    ("`configure_surrogate`", "Ax's default", 6),
+    ("`configure_surrogate`", "Ax's default", 12),
 ]
 
 

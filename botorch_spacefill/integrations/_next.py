@@ -22,6 +22,7 @@ from ._trials import NoTrialsError, Record, Trials, read_records
 PENDING, STOPPED = "pending", "stopped"
 MOST_TRIALS = 256  # A model of more would make each trial wait for many seconds.
 _LATEST = 32
+_DIVERGED = 1e100  # A larger outcome counts as a failed trial, as an infinite one does.
 
 
 class Wishes(NamedTuple):
@@ -57,6 +58,7 @@ class Proposer:
             trials = read_records(host, records, wishes.outputs, None, dependents, logs)
         except NoTrialsError:
             return None
+        trials = trials._replace(Y=trials.Y.where(trials.Y.abs() < _DIVERGED, torch.nan))
         if trials.Y[trials.is_kept].isnan().all(0).any():
             return None
 

@@ -3,25 +3,22 @@
 import torch
 from torch import Tensor
 
+from ._classifier import Classifier
 from ._coordinates import Coordinates
-from ._data import Data
-from ._fitting.members import Part, Sample
-from ._fitting.weighing import average_of, fit_sample
-from ._gp import Values
 
 _NEIGHBOURS = 3  # A failure is a lost sample if so many of the nearest runs succeeded.
-_FAMILIES = 3  # Only the likeliest are kept, since a search asks for the chance at every step.
+_LEAST_LOST = 0.01
+_MOST_POINTS = 1000  # Those nearest to a run of the other kind are kept.
 _BLOCK_ENTRIES = 2**22
 
 
 class SuccessModel:
     """A run is lost by chance, or it fails because of its setting::
 
-        P(success) = (1 - share of lost runs) Phi(mean / sqrt(variance + noise))
+        P(success) = (1 - share of lost runs) Phi(score)
 
-    A failure among successes counts as lost, and so closes no region. A noisy average of GPs is
-    fitted to -1 at each other failure, and to 1 at each success. A run succeeds if a new value of
-    that is positive.
+    While every failure lies among successes, they count as lost, and close no region. Otherwise a
+    classifier is fitted, which allows for as many lost runs, and gives the argument of Phi.
 
     Attributes:
         succeeded: The raw points of the successes.
@@ -33,19 +30,24 @@ class SuccessModel:
     def __init__(self, coordinates: Coordinates, succeeded: Tensor, failed: Tensor) -> None:
         self._coordinates, self.succeeded, n = coordinates, succeeded, len(succeeded)
         Z = coordinates(torch.cat([succeeded, failed]))
-        # Labels have no order, so any two that differ are as far apart as the ends of a range.
-        gaps = torch.cdist(Z[n:, coordinates.ordered], Z[:, coordinates.ordered]).square()
-        gaps += torch.cdist(Z[n:, coordinates.categories], Z[:, coordinates.categories], p=0)
+        self._labels = {j: Z[:, j].unique() for j in coordinates.categories}
+        features = self._features(Z)
+        gaps = torch.cdist(features[n:], features)
         nearest = gaps.topk(min(_NEIGHBOURS + 1, len(Z)), largest=False).indices
-        regional = failed[(nearest >= n).sum(1) > 1]
-        self._kept, self.has_region = (n + len(regional)) / len(Z), len(regional) > 0
+        is_regional = (nearest >= n).sum(1) > 1
+        self._kept = (n + int(is_regional.sum())) / len(Z)
+        self.has_region = bool(is_regional.any())
         if self.has_region:
-            X = torch.cat([succeeded, regional])
-            labels = torch.ones_like(X[:, :1])
-            labels[n:] = -1
-            sample = Sample(coordinates, Data(X, labels, None, True), coordinates(X), 0)
-            leaders = fit_sample(sample).leaders()[:_FAMILIES]
-            self._average = average_of(sample, [Part(m, sample.y, w) for w, m in leaders], {})
+            gaps, lost = gaps[:, :n], max(1 - self._kept, _LEAST_LOST)
+            rows = torch.cat([gaps.amin(0), gaps.amin(1)]).argsort(stable=True)[:_MOST_POINTS]
+            sizes = [1] * len(coordinates.ordered) + [len(each) for each in self._labels.values()]
+            groups = torch.repeat_interleave(rows.new_tensor(sizes))
+            self._classifier = Classifier(features[rows], groups, 1 - 2 * (rows >= n).to(Z), lost)
+
+    def _features(self, Z: Tensor) -> Tensor:
+        """Labels have no order, so any two that differ are as far apart as the ends of a range."""
+        flags = [(Z[:, j, None] == own).to(Z) / 2**0.5 for j, own in self._labels.items()]
+        return 12**0.5 * torch.cat([Z[:, self._coordinates.ordered] - 0.5, *flags], 1)
 
     def probability(self, X: Tensor) -> Tensor:
         """Return it at `... x d` raw points."""
@@ -55,9 +57,7 @@ class SuccessModel:
 
     def score(self, X: Tensor) -> Tensor:
         """Return the argument of Phi."""
-        average, Z = self._average, self._coordinates.encode(X).reshape(-1, X.shape[-1])
-        size, scores = max(_BLOCK_ENTRIES // (len(average.parts) * average.sample.Z.numel()), 1), []
-        for block in Z.split(size):
-            mean, variance = average.moments(Values(block), joint=False)
-            scores.append(mean / (variance + average.noise).sqrt())
+        Z = self._coordinates.encode(X).reshape(-1, X.shape[-1])
+        blocks = Z.split(_BLOCK_ENTRIES // _MOST_POINTS)
+        scores = [self._classifier.score(self._features(block)) for block in blocks]
         return torch.cat(scores).reshape(X.shape[:-1])

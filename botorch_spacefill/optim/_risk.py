@@ -17,8 +17,9 @@ from ._score import Score, models_of, unwrapped
 
 # No point is chosen whose chance of success is below this share of that at a typical success.
 # Weighing by the chance is not enough: where nothing is ever measured, the value never falls.
-_LEAST_CHANCE = 0.85
-_BARRIER = 100.0  # Its height, in spreads of the function, at one standard deviation past the edge.
+_LEAST_CHANCE = 0.55
+_BARRIER = 50.0  # Its height, in spreads of the function, at one standard deviation past the edge.
+_KNEE = 3.0  # A logarithm that falls by less is hardly squeezed.
 _USUAL = 0.75  # This quantile of the values at some probes is that of a fair point.
 _CONDITIONS = 16  # So many stand for the inputs that a model from `marginalize` averages over.
 
@@ -29,7 +30,9 @@ class Risk:
         usual + p (a - usual) - barrier max(edge - s, 0)^2
 
     A failed run gains nothing, and so is worth the usual value of a fair point. If the function
-    is a logarithm, the first two terms are ``a + log p``.
+    is a logarithm, the first two terms are ``a + log p``. Under a sure model that falls by millions
+    at the safe points, and would outweigh any barrier. So its fall from the best probe is first
+    squeezed by an inverse hyperbolic sine.
 
     Args:
         scores: For each model with failures, the map from points to s, and its s at the edge.
@@ -41,7 +44,7 @@ class Risk:
     ) -> None:
         self._scores, self._is_log = scores, is_log
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        self._usual = float(np.quantile(values, _USUAL))
+        self._usual, self._best = float(np.quantile(values, _USUAL)), float(values.max())
         self._barrier = _BARRIER * (1.0 if is_log else float(np.ptp(values)) or 1.0)
 
     def __call__(self, values: Tensor, X: Tensor) -> Tensor:
@@ -51,7 +54,8 @@ class Risk:
         barrier = self._barrier * (edges - scores).amax(0).relu().square().sum(-1)
         log_chance = torch.special.log_ndtr(scores.amin(0)).mean(-1)
         if self._is_log:
-            return values + log_chance - barrier
+            squeezed = _KNEE * ((self._best - values).relu() / _KNEE).asinh()
+            return values.clamp_min(self._best) - squeezed + log_chance - barrier
         return values + log_chance.expm1() * (values - self._usual).relu() - barrier
 
 

@@ -56,6 +56,16 @@ def test_a_loop_closes_in_on_an_optimum_at_the_edge_of_failures(space):
     assert regrets[:, -1].mean() < 0.1 * regrets[:, 7].mean()
 
 
+def test_a_sure_model_with_nothing_left_to_gain_does_not_leap_among_the_failures():
+    """Its logarithm of the improvement is minus millions at every safe point."""
+    X = sf.draw_design(SQUARE, 30, seed=0, effort=0.1)
+    X = torch.cat([X, X.new_tensor([[0.6, 0.6], [0.601, 0.601], [0.5, 0.701], [0.701, 0.5]])])
+    Y = X.prod(1).where(X.sum(1) < 1.2001, torch.nan)
+    model = sf.fit_surrogate(X, Y, SQUARE, noisy=False)
+    new, _ = sf.optimize_acqf_space(acq.LogExpectedImprovement(model, 0.6), SQUARE, 1, seed=0)
+    assert new.sum() < 1.25 and model.success_probability(new) > 0.3
+
+
 FUNCTIONS = {
     "mean": lambda model: acq.PosteriorMean(model),
     "list": lambda model: acq.ExpectedImprovement(ModelListGP(model), -0.1),

@@ -28,20 +28,22 @@ class Classifier:
         groups: The input to which each feature belongs.
         signs: n values of 1 or -1.
         lost: The chance that a positive value shows as -1.
+
+    Attributes:
+        log_score: The sum of the logarithms of each sign's chance, given the others.
     """
 
     def __init__(self, features: Tensor, groups: Tensor, signs: Tensor, lost: float) -> None:
         self._features, self._groups = features, groups
-        means, deviations = features.new_tensor(
-            [_RELEVANCE] * (int(groups.max()) + 1) + [*_OTHERS]
-        ).T
+        priors = [_RELEVANCE] * (int(groups.max()) + 1) + [*_OTHERS]
+        means, deviations = features.new_tensor(priors).T
         self._logs = means.clone().requires_grad_()
         optimiser, head = torch.optim.Adam([self._logs], _RATE), slice(_MOST_TUNED)
         sites = signs.new_zeros(2, len(signs))
         for _ in range(_STEPS):
             with torch.enable_grad():
                 K = self._gram(features[head])
-                sites[:, head] = _swept(K.detach(), signs[head], lost, sites[:, head])
+                sites[:, head], _ = _swept(K.detach(), signs[head], lost, sites[:, head])
                 root, white = _factored(K, sites[:, head].clone())
                 prior = ((self._logs - means) / deviations).square().sum()
                 loss = root.diagonal().log().sum() + (white.square().sum() + prior) / 2
@@ -50,7 +52,7 @@ class Classifier:
         self._logs = self._logs.detach()
         K = self._gram(features)
         for _ in range(_LAST_SWEEPS):
-            sites = _swept(K, signs, lost, sites)
+            sites, self.log_score = _swept(K, signs, lost, sites)
         (self._root, self._white), self._scales = _factored(K, sites), sites[0].sqrt()
 
     def _kernel(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,12 +83,12 @@ def _factored(K: Tensor, sites: Tensor) -> tuple[Tensor, Tensor]:
     return root, torch.linalg.solve_triangular(root, means[:, None], upper=False)[:, 0]
 
 
-def _swept(K: Tensor, signs: Tensor, lost: float, sites: Tensor) -> Tensor:
+def _swept(K: Tensor, signs: Tensor, lost: float, sites: Tensor) -> tuple[Tensor, float]:
     """Move all the sites toward those that give each value the moments of a truncated normal.
 
     Without its site a value has a mean m and a deviation s. For z = sign m / s and the hazard
     h = phi(z) / Phi(z), truncation moves the mean by sign s h, and takes h (h + z) of the variance.
-    At a sign of -1, the odds of a lost run add to Phi.
+    At a sign of -1, the odds of a lost run add to Phi. Also return the log score.
     """
     root, white = _factored(K, sites)
     A = torch.linalg.solve_triangular(root, sites[0].sqrt()[:, None] * K, upper=False)
@@ -99,4 +101,5 @@ def _swept(K: Tensor, signs: Tensor, lost: float, sites: Tensor) -> Tensor:
     hazard = (-z.square() / 2 - log_mass).exp() / math.sqrt(2 * math.pi)
     taken = (hazard * (hazard + z)).clamp(1e-6, 1 - 1e-6)
     t = precision * taken / (1 - taken)
-    return sites.lerp(torch.stack([t, t * m + (precision + t) * signs * s * hazard]), _DAMPING)
+    matched = torch.stack([t, t * m + (precision + t) * signs * s * hazard])
+    return sites.lerp(matched, _DAMPING), float(log_mass.sum()) + len(z) * math.log1p(-lost)

@@ -8,6 +8,7 @@ from ._coordinates import Coordinates
 
 _NEIGHBOURS = 3  # A failure is a lost sample if so many of the nearest runs succeeded.
 _LEAST_LOST = 0.01
+_LEAD = 3.0  # In the log score. Tuning alone gains nearly this on runs that are lost at random.
 _MOST_POINTS = 1000  # Those nearest to a run of the other kind are kept.
 _BLOCK_ENTRIES = 2**22
 
@@ -18,7 +19,8 @@ class SuccessModel:
         P(success) = (1 - share of lost runs) Phi(score)
 
     While every failure lies among successes, they count as lost, and close no region. Otherwise a
-    classifier is fitted, which allows for as many lost runs, and gives the argument of Phi.
+    classifier is fitted, which allows for as many lost runs, and gives the argument of Phi. It
+    must predict the runs that are left out better than one rate of loss does.
 
     Attributes:
         succeeded: The raw points of the successes.
@@ -34,15 +36,19 @@ class SuccessModel:
         features = self._features(Z)
         gaps = torch.cdist(features[n:], features)
         nearest = gaps.topk(min(_NEIGHBOURS + 1, len(Z)), largest=False).indices
-        is_regional = (nearest >= n).sum(1) > 1
-        self._kept = (n + int(is_regional.sum())) / len(Z)
-        self.has_region = bool(is_regional.any())
-        if self.has_region:
-            gaps, lost = gaps[:, :n], max(1 - self._kept, _LEAST_LOST)
-            rows = torch.cat([gaps.amin(0), gaps.amin(1)]).argsort(stable=True)[:_MOST_POINTS]
-            sizes = [1] * len(coordinates.ordered) + [len(each) for each in self._labels.values()]
-            groups = torch.repeat_interleave(rows.new_tensor(sizes))
-            self._classifier = Classifier(features[rows], groups, 1 - 2 * (rows >= n).to(Z), lost)
+        lone = int(((nearest >= n).sum(1) <= 1).sum())
+        self._kept, self.has_region = n / len(Z), False
+        if lone == len(failed):
+            return
+        rows = torch.cat([gaps[:, :n].amin(0), gaps[:, :n].amin(1)]).argsort(stable=True)
+        rows, lost = rows[:_MOST_POINTS], max(lone / len(Z), _LEAST_LOST)
+        sizes = [1] * len(coordinates.ordered) + [len(each) for each in self._labels.values()]
+        groups, signs = torch.repeat_interleave(rows.new_tensor(sizes)), 1 - 2 * (rows >= n).to(Z)
+        self._classifier = Classifier(features[rows], groups, signs, lost)
+        # By one rate alone, a sign has the chance (its other cases + 1/2) / (all others + 1).
+        alike = (signs == signs[:, None]).sum(1)
+        if self._classifier.log_score > ((alike - 0.5) / len(signs)).log().sum() + _LEAD:
+            self._kept, self.has_region = 1 - lone / len(Z), True
 
     def _features(self, Z: Tensor) -> Tensor:
         """Labels have no order, so any two that differ are as far apart as the ends of a range."""

@@ -85,7 +85,9 @@ def test_noise_and_runs_without_a_value():
 
     result = sf.failure_probability(f, PLANE, 40, above=3, noisy=True, q=10, seed=0)
     assert len(result.X) + len(result.X_failed) == 40 > len(result.X)
-    assert holds(result, NORMAL.sf(3)) and result.interval()[1] < 2 * NORMAL.sf(3)
+    # The region without values is as probable as failure is, and the interval allows for both.
+    assert holds(result, NORMAL.sf(3))
+    assert result.interval()[1].item() == pytest.approx(2 * NORMAL.sf(3), rel=0.25)
 
 
 def bent(X):

@@ -66,6 +66,15 @@ def test_a_sure_model_with_nothing_left_to_gain_does_not_leap_among_the_failures
     assert new.sum() < 1.25 and model.success_probability(new) > 0.3
 
 
+def test_runs_that_are_often_lost_by_chance_seldom_close_a_region():
+    X, closed = sf.draw_design(SQUARE, 40, seed=0, effort=0.1), []
+    for seed in range(6):
+        is_lost = torch.rand(40, generator=torch.Generator().manual_seed(seed)) < 0.3
+        model = sf.fit_surrogate(X, X.sum(1).masked_fill(is_lost, torch.nan), SQUARE)
+        closed.append((model.success_probability(X) < 0.35).double().mean())
+    assert sum(closed) / 6 < 0.05
+
+
 FUNCTIONS = {
     "mean": lambda model: acq.PosteriorMean(model),
     "list": lambda model: acq.ExpectedImprovement(ModelListGP(model), -0.1),

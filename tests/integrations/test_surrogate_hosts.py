@@ -181,8 +181,8 @@ def test_optuna_s_directions_and_a_partly_queued_trial():
     assert ask(study) == pytest.approx([0.2, 0.2], abs=0.05)
 
 
-@pytest.mark.parametrize("state", [TrialState.FAIL, TrialState.PRUNED])
-def test_optuna_keeps_away_from_failed_and_pruned_trials(state):
+@pytest.mark.parametrize("state", [TrialState.FAIL, TrialState.PRUNED, [-1e9], [-1e300]])
+def test_optuna_keeps_away_from_failed_pruned_and_diverged_trials(state):
     a, _ = ask(study_of(lambda a, b: state if a > 0.55 else gain(a, b), 30))
     assert 0.3 < a < 0.65
 

@@ -105,7 +105,7 @@ class qProbabilityVarianceReduction(VarianceReduction):
         >>> model = fit_surrogate(X, X + X.sin(), measure, noisy=False)
         >>> acquisition = qProbabilityVarianceReduction(model, measure, above=2.5)
         >>> near, far = acquisition(X.new_tensor([[[1.5]], [[-1.5]]]))  # The limit lies at 1.5.
-        >>> bool(near > 0.5 > far)
+        >>> bool(near > 0.3 and far < 0.01)
         True
     """
 

@@ -8,7 +8,9 @@ from ._coordinates import Coordinates
 
 _NEIGHBOURS = 3  # A failure is a lost sample if so many of the nearest runs succeeded.
 _LEAST_LOST = 0.01
-_LEAD = 3.0  # In the log score. Tuning alone gains nearly this on runs that are lost at random.
+# Tuning alone gains nearly this in the log score of runs that are lost at random. Less is asked of
+# a few runs, which cannot show so much.
+_LEAD, _LEAD_OF_A_RUN = 3.0, 1 / 6
 _MOST_POINTS = 1000  # Those nearest to a run of the other kind are kept.
 _BLOCK_ENTRIES = 2**22
 
@@ -47,7 +49,8 @@ class SuccessModel:
         self._classifier = Classifier(features[rows], groups, signs, lost)
         # By one rate alone, a sign has the chance (its other cases + 1/2) / (all others + 1).
         alike = (signs == signs[:, None]).sum(1)
-        if self._classifier.log_score > ((alike - 0.5) / len(signs)).log().sum() + _LEAD:
+        lead = self._classifier.log_score - ((alike - 0.5) / len(signs)).log().sum()
+        if lead > min(_LEAD, _LEAD_OF_A_RUN * len(signs)):
             self._kept, self.has_region = 1 - lone / len(Z), True
 
     def _features(self, Z: Tensor) -> Tensor:

@@ -97,12 +97,13 @@ def test_groups_and_effects_are_exact_for_independent_inputs(kind, groups):
     assert_close(effects.value[0], shapley(explained, every), rtol=0, atol=1e-7)
 
 
-@pytest.mark.sweep(1)
-@pytest.mark.parametrize("fit", [default_gp, sf.fit_surrogate])
-def test_few_runs_of_ishigami_give_wide_intervals_and_a_warning(fit):
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("fit", [sf.fit_surrogate, default_gp])
+@pytest.mark.parametrize("seeds", [range(3), range(6)])
+def test_few_runs_of_ishigami_give_wide_intervals_and_a_warning(fit, seeds):
     bounds = math.pi * BOUNDS.new_tensor([[-1.0] * 3, [1.0] * 3])
     truth, held = bounds.new_tensor([[0.314, 0.442, 0.0], [0.558, 0.442, 0.244]]), []
-    for seed in range(6):
+    for seed in seeds:
         X = sf.draw_design(bounds, 30, seed=seed)
         indices = sf.sobol_indices(fit(X, ishigami(X), bounds), bounds)
         lower, upper = (torch.cat([end.first_order, end.total]) for end in indices.interval())

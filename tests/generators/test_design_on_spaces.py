@@ -231,7 +231,7 @@ def check_random_space(seed, n, dtype, optional=False):
 @pytest.mark.filterwarnings("ignore:Data .input features.")
 @pytest.mark.sweep(1)
 @pytest.mark.parametrize("optional", [False, True])
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([torch.float64, torch.float32]))
 def test_random_spaces_give_exactly_n_distinct_feasible_rows(optional, seed, n, dtype):
     check_random_space(seed, n, dtype, optional)

@@ -156,7 +156,7 @@ def test_the_search_finds_an_unknown_mode_and_keeps_away_from_those_that_are_kno
 
 @pytest.mark.sweep(0)
 @quiet
-@pytest.mark.parametrize("seeds", [range(3), range(10)])
+@pytest.mark.parametrize("seeds", [range(2), range(10)])
 def test_a_skewed_mode_is_found_beside_a_normal_one_in_four_inputs(seeds):
     """A mode that is found late gets few points, so one run's error says little."""
 

@@ -135,8 +135,10 @@ def test_a_peaked_likelihood_warns_unless_its_logarithm_is_learnt(seed):
         (lambda X: X.sum(1) + 3 * (X.sum(1) > 1.7), 3, 60, 1.5 + (1.3**3 - 3 * 0.3**3) / 2),
     ],
 )
-def test_the_intervals_hold_at_a_pole_a_kink_and_a_jump(f, d, n, exact):
-    assert sum(holds(bayes_quad(f, cube(d), n, seed=seed), exact) for seed in range(10)) >= 9
+@pytest.mark.parametrize("seeds", [range(5), range(10)])
+def test_the_intervals_hold_at_a_pole_a_kink_and_a_jump(f, d, n, exact, seeds):
+    held = [holds(bayes_quad(f, cube(d), n, seed=seed), exact) for seed in seeds]
+    assert sum(held) >= 0.9 * len(held)
 
 
 def test_noise_is_noticed():

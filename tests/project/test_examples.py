@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
-SLOW = "failure", "formulation", "simulator"  # The manual's pages make the same calls.
+# The manual's pages make the same calls as these.
+SLOW = "average_over_conditions", "constrained_spaces", "failure", "formulation", "simulator"
 
 
 @pytest.fixture(autouse=True)

@@ -166,7 +166,7 @@ def surrogate_calls(model, measure, X):
     return [
         model.q_squared,
         given.posterior(X).distribution.covariance_matrix,
-        sf.marginalize(given, [[0.0], [1.0]], [0]).posterior(X[:, 1:]).variance,
+        sf.marginalize(given, [[0.0], [1.0]], [0]).posterior(X[:2, 1:]).variance,
         *(call(given, measure, X) for call in CALLS.values()),
     ]
 

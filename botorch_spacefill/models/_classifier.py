@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..embedding._formulas.stationary import matern
+
 _STEPS, _LAST_SWEEPS, _RATE, _DAMPING = 60, 15, 0.15, 0.5
 _MOST_TUNED = 200  # Only so many of the points choose the hyperparameters.
 # The means and deviations of the normal priors, for logarithms: of each input's relevance, of the
@@ -61,8 +63,7 @@ class Classifier:
         A, B = (each * (weights / weights.norm())[self._groups] for each in (A, B))
         inner, norms = A @ B.T, A.square().sum(1)
         r = rate * (norms[:, None] + B.square().sum(1) - 2 * inner).clamp_min(1e-30).sqrt()
-        matern = (1 + r + r**2 / 3) * (-r).exp()
-        return 1 + inner + share * matern, 1 + norms + share + noise + _LEAST_NOISE
+        return 1 + inner + share * matern(r, 2), 1 + norms + share + noise + _LEAST_NOISE
 
     def _gram(self, features: Tensor) -> Tensor:
         K, variances = self._kernel(features, features)

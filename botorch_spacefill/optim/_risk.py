@@ -15,7 +15,7 @@ from ..models import Surrogate
 from ..quadrature._model.averaging import interleave
 from ._score import Score, models_of, unwrapped
 
-# No point is chosen whose chance of success is below this share of that at a typical success.
+# A barrier begins where the chance of success is this share of that at a typical success.
 # Weighing by the chance is not enough: where nothing is ever measured, the value never falls.
 _LEAST_CHANCE = 0.55
 _BARRIER = 50.0  # Its height, in spreads of the function, at one standard deviation past the edge.
